@@ -1,0 +1,91 @@
+"""One single-threaded XLA runtime for each core.
+
+JAX's own CPU runtime has one thread pool. A batched LAPACK call occupies a thread of that pool while it
+waits for others, so as many concurrent calls as there are cores wait for ever. A runtime with one thread
+runs such calls in line, and several of those runtimes share nothing.
+"""
+
+import ctypes
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+_POOL_SIZE = "PJRT_NPROC"  # XLA reads it when a runtime is made, and offers no argument for it
+_lock = threading.Lock()
+_devices: list[Any] = []
+_blas_limits: list[int] = []  # the thread count to restore, once for each run in progress
+
+
+def core_count() -> int:
+    """Count the cores that this process may use, within a scheduler's or a container's limit."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, math.ceil(int(quota) / int(period)))
+    return cores
+
+
+def host_memory() -> int:
+    """Return the bytes of memory of this machine or container, or 8 GiB where the system does not say."""
+    memory = 8 << 30
+    with suppress(AttributeError, OSError, ValueError):
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return memory
+
+
+def core_devices(count: int) -> list[Any]:
+    """Return `count` devices with a runtime each, or none if this jaxlib cannot make them."""
+    with _lock:
+        try:
+            _devices.extend(_single_threaded_device() for _ in range(count - len(_devices)))
+        except (AttributeError, ImportError, TypeError):
+            return []
+        return _devices[:count]
+
+
+def _single_threaded_device() -> Any:
+    from jaxlib.xla_client import make_cpu_client
+
+    before = os.environ.get(_POOL_SIZE)
+    os.environ[_POOL_SIZE] = "1"
+    try:
+        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    finally:
+        if before is None:
+            del os.environ[_POOL_SIZE]
+        else:
+            os.environ[_POOL_SIZE] = before
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Keep the OpenBLAS behind JAX's factorisations from starting threads on cores that are all busy."""
+    get_threads, set_threads = blas_controls()
+    with _lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else get_threads())
+        set_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:
+            before = _blas_limits.pop()
+            if not _blas_limits:
+                set_threads(before)
+
+
+@cache
+def blas_controls() -> tuple[Callable[[], int], Callable[[int], None]]:
+    """Find the getter and setter of SciPy's OpenBLAS thread count. Any other BLAS is left as it is."""
+    from scipy.linalg import cython_lapack
+
+    for prefix in ("scipy_openblas", "openblas"):
+        with suppress(AttributeError, OSError):
+            library = ctypes.CDLL(cython_lapack.__file__)
+            return library[f"{prefix}_get_num_threads"], library[f"{prefix}_set_num_threads"]
+    return lambda: 1, lambda _: None
