@@ -12,6 +12,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -82,10 +83,8 @@ def single_threaded_blas() -> Iterator[None]:
 @cache
 def blas_controls() -> tuple[Callable[[], int], Callable[[int], None]]:
     """Find the getter and setter of SciPy's OpenBLAS thread count. Any other BLAS is left as it is."""
-    from scipy.linalg import cython_lapack
-
     for prefix in ("scipy_openblas", "openblas"):
-        with suppress(AttributeError, OSError):
-            library = ctypes.CDLL(cython_lapack.__file__)
+        with suppress(AttributeError, ImportError, OSError):
+            library = ctypes.CDLL(import_module("scipy.linalg.cython_lapack").__file__)
             return library[f"{prefix}_get_num_threads"], library[f"{prefix}_set_num_threads"]
     return lambda: 1, lambda _: None

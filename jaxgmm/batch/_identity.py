@@ -69,7 +69,7 @@ def difference(
         if stored[field] != current[field]:
             return f"its {field} is {stored[field]}, not {current[field]}"
     old, new = stored["design"], current["design"]
-    if names := [name for name in old | new if name not in old or name not in new or old[name] != new[name]]:
+    if names := [name for name in sorted({*old, *new}) if old.get(name, ...) != new.get(name, ...)]:
         return f"its design ({format_design(decode_design(old))}) differs in {', '.join(names)}"
     if stored["result"] != current["result"]:
         return "its results have other names, shapes or types"
@@ -77,8 +77,8 @@ def difference(
         return None
     if stored["software"] == current["software"]:
         return "`replicate`, or data that it reads, has changed"
-    if columns and not _reproduces(stored, columns, recompute):
-        return "it was written with other software, and its first replications now give other results"
+    if not columns or not _reproduces(stored, columns, recompute):
+        return "it was written with other software, and this run does not reproduce its first replications"
     return None
 
 

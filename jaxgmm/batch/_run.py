@@ -15,7 +15,7 @@ from jaxgmm.batch._checkpoint import Checkpoint
 from jaxgmm.batch._design import Design
 from jaxgmm.batch._devices import Hardware
 from jaxgmm.batch._encoding import Json, pack, unpack
-from jaxgmm.batch._hosts import exchange
+from jaxgmm.batch._hosts import exchange, together
 from jaxgmm.batch._identity import difference, digest, identify
 from jaxgmm.batch._kernel import build_kernel
 from jaxgmm.batch._progress import progress_bar
@@ -68,6 +68,7 @@ class Run:
         with ExitStack() as stack:
             self._agree(stack)
             if self.done < total:
+                device = str(together(lambda: self.workers).hardware)
                 with progress_bar(self.settings.progress, self.done, total, label + device) as advance:
                     self._run_rounds(advance)
             elif self.study:
@@ -88,7 +89,7 @@ class Run:
         stack.enter_context(self.checkpoint.writing())
         self.study = self.checkpoint.read_study()
         if self.study is None:
-            run = {"device": str(self.settings.hardware), "batch_size": self.workers.batch_size}
+            run = {"device": str(self.workers.hardware), "batch_size": self.workers.batch_size}
             self.study = self.identity | run
             return
         if self.batch_size is None and self.study["device"].startswith(self.settings.hardware.platform):
@@ -134,7 +135,7 @@ class Run:
         if self.checkpoint is None and jax.process_count() == 1:
             self.workers.fill(self.columns, 0, total, advance)
             return
-        quotas = exchange(lambda: b"%d" % len(self.workers.devices))
+        quotas = exchange(lambda: b"%d" % len(self.workers.hardware.devices))
         while self.done < total:
             seconds = min(max((time.perf_counter() - began) / 10, ROUND_SECONDS[0]), ROUND_SECONDS[1])
             quotas = self._run_round([int(quota) for quota in quotas], seconds, advance)
@@ -148,7 +149,7 @@ class Run:
 
         def compute() -> bytes:
             nonlocal quota
-            began, devices = time.perf_counter(), len(self.workers.devices)
+            began, devices = time.perf_counter(), len(self.workers.hardware.devices)
             self.workers.fill(self.columns, start, stop, advance)
             in_time = (stop - start) / size * seconds / (time.perf_counter() - began)
             quota = devices * max(1, round(in_time / devices))

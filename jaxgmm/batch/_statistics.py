@@ -17,8 +17,10 @@ class MonteCarloEstimate(NamedTuple):
     std_error: Any
 
     def __repr__(self) -> str:
-        cells = np.vectorize(_format, otypes=[object])(self.value, self.std_error)
-        return np.array2string(np.asarray(cells), separator=", ", formatter={"all": str})
+        cells = list(map(_format, np.ravel(self.value).tolist(), np.ravel(self.std_error).tolist()))
+        return np.array2string(
+            np.reshape(cells, np.shape(self.value)), separator=", ", formatter={"all": str}
+        )
 
 
 def _format(value: float, error: float) -> str:
@@ -47,18 +49,24 @@ def proportion(events: Bool[np.ndarray, "replications ..."]) -> MonteCarloEstima
 
 
 def root_mean(squares: Sample) -> MonteCarloEstimate:
-    """The root of an average, with the delta method's error."""
-    average, error = mean(squares)
-    root = np.sqrt(average)
+    """The root of an average."""
+    return _root(*mean(squares))
+
+
+def _root(value: Any, error: Any) -> MonteCarloEstimate:
+    """The delta method for a square root."""
+    root = np.sqrt(value)
     return _estimate(root, error / np.where(root > 0, 2 * root, 1.0))
 
 
 def standard_deviation(sample: Sample) -> MonteCarloEstimate:
-    """The sd with divisor n − 1. Its error rests on the sample's fourth moment, not on normality."""
+    """The sd s with divisor n − 1. For any distribution, Var(s²) = (μ₄ − σ⁴(n − 3)/(n − 1))/n."""
     n = len(sample)
     if n < 2:
         return mean(sample[:0])
-    return root_mean((sample - sample.mean(axis=0)) ** 2 * (n / (n - 1)))
+    squares = (sample - sample.mean(axis=0)) ** 2 * (n / (n - 1))
+    variance = squares.mean(axis=0)
+    return _root(variance, np.sqrt((squares.var(axis=0) + 2 * variance**2 / (n - 1)) / n))
 
 
 def size_adjusted_power(alternative: Sample, null: Sample, alpha: float) -> MonteCarloEstimate:

@@ -21,6 +21,11 @@ Columns = list[Shaped[np.ndarray, "replications ..."]]  # the leaves of a result
 _epoch = jax.make_user_context(0)
 _epochs = itertools.count(1)
 
+_TRACING_ADVICE = (
+    "simulate compiles `replicate`, so the key and the floats and arrays of `design` have no values yet. "
+    "Use jax.numpy and jax.lax on them, and pass sizes and switches as int, bool, str or tuple."
+)
+
 
 @dataclass(frozen=True)
 class Trace:
@@ -63,11 +68,9 @@ def trace_replication(replicate: Callable[..., PyTree], design: Design) -> Trace
         with _epoch(next(_epochs)):
             zero = np.uint32(0)
             program, result = jax.make_jaxpr(replication, return_shape=True)(zero, zero, *design.traced)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        error.add_note(
-            "simulate compiles `replicate`, so the key and the floats and arrays of `design` have no values "
-            "yet. Use jax.numpy and jax.lax on them, and pass sizes and switches as int, bool, str or tuple."
-        )
+    except (TypeError, IndexError) as error:
+        if "trace" in str(error).lower():  # JAX has no one error type for a misused tracer
+            error.add_note(_TRACING_ADVICE)
         raise
     return Trace(program, result, fingerprint(program))
 

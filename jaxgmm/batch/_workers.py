@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -35,23 +36,24 @@ class Workers:
         self, trace: Trace, kernel: Kernel, hardware: Hardware, design: Design, seed: int, dtype: str
     ) -> None:
         self.batch_size = kernel.batch_size
-        self.devices = hardware.devices
+        count = len(hardware.devices)
         if trace.calls_python:  # callbacks need not be thread-safe, and cannot move between runtimes
-            self.devices = self.devices[:1]
+            count = 1
         elif hardware.is_cpu:
-            self.devices = self.devices[: max(1, hardware.memory // max(kernel.memory, 1))]
-        self._trace, self._kernel, self._dtype, self._is_cpu = trace, kernel, dtype, hardware.is_cpu
+            count = max(1, hardware.memory // max(kernel.memory, 1))
+        self.hardware = replace(hardware, devices=hardware.devices[:count])
+        self._trace, self._kernel, self._dtype = trace, kernel, dtype
         self._arguments = (np.uint32(seed), *design.traced)
 
     def fill(self, columns: Columns, start: int, stop: int, report: Callable[[int], Any]) -> None:
         """Compute rows `start` to `stop` of `columns`, and `report` how many more are done as they finish."""
         if start >= stop:
             return
-        queue = _Queue(start, stop, self.batch_size, len(self.devices))
-        devices = self.devices[: queue.remaining]
+        queue = _Queue(start, stop, self.batch_size, len(self.hardware.devices))
+        devices = self.hardware.devices[: queue.remaining]
         pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxgmm")
         try:
-            with single_threaded_blas() if self._is_cpu else nullcontext():
+            with single_threaded_blas() if self.hardware.is_cpu else nullcontext():
                 running = {pool.submit(self._work, device, queue, columns) for device in devices}
                 while running:
                     finished, running = wait(running, _POLL_SECONDS, FIRST_EXCEPTION)

@@ -1,0 +1,104 @@
+"""Values against closed forms, and Monte Carlo errors against the spread over many independent studies.
+
+Each column of a sample is one such study.
+"""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxgmm.batch import Simulation
+
+
+def simulation(values):
+    return Simulation(values=values, design={}, seed=0, dtype="float64", device="CPU", batch_size=1)
+
+
+def assert_calibrated(estimate, truth, tolerance=0.08):
+    spread = estimate.value.std()
+    assert estimate.value.mean() == pytest.approx(truth, abs=0.2 * spread)
+    assert np.sqrt(np.mean(estimate.std_error**2)) == pytest.approx(spread, rel=tolerance)
+
+
+def test_moments_of_a_skewed_estimator():
+    run = simulation(np.random.default_rng(0).exponential(size=(1000, 1500)))
+    assert_calibrated(run.mean(), 1)
+    assert_calibrated(run.bias(truth=0.25), 0.75)
+    assert_calibrated(run.rmse(truth=0.25), 1.25)
+    assert_calibrated(run.sd(), 1)  # normal theory would give half the error
+    np.testing.assert_allclose(run.sd().value, run.values.std(axis=0, ddof=1))
+    np.testing.assert_allclose(run.mean().std_error, stats.sem(run.values))
+
+
+def test_rejection_and_coverage():
+    z = np.random.default_rng(1).normal(size=(500, 1500))
+    run = simulation({"p": stats.norm.cdf(z), "lo": z - 1, "hi": z + 1, "ci": np.stack([z - 1, z + 1], -1)})
+    assert_calibrated(run.rejection_rate("p", alpha=0.1), 0.1)
+    assert_calibrated(run.coverage("lo", "hi", truth=0.5), stats.norm.cdf(1.5) - stats.norm.cdf(-0.5))
+    np.testing.assert_array_equal(run.coverage("ci", truth=0.5), run.coverage("lo", "hi", truth=0.5))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_bootstrap_pvalue_equal_to_alpha_rejects(dtype):
+    assert simulation(np.arange(1, 101, dtype=dtype) / 100).rejection_rate().value == 0.05
+
+
+@pytest.mark.parametrize(("common", "shift"), [(False, 1.5), (True, 1.5), (True, 0.5)])
+def test_size_adjusted_power_of_an_oversized_test(common, shift):
+    z, other = np.random.default_rng(2).normal(size=(2, 2000, 800))
+    null, alternative = simulation(2 * z), simulation(2 * ((z if common else other) + shift))
+    power = alternative.size_adjusted_power(null=null, kind="statistic")
+    assert_calibrated(power, stats.norm.sf(stats.norm.isf(0.05) - shift), tolerance=0.12)
+
+
+def test_size_adjustment_is_exact_with_ties_and_failures():
+    null = np.repeat([0.0, 0.1, 0.5, np.nan], [2, 12, 86, 7])  # 5% is the 2 and a quarter of the 12
+    alternative = np.repeat([np.nan, 0.0, 0.1, 0.5], [3, 10, 20, 20])
+    power = simulation(alternative).size_adjusted_power(null=simulation(null))
+    assert power.value == pytest.approx((10 + 20 / 4) / 50)
+    assert simulation(null).size_adjusted_power(null=simulation(null)) == pytest.approx((0.05, 0))
+
+
+def test_nested_entries_and_printing():
+    run = simulation({"fit": {"b": np.array([[1.0, 10], [3, 30], [np.nan, 0]])}, "pair": (np.arange(3),)})
+    assert repr(run.mean("fit.b")) == repr(run.mean(("fit", "b"))) == "[2.0 ± 1.0, 20 ± 10]"
+    assert run.mean(("pair", 0)) == (0.5, 0.5)
+    lines = [" ".join(line.split()) for line in run.summary().splitlines()]
+    assert lines[0] == "Simulation: 3 replications, 1 failed, seed 0"
+    assert "fit.b[1] 20 ± 10 14.1 ± 7.1" in lines
+    assert "(8 more)" in simulation(np.ones((2, 4, 5))).summary()
+
+
+@pytest.mark.filterwarnings("error")
+def test_summaries_of_nothing_are_nan():
+    run = simulation(np.full(3, np.nan))
+    results = [
+        run.mean(),
+        run.sd(),
+        run.rmse(truth=0),
+        run.rejection_rate(),
+        run.size_adjusted_power(null=run),
+    ]
+    assert np.isnan(results).all()
+    assert "nan" in run.summary()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda run: run.mean(), "Name an entry: 'p', 't'"),
+        (lambda run: run.mean("q"), "no array 'q'"),
+        (lambda run: run.bias("t", truth=np.zeros(30)), "truth has shape"),
+        (lambda run: run.rmse("t", truth=np.nan), "must be finite"),
+        (lambda run: run.rejection_rate("t"), "does not hold p-values"),
+        (lambda run: run.rejection_rate("p", alpha=5), "between 0 and 1"),
+        (lambda run: run.coverage("t", truth=0), "Name both bounds"),
+        (lambda run: run.coverage("t", "p", truth=0), "lower bound first"),
+        (lambda run: run.size_adjusted_power("t", null=run), "kind='statistic'"),
+        (lambda run: run.size_adjusted_power("p", null=run, alpha=0.01), "needs 100 null replications"),
+        (lambda run: run.size_adjusted_power("p", null=run.values), "null must be the Simulation"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(simulation({"p": np.linspace(0, 1, 30), "t": np.linspace(2, 3, 30)}))
