@@ -1,5 +1,63 @@
-"""GMM estimation on JAX."""
+"""GMM estimation on JAX.
 
+The names here work on frames and return NumPy or pandas. `core`, `models` and `inference` are the same engine
+in pure JAX, for use inside `jit`, `vmap` and `simulate`.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from jaxgmm import core, inference, models
+from jaxgmm.batch import Simulation, read_checkpoint, simulate, simulate_grid
 from jaxgmm.core._errors import EstimationError, EstimationWarning
 
-__all__ = ["EstimationError", "EstimationWarning"]
+if TYPE_CHECKING:
+    from jaxgmm.frames._datasets import load_arellano_bond
+    from jaxgmm.frames._dynamic_panel import dynamic_panel
+    from jaxgmm.frames._gmm import gmm
+    from jaxgmm.frames._iv import iv
+    from jaxgmm.frames._result import Result
+    from jaxgmm.frames._styles import GMMStyle, IVStyle
+
+__version__ = version("jaxgmm")
+
+# Imported on first use, so that a simulation need not wait for pandas and formulaic.
+_FRONT_END = {
+    "GMMStyle": "_styles",
+    "IVStyle": "_styles",
+    "Result": "_result",
+    "dynamic_panel": "_dynamic_panel",
+    "gmm": "_gmm",
+    "iv": "_iv",
+    "load_arellano_bond": "_datasets",
+}
+
+__all__ = [
+    "EstimationError",
+    "EstimationWarning",
+    "GMMStyle",
+    "IVStyle",
+    "Result",
+    "Simulation",
+    "core",
+    "dynamic_panel",
+    "gmm",
+    "inference",
+    "iv",
+    "load_arellano_bond",
+    "models",
+    "read_checkpoint",
+    "simulate",
+    "simulate_grid",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _FRONT_END:
+        raise AttributeError(f"module 'jaxgmm' has no attribute {name!r}")
+    return getattr(import_module(f"jaxgmm.frames.{_FRONT_END[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

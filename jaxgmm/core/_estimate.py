@@ -1,0 +1,166 @@
+"""The four estimators, written once for any model."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxgmm.core._model import Model
+from jaxgmm.core._moments import Moments
+from jaxgmm.core._solver import Solver
+from jaxgmm.core._status import Status, failure, first_failure
+from jaxgmm.core._steps import Step, first_step, iterate, second_step, update_continuously
+from jaxgmm.core._variance import variance
+
+Estimator = Literal["two_step", "one_step", "iterated", "cue"]
+Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "homoskedastic"]
+
+
+def check_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{option} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+class Fit(eqx.Module):
+    """A GMM fit. Its numbers are NaN unless `ok`, so that a failure cannot pass for a result."""
+
+    status: Int[Array, ""]
+    """A `Status` value."""
+    rounds: Int[Array, ""]
+    """Updates of the weight: 0 after one step, 1 after two, and as counted for iterated GMM."""
+    estimator: str = eqx.field(static=True)
+    covariance: str = eqx.field(static=True)
+    _moments: Moments
+    _first: Step
+    _final: Step
+    _variance: Float[Array, "d d"]
+    _solver: Solver
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK.value
+
+    @property
+    def params(self) -> Float[Array, " d"]:
+        return jnp.where(self.ok[..., None], self._final.params, jnp.nan)
+
+    @property
+    def cov(self) -> Float[Array, "d d"]:
+        """The variance of `params`, without the fixed-G factor, which the tests apply."""
+        return jnp.where(self.ok[..., None, None], self._variance, jnp.nan)
+
+    @property
+    def std_errors(self) -> Float[Array, " d"]:
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    @property
+    def iterations(self) -> Int[Array, ""]:
+        """Optimiser steps in the first and the final GMM step; 0 for closed forms."""
+        return self._first.iterations + (self._final.iterations if self._efficient else 0)
+
+    @property
+    def model(self) -> Model:
+        return self._moments.model
+
+    def with_covariance(self, covariance: Covariance) -> "Fit":
+        """Return the same estimate with another variance."""
+        check_choice("covariance", covariance, get_args(Covariance))
+        if (covariance == "homoskedastic") != self._moments.homoskedastic:
+            raise ValueError("Homoskedasticity changes the weight as well as the variance: estimate again.")
+        return _assemble(self, covariance)
+
+    @property
+    def _efficient(self) -> bool:
+        """Whether the final weight is Ω⁻¹."""
+        return self.estimator != "one_step" or self._moments.homoskedastic
+
+    @property
+    def _surplus(self) -> Int[Array, ""]:
+        """The number of overidentifying restrictions, q = m − d."""
+        return self.model.active.sum() - self._final.params.size
+
+
+def estimate(
+    model: Model,
+    *,
+    estimator: Estimator = "two_step",
+    covariance: Covariance = "corrected",
+    center: bool = False,
+    hac_lags: int | None = None,
+    generalized_inverse: bool = False,
+    solver: Solver | None = None,
+) -> Fit:
+    """Fit `model`. Works under `jit` and `vmap`, and reports trouble with the data in `Fit.status`.
+
+    Args:
+        estimator: "two_step", "one_step", "iterated" (CU-GEE) or "cue" (CU-GMM, started at two-step).
+        covariance: "corrected" (Windmeijer; the sandwich after one step), "uncorrected", "sandwich" (Ω at
+            the final estimate), "doubly_corrected" (valid under misspecification) or "homoskedastic".
+        center: subtract the moments' mean in Ω. Fixed-G tests of an efficient estimator need it.
+        hac_lags: the Bartlett lag length, for clusters in time order.
+        generalized_inverse: take a pseudo-inverse of a singular Ω rather than fail.
+        solver: the optimiser, tolerance and caps.
+    """
+    check_choice("estimator", estimator, get_args(Estimator))
+    check_choice("covariance", covariance, get_args(Covariance))
+    homoskedastic = covariance == "homoskedastic"
+    if model.width < model.start.size:
+        raise ValueError(
+            f"The model has {model.width} moments for {model.start.size} parameters. "
+            "Add moments or remove parameters."
+        )
+    if homoskedastic and (center or hac_lags):
+        raise ValueError("The homoskedastic covariance can be neither centred nor HAC. Use a robust one.")
+    if hac_lags is not None and not 0 <= hac_lags < model.sizes.size:
+        raise ValueError(f"hac_lags must be from 0 to {model.sizes.size - 1}, not {hac_lags}.")
+    if generalized_inverse and (estimator in ("iterated", "cue") or covariance == "doubly_corrected"):
+        raise ValueError("A generalised inverse suits one or two steps only, without double correction.")
+    weights = jnp.ones_like(model.sizes)
+    moments = Moments(model, weights, None, bool(center), hac_lags or 0, homoskedastic, generalized_inverse)
+    return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
+
+
+def fit_moments(
+    moments: Moments, start: Float[Array, " d"], estimator: str, covariance: str, solver: Solver
+) -> Fit:
+    """Fit one sample or bootstrap draw."""
+    return fit_after(moments, first_step(moments, start, solver), estimator, covariance, solver)
+
+
+def fit_after(moments: Moments, first: Step, estimator: str, covariance: str, solver: Solver) -> Fit:
+    """Take whatever steps `estimator` adds to the first."""
+    statuses = [first.status]
+    if estimator == "one_step" and not moments.homoskedastic:
+        final, rounds = first, jnp.int32(0)
+    elif estimator == "iterated":
+        final, rounds = iterate(moments, first.params, solver)
+    else:  # a homoskedastic second step only rescales the first weight to Ω⁻¹
+        final, rounds = second_step(moments, first.params, solver), jnp.int32(estimator != "one_step")
+    if estimator == "cue":
+        statuses.append(final.status)
+        final = update_continuously(moments, final.params, solver)
+    final = dataclasses.replace(final, status=first_failure(*statuses, final.status))
+    fit = Fit(
+        final.status, rounds, estimator, covariance, moments, first, final, final.inverse_information, solver
+    )
+    return _assemble(fit, covariance)
+
+
+def efficient_fit(fit: Fit) -> Fit:
+    """Return `fit`, or if it stopped after one step, the two-step fit on which J tests rest."""
+    return (
+        fit if fit._efficient else fit_after(fit._moments, fit._first, "two_step", "uncorrected", fit._solver)
+    )
+
+
+def _assemble(fit: Fit, covariance: str) -> Fit:
+    """Attach the variance, and fail the fit if there is none."""
+    cov = variance(fit._moments, fit._first, fit._final, fit.estimator, covariance)
+    status = first_failure(fit._final.status, failure(~(jnp.diag(cov) >= 0).all(), Status.NONFINITE))
+    return dataclasses.replace(fit, status=status, covariance=covariance, _variance=cov)

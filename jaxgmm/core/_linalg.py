@@ -1,0 +1,162 @@
+"""Weight matrices, least squares and rank decisions, all indifferent to the units of the data."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxgmm.core._status import Status, failure, first_failure
+
+WORKING_SIZE = 2**23
+"""Elements in an intermediate array above which work is done piece by piece."""
+
+_SINGULAR = 1e-12  # share of a column's variance left by the columns before it
+_FLOAT32_MARGIN = 1e-3
+_DEPENDENT = 500  # in units of epsilon: share of a column's length left by the columns before it
+
+
+def epsilon(array: Array) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def reciprocal(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Return 1 / values, and 1 at zeros, which scaling cannot change anyway."""
+    return 1 / jnp.where(values == 0, 1, values)
+
+
+def jacobian(
+    function: Callable[[Float[Array, " d"]], Float[Array, "..."]], point: Float[Array, " d"], footprint: int
+) -> Float[Array, "... d"]:
+    """Differentiate forward, a column at a time if one evaluation touches many (`footprint`) elements."""
+    if footprint * point.size <= WORKING_SIZE:
+        return jax.jacfwd(function)(point)
+    directions = jnp.eye(point.size, dtype=point.dtype)
+    columns = jax.lax.map(lambda direction: jax.jvp(function, (point,), (direction,))[1], directions)
+    return jnp.moveaxis(columns, 0, -1)
+
+
+def _equilibrate(
+    covariance: Float[Array, "m m"], active: Bool[Array, " m"]
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    """Return 1 / sd and the correlation matrix; inactive entries get 0 and a row of the identity."""
+    scale = jnp.where(active, jnp.sqrt(reciprocal(jnp.diag(covariance))), 0)
+    return scale, scale[:, None] * covariance * scale + jnp.diag(~active).astype(covariance.dtype)
+
+
+def independent_columns(
+    gram: Float[Array, "m m"], candidates: Bool[Array, " m"] | None = None
+) -> Bool[Array, " m"]:
+    """Mark each candidate column of X that earlier candidates do not span, given X'X.
+
+    Under a tiny ridge a dependent column's squared Cholesky pivot is proportional to the ridge, while an
+    independent one hardly notices it. So two factorisations reveal the rank, in the columns' own order.
+    """
+    candidates = jnp.ones(len(gram), bool) if candidates is None else candidates
+    _, correlation = _equilibrate(gram, candidates)
+    ridge = (1e-13 if gram.dtype == jnp.float64 else 2e-6) * jnp.eye(len(gram), dtype=gram.dtype)
+    low, high = (jnp.diag(jnp.linalg.cholesky(correlation + k * ridge)) ** 2 for k in (1, 4))
+    return candidates & ~(high > 2 * low)  # NaN keeps the column, for a later check to report
+
+
+class Weight(eqx.Module):
+    """The inverse W of a covariance matrix, held as a factor. Inactive moments get no weight."""
+
+    scale: Float[Array, " m"]
+    factor: Float[Array, "m m"]
+    margin: Float[Array, ""]
+    """The smallest squared pivot of the correlation matrix: 1 at best, 0 or NaN if singular."""
+    rank: Int[Array, ""]
+    generalized: bool = eqx.field(static=True)
+
+    def __init__(self, covariance: Float[Array, "m m"], active: Bool[Array, " m"], generalized: bool = False):
+        self.scale, correlation = _equilibrate(covariance, active)
+        self.generalized = generalized
+        if generalized:  # Moore-Penrose on the correlations, so neither units nor order matter
+            values, vectors = jnp.linalg.eigh(correlation)
+            kept = values > values[-1] * len(values) * epsilon(values) * 10
+            self.factor = jnp.where(kept, jax.lax.rsqrt(values), 0)[:, None] * vectors.T
+            self.margin = jnp.where(jnp.isfinite(values).all(), 1, jnp.nan).astype(values.dtype)
+            self.rank = kept.sum() - (~active).sum()
+        else:
+            self.factor = jnp.linalg.cholesky(correlation)
+            self.margin = jnp.diag(self.factor).min() ** 2
+            self.rank = active.sum()
+
+    def whiten(self, values: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+        """Return C x, where C'C = W."""
+        scaled = (values.T * self.scale).T
+        return self.factor @ scaled if self.generalized else solve_triangular(self.factor, scaled, lower=True)
+
+    def whiten_transposed(self, values: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
+        """Return C'x."""
+        if self.generalized:
+            solved = self.factor.T @ values
+        else:
+            solved = solve_triangular(self.factor, values, lower=True, trans="T")
+        return (solved.T * self.scale).T
+
+    def times(self, vector: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Return W x."""
+        return self.whiten_transposed(self.whiten(vector))
+
+    def quadratic(self, vector: Float[Array, " m"]) -> Float[Array, ""]:
+        """Return x'W x."""
+        return jnp.sum(self.whiten(vector) ** 2)
+
+    def status(self, if_singular: Status = Status.SINGULAR_WEIGHT) -> Int[Array, ""]:
+        return first_failure(failure(~(self.margin > _SINGULAR), if_singular), _precision_status(self.margin))
+
+
+def _precision_status(margin: Float[Array, ""]) -> Int[Array, ""]:
+    return failure((margin.dtype != jnp.float64) & (margin < _FLOAT32_MARGIN), Status.ILL_CONDITIONED)
+
+
+def inverse_quadratic(matrix: Float[Array, "p p"], vector: Float[Array, " p"]) -> Float[Array, ""]:
+    """Return x'A⁻¹x, or NaN unless A is positive definite."""
+    weight = Weight(matrix, jnp.ones(len(vector), bool))
+    return jnp.where(weight.margin > _SINGULAR, weight.quadratic(vector), jnp.nan)
+
+
+class LeastSquares(eqx.Module):
+    """A design matrix A in the form A `root` = `basis`, whose columns are orthonormal.
+
+    So (A'A)⁻¹ = `root` `root`' and A⁺ = `root` `basis`'.
+    """
+
+    basis: Float[Array, "m d"]
+    root: Float[Array, "d d"]
+    pivots: Float[Array, " d"]
+    """The share of each column's length that the columns before it leave."""
+
+    def __init__(self, design: Float[Array, "m d"], frozen: Bool[Array, " d"] | None = None):
+        """Factorise `design`. A unit ridge holds the coefficients marked `frozen` at zero."""
+        rows = len(design)
+        scale = reciprocal(jnp.abs(design).max(axis=0))
+        scaled = design * scale
+        if frozen is not None:
+            scaled = jnp.vstack([scaled, jnp.diag(frozen).astype(design.dtype)])
+        # With the largest rows first, Householder QR stays accurate when rows differ hugely in size.
+        order = jnp.argsort(-jnp.abs(scaled).max(axis=1))
+        basis, triangle = jnp.linalg.qr(scaled[order])
+        self.basis = jnp.zeros_like(basis).at[order].set(basis, unique_indices=True)[:rows]
+        self.root = scale[:, None] * solve_triangular(triangle, jnp.eye(len(scale), dtype=design.dtype))
+        self.pivots = jnp.abs(jnp.diag(triangle)) * reciprocal(jnp.linalg.norm(scaled, axis=0))
+
+    @property
+    def dependent(self) -> Bool[Array, " d"]:
+        """The columns that earlier columns span."""
+        return self.pivots < _DEPENDENT * epsilon(self.pivots)
+
+    @property
+    def pseudo_inverse(self) -> Float[Array, "d m"]:
+        return self.root @ self.basis.T
+
+    def status(self) -> Int[Array, ""]:
+        return first_failure(
+            failure(~jnp.isfinite(self.pivots).all(), Status.NONFINITE),
+            failure(self.dependent.any(), Status.UNIDENTIFIED),
+            _precision_status(self.pivots.min()),
+        )

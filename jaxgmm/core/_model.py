@@ -1,0 +1,175 @@
+"""What a model is: a pure function from parameters to cluster sums of moments."""
+
+from abc import abstractmethod
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxgmm.core._linalg import WORKING_SIZE, jacobian
+
+
+class Model(eqx.Module):
+    """Moment conditions for G independent clusters, m moments and d parameters.
+
+    A subclass provides `start`, `sizes` and `cluster_sums`; every estimator and test then works on it.
+    Cluster `weights` are all one in the sample, and are the clusters' counts in a bootstrap draw.
+    """
+
+    start: eqx.AbstractVar[Float[Array, " d"]]
+    sizes: eqx.AbstractVar[Float[Array, " G"]]
+    """Observations (in a panel, units) in each cluster. Zero marks an empty cluster."""
+
+    @abstractmethod
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
+        """Return s_g(θ), the sum of the moments in each cluster."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether the moments are affine in θ, so that each step has a closed form."""
+        return False
+
+    @property
+    def active(self) -> Bool[Array, " m"]:
+        """The moments in use. A redundant one is switched off here, which keeps shapes static."""
+        return jnp.ones(self.width, bool)
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
+        """Return Σ w_g s_g(θ). Override it where there is a cheaper way."""
+        return weights @ self.cluster_sums(theta)
+
+    def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
+        """Return the inverse of the first-step weight: a constant, or a weighted sum over clusters."""
+        return jnp.eye(self.width, dtype=self.start.dtype)
+
+    def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "..."]:
+        """Return the errors that the instruments multiply, for a model of that form."""
+        raise TypeError(f"{type(self).__name__} has moments but no residuals.")
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
+        """Return σ² such that Ω = σ² `first_covariance` under homoskedasticity."""
+        raise TypeError(f"{type(self).__name__} has no homoskedastic covariance; use a robust one.")
+
+    @property
+    def width(self) -> int:
+        """The number of moments m, active or not."""
+        return eqx.filter_eval_shape(type(self).cluster_sums, self, self.start).shape[1]
+
+    @property
+    def footprint(self) -> int:
+        """Roughly how many array elements one evaluation touches."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self) if eqx.is_array(leaf)) + (
+            self.sizes.size * self.width
+        )
+
+
+class Clustered(Model):
+    """A model whose observations or units are grouped into wider clusters.
+
+    `index` numbers each one's cluster from 0. Give `n_clusters` when `index` is a traced value.
+    """
+
+    inner: Model
+    index: Int[Array, " n"]
+    start: Float[Array, " d"]
+    sizes: Float[Array, " G"]
+
+    def __init__(self, model: Model, index: Int[ArrayLike, " n"], n_clusters: int | None = None):
+        if np.shape(index) != model.sizes.shape:
+            raise ValueError(
+                f"index needs a cluster for each of {model.sizes.size} rows, but has shape {np.shape(index)}."
+            )
+        if not isinstance(index, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+            codes = np.asarray(index)
+            n_clusters = int(codes.max()) + 1 if n_clusters is None else n_clusters
+            if codes.dtype.kind not in "iu" or codes.min() < 0 or codes.max() >= n_clusters:
+                raise ValueError(f"index must hold integers from 0 to {n_clusters - 1}.")
+        elif n_clusters is None:
+            raise ValueError("index is a traced value: give n_clusters, or build index with NumPy.")
+        self.inner, self.index, self.start = model, jnp.asarray(index), model.start
+        self.sizes = jax.ops.segment_sum(model.sizes, self.index, n_clusters)
+
+    def aggregate(self, values: Float[Array, "n ..."]) -> Float[Array, "G ..."]:
+        """Sum rows within clusters."""
+        return jax.ops.segment_sum(values, self.index, self.sizes.size)
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
+        return self.aggregate(self.inner.cluster_sums(theta))
+
+    @property
+    def linear(self) -> bool:
+        return self.inner.linear
+
+    @property
+    def active(self) -> Bool[Array, " m"]:
+        return self.inner.active
+
+    @property
+    def footprint(self) -> int:
+        return self.inner.footprint
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
+        return self.inner.total(theta, weights[self.index])
+
+    def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
+        return self.inner.first_covariance(weights[self.index])
+
+    def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "..."]:
+        return self.inner.residuals(theta)
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
+        return self.inner.error_variance(theta, weights[self.index])
+
+
+def unclustered(model: Model) -> Model:
+    """Return the model on its own observations or units."""
+    return unclustered(model.inner) if isinstance(model, Clustered) else model
+
+
+class Tabulated(Model):
+    """A linear model reduced to per-cluster tables, so that a refit never touches the data."""
+
+    start: Float[Array, " d"]
+    sizes: Float[Array, " G"]
+    sums_at_start: Float[Array, "G m"]
+    slopes: Float[Array, "d G m"]
+    first_constant: Float[Array, "m m"]
+    first_terms: Float[Array, "G m m"]
+    in_use: Bool[Array, " m"]
+
+    def __init__(self, model: Model, around: Float[Array, " d"]):
+        no_weights = jnp.zeros_like(model.sizes)
+        self.start, self.sizes, self.in_use = around, model.sizes, model.active
+        self.sums_at_start = model.cluster_sums(around)
+        self.slopes = jnp.moveaxis(jacobian(model.cluster_sums, around, model.footprint), -1, 0)
+        self.first_constant = model.first_covariance(no_weights)
+        self.first_terms = jax.lax.map(
+            lambda one_cluster: model.first_covariance(one_cluster) - self.first_constant,
+            jnp.eye(model.sizes.size, dtype=around.dtype),
+        )
+
+    @staticmethod
+    def pays_for(model: Model, refits: int) -> bool:
+        """Whether the tables are small, and cheaper to build than `refits` passes over the data."""
+        clusters = model.sizes.size
+        size = clusters * model.width * (model.width + model.start.size)
+        return model.linear and clusters <= refits and size <= WORKING_SIZE
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
+        return self.sums_at_start + jnp.tensordot(theta - self.start, self.slopes, 1)
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    @property
+    def active(self) -> Bool[Array, " m"]:
+        return self.in_use
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
+        return weights @ self.sums_at_start + (theta - self.start) @ (weights @ self.slopes)
+
+    def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
+        return self.first_constant + jnp.tensordot(weights, self.first_terms, 1)

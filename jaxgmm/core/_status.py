@@ -1,0 +1,39 @@
+"""The outcome of a fit, as a number that passes through `jit` and `vmap`."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+
+class Status(IntEnum):
+    """Why a fit failed, or `OK`."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    """The optimiser, or the iteration on the weight, stopped short of its tolerance."""
+    NONFINITE = 2
+    """The moments, their derivatives or the variance hold NaN or infinity."""
+    SINGULAR_FIRST_WEIGHT = 3
+    """The instruments are collinear, or the given weight is not positive definite."""
+    SINGULAR_WEIGHT = 4
+    """The covariance of the moments has no inverse."""
+    UNIDENTIFIED = 5
+    """The Jacobian of the moments lacks full column rank."""
+    ILL_CONDITIONED = 6
+    """In float32, a matrix is too near singular for the result to keep three digits."""
+
+
+def failure(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:
+    """Return `status` where `condition` holds, else `OK`."""
+    return jnp.where(condition, status.value, Status.OK.value).astype(jnp.int32)
+
+
+def first_failure(*statuses: Int[Array, ""]) -> Int[Array, ""]:
+    """Return the earliest failure, since it causes the later ones.
+
+    Non-convergence still leaves an estimate to look at, so any other failure outranks it.
+    """
+    codes = jnp.stack(statuses)
+    fatal = codes > Status.NOT_CONVERGED.value
+    return jnp.where(fatal.any(), codes[fatal.argmax()], codes.max())

@@ -1,0 +1,93 @@
+"""Variances of the estimators. Every derivative here comes from autodiff."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgmm.core._linalg import Weight, jacobian
+from jaxgmm.core._moments import Moments
+from jaxgmm.core._steps import Step, whitened
+
+
+def variance(
+    moments: Moments, first: Step, final: Step, estimator: str, covariance: str
+) -> Float[Array, "d d"]:
+    """Return the variance of `final.params`, before any fixed-G or small-sample factor."""
+    if covariance == "doubly_corrected":
+        effects = influence(moments, first, final, estimator)
+        result = moments.long_run(effects, effects)
+    elif covariance == "homoskedastic":
+        result = final.inverse_information
+    elif covariance == "sandwich" or estimator == "one_step":
+        result = moments.sandwich(final.params, final.projection)
+    elif covariance == "uncorrected":
+        result = final.inverse_information
+    elif estimator == "two_step":
+        result = _windmeijer(moments, first, final)
+    else:
+        result = _windmeijer_at_fixed_point(moments, final)
+    return (result + result.T) / 2
+
+
+def weight_effect(moments: Moments, weighted_at: Float[Array, " d"], step: Step) -> Float[Array, "d d"]:
+    """Return E = ∂θ₂/∂θ₁ = P ∂[Ω(θ₁) w]/∂θ₁', with w = Ω⁻¹s(θ₂) held fixed."""
+    held = step.weight.times(moments.total(step.params))
+    change = jacobian(
+        lambda theta: moments.covariance_times(theta, held), weighted_at, moments.model.footprint
+    )
+    return step.projection @ change
+
+
+def _windmeijer(moments: Moments, first: Step, second: Step) -> Float[Array, "d d"]:
+    """V₂ + E V₂ + V₂ E' + E V₁ E': Windmeijer (2005); Hwang (2020), eq. (30)."""
+    effect, plain = weight_effect(moments, first.params, second), second.inverse_information
+    first_variance = moments.sandwich(first.params, first.projection)
+    return plain + effect @ plain + plain @ effect.T + effect @ first_variance @ effect.T
+
+
+def _windmeijer_at_fixed_point(moments: Moments, step: Step) -> Float[Array, "d d"]:
+    """(I − E)⁻¹ V (I − E)⁻ᵀ: Hwang (2020), eq. (B.44). Solved in units of standard errors."""
+    scale = jnp.linalg.norm(step.factors.root, axis=1)[:, None]
+    effect = weight_effect(moments, step.params, step) * scale.T / scale
+    root = scale * jnp.linalg.solve(
+        jnp.eye(len(scale), dtype=scale.dtype) - effect, step.factors.root / scale
+    )
+    return root @ root.T
+
+
+def influence(moments: Moments, first: Step, final: Step, estimator: str) -> Float[Array, "G d"]:
+    """Return ∂θ̂/∂w_g for each cluster, by the implicit function theorem.
+
+    The sum of their squares is the doubly corrected variance of Hwang, Kang and Lee (2022), and for
+    iterated GMM that of Hansen and Lee (2021). The unknowns are each step's departure from its estimate,
+    in the coordinates where its Gauss-Newton Hessian is the identity.
+    """
+    steps = (first, final) if estimator == "two_step" else (final,)
+    d = final.params.size
+
+    def conditions(unknowns: Float[Array, " n"], weights: Float[Array, " G"]) -> Float[Array, " n"]:
+        sample = dataclasses.replace(moments, weights=weights)
+
+        def params(step: Step, u: Float[Array, " d"]) -> Float[Array, " d"]:
+            return step.params + step.factors.root @ u
+
+        def gradient(step: Step, u: Float[Array, " d"], weight: Weight | None) -> Float[Array, " d"]:
+            return jax.grad(lambda u: jnp.sum(whitened(sample, weight, params(step, u)) ** 2) / 2)(u)
+
+        if estimator == "cue":
+            return gradient(final, unknowns, None)
+        if estimator == "iterated":
+            return gradient(final, unknowns, sample.efficient_weight(params(final, unknowns)))
+        first_condition = gradient(first, unknowns[:d], sample.first_weight())
+        if estimator == "one_step":
+            return first_condition
+        weight = sample.efficient_weight(params(first, unknowns[:d]))
+        return jnp.concatenate([first_condition, gradient(final, unknowns[d:], weight)])
+
+    origin = jnp.zeros(d * len(steps), final.params.dtype)
+    slope = jacobian(lambda unknowns: conditions(unknowns, moments.weights), origin, moments.model.footprint)
+    rows = -final.factors.root @ jnp.linalg.inv(slope)[-d:]
+    _, pull_back = jax.vjp(lambda weights: conditions(origin, weights), moments.weights)
+    return jax.lax.map(lambda row: pull_back(row)[0], rows).T

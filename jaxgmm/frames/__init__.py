@@ -1,0 +1,1 @@
+"""The front end: formulas, frames, labelled results and reports."""

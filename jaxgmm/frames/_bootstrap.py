@@ -1,0 +1,225 @@
+"""The labelled result of a cluster bootstrap."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxgmm import inference
+from jaxgmm.core._errors import EstimationError, warn
+from jaxgmm.core._estimate import Fit, efficient_fit
+from jaxgmm.core._status import Status
+from jaxgmm.frames._compiled import seeded_key, to_host
+from jaxgmm.frames._fitting import CAUSES, Fitted
+from jaxgmm.frames._hypothesis import Hypothesis
+from jaxgmm.frames._options import check_count, check_level
+from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame
+from jaxgmm.frames._restrictions import TESTS, read_restrictions, run_test
+from jaxgmm.inference._reference import Inference, Reference, Test, reference
+from jaxgmm.inference._restrictions import Restriction, as_function, t_tests, wald_test
+
+
+class _Draw(NamedTuple):
+    params: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+    law: Reference
+    t: Float[Array, " d"]
+    """The t statistics for the true values: zero in the sample, the sample's estimates in a draw."""
+    j: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def _draws(fit: Fit, key: PRNGKeyArray, draws: int, law: Inference) -> tuple[_Draw, _Draw, Test, Test]:
+    """Return the sample's and the draws' records, and the t and J tests from them."""
+
+    def record(one: Fit, truth: ArrayLike) -> _Draw:
+        scaling = reference(one, law)
+        t = t_tests(one.params - truth, one.std_errors, scaling).stat
+        j = inference.j_test(one, inference=law).stat if one._efficient else jnp.nan * t[0]
+        return _Draw(one.params, one.cov, scaling, t, j, one.status)
+
+    sample = record(fit, 0.0)
+    stacked = inference.bootstrap(fit, lambda draw: record(draw, fit.params), key, draws=draws)
+    t_test = inference.bootstrap_test(abs(sample.t), abs(stacked.t))
+    return sample, stacked, t_test, inference.bootstrap_test(sample.j, stacked.j)
+
+
+def _second_step_j(fit: Fit, key: PRNGKeyArray, draws: int, law: Inference) -> Test:
+    """After one step, J has its own draws, recentred at the two-step estimate."""
+    second = efficient_fit(fit)
+
+    def j(one: Fit) -> Float[Array, ""]:
+        return inference.j_test(one, inference=law).stat
+
+    return inference.bootstrap_test(j(second), inference.bootstrap(second, j, key, draws=draws))
+
+
+def _wald(stat: Array, params: Array, stacked: _Draw, restriction: Restriction) -> Test:
+    truth = as_function(restriction, params)(params)
+    null = jax.vmap(lambda draw: wald_test(draw.params, draw.cov, draw.law, restriction, truth).stat)(stacked)
+    return inference.bootstrap_test(stat, null)
+
+
+def _refitted(
+    stat: Array,
+    fit: Fit,
+    matrix: Array,
+    test: Callable[..., Test],
+    key: PRNGKeyArray,
+    draws: int,
+    law: Inference,
+) -> Test:
+    def statistic(draw: Fit) -> Float[Array, ""]:
+        return test(draw, matrix, matrix @ fit.params, inference=law).stat
+
+    return inference.bootstrap_test(stat, inference.bootstrap(fit, statistic, key, draws=draws))
+
+
+def run_bootstrap(fitted: Fitted, draws: int, seed: int) -> "BootstrapResult":
+    check_count("draws", draws, 1)
+    law = "large_g" if fitted.law is None or fitted.settings.inference == "large_g" else "fixed_g"
+    outcome = to_host(fitted.settings.dtype, _draws, fitted.fit, seeded_key(seed), int(draws), law)
+    result = BootstrapResult(fitted, seed, law, *outcome)
+    if result.n_failed == draws:
+        raise EstimationError(result._failure_note)
+    if result.n_failed:
+        warn(result._failure_note)
+    return result
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapResult:
+    """Tests and intervals that compare each of the fit's statistics with its bootstrap draws.
+
+    Failed draws are counted in `n_failed`, and left out of everything else.
+    """
+
+    _fitted: Fitted
+    _seed: int
+    _law: Inference
+    _sample: _Draw
+    _stacked: _Draw
+    _t_tests: Test
+    _j_test: Test
+
+    @property
+    def n_draws(self) -> int:
+        return len(self._stacked.status)
+
+    @property
+    def n_failed(self) -> int:
+        return int(np.count_nonzero(self._stacked.status))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The estimates, a row a draw; NaN where it failed."""
+        return pd.DataFrame(np.array(self._stacked.params, float), columns=list(self._fitted.about.names))
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates of the fit itself."""
+        return self._series(self._sample.params, "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard deviation of the draws. Tests and intervals do not rest on it."""
+        return self._series(self.draws.std(), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The fit's t statistics, which `pvalues` compares with those of the draws."""
+        return self._series(self._sample.t, "tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(self._t_tests.pval, "pvalue")
+
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return symmetric percentile-t intervals: the values that the bootstrap t test does not reject."""
+        check_level(level)
+        ordered = np.sort(np.abs(np.asarray(self._stacked.t)[np.asarray(self._stacked.status) == 0]), axis=0)
+        rank = int(np.ceil(level * (len(ordered) + 1) - 1e-9))
+        critical = ordered[rank - 1] if rank <= len(ordered) else np.inf  # too few draws ever to reject
+        margin = critical * np.sqrt(np.diag(self._sample.cov) * self._run(_variance_factor, self._sample.law))
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        return tidy_frame(self, level)
+
+    @cached_property
+    def j_stat(self) -> TestResult:
+        fit, test = self._fitted.fit, self._j_test
+        if not fit._efficient and self._fitted.about.surplus:
+            test = self._run(_second_step_j, fit, seeded_key(self._seed), self.n_draws, self._law)
+        why = "its weight is singular" if self._fitted.about.surplus else "the model is exactly identified"
+        return self._label("J", test, why)
+
+    def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """As `Result.wald`, with a bootstrap p-value."""
+        stat, restriction = self._observed("Wald", hypothesis, value)
+        return self._label("Wald", self._run(_wald, stat, self._sample.params, self._stacked, restriction))
+
+    def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """As `Result.lm`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
+        return self._restricted("LM", hypothesis, value)
+
+    def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """As `Result.qlr`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
+        return self._restricted("QLR", hypothesis, value)
+
+    def summary(self) -> Summary:
+        counts = {"Draws": self.n_draws, "Failed": self.n_failed, "Clusters": self._fitted.n_clusters}
+        conventions = {
+            "Draws": f"whole clusters, with moments recentred at the estimate (Hall-Horowitz); seed {self._seed}",
+            "Errors": "the standard deviation of the draws",
+            "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
+        }
+        title, notes = f"Bootstrap of {self._fitted.about.title}", [self._failure_note] * bool(self.n_failed)
+        return lay_out(title, counts, self.tidy(), [self.j_stat], conventions, notes)
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap of {self._fitted.about.title}: {self.n_draws} draws, {self.n_failed} failed>"
+
+    @property
+    def _failure_note(self) -> str:
+        counts = Counter(Status(code) for code in np.asarray(self._stacked.status).tolist() if code)
+        causes = "; ".join(f"in {count} {CAUSES[status]}" for status, count in counts.most_common())
+        remedy = (
+            f" A draw holds only about {0.63 * self._fitted.n_clusters:.0f} distinct clusters for "
+            f"{self._fitted.about.n_moments} moments, and may miss the few on which a moment rests: use fewer "
+            "moments, or fixed-G inference."
+        )
+        singular = counts.keys() & {Status.SINGULAR_WEIGHT, Status.SINGULAR_FIRST_WEIGHT}
+        return f"{self.n_failed} of {self.n_draws} bootstrap draws failed and are left out: {causes}.{remedy * bool(singular)}"
+
+    def _observed(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> tuple[Any, Any]:
+        restrictions = read_restrictions(self._fitted, name, hypothesis, value)
+        return run_test(self._fitted, name, restrictions, self._sample.law).stat, restrictions.function
+
+    def _restricted(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
+        stat, matrix = self._observed(name, hypothesis, value)
+        key, fit = seeded_key(self._seed), self._fitted.fit
+        return self._label(
+            name, self._run(_refitted, stat, fit, matrix, TESTS[name], key, self.n_draws, self._law)
+        )
+
+    def _label(self, name: str, test: Test, why: str = "every draw failed") -> TestResult:
+        failed = self.n_draws - int(test.df[0])
+        return labelled(name, test, why, f"{failed} failed draws left out" if failed else "")
+
+    def _run(self, function: Callable[..., Any], *args: Any) -> Any:
+        return to_host(self._fitted.settings.dtype, function, *args)
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(np.array(values, float), index=list(self._fitted.about.names), name=name)
+
+
+def _variance_factor(law: Reference) -> ArrayLike:
+    return law.variance_factor

@@ -1,0 +1,89 @@
+"""Linear instrumental variables from a formula."""
+
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxgmm.frames._collinearity import independent, report_dropped
+from jaxgmm.frames._compiled import on_device
+from jaxgmm.frames._fitting import Description, check_order, fit_model
+from jaxgmm.frames._formula import INTERCEPT, Columns, Evaluator
+from jaxgmm.frames._options import Options, Settings
+from jaxgmm.frames._result import LinearResult
+from jaxgmm.frames._rows import observations
+from jaxgmm.frames._syntax import split_instruments
+from jaxgmm.frames._table import Table
+from jaxgmm.models import LinearIV
+
+
+class IVResult(LinearResult):
+    """A fitted linear IV model."""
+
+    def residuals(self) -> pd.Series:
+        """Return y − x'θ for the rows used, under the data's own labels."""
+        return self._on_rows(self._run(_outcome_and_residuals, self._fit)[1], "residual")
+
+    def fitted_values(self) -> pd.Series:
+        """Return x'θ for the rows used."""
+        return self._on_rows(np.subtract(*self._run(_outcome_and_residuals, self._fit)), "fitted")
+
+    def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
+        rows = self._fitted.about.rows
+        return pd.Series(np.array(values, float), index=rows.table.labels[rows.used], name=name)
+
+
+def _outcome_and_residuals(fit: Any) -> tuple[Any, Any]:
+    return fit.model.residuals(0 * fit.params), fit.model.residuals(fit.params)
+
+
+def iv(
+    formula: str, data: Any, *, missing: Literal["raise", "drop"] = "raise", **options: Unpack[Options]
+) -> IVResult:
+    """Fit a linear model by GMM, with two-stage least squares as the first step.
+
+    Args:
+        formula: such as "lwage ~ exper + [educ ~ motheduc + fatheduc]". The brackets hold the endogenous
+            regressors and their excluded instruments; without them this is least squares. "0 +" removes the
+            intercept.
+        data: a pandas or Polars frame, or a dict of arrays.
+        missing: "drop" leaves out incomplete rows, with a warning.
+        **options: estimator, covariance, cluster, hac_lags, inference, center, small_sample, optimizer,
+            tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+    """
+    settings, table = Settings.read(options, linear=True), Table.of(data)
+    evaluator = Evaluator(table)
+    structural, first_stage = split_instruments(evaluator.prepare(formula))
+    outcome, regressors = evaluator.equation(structural)
+    instruments = evaluator.terms(first_stage)
+    exclusions = [reason for columns in (outcome, regressors, instruments) for reason in columns.exclusions()]
+    rows = observations(table, exclusions, missing, hac=bool(settings.hac_lags))
+
+    exogenous = set(regressors.names) & set(instruments.names)
+    keep_x = _keep(regressors, rows.used, exogenous)
+    notes = report_dropped(regressors.names, keep_x, "regressors")
+    dropped = exogenous - set(regressors.select(keep_x).names)
+    regressors = regressors.select(keep_x)
+    instruments = instruments.select([name not in dropped for name in instruments.names])
+    keep_z = _keep(instruments, rows.used, exogenous)
+    notes += report_dropped(instruments.names, keep_z, "instruments")
+    instruments = instruments.select(keep_z)
+    check_order(len(instruments.names), len(regressors.names))
+
+    conventions = {
+        "Endogenous": ", ".join(name for name in regressors.names if name not in exogenous) or "none",
+        "Instruments": ", ".join(instruments.names),
+        "First weight": "the inverse of Z'Z (two-stage least squares)",
+    }
+    title = f"Linear GMM: {outcome.names[0]}"
+    about = Description(title, regressors.names, rows, len(instruments.names), conventions, notes)
+    y, x, z = (columns.values[rows.used] for columns in (outcome, regressors, instruments))
+    return IVResult(fit_model(on_device(settings.dtype, LinearIV, y[:, 0], x, z), about, settings))
+
+
+def _keep(columns: Columns, used: Bool[np.ndarray, " n"], exogenous: set[str]) -> Bool[np.ndarray, " k"]:
+    """Of collinear columns, keep the intercept and the exogenous regressors first."""
+    names, values = columns.names, columns.values[used]
+    order = sorted(range(len(names)), key=lambda i: (names[i] != INTERCEPT, names[i] not in exogenous))
+    return independent(values.T @ values, order)

@@ -1,0 +1,112 @@
+"""Where each row of the data lies on the grid of units and calendar periods."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.frames._calendar import TimeStep, read_calendar
+from jaxgmm.frames._table import Table, as_float, is_numeric, show
+
+MAX_CELLS = 250_000_000
+"""The most numbers in one panel-sized array: 2 GB."""
+
+
+@dataclass(frozen=True)
+class PanelIndex:
+    unit: Int[np.ndarray, " n"]
+    period: Int[np.ndarray, " n"]
+    units: pd.Index
+    time: Int[np.ndarray, " n"]
+    """Each row's position in `times`, the distinct values of the time column."""
+    times: pd.Index
+    step: str
+
+    @staticmethod
+    def read(table: Table, unit: Hashable, time: Hashable, step: TimeStep) -> "PanelIndex":
+        """Index `table` by two columns, or if neither is named, by its (unit, time) index."""
+        if unit is None and time is None and table.labels.nlevels == 2:
+            unit, time = (
+                name or default for name, default in zip(table.labels.names, ("unit", "time"), strict=True)
+            )
+            levels = {
+                unit: table.labels.get_level_values(0).array,
+                time: table.labels.get_level_values(1).array,
+            }
+            table = Table(pd.DataFrame(levels), table.labels)
+        if unit is None or time is None or unit == time:
+            raise ValueError("Name two columns as unit= and time=, or give data a (unit, time) index.")
+        (unit_codes, units), (time_codes, times) = table.codes(unit), table.codes(time)
+        calendar = read_calendar(times, step)
+        described = f"{calendar.step} ({'inferred' if step is None else 'given'})"
+        index = PanelIndex(unit_codes, calendar.positions[time_codes], units, time_codes, times, described)
+        index._check(table)
+        return index
+
+    def _check(self, table: Table) -> None:
+        unit, time = self.units.name, self.times.name
+        if len(self.units) * self.n_periods > MAX_CELLS:
+            raise EstimationError(
+                f"{len(self.units):,} units by {self.n_periods:,} periods is past the limit of {MAX_CELLS:,} cells. "
+                f"Check columns {unit!r} and {time!r}; the time step is {self.step}."
+            )
+        if (repeated := self.rows[self.unit, self.period] != np.arange(len(self.unit))).any():
+            row = repeated.argmax()
+            raise ValueError(
+                f"Duplicate rows: {unit!r} = {show(self.units[self.unit[row]])} appears more than once in the period "
+                f"of {time!r} = {show(self.times[self.time[row]])}; see {table.row(repeated)}. Drop or combine them."
+            )
+        present = self.rows >= 0
+        if len(self.unit) > len(self.units) and not (present[:, 1:] & present[:, :-1]).any():
+            first, second = self.rows[present.sum(axis=1).argmax()][present[present.sum(axis=1).argmax()]][:2]
+            raise ValueError(
+                f"No unit is seen in two consecutive periods of column {time!r} at a step of {self.step}: one goes "
+                f"from {show(self.times[self.time[first]])} to {show(self.times[self.time[second]])}. Set "
+                "time_step (for dates, such as 'year'), or number the periods 1, 2, 3, ..."
+            )
+
+    @cached_property
+    def n_periods(self) -> int:
+        return int(self.period.max()) + 1
+
+    @cached_property
+    def rows(self) -> Int[np.ndarray, "N T"]:
+        """The row of the data in each cell, or −1."""
+        rows = np.full((len(self.units), self.n_periods), -1, np.int32)
+        rows[self.unit, self.period] = np.arange(len(self.unit))
+        return rows
+
+    def period_name(self, period: int) -> str:
+        """Name a period that has rows, as in `year[1980]`."""
+        label = self.times[self.time[self.period == period].min()]
+        label = int(label) if isinstance(label, float) and label.is_integer() else label
+        return f"{self.times.name}[{label if isinstance(label, str) else show(label)}]"
+
+    def labels(self, where: Bool[np.ndarray, " n"] | Int[np.ndarray, " k"]) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([self.units[self.unit[where]], self.times[self.time[where]]])
+
+    def to_grid(self, values: np.ndarray, units: Bool[np.ndarray, " N"] | slice = slice(None)) -> np.ndarray:
+        """Lay (n, ...) values out as (units, T, ...), with NaN where there is no row."""
+        rows = self.rows[units]
+        grid = values[rows].astype(float, copy=False)
+        grid[rows < 0] = np.nan
+        return grid
+
+    def lag(self, values: Any, periods: int = 1) -> pd.Series:
+        """Return the value that each row's unit had so many calendar periods earlier."""
+        if not isinstance(periods, int | np.integer):
+            raise ValueError(f"a lag must be a whole number, not {periods!r}")
+        if hasattr(values, "__formulaic_metadata__"):
+            raise ValueError("put lag() inside the encoding, as in C(lag(x, 1))")
+        column = pd.Series(values)
+        earlier = self.period - periods
+        inside = (earlier >= 0) & (earlier < self.n_periods)
+        source = np.where(inside, self.rows[self.unit, earlier * inside], -1)
+        if is_numeric(column):
+            return pd.Series(np.where(source >= 0, as_float(column)[source], np.nan))
+        return pd.Series(column.array.take(source, allow_fill=True))

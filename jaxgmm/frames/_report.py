@@ -1,0 +1,108 @@
+"""Test results, and the plain-text layout of summaries."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from jaxgmm.inference._reference import Test
+
+_WIDTH = 92
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """A test. If it is unavailable, `stat` and `pval` are NaN and `note` says why.
+
+    Attributes:
+        df: the degrees of freedom: a pair for F, None for the normal law, the number of draws for a bootstrap.
+        distribution: the law from which `pval` comes, such as "chi2", "F", "normal", "t" or "bootstrap".
+        note: why the test is unavailable or unreliable, if it is.
+    """
+
+    __test__ = False  # not for pytest to collect
+
+    name: str
+    stat: float
+    pval: float
+    df: int | tuple[int, ...] | None
+    distribution: str
+    note: str = ""
+
+    @property
+    def available(self) -> bool:
+        return not math.isnan(self.pval)
+
+    def __repr__(self) -> str:
+        if not self.available:
+            return f"{self.name}: unavailable, as {self.note}"
+        note = f" ({self.note})" if self.note else ""
+        return f"{self.name}: {self.stat:.4g} against {law_name(self.distribution, self.df)}, p = {self.pval:.3g}{note}"
+
+
+def law_name(distribution: str, df: int | tuple[int, ...] | None) -> str:
+    return distribution if df is None else f"{distribution}({str(df).strip('()')})"
+
+
+def degrees(test: Test) -> int | tuple[int, ...] | None:
+    df = tuple(int(part) for part in test.df)
+    return df[0] if len(df) == 1 else df or None
+
+
+def labelled(name: str, test: Test, if_unavailable: str, note: str = "") -> TestResult:
+    """Name a scalar test that has come back to the host."""
+    if math.isnan(test.pval):
+        return TestResult(name, math.nan, math.nan, degrees(test), test.distribution, if_unavailable)
+    return TestResult(name, float(test.stat), float(test.pval), degrees(test), test.distribution, note)
+
+
+class Summary(str):
+    """Text that shows as it is at a prompt or in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "n/a"
+    return f"{value:.4f}" if 1e-2 <= abs(value) < 1e6 or value == 0 else f"{value:#.4g}"
+
+
+def _paragraph(text: str, first: str = "", rest: str = "    ") -> str:
+    return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
+
+
+def lay_out(
+    title: str,
+    counts: Mapping[str, int],
+    table: pd.DataFrame,
+    tests: Iterable[TestResult],
+    conventions: Mapping[str, str],
+    notes: Iterable[str],
+) -> Summary:
+    """Set the parts of a summary one below the other. `table` has the columns of `tidy()`."""
+    headings = ["estimate", "std. error", "t", "p-value", "[95%", "interval]"]
+    formats = [_number, _number, "{:.2f}".format, "{:.4f}".format, _number, _number]
+    formatters = dict(zip(headings, formats, strict=True))
+    coefficients = table.set_axis(headings, axis=1).to_string(
+        formatters=formatters, na_rep="n/a", col_space=11
+    )
+    indent = max(map(len, conventions)) + 2
+    sections = [
+        [_paragraph(title), "   ".join(f"{name}: {count:,}" for name, count in counts.items())],
+        [coefficients],
+        [_paragraph(repr(test)) for test in tests],
+        [_paragraph(text, name.ljust(indent), " " * indent) for name, text in conventions.items()],
+        [_paragraph(note, "Note: ") for note in notes],
+    ]
+    return Summary(f"\n{'-' * _WIDTH}\n".join("\n".join(lines) for lines in sections if lines))
+
+
+def tidy_frame(result: Any, level: float) -> pd.DataFrame:
+    """Gather the coefficient table of a fit or a bootstrap."""
+    columns = [result.params, result.std_errors, result.tstats, result.pvalues, result.conf_int(level=level)]
+    return pd.concat(columns, axis=1)

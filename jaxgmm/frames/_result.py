@@ -1,0 +1,261 @@
+"""The labelled result of a fit."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxgmm import inference
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.core._estimate import Fit
+from jaxgmm.frames._bootstrap import BootstrapResult, run_bootstrap
+from jaxgmm.frames._by_group import clustering_level, ibragimov_muller
+from jaxgmm.frames._compiled import to_host
+from jaxgmm.frames._conventions import describe
+from jaxgmm.frames._fitting import Fitted
+from jaxgmm.frames._hypothesis import Hypothesis
+from jaxgmm.frames._options import check_level
+from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame
+from jaxgmm.frames._restrictions import restriction_test
+from jaxgmm.inference._reference import Reference, Test
+from jaxgmm.inference._restrictions import t_tests
+
+
+def _coefficients(
+    params: Float[Array, " d"], cov: Float[Array, "d d"], law: Reference
+) -> tuple[Float[Array, "d d"], Test]:
+    return cov * law.variance_factor, t_tests(params, cov.diagonal() ** 0.5, law)
+
+
+def _critical_value(law: Reference, level: Float[Array, ""]) -> Float[Array, ""]:
+    return law.critical_value(level)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A fitted model. It is immutable: every frame and series that it hands out is a copy."""
+
+    _fitted: Fitted
+
+    @property
+    def params(self) -> pd.Series:
+        return self._series(self._fit._final.params, "estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The variance of `params`, with the small-sample or one-restriction fixed-G factor."""
+        names = list(self._fitted.about.names)
+        return pd.DataFrame(self._table[0], index=names, columns=names, copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self._series(np.sqrt(np.diag(self._table[0])), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        return (self.params / self.std_errors).rename("tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each parameter being zero."""
+        test = self._table[1]
+        return self._series(math.nan * self.params if test is None else test.pval, "pvalue")
+
+    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the `lower` and `upper` bound of each parameter's interval."""
+        check_level(level)
+        law = self._fitted.law
+        margin = self.std_errors * (
+            math.nan if law is None else self._run(_critical_value, law, np.asarray(level))
+        )
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the table of coefficients."""
+        return tidy_frame(self, level)
+
+    @property
+    def nobs(self) -> int:
+        return self._fitted.about.nobs
+
+    @property
+    def n_units(self) -> int:
+        """The units of a panel that were used; elsewhere, `nobs`."""
+        return self._fitted.about.n_units or self.nobs
+
+    @property
+    def n_clusters(self) -> int:
+        return self._fitted.n_clusters
+
+    @property
+    def n_moments(self) -> int:
+        """The number of moment conditions, redundant instruments not counted."""
+        return self._fitted.about.n_moments
+
+    @property
+    def converged(self) -> bool:
+        """Whether every step reached its optimum, and iterated GMM settled."""
+        return self._fitted.converged
+
+    @property
+    def rounds(self) -> int:
+        """How often the weight was updated: 0 for one step, 1 for two, and as counted for iterated GMM."""
+        return int(self._fit.rounds)
+
+    @property
+    def sample(self) -> pd.DataFrame:
+        """For each row of the data: whether it was `used` as an equation, and if not the `reason`."""
+        return self._fitted.about.rows.report()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped, and every warning given."""
+        return self._fitted.notes
+
+    @property
+    def conventions(self) -> dict[str, str]:
+        """Every choice that could explain a difference from other software."""
+        return describe(self._fitted, self._table[1])
+
+    @cached_property
+    def j_stat(self) -> TestResult:
+        """The test of overidentifying restrictions. After one step it rests on the two-step estimate."""
+        settings, moments = self._fitted.settings, self.n_moments
+        name = "Sargan" if settings.covariance == "homoskedastic" else "Hansen J"
+        why = self._no_surplus or (
+            f"the two-step fit failed: the covariance of {moments} moments from {self.n_clusters} clusters is singular"
+            + ("" if self._fit.model.linear else ", or the optimiser did not converge")
+        )
+        return labelled(name, self._overidentification(inference.j_test), why, self._singular_note)
+
+    def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """Test restrictions by the Wald statistic; nonlinear ones by the delta method.
+
+        `hypothesis` is text, such as "a = b, c / (1 - d) = 2" (with + - * / ** exp log sqrt); or a JAX function
+        of the named parameters, or a matrix R, either of which is tested against `value` (default 0).
+        """
+        return restriction_test(self._fitted, "Wald", hypothesis, value)
+
+    def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """Test linear restrictions by the score at the restricted estimate."""
+        return restriction_test(self._fitted, "LM", hypothesis, value)
+
+    def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """Test linear restrictions by the rise in the criterion. Needs an efficient weight."""
+        return restriction_test(self._fitted, "QLR", hypothesis, value)
+
+    def bootstrap(self, draws: int = 999, seed: int = 0) -> BootstrapResult:
+        """Resample clusters and refit, with the moments recentred as in Hall and Horowitz (1996)."""
+        if not self.converged:
+            raise EstimationError("The fit did not converge, so there is no estimate to bootstrap.")
+        return run_bootstrap(self._fitted, draws, seed)
+
+    def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> pd.DataFrame:
+        """Estimate in each group alone, and t-test the mean of the estimates against `value`.
+
+        `groups` is a column, by default the fit's `cluster`. The test allows groups to differ in variance.
+        """
+        return ibragimov_muller(self._fitted, groups, value)
+
+    def clustering_level(
+        self, groups: Hashable = None, *, draws: int = 10_000, seed: int = 0
+    ) -> pd.DataFrame:
+        """Test, for each parameter, that the fit's clusters are wide enough, against the wider `groups`.
+
+        Without `groups`, test that observations (or units) would do, against the fit's `cluster`.
+        """
+        return clustering_level(self._fitted, groups, draws, seed)
+
+    def summary(self) -> Summary:
+        """Return the estimates and specification tests as text, with the conventions behind them."""
+        title = self._fitted.about.title + ("" if self.converged else " (NOT CONVERGED)")
+        tests = self._specification_tests()
+        return lay_out(
+            title, self._counts(), self.tidy(), tests, self.conventions, [*self.notes, *self._advice()]
+        )
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        return f"<{self._fitted.about.title}{state}>\n{self.params.to_string()}"
+
+    def _counts(self) -> dict[str, int]:
+        clusters = {} if self._fitted.cluster_labels is None else {"Clusters": self.n_clusters}
+        return {"Observations": self.nobs, **clusters, "Moments": self.n_moments}
+
+    def _specification_tests(self) -> list[TestResult]:
+        return [self.j_stat]
+
+    def _advice(self) -> list[str]:
+        if not self.j_stat.pval < 0.05:
+            return []
+        return [
+            "The J test rejects at 5%. If some moments are false, the estimate depends on the weight, and only "
+            "covariance='doubly_corrected' gives valid standard errors for what it does estimate."
+        ]
+
+    @property
+    def _fit(self) -> Fit:
+        return self._fitted.fit
+
+    @property
+    def _no_surplus(self) -> str:
+        return (
+            ""
+            if self._fitted.about.surplus
+            else "the model is exactly identified (no overidentifying restrictions)"
+        )
+
+    @property
+    def _singular_note(self) -> str:
+        return "unreliable: the weight is singular" if self._fit._moments.generalized_inverse else ""
+
+    def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
+        settings = self._fitted.settings
+        law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
+        return self._run(test, self._fit, *args, inference=law)
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, Test | None]:
+        """The scaled variance, and the t tests if they have a law."""
+        if self._fitted.law is None:
+            return np.asarray(self._fit._variance), None
+        return self._run(_coefficients, self._fit._final.params, self._fit._variance, self._fitted.law)
+
+    def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        return to_host(self._fitted.settings.dtype, function, *args, **kwargs)
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(np.array(values, float), index=list(self._fitted.about.names), name=name)
+
+
+class LinearResult(Result):
+    """A fitted linear model with instruments."""
+
+    @cached_property
+    def sargan(self) -> TestResult:
+        """Sargan's test of overidentifying restrictions, from the first step. It assumes homoskedasticity."""
+        return labelled("Sargan", self._run(inference.sargan, self._fit), self._no_surplus, "not robust")
+
+    @cached_property
+    def underidentification(self) -> TestResult:
+        """Kleibergen and Paap's rank LM test, as robust as the fit. The null is that θ is not identified."""
+        law = "large_g" if self._fitted.settings.inference == "large_g" else "fixed_g"
+        test = self._run(inference.underidentification, self._fit, inference=law)
+        why = f"its {self._fitted.about.surplus + 1} restrictions have a singular covariance from {self.n_clusters} clusters"
+        return labelled("Under-identification (Kleibergen-Paap)", test, why)
+
+    def _specification_tests(self) -> list[TestResult]:
+        robust = self._fitted.settings.covariance != "homoskedastic"
+        return [self.j_stat, *[self.sargan] * robust, self.underidentification]
+
+    def _advice(self) -> list[str]:
+        weak = (
+            "Under-identification is not rejected at 5%: the instruments may be too weak to identify the model. "
+            "Then neither the standard errors nor a J test that passes can be trusted."
+        )
+        return [*super()._advice(), *[weak] * (self.underidentification.pval >= 0.05)]

@@ -1,0 +1,79 @@
+"""What jaxgmm's formulas add to formulaic's: lag ranges, the instrument block, and any column name."""
+
+import ast
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_STRING = r"""'[^']*'|"[^"]*\""""
+_NAME = re.compile(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<bare>[^\W\d][\w.\u0300-\u036f]*)")
+_ALIAS = re.compile(r"_column_((?:[0-9a-f]{2})*)_")
+_BRACKET = re.compile(rf"{_STRING}|(?P<open>[\w.]*[({{\[])|(?P<close>[)}}\]])|(?P<comma>,)")
+_LAGS = re.compile(r"\s*(-?\d+)\s*(?::\s*(-?\d+)\s*)?")
+
+
+def alias(name: str) -> str:
+    """Return a Python identifier that stands for a column name."""
+    if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"_column_{name.encode().hex()}_"
+
+
+def unalias(text: str) -> str:
+    return _ALIAS.sub(lambda match: bytes.fromhex(match[1]).decode(), text)
+
+
+def with_aliases(text: str, columns: Iterable[object]) -> str:
+    """Replace names in backticks, and bare column names that Python would misread, by their aliases."""
+    known = {unicodedata.normalize("NFC", name): name for name in columns if isinstance(name, str)}
+
+    def replace(match: re.Match[str]) -> str:
+        name = match["bare"] if match["quoted"] is None else match["quoted"]
+        column = known.get(unicodedata.normalize("NFC", name or ""), match["quoted"])
+        return match[0] if name is None or column is None else alias(column)
+
+    return _NAME.sub(replace, text)
+
+
+def expand_lags(text: str) -> str:
+    """Rewrite each term lag(x, 0:2) as (x + lag(x, 1) + lag(x, 2)), and lag(x) as lag(x, 1)."""
+    pieces, done, stack = [], 0, []
+    for token in _BRACKET.finditer(text):
+        if token["open"]:
+            stack.append([token, None])
+        elif token["comma"] and stack:
+            stack[-1][1] = token
+        elif token["close"] and stack:
+            opening, comma = stack.pop()
+            if opening[0] != "lag(":
+                continue
+            lags = _LAGS.fullmatch(text[comma.end() : token.start()] if comma else "1")
+            if any(outer[0] != "(" for outer, _ in stack):  # inside Python code, where + would add values
+                if lags and lags[2]:
+                    term = unalias(text[opening.start() : token.end()])
+                    raise ValueError(
+                        f"The range in {term} cannot stand inside a function. Put lag() outermost."
+                    )
+            elif lags:
+                variable = text[opening.end() : (comma or token).start()].strip()
+                pieces += [
+                    text[done : opening.start()],
+                    _lag_terms(variable, int(lags[1]), int(lags[2] or lags[1])),
+                ]
+                done = token.end()
+    return "".join([*pieces, text[done:]])
+
+
+def _lag_terms(variable: str, first: int, last: int) -> str:
+    if first > last:
+        raise ValueError(f"lag({unalias(variable)}, {first}:{last}) is empty. Write the shorter lag first.")
+    is_term = isinstance(ast.parse(variable, mode="eval").body, ast.Name | ast.Call)
+    current = variable if is_term else f"I({variable})"
+    return f"({' + '.join(f'lag({variable}, {lag})' if lag else current for lag in range(first, last + 1))})"
+
+
+def split_instruments(text: str) -> tuple[str, str]:
+    """From `y ~ x + [w ~ z]`, make the formulas `y ~ x + (w)` and `x + (z)`."""
+    block = re.compile(r"(?<![\w)\]])\[((?:[^\[\]~]|\[[^\[\]~]*\])*)~((?:[^\[\]~]|\[[^\[\]~]*\])*)\]")
+    return block.sub(r"(\1)", text), block.sub(r"(\2)", text).partition("~")[2]

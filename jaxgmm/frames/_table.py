@@ -1,0 +1,152 @@
+"""The user's data as one pandas frame, and the checks on its columns."""
+
+import difflib
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+from pandas.api import types
+
+
+def suggestion(name: object, known: Iterable[object], plural: str) -> str:
+    """Return a sentence that offers the nearest known name, or lists them."""
+    known = [str(item) for item in known]
+    folded = {item.strip().lower(): item for item in known}
+    if close := difflib.get_close_matches(str(name).strip().lower(), folded, n=1):
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"The {plural} are: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
+
+
+def show(value: Any) -> str:
+    """Quote a value for a message, without NumPy's or pandas' wrappers."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))})"
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
+    return repr(str(value)) if isinstance(value, str) else str(value)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns by position, with the labels that the user's rows had."""
+
+    frame: pd.DataFrame
+    labels: pd.Index
+
+    @staticmethod
+    def of(data: Any) -> "Table":
+        """Accept a pandas or Polars frame, or a dict of arrays. Named index levels become columns too."""
+        if type(data).__module__.startswith("polars"):
+            data = data.collect() if hasattr(data, "collect") else data
+            data = {column.name: column.to_numpy() for column in data.get_columns()}
+        if isinstance(data, Mapping):
+            data = _from_mapping(data)
+        if not isinstance(data, pd.DataFrame):
+            raise TypeError(
+                f"data must be a pandas or Polars frame or a dict of arrays, not {type(data).__name__}."
+            )
+        if not len(data):
+            raise ValueError("data has no rows.")
+        frame = data.reset_index(drop=True)
+        for name in data.index.names:
+            if name is not None and name not in frame.columns:
+                frame[name] = data.index.get_level_values(name).array  # pyright: ignore[reportArgumentType]
+        return Table(frame, data.index)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def column(self, name: Hashable) -> pd.Series:
+        if not isinstance(name, Hashable):
+            raise TypeError(f"Expected the name of one column, not a {type(name).__name__}.")
+        if name not in self.frame.columns:
+            raise ValueError(
+                f"The data have no column {name!r}. {suggestion(name, self.frame.columns, 'columns')}"
+            )
+        column = self.frame[name]
+        if not isinstance(column, pd.Series):
+            raise ValueError(
+                f"The data have {column.shape[1]} columns named {name!r}. Rename or drop all but one."
+            )
+        return column
+
+    def row(self, where: Bool[np.ndarray, " n"]) -> str:
+        """Name the first row at which `where` holds."""
+        return f"row {show(self.labels[int(np.argmax(where))])}"
+
+    def codes(
+        self, name: Hashable, needed: Bool[np.ndarray, " n"] | None = None
+    ) -> tuple[Int[np.ndarray, " n"], pd.Index]:
+        """Number an identifier's values in sorted order. Rows that are not `needed` get −1."""
+        column = plain(self.column(name))
+        needed = np.ones(len(self), bool) if needed is None else needed
+        if (missing := column.isna().to_numpy() & needed).any():
+            raise ValueError(
+                f"Column {name!r} is missing in {self.row(missing)}. Fill it in, or drop such rows."
+            )
+        codes = np.full(len(self), -1)
+        codes[needed], labels = pd.factorize(column[needed], sort=True)
+        labels = pd.Index(labels, name=name)
+        if not types.is_numeric_dtype(labels):
+            spelled = labels.astype(str).str.strip()
+            if spelled.has_duplicates:
+                first, second = labels[spelled == spelled[spelled.duplicated()][0]][:2]
+                raise ValueError(
+                    f"Column {name!r} has both {show(first)} and {show(second)}. "
+                    "Spell them alike if they are the same, or rename one."
+                )
+        return codes, labels
+
+
+def _from_mapping(data: Mapping) -> pd.DataFrame:
+    columns = {
+        name: values if isinstance(values, pd.Series) else np.asarray(values) for name, values in data.items()
+    }
+    for name, values in columns.items():
+        if values.ndim != 1:
+            raise ValueError(f"Column {name!r} must be one-dimensional, but has shape {values.shape}.")
+    lengths = {name: len(values) for name, values in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The columns of data differ in length: {lengths}.")
+    return pd.DataFrame(columns)
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Replace a categorical by its values."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Series(np.asarray(column, dtype=object), name=column.name).infer_objects()
+    return column
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a column holds real numbers or booleans, in whatever container."""
+    if column.dtype == object:
+        return types.infer_dtype(column) in (
+            "integer",
+            "floating",
+            "mixed-integer-float",
+            "decimal",
+            "boolean",
+            "empty",
+        )
+    return (types.is_numeric_dtype(column) or types.is_bool_dtype(column)) and not types.is_complex_dtype(
+        column
+    )
+
+
+def as_float(column: pd.Series) -> np.ndarray:
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def not_a_number(name: object, column: pd.Series) -> ValueError:
+    """Return the error for a column that should be numeric, with a value that shows why it is not."""
+    values = plain(column).dropna()
+    unreadable = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]  # pyright: ignore
+    example = (unreadable if len(unreadable) else values).iloc[0]  # pyright: ignore
+    return ValueError(
+        f"Column {name!r} is not numeric: it holds {show(example)} and has type {column.dtype}. Convert it with "
+        f"pd.to_numeric, or write C({name}) if it is a categorical regressor."
+    )

@@ -1,0 +1,32 @@
+"""Tests, intervals and the bootstrap for a `jaxgmm.core.Fit`, in pure JAX.
+
+`inference` is "large_g" (χ² and normal laws), "fixed_g" (Hwang's F and t laws for few clusters) or
+"simulated" (the fixed-G limit for unequal clusters).
+"""
+
+from jaxgmm.inference._bootstrap import bootstrap, bootstrap_test
+from jaxgmm.inference._by_group import by_group, clustering_level, ibragimov_muller
+from jaxgmm.inference._identification import underidentification
+from jaxgmm.inference._overidentification import difference_in_hansen, j_test, sargan
+from jaxgmm.inference._reference import Test
+from jaxgmm.inference._restrictions import conf_int, lm, qlr, t_test, wald
+from jaxgmm.inference._serial import serial_correlation
+
+__all__ = [
+    "Test",
+    "bootstrap",
+    "bootstrap_test",
+    "by_group",
+    "clustering_level",
+    "conf_int",
+    "difference_in_hansen",
+    "ibragimov_muller",
+    "j_test",
+    "lm",
+    "qlr",
+    "sargan",
+    "serial_correlation",
+    "t_test",
+    "underidentification",
+    "wald",
+]

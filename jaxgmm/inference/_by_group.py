@@ -1,0 +1,76 @@
+"""Ibragimov and Müller's (2010, 2016) tests, from estimates made group by group."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxgmm.core._estimate import Fit, fit_moments
+from jaxgmm.core._linalg import WORKING_SIZE
+from jaxgmm.core._model import Clustered
+from jaxgmm.inference._bootstrap import bootstrap_test
+from jaxgmm.inference._reference import SmallSample, Test
+from jaxgmm.inference._restrictions import t_tests
+
+
+class GroupEstimates(NamedTuple):
+    """A row for each group, NaN where its fit failed."""
+
+    params: Float[Array, "G d"]
+    std_errors: Float[Array, "G d"]
+    status: Int[Array, " G"]
+
+
+def by_group(
+    fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int | None = None
+) -> GroupEstimates:
+    """Repeat `fit` on each group alone. `index` numbers the group of each of the fit's clusters from 0.
+
+    Without it the groups are the clusters themselves, and the rows within each count as independent.
+    """
+    groups = fit.model if index is None else Clustered(fit.model, index, n_groups)
+    if not isinstance(groups, Clustered):
+        raise ValueError("The fit has no clusters to serve as groups: give index.")
+
+    def refit(group: Int[Array, ""]) -> GroupEstimates:
+        weights = (groups.index == group).astype(groups.sizes.dtype)
+        moments = dataclasses.replace(fit._moments, model=groups.inner, weights=weights)
+        own = fit_moments(moments, fit.params, fit.estimator, fit.covariance, fit._solver)
+        return GroupEstimates(own.params, own.std_errors, own.status)
+
+    fits_at_once = WORKING_SIZE // (fit.model.footprint * (1 + fit.params.size))
+    numbers = np.arange(groups.sizes.size)
+    return jax.vmap(refit)(numbers) if numbers.size <= fits_at_once else jax.lax.map(refit, numbers)
+
+
+def ibragimov_muller(estimates: Float[Array, "G ..."], value: ArrayLike = 0.0) -> Test:
+    """Test that G independent estimates have mean `value`: √G (mean − value) / sd against t(G − 1).
+
+    It holds its size at 5% and below however the estimates' variances differ, but not if they are biased.
+    """
+    count = len(estimates)
+    law = SmallSample(jnp.ones((), estimates.dtype), jnp.asarray(count - 1.0, estimates.dtype))
+    return t_tests(estimates.mean(axis=0) - value, estimates.std(axis=0, ddof=1) / count**0.5, law)
+
+
+def clustering_level(
+    estimates: Float[Array, "G ..."],
+    std_errors: Float[Array, "G ..."],
+    key: PRNGKeyArray,
+    *,
+    draws: int = 10_000,
+) -> Test:
+    """Test that errors clustered finely within each group account for the spread of the groups' estimates.
+
+    Their sample variance is compared with that of independent N(0, error²) draws: Hwang (2020), B.9.
+    """
+
+    def draw(key: PRNGKeyArray) -> Float[Array, "..."]:
+        noise = jax.random.normal(key, (len(estimates),) + (1,) * (estimates.ndim - 1), estimates.dtype)
+        return jnp.var(jnp.sort(std_errors, axis=0) * noise, axis=0, ddof=1)  # sorted: order does not matter
+
+    null = jax.lax.map(draw, jax.random.split(key, draws), batch_size=100)
+    return dataclasses.replace(bootstrap_test(estimates.var(axis=0, ddof=1), null), distribution="simulated")

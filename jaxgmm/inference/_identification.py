@@ -1,0 +1,76 @@
+"""A test of under-identification for linear models."""
+
+import dataclasses
+from typing import get_args
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgmm.core._estimate import Fit, check_choice
+from jaxgmm.core._linalg import Weight, jacobian
+from jaxgmm.core._model import Model
+from jaxgmm.core._status import Status
+from jaxgmm.inference._reference import Inference, Test, check_fixed_g, chi2_test, uncentred_j_test
+
+
+class _Relevance(Model):
+    """The moments Γ_g δ of a linear model: its instruments times a combination δ of its regressors."""
+
+    inner: Model
+    start: Float[Array, " d"]
+    sizes: Float[Array, " G"]
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
+        return jax.jvp(self.inner.cluster_sums, (self.inner.start,), (theta,))[1]
+
+
+def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
+    """Kleibergen and Paap's (2006) rank LM test that Γ has rank d − 1. Rejection is the good outcome.
+
+    It finds the combination δ of regressors that the instruments predict worst, and tests Γδ = 0 in the
+    m − d + 1 directions that the other combinations do not span, with the fit's clusters or HAC lags.
+    """
+    check_choice("inference", inference, get_args(Inference))
+    moments, model, factors = fit._moments, fit.model, fit._first.factors
+    if not model.linear:
+        raise ValueError("The under-identification test is for linear models.")
+    origin = jnp.zeros_like(model.start)
+
+    def sum_of_squares(u: Float[Array, " d"]) -> Float[Array, ""]:
+        return jnp.sum(jax.jvp(model.residuals, (model.start,), (factors.root @ u,))[1] ** 2) / 2
+
+    # Here Γ'WΓ is the identity, so the longest combination has the least canonical correlation.
+    _, combinations = jnp.linalg.eigh(jacobian(jax.grad(sum_of_squares), origin, model.footprint))
+    worst, others = combinations[:, -1], factors.basis @ combinations[:, :-1]
+    delta = factors.root @ worst
+
+    identity = jnp.eye(model.width, dtype=origin.dtype)
+    whiten = fit._first.weight.whiten(identity)
+    if moments.homoskedastic:
+        variance = _curvature(model, moments.weights, delta) * jnp.diag(model.active).astype(origin.dtype)
+    else:
+        relevance = _Relevance(model, model.start, model.sizes)
+        variance = dataclasses.replace(moments, model=relevance, center=False).sandwich(delta, whiten)
+    outside = identity - others @ others.T
+    variance = outside @ variance @ outside
+    # Filling the tested-out directions makes the matrix invertible and leaves the statistic as it is.
+    weight = Weight(variance + jnp.trace(variance) / model.width * (identity - outside), model.active)
+    df = fit._surplus + 1
+    testable = (
+        fit.ok & (weight.status() == Status.OK.value) & (moments.homoskedastic | (moments.n_clusters > df))
+    )
+    stat = jnp.where(testable, weight.quadratic(factors.basis @ worst), jnp.nan)
+    if inference == "large_g":
+        return chi2_test(stat, df)
+    check_fixed_g(fit)
+    return uncentred_j_test(stat, moments.n_clusters, df)
+
+
+def _curvature(model: Model, weights: Float[Array, " G"], delta: Float[Array, " d"]) -> Float[Array, ""]:
+    """Return the model's σ² for errors equal to the combination δ of the regressors."""
+
+    def along(step: Float[Array, ""]) -> Float[Array, ""]:
+        return model.error_variance(model.start + step * delta, weights)
+
+    return jax.grad(jax.grad(along))(jnp.zeros((), delta.dtype)) / 2

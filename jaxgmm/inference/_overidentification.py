@@ -1,0 +1,100 @@
+"""Tests of the overidentifying restrictions."""
+
+from typing import cast, get_args
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.core._estimate import Fit, check_choice, efficient_fit
+from jaxgmm.core._linalg import LeastSquares, Weight, independent_columns
+from jaxgmm.core._status import Status
+from jaxgmm.core._steps import solve
+from jaxgmm.inference._reference import (
+    FixedG,
+    Inference,
+    SimulatedFixedG,
+    Test,
+    centred_j_test,
+    check_fixed_g,
+    chi2_test,
+    j_at_estimate,
+    reference,
+    uncentred_j_test,
+)
+
+
+def minimised_criterion(fit: Fit) -> Float[Array, ""]:
+    return fit._final.weight.quadratic(fit._moments.total(fit.params))
+
+
+def j_test(fit: Fit, *, inference: Inference = "large_g", at_estimate: bool = False) -> Test:
+    """Hansen's J test. After one step it takes the second step first.
+
+    Under "large_g" J is the minimised criterion, against χ²(q); `at_estimate` evaluates Ω again at the
+    two-step estimate. Under "fixed_g" a centred J always does that, and the statistic is in F form.
+    """
+    check_choice("inference", inference, get_args(Inference))
+    fit = efficient_fit(fit)
+    if inference == "large_g":
+        return chi2_test(j_at_estimate(fit) if at_estimate else minimised_criterion(fit), fit._surplus)
+    check_fixed_g(fit)
+    if inference == "simulated":
+        return cast(SimulatedFixedG, reference(fit, inference)).j_test()
+    if fit._moments.center:
+        return centred_j_test(j_at_estimate(fit), fit._moments.n_clusters, fit._surplus)
+    return uncentred_j_test(minimised_criterion(fit), fit._moments.n_clusters, fit._surplus)
+
+
+def sargan(fit: Fit) -> Test:
+    """Sargan's test: the first step's criterion over σ². It assumes homoskedastic, independent errors."""
+    moments, first = fit._moments, fit._first
+    variance = fit.model.error_variance(first.params, moments.weights)
+    stat = first.weight.quadratic(moments.total(first.params)) / variance
+    return chi2_test(jnp.where(fit.ok, stat, jnp.nan), fit._surplus)
+
+
+def difference_in_hansen(
+    fit: Fit, suspect: Bool[ArrayLike, " m"], *, inference: Inference = "large_g"
+) -> Test:
+    """Test the `suspect` moments, given that the others hold. NaN if the others do not identify θ.
+
+    The statistic is J less the J of the other moments, both under one Ω, so it is never negative. Its fixed-G
+    form is that of a test of p restrictions in a model with the other moments' J and q.
+    """
+    check_choice("inference", inference, get_args(Inference))
+    fit, suspect = efficient_fit(fit), jnp.asarray(suspect, bool)
+    moments = fit._moments
+    if suspect.shape != (fit.model.width,):
+        raise ValueError(
+            f"suspect needs a flag for each of {fit.model.width} moments, not shape {suspect.shape}."
+        )
+    if inference != "large_g":
+        check_fixed_g(fit)
+        if not moments.center:
+            raise EstimationError("The fixed-G difference-in-Hansen test needs center=True.")
+    weighted_at = fit._first.params if fit.estimator == "two_step" and inference == "large_g" else fit.params
+    covariance = moments.covariance(weighted_at)
+
+    def criterion(kept: Bool[Array, " m"]) -> Float[Array, ""]:
+        weight = Weight(covariance, kept, moments.generalized_inverse)
+        theta, status, _ = solve(moments, weight, fit.params, fit._solver)
+        identified = LeastSquares(weight.whiten(moments.jacobian(theta))).status() == Status.OK.value
+        valid = identified & (status == Status.OK.value) & (kept.sum() >= theta.size)
+        return jnp.where(valid, weight.quadratic(moments.total(theta)), jnp.nan)
+
+    # A moment that only repeated a suspect one comes back into use.
+    others = independent_columns(fit.model.first_covariance(moments.weights), ~suspect)
+    tested, excluding = fit.model.active.sum() - others.sum(), criterion(others)
+    difference = criterion(fit.model.active) - excluding
+    if not moments.generalized_inverse:
+        difference = jnp.maximum(difference, 0)
+    if inference == "large_g":
+        return chi2_test(difference, tested)
+    law = FixedG(moments.n_clusters, (fit._surplus - tested).astype(excluding.dtype), excluding)
+    return law.test(difference, tested)
+
+
+def rescaled(test: Test, factor: ArrayLike) -> Test:
+    """Return a χ² test as it would be with Ω multiplied by `factor`."""
+    return chi2_test(test.stat / factor, test.df[0])

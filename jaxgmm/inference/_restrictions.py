@@ -1,0 +1,148 @@
+"""Tests and intervals for the parameters."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.core._estimate import Fit
+from jaxgmm.core._linalg import LeastSquares, Weight, inverse_quadratic, jacobian
+from jaxgmm.core._status import Status
+from jaxgmm.core._steps import solve, whitened
+from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference, two_sided
+
+Restriction = Float[ArrayLike, "p d"] | Callable[[Float[Array, " d"]], Float[Array, " p"]]
+
+
+def wald(
+    fit: Fit,
+    restriction: Restriction,
+    value: ArrayLike = 0.0,
+    *,
+    inference: Inference | Reference = "large_g",
+) -> Test:
+    """Test R θ = `value` for a matrix R, or by the delta method h(θ) = `value` for a function h."""
+    return wald_test(fit.params, fit.cov, reference(fit, inference), restriction, value)
+
+
+def wald_test(
+    params: Float[Array, " d"],
+    cov: Float[Array, "d d"],
+    law: Reference,
+    restriction: Restriction,
+    value: ArrayLike,
+) -> Test:
+    function = as_function(restriction, params)
+    gap, slope = function(params) - jnp.asarray(value, params.dtype), jax.jacfwd(function)(params)
+    return law.test(inverse_quadratic(slope @ cov @ slope.T, gap), gap.size)
+
+
+def as_function(
+    restriction: Restriction, params: Float[Array, " d"]
+) -> Callable[[Array], Float[Array, " p"]]:
+    if callable(restriction):
+        return lambda theta: jnp.ravel(jnp.asarray(restriction(theta)))
+    matrix = _as_matrix(restriction, params)
+    return lambda theta: matrix @ theta
+
+
+def _as_matrix(restriction: ArrayLike, params: Float[Array, " d"]) -> Float[Array, "p d"]:
+    matrix = jnp.atleast_2d(jnp.asarray(restriction, params.dtype))
+    if matrix.ndim != 2 or matrix.shape[1] != params.size or not 0 < len(matrix) <= params.size:
+        raise ValueError(
+            f"The restriction matrix needs {params.size} columns, one a parameter, and at most as many rows, "
+            f"but has shape {matrix.shape}."
+        )
+    return matrix
+
+
+def t_test(fit: Fit, value: ArrayLike = 0.0, *, inference: Inference | Reference = "large_g") -> Test:
+    """Test each θ_j = `value`_j, two-sided."""
+    return t_tests(
+        fit.params - jnp.asarray(value, fit.params.dtype), fit.std_errors, reference(fit, inference)
+    )
+
+
+def t_tests(gaps: Float[Array, " d"], std_errors: Float[Array, " d"], law: Reference) -> Test:
+    return two_sided(law.test((gaps / std_errors) ** 2, 1), gaps)
+
+
+def conf_int(fit: Fit, *, level: ArrayLike = 0.95, inference: Inference | Reference = "large_g") -> Interval:
+    """Return the values of each parameter that `t_test` does not reject."""
+    law = reference(fit, inference)
+    margin = law.critical_value(level) * jnp.sqrt(law.variance_factor) * fit.std_errors
+    return Interval(fit.params - margin, fit.params + margin)
+
+
+def _criterion_weight(fit: Fit) -> Weight | None:
+    return None if fit.estimator == "cue" else fit._final.weight
+
+
+def _restricted(fit: Fit, matrix: Float[Array, "p d"], value: ArrayLike) -> Float[Array, " d"]:
+    """Minimise the fit's criterion subject to R θ = value. NaN if that fails."""
+    root, count = fit._final.factors.root, len(matrix)
+    rows = (matrix @ root).T  # in these coordinates the criterion is nearly a sphere
+    factors = LeastSquares(rows)
+    gap = matrix @ fit.params - jnp.asarray(value, matrix.dtype)
+    start = jnp.where(factors.dependent.any(), jnp.nan, fit.params - root @ factors.pseudo_inverse.T @ gap)
+    if count == len(root):
+        return start
+    directions = root @ jnp.linalg.qr(factors.basis, mode="complete")[0][:, count:]
+    solution = solve(
+        fit._moments,
+        _criterion_weight(fit),
+        start,
+        fit._solver,
+        efficient=fit._efficient,
+        directions=directions,
+    )
+    return jnp.where(solution.status == Status.OK.value, solution.params, jnp.nan)
+
+
+def qlr(
+    fit: Fit,
+    restriction: Float[ArrayLike, "p d"],
+    value: ArrayLike = 0.0,
+    *,
+    inference: Inference | Reference = "large_g",
+) -> Test:
+    """Test R θ = `value` by the rise in the criterion, with the fit's own weight: Hwang (2020), B.4."""
+    if not fit._efficient:
+        raise EstimationError(
+            "The QLR test needs an efficient weight. Use two steps, or the Wald or LM test."
+        )
+    matrix = _as_matrix(restriction, fit.params)
+    restricted, free = (
+        whitened(fit._moments, _criterion_weight(fit), theta)
+        for theta in (_restricted(fit, matrix, value), fit.params)
+    )
+    rise = (restricted - free) @ (restricted + free)
+    rounding = jnp.finfo(rise.dtype).eps ** 0.5 * (1 + free @ free)
+    # A real fall means that the fit is only a local minimum.
+    stat = jnp.where(rise < -rounding, jnp.nan, jnp.maximum(rise, 0))
+    return reference(fit, inference).test(stat, len(matrix))
+
+
+def lm(
+    fit: Fit,
+    restriction: Float[ArrayLike, "p d"],
+    value: ArrayLike = 0.0,
+    *,
+    inference: Inference | Reference = "large_g",
+) -> Test:
+    """Test R θ = `value` by the criterion's gradient at the restricted estimate: Hwang (2020), B.4.
+
+    After one step the gradient is judged by its sandwich variance.
+    """
+    moments, weight, matrix = fit._moments, _criterion_weight(fit), _as_matrix(restriction, fit.params)
+    theta = _restricted(fit, matrix, value)
+    slope = jacobian(lambda theta: whitened(moments, weight, theta), theta, moments.model.footprint)
+    inverse = matrix @ LeastSquares(slope).pseudo_inverse
+    if fit._efficient:
+        variance = inverse @ inverse.T
+    else:
+        variance = moments.sandwich(fit.params, fit._final.weight.whiten_transposed(inverse.T).T)
+    stat = inverse_quadratic(variance, inverse @ whitened(moments, weight, theta))
+    return reference(fit, inference).test(stat, len(matrix))
