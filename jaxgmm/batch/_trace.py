@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,7 @@ Columns = list[Shaped[np.ndarray, "replications ..."]]  # the leaves of a result
 # A value that JAX's tracing caches depend on. A new one makes even jitted helpers read their globals again.
 _epoch = jax.make_user_context(0)
 _epochs = itertools.count(1)
+_EPOCHS_KEPT = 256
 
 _TRACING_ADVICE = (
     "simulate compiles `replicate`, so the key and the floats and arrays of `design` have no values yet. "
@@ -65,7 +67,7 @@ def trace_replication(replicate: Callable[..., PyTree], design: Design) -> Trace
         return _check_result(replicate(_replication_key(seed, index), **design.fill(traced)))
 
     try:
-        with _epoch(next(_epochs)):
+        with _epoch(_next_epoch()):
             zero = np.uint32(0)
             program, result = jax.make_jaxpr(replication, return_shape=True)(zero, zero, *design.traced)
     except (TypeError, IndexError) as error:
@@ -73,6 +75,17 @@ def trace_replication(replicate: Callable[..., PyTree], design: Design) -> Trace
             error.add_note(_TRACING_ADVICE)
         raise
     return Trace(program, result, fingerprint(program))
+
+
+def _next_epoch() -> int:
+    """JAX keeps each epoch's traces for ever, so now and then drop them. Compiled programs stay."""
+    epoch = next(_epochs)
+    if epoch % _EPOCHS_KEPT == 0:
+        with suppress(AttributeError, ImportError):
+            from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+            trace_to_jaxpr.cache_clear()
+    return epoch
 
 
 def _replication_key(seed: UInt32[Array, ""], index: UInt32[Array, ""]) -> PRNGKeyArray:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from jaxgmm import EstimationWarning
-from jaxgmm.batch import _kernel, _progress, simulate, simulate_grid
+from jaxgmm.batch import _kernel, _progress, _trace, simulate, simulate_grid
 
 
 def draw(key, n=3, mu=0.0):
@@ -95,6 +95,17 @@ def test_the_cache_is_bounded(compilations, monkeypatch):
     for value in (1, 2, 1, 3, 1, 2):  # 3 evicts 2, the one used longest ago
         simulate(lambda key, value: value, 1, design={"value": value})
     assert (len(compilations), len(_kernel._cache)) == (4, 2)
+
+
+def test_old_traces_do_not_pile_up(monkeypatch):
+    from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+    monkeypatch.setattr(_trace, "_EPOCHS_KEPT", 2)
+    sizes = []
+    for _ in range(9):
+        simulate(draw, 1)
+        sizes.append(trace_to_jaxpr.cache_info().currsize)
+    assert sizes[-1] <= sizes[2]
 
 
 def test_host_callbacks_are_never_stale():
