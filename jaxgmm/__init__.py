@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from jaxgmm import core, inference, models
-from jaxgmm.batch import Simulation, read_checkpoint, simulate, simulate_grid
+from jaxgmm.batch import Simulation, describe_devices, read_checkpoint, simulate, simulate_grid
 from jaxgmm.core._errors import EstimationError, EstimationWarning
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ __all__ = [
     "Result",
     "Simulation",
     "core",
+    "describe_devices",
     "dynamic_panel",
     "gmm",
     "inference",

@@ -71,9 +71,7 @@ class Checkpoint:
                     "`read_checkpoint` shows what it has so far."
                 ) from None
             except OSError:
-                warn(
-                    f"The file system of {self.folder} has no locks. Let only one run at a time write there."
-                )
+                warn(f"The file system of {self.folder} has no locks. Let only one run at a time write there.")
             yield
 
     def read_study(self) -> Json:
@@ -92,9 +90,7 @@ class Checkpoint:
         except ValueError:
             raise self._damaged(f"{_STUDY} is not valid JSON") from None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise ValueError(
-                f"{self.folder} is not a checkpoint: its {_STUDY} is not ours. Use a new folder."
-            )
+            raise ValueError(f"{self.folder} is not a checkpoint: its {_STUDY} is not ours. Use a new folder.")
         if isinstance(version := header.get("version"), int) and version > VERSION:
             raise ValueError(
                 f"The checkpoint in {self.folder} has format {version}, and this release reads up to "
@@ -140,9 +136,7 @@ class Checkpoint:
                 os.close(descriptor)
 
     def _damaged(self, cause: str, from_file: str | None = None) -> ValueError:
-        remedy = (
-            "move that file and all later ones away to recompute them" if from_file else "use a new folder"
-        )
+        remedy = "move that file and all later ones away to recompute them" if from_file else "use a new folder"
         return ValueError(
             f"The checkpoint in {self.folder} is damaged: {cause}. Nothing was changed. "
             f"Restore it from a copy, or {remedy}."

@@ -73,9 +73,7 @@ def grid_points(grid: Grid, fixed: dict[str, Any]) -> list[dict[str, Any]]:
     if isinstance(grid, Mapping):
         for name, axis in check_design(grid).items():
             if isinstance(axis, str | Mapping) or not np.iterable(axis):
-                raise TypeError(
-                    f"grid[{name!r}] must be a list of values, not {axis!r}. Put fixed values in `design`."
-                )
+                raise TypeError(f"grid[{name!r}] must be a list of values, not {axis!r}. Put fixed values in `design`.")
         points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     elif isinstance(grid, Sequence) and not isinstance(grid, str):
         points = [check_design(point) for point in grid]

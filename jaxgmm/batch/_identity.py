@@ -61,9 +61,7 @@ def point_folder(point: dict[str, Any]) -> str:
     return f"point-{re.sub(r'[^A-Za-z0-9_.=-]', '_', label)[:80]}{digest(encoded)[:12]}"
 
 
-def difference(
-    stored: Json, current: Json, columns: Columns, recompute: Callable[[int], Columns]
-) -> str | None:
+def difference(stored: Json, current: Json, columns: Columns, recompute: Callable[[int], Columns]) -> str | None:
     """Say how the stored study differs from the current one, or return None if they are the same."""
     for field in ("seed", "dtype"):
         if stored[field] != current[field]:

@@ -1,7 +1,7 @@
 """The result of a simulation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
@@ -56,6 +56,12 @@ class Simulation:
     @property
     def n_failed(self) -> int:
         return int((~self.ok).sum())
+
+    def select(self, key: str | int) -> "Simulation":
+        """Keep one entry of the result, so that only its own failures are left out of its summaries."""
+        if isinstance(self.values, dict) and key not in self.values:
+            raise ValueError(f"The result has no entry {key!r}. Name one of: {', '.join(map(repr, self.values))}.")
+        return replace(self, values=self.values[key])
 
     def mean(self, key: Key = None) -> MonteCarloEstimate:
         """The average. For a boolean entry, the share that is True."""
@@ -115,9 +121,7 @@ class Simulation:
         if null._leaf(key).shape[1:] != self._leaf(key).shape[1:]:
             raise ValueError("The entry has another shape in `null`. Run the same tests under both designs.")
         if 0 < null.ok.sum() < 1 / alpha:
-            raise ValueError(
-                f"A critical value at alpha={alpha} needs {1 / alpha:.0f} null replications or more."
-            )
+            raise ValueError(f"A critical value at alpha={alpha} needs {1 / alpha:.0f} null replications or more.")
         samples = []
         for run in (self, null):
             sample = run._leaf(key).astype(float)

@@ -18,9 +18,7 @@ class MonteCarloEstimate(NamedTuple):
 
     def __repr__(self) -> str:
         cells = list(map(_format, np.ravel(self.value).tolist(), np.ravel(self.std_error).tolist()))
-        return np.array2string(
-            np.reshape(cells, np.shape(self.value)), separator=", ", formatter={"all": str}
-        )
+        return np.array2string(np.reshape(cells, np.shape(self.value)), separator=", ", formatter={"all": str})
 
 
 def _format(value: float, error: float) -> str:

@@ -32,9 +32,7 @@ def simulation_scope(dtype: str) -> Iterator[None]:
 class Workers:
     """Threads that each take the next few batches when their device is free."""
 
-    def __init__(
-        self, trace: Trace, kernel: Kernel, hardware: Hardware, design: Design, seed: int, dtype: str
-    ) -> None:
+    def __init__(self, trace: Trace, kernel: Kernel, hardware: Hardware, design: Design, seed: int, dtype: str) -> None:
         self.batch_size = kernel.batch_size
         count = len(hardware.devices)
         if trace.calls_python:  # callbacks need not be thread-safe, and cannot move between runtimes

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._model import Model
+from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import Step, first_step, iterate, second_step, update_continuously
+from jaxgmm.core._tabulated import Tabulated
 from jaxgmm.core._variance import variance
 
 Estimator = Literal["two_step", "one_step", "iterated", "cue"]
@@ -112,8 +113,7 @@ def estimate(
     homoskedastic = covariance == "homoskedastic"
     if model.width < model.start.size:
         raise ValueError(
-            f"The model has {model.width} moments for {model.start.size} parameters. "
-            "Add moments or remove parameters."
+            f"The model has {model.width} moments for {model.start.size} parameters. Add moments or remove parameters."
         )
     if homoskedastic and (center or hac_lags):
         raise ValueError("The homoskedastic covariance can be neither centred nor HAC. Use a robust one.")
@@ -123,12 +123,15 @@ def estimate(
         raise ValueError("A generalised inverse suits one or two steps only, without double correction.")
     weights = jnp.ones_like(model.sizes)
     moments = Moments(model, weights, None, bool(center), hac_lags or 0, homoskedastic, generalized_inverse)
-    return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
+    solver = solver or Solver()
+    first = first_step(moments, model.start, solver)
+    repeats = estimator in ("iterated", "cue") and isinstance(model, Clustered) and not homoskedastic
+    working = Tabulated(model, first.params) if repeats and Tabulated.suits(model) else model
+    fit = fit_after(dataclasses.replace(moments, model=working), first, estimator, covariance, solver)
+    return dataclasses.replace(fit, _moments=moments)
 
 
-def fit_moments(
-    moments: Moments, start: Float[Array, " d"], estimator: str, covariance: str, solver: Solver
-) -> Fit:
+def fit_moments(moments: Moments, start: Float[Array, " d"], estimator: str, covariance: str, solver: Solver) -> Fit:
     """Fit one sample or bootstrap draw."""
     return fit_after(moments, first_step(moments, start, solver), estimator, covariance, solver)
 
@@ -146,17 +149,13 @@ def fit_after(moments: Moments, first: Step, estimator: str, covariance: str, so
         statuses.append(final.status)
         final = update_continuously(moments, final.params, solver)
     final = dataclasses.replace(final, status=first_failure(*statuses, final.status))
-    fit = Fit(
-        final.status, rounds, estimator, covariance, moments, first, final, final.inverse_information, solver
-    )
+    fit = Fit(final.status, rounds, estimator, covariance, moments, first, final, final.inverse_information, solver)
     return _assemble(fit, covariance)
 
 
 def efficient_fit(fit: Fit) -> Fit:
     """Return `fit`, or if it stopped after one step, the two-step fit on which J tests rest."""
-    return (
-        fit if fit._efficient else fit_after(fit._moments, fit._first, "two_step", "uncorrected", fit._solver)
-    )
+    return fit if fit._efficient else fit_after(fit._moments, fit._first, "two_step", "uncorrected", fit._solver)
 
 
 def _assemble(fit: Fit, covariance: str) -> Fit:

@@ -46,9 +46,7 @@ def _equilibrate(
     return scale, scale[:, None] * covariance * scale + jnp.diag(~active).astype(covariance.dtype)
 
 
-def independent_columns(
-    gram: Float[Array, "m m"], candidates: Bool[Array, " m"] | None = None
-) -> Bool[Array, " m"]:
+def independent_columns(gram: Float[Array, "m m"], candidates: Bool[Array, " m"] | None = None) -> Bool[Array, " m"]:
     """Mark each candidate column of X that earlier candidates do not span, given X'X.
 
     Under a tiny ridge a dependent column's squared Cholesky pivot is proportional to the ridge, while an
@@ -81,7 +79,7 @@ class Weight(eqx.Module):
             self.margin = jnp.where(jnp.isfinite(values).all(), 1, jnp.nan).astype(values.dtype)
             self.rank = kept.sum() - (~active).sum()
         else:
-            self.factor = jnp.linalg.cholesky(correlation)
+            self.factor = jnp.linalg.cholesky(correlation, symmetrize_input=False)
             self.margin = jnp.diag(self.factor).min() ** 2
             self.rank = active.sum()
 
@@ -131,17 +129,18 @@ class LeastSquares(eqx.Module):
     pivots: Float[Array, " d"]
     """The share of each column's length that the columns before it leave."""
 
-    def __init__(self, design: Float[Array, "m d"], frozen: Bool[Array, " d"] | None = None):
-        """Factorise `design`. A unit ridge holds the coefficients marked `frozen` at zero."""
-        rows = len(design)
+    def __init__(self, design: Float[Array, "m d"], frozen: Bool[Array, " d"] | None = None, graded: bool = False):
+        """Factorise `design`. A unit ridge holds the coefficients marked `frozen` at zero.
+
+        With `graded`, the largest rows go first, which keeps QR accurate when rows differ hugely in size.
+        """
         scale = reciprocal(jnp.abs(design).max(axis=0))
         scaled = design * scale
         if frozen is not None:
             scaled = jnp.vstack([scaled, jnp.diag(frozen).astype(design.dtype)])
-        # With the largest rows first, Householder QR stays accurate when rows differ hugely in size.
-        order = jnp.argsort(-jnp.abs(scaled).max(axis=1))
+        order = jnp.argsort(-jnp.abs(scaled).max(axis=1)) if graded else slice(None)
         basis, triangle = jnp.linalg.qr(scaled[order])
-        self.basis = jnp.zeros_like(basis).at[order].set(basis, unique_indices=True)[:rows]
+        self.basis = basis.at[order].set(basis, unique_indices=True)[: len(design)]
         self.root = scale[:, None] * solve_triangular(triangle, jnp.eye(len(scale), dtype=design.dtype))
         self.pivots = jnp.abs(jnp.diag(triangle)) * reciprocal(jnp.linalg.norm(scaled, axis=0))
 

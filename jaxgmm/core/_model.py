@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxgmm.core._linalg import WORKING_SIZE, jacobian
-
 
 class Model(eqx.Module):
     """Moment conditions for G independent clusters, m moments and d parameters.
@@ -52,6 +50,17 @@ class Model(eqx.Module):
         """Return σ² such that Ω = σ² `first_covariance` under homoskedasticity."""
         raise TypeError(f"{type(self).__name__} has no homoskedastic covariance; use a robust one.")
 
+    def take(self, rows: Int[Array, " k"]) -> "Model | None":
+        """Return the model on some of its clusters. Optional: it makes work cluster by cluster cheaper."""
+        return None
+
+    def isolate(self, cluster: Int[Array, ""]) -> tuple["Model", Float[Array, " k"]]:
+        """Return a model and weights that amount to one cluster alone."""
+        part = self.take(cluster[None])
+        if part is None:
+            return self, (jnp.arange(self.sizes.size) == cluster).astype(self.sizes.dtype)
+        return part, jnp.ones_like(part.sizes)
+
     @property
     def width(self) -> int:
         """The number of moments m, active or not."""
@@ -60,9 +69,7 @@ class Model(eqx.Module):
     @property
     def footprint(self) -> int:
         """Roughly how many array elements one evaluation touches."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self) if eqx.is_array(leaf)) + (
-            self.sizes.size * self.width
-        )
+        return sum(leaf.size for leaf in jax.tree.leaves(self) if eqx.is_array(leaf)) + (self.sizes.size * self.width)
 
 
 class Clustered(Model):
@@ -75,17 +82,21 @@ class Clustered(Model):
     index: Int[Array, " n"]
     start: Float[Array, " d"]
     sizes: Float[Array, " G"]
+    _largest: int = eqx.field(static=True)
+    """A bound on the rows in one cluster."""
 
     def __init__(self, model: Model, index: Int[ArrayLike, " n"], n_clusters: int | None = None):
         if np.shape(index) != model.sizes.shape:
             raise ValueError(
                 f"index needs a cluster for each of {model.sizes.size} rows, but has shape {np.shape(index)}."
             )
+        self._largest = model.sizes.size
         if not isinstance(index, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
             codes = np.asarray(index)
             n_clusters = int(codes.max()) + 1 if n_clusters is None else n_clusters
             if codes.dtype.kind not in "iu" or codes.min() < 0 or codes.max() >= n_clusters:
                 raise ValueError(f"index must hold integers from 0 to {n_clusters - 1}.")
+            self._largest = int(np.bincount(codes).max())
         elif n_clusters is None:
             raise ValueError("index is a traced value: give n_clusters, or build index with NumPy.")
         self.inner, self.index, self.start = model, jnp.asarray(index), model.start
@@ -94,6 +105,15 @@ class Clustered(Model):
     def aggregate(self, values: Float[Array, "n ..."]) -> Float[Array, "G ..."]:
         """Sum rows within clusters."""
         return jax.ops.segment_sum(values, self.index, self.sizes.size)
+
+    def isolate(self, cluster: Int[Array, ""]) -> tuple[Model, Float[Array, " k"]]:
+        order = jnp.argsort(self.index)
+        first = jnp.searchsorted(self.index[order], cluster)
+        rows = jax.lax.dynamic_slice_in_dim(order, first, self._largest)  # and a few of its neighbours' rows
+        part = self.inner.take(rows)
+        if part is None:
+            return self.inner, (self.index == cluster).astype(self.sizes.dtype)
+        return part, (self.index[rows] == cluster).astype(self.sizes.dtype)
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
         return self.aggregate(self.inner.cluster_sums(theta))
@@ -126,50 +146,3 @@ class Clustered(Model):
 def unclustered(model: Model) -> Model:
     """Return the model on its own observations or units."""
     return unclustered(model.inner) if isinstance(model, Clustered) else model
-
-
-class Tabulated(Model):
-    """A linear model reduced to per-cluster tables, so that a refit never touches the data."""
-
-    start: Float[Array, " d"]
-    sizes: Float[Array, " G"]
-    sums_at_start: Float[Array, "G m"]
-    slopes: Float[Array, "d G m"]
-    first_constant: Float[Array, "m m"]
-    first_terms: Float[Array, "G m m"]
-    in_use: Bool[Array, " m"]
-
-    def __init__(self, model: Model, around: Float[Array, " d"]):
-        no_weights = jnp.zeros_like(model.sizes)
-        self.start, self.sizes, self.in_use = around, model.sizes, model.active
-        self.sums_at_start = model.cluster_sums(around)
-        self.slopes = jnp.moveaxis(jacobian(model.cluster_sums, around, model.footprint), -1, 0)
-        self.first_constant = model.first_covariance(no_weights)
-        self.first_terms = jax.lax.map(
-            lambda one_cluster: model.first_covariance(one_cluster) - self.first_constant,
-            jnp.eye(model.sizes.size, dtype=around.dtype),
-        )
-
-    @staticmethod
-    def pays_for(model: Model, refits: int) -> bool:
-        """Whether the tables are small, and cheaper to build than `refits` passes over the data."""
-        clusters = model.sizes.size
-        size = clusters * model.width * (model.width + model.start.size)
-        return model.linear and clusters <= refits and size <= WORKING_SIZE
-
-    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
-        return self.sums_at_start + jnp.tensordot(theta - self.start, self.slopes, 1)
-
-    @property
-    def linear(self) -> bool:
-        return True
-
-    @property
-    def active(self) -> Bool[Array, " m"]:
-        return self.in_use
-
-    def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
-        return weights @ self.sums_at_start + (theta - self.start) @ (weights @ self.slopes)
-
-    def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
-        return self.first_constant + jnp.tensordot(weights, self.first_terms, 1)

@@ -81,13 +81,13 @@ class Linearization(NamedTuple):
 
 
 def linearize(
-    problem: Problem, theta: Float[Array, " d"], slope: Float[Array, "m d"], solver: Solver, freeze: bool
+    problem: Problem, theta: Float[Array, " d"], slope: Float[Array, "m d"], solver: Solver, nonlinear: bool
 ) -> Linearization:
-    """Linearise at θ. With `freeze`, parameters that have no effect of their own there stay put."""
+    """Linearise at θ. In a nonlinear problem, parameters that have no effect of their own there stay put."""
     design = slope if problem.directions is None else slope @ problem.directions
-    factors = LeastSquares(design)
-    if freeze:
-        factors = LeastSquares(design, factors.dependent)
+    factors = LeastSquares(design, graded=nonlinear)
+    if nonlinear:
+        factors = LeastSquares(design, factors.dependent, graded=True)
     root = factors.root if problem.directions is None else problem.directions @ factors.root
     residual, inverse = problem.residual(theta), root @ factors.basis.T
     resolution = jnp.abs(inverse) @ (jnp.abs(slope) @ jnp.abs(theta))
@@ -109,12 +109,10 @@ def minimize(problem: Problem, start: Float[Array, " d"], solver: Solver) -> Sol
     def iterate(state: _State) -> _State:
         theta, budget = state.theta, solver.iteration_cap - state.iterations
         slope = jacobian(problem.residual, theta, problem.footprint)
-        local = linearize(problem, theta, slope, solver, freeze=True)
+        local = linearize(problem, theta, slope, solver, nonlinear=True)
         recent = jnp.roll(state.recent_values, 1).at[0].set(local.residual @ local.residual / 2)
         finite = jnp.isfinite(recent[0]) & jnp.isfinite(local.step).all()
-        status = first_failure(
-            failure(~finite, Status.NONFINITE), failure(~local.converged, Status.NOT_CONVERGED)
-        )
+        status = first_failure(failure(~finite, Status.NONFINITE), failure(~local.converged, Status.NOT_CONVERGED))
 
         def move() -> tuple[Float[Array, " d"], Int[Array, ""]]:
             root, gradient = _newton_coordinates(problem, theta, local)
@@ -166,9 +164,7 @@ def _line_search(
     search = optax.scale_by_backtracking_linesearch(60, decrease_factor=0.5, rtol=epsilon(gradient) ** 0.5)
     optimizer = optax.chain(optax.sgd(1.0), search)
     origin = jnp.zeros_like(gradient)
-    step, _ = optimizer.update(
-        gradient, optimizer.init(origin), origin, value=ceiling, grad=gradient, value_fn=value
-    )
+    step, _ = optimizer.update(gradient, optimizer.init(origin), origin, value=ceiling, grad=gradient, value_fn=value)
     return jnp.asarray(step)
 
 

@@ -55,45 +55,47 @@ def solve(
             return jnp.linalg.norm(inverse, axis=1)
         return jnp.sqrt(jnp.diag(moments.sandwich(theta, weight.whiten_transposed(inverse.T).T)))
 
-    problem = Problem(
-        lambda theta: whitened(moments, weight, theta), std_errors, moments.model.footprint, directions
-    )
+    problem = Problem(lambda theta: whitened(moments, weight, theta), std_errors, moments.model.footprint, directions)
     if weight is None or not moments.model.linear:
         return minimize(problem, start, solver)
-    local = linearize(problem, start, weight.whiten(moments.jacobian(start)), solver, freeze=False)
+    local = linearize(problem, start, weight.whiten(moments.jacobian(start)), solver, nonlinear=False)
     return Solution(start + local.step, jnp.int32(Status.OK.value), (~local.converged).astype(jnp.int32))
 
 
-def _finish(moments: Moments, weight: Weight, weight_status: Int[Array, ""], solution: Solution) -> Step:
-    slope = moments.jacobian(solution.params)
-    factors = LeastSquares(weight.whiten(slope))
-    status = first_failure(
-        weight_status,
-        solution.status,
-        factors.status(),
-        failure(~jnp.isfinite(solution.params).all(), Status.NONFINITE),
-    )
-    iterations = jnp.zeros_like(solution.iterations) if moments.model.linear else solution.iterations
-    return Step(solution.params, weight, factors, status, iterations)
+def _factorise(moments: Moments, weight: Weight, theta: Float[Array, " d"]) -> LeastSquares:
+    return LeastSquares(weight.whiten(moments.jacobian(theta)), graded=not moments.model.linear)
+
+
+def _finish(weight: Weight, weight_status: Int[Array, ""], solution: Solution, factors: LeastSquares) -> Step:
+    finite = failure(~jnp.isfinite(solution.params).all(), Status.NONFINITE)
+    status = first_failure(weight_status, solution.status, factors.status(), finite)
+    return Step(solution.params, weight, factors, status, solution.iterations)
+
+
+def _step(
+    moments: Moments, weight: Weight, status: Int[Array, ""], start: Float[Array, " d"], solver: Solver, first: bool
+) -> Step:
+    if not moments.model.linear:
+        solution = solve(moments, weight, start, solver, efficient=not first)
+        return _finish(weight, status, solution, _factorise(moments, weight, solution.params))
+    theta, factors = start, _factorise(moments, weight, start)
+    for _ in range(1 + first):  # from a distant start, a second pass removes the rounding of large totals
+        theta -= factors.pseudo_inverse @ whitened(moments, weight, theta)
+    return _finish(weight, status, Solution(theta, jnp.int32(Status.OK.value), jnp.int32(0)), factors)
 
 
 def first_step(moments: Moments, start: Float[Array, " d"], solver: Solver) -> Step:
     """Estimate with the model's own weight."""
     weight = moments.first_weight()
-    status = first_failure(
-        failure(~jnp.isfinite(moments.total(start)).all(), Status.NONFINITE),
-        weight.status(Status.SINGULAR_FIRST_WEIGHT),
-    )
-    solution = solve(moments, weight, start, solver, efficient=False)
-    if moments.model.linear:  # once more from the residuals, which removes the rounding of large totals
-        solution = solve(moments, weight, solution.params, solver, efficient=False)
-    return _finish(moments, weight, status, solution)
+    finite = failure(~jnp.isfinite(moments.total(start)).all(), Status.NONFINITE)
+    status = first_failure(finite, weight.status(Status.SINGULAR_FIRST_WEIGHT))
+    return _step(moments, weight, status, start, solver, first=True)
 
 
 def second_step(moments: Moments, first: Float[Array, " d"], solver: Solver) -> Step:
     """Estimate with the weight Ω(θ₁)⁻¹."""
     weight = moments.efficient_weight(first)
-    return _finish(moments, weight, moments.weight_status(weight), solve(moments, weight, first, solver))
+    return _step(moments, weight, moments.weight_status(weight), first, solver, first=False)
 
 
 class _Round(NamedTuple):
@@ -111,25 +113,22 @@ def iterate(moments: Moments, first: Float[Array, " d"], solver: Solver) -> tupl
         status = first_failure(
             moments.weight_status(weight), status, failure(~jnp.isfinite(params).all(), Status.NONFINITE)
         )
-        return _Round(
-            Solution(params, status, last.solution.iterations + iterations), last.rounds + 1, iterations == 0
-        )
+        return _Round(Solution(params, status, last.solution.iterations + iterations), last.rounds + 1, iterations == 0)
 
     def unfinished(last: _Round) -> Bool[Array, ""]:
         return ~last.settled & (last.solution.status == Status.OK.value) & (last.rounds < solver.max_rounds)
 
     zero = jnp.int32(0)
-    last = jax.lax.while_loop(
-        unfinished, advance, _Round(Solution(first, zero, zero), zero, jnp.array(False))
-    )
+    last = jax.lax.while_loop(unfinished, advance, _Round(Solution(first, zero, zero), zero, jnp.array(False)))
     status = first_failure(last.solution.status, failure(~last.settled, Status.NOT_CONVERGED))
     weight = moments.efficient_weight(last.solution.params)
-    return _finish(moments, weight, status, last.solution), last.rounds
+    solution = last.solution._replace(iterations=zero) if moments.model.linear else last.solution
+    return _finish(weight, status, solution, _factorise(moments, weight, solution.params)), last.rounds
 
 
 def update_continuously(moments: Moments, start: Float[Array, " d"], solver: Solver) -> Step:
     """Minimise s(θ)'Ω(θ)⁻¹s(θ)."""
     solution = solve(moments, None, start, solver)
     weight = moments.efficient_weight(solution.params)
-    step = _finish(moments, weight, first_failure(solution.status, moments.weight_status(weight)), solution)
-    return eqx.tree_at(lambda step: step.iterations, step, solution.iterations)
+    status = first_failure(solution.status, moments.weight_status(weight))
+    return _finish(weight, status, solution, _factorise(moments, weight, solution.params))

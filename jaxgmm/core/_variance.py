@@ -11,9 +11,7 @@ from jaxgmm.core._moments import Moments
 from jaxgmm.core._steps import Step, whitened
 
 
-def variance(
-    moments: Moments, first: Step, final: Step, estimator: str, covariance: str
-) -> Float[Array, "d d"]:
+def variance(moments: Moments, first: Step, final: Step, estimator: str, covariance: str) -> Float[Array, "d d"]:
     """Return the variance of `final.params`, before any fixed-G or small-sample factor."""
     if covariance == "doubly_corrected":
         effects = influence(moments, first, final, estimator)
@@ -34,9 +32,7 @@ def variance(
 def weight_effect(moments: Moments, weighted_at: Float[Array, " d"], step: Step) -> Float[Array, "d d"]:
     """Return E = ∂θ₂/∂θ₁ = P ∂[Ω(θ₁) w]/∂θ₁', with w = Ω⁻¹s(θ₂) held fixed."""
     held = step.weight.times(moments.total(step.params))
-    change = jacobian(
-        lambda theta: moments.covariance_times(theta, held), weighted_at, moments.model.footprint
-    )
+    change = jacobian(lambda theta: moments.covariance_times(theta, held), weighted_at, moments.model.footprint)
     return step.projection @ change
 
 
@@ -51,9 +47,7 @@ def _windmeijer_at_fixed_point(moments: Moments, step: Step) -> Float[Array, "d 
     """(I − E)⁻¹ V (I − E)⁻ᵀ: Hwang (2020), eq. (B.44). Solved in units of standard errors."""
     scale = jnp.linalg.norm(step.factors.root, axis=1)[:, None]
     effect = weight_effect(moments, step.params, step) * scale.T / scale
-    root = scale * jnp.linalg.solve(
-        jnp.eye(len(scale), dtype=scale.dtype) - effect, step.factors.root / scale
-    )
+    root = scale * jnp.linalg.solve(jnp.eye(len(scale), dtype=scale.dtype) - effect, step.factors.root / scale)
     return root @ root.T
 
 

@@ -1,5 +1,6 @@
 """The labelled result of a cluster bootstrap."""
 
+import os
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,19 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm import inference
 from jaxgmm.core._errors import EstimationError, warn
 from jaxgmm.core._estimate import Fit, efficient_fit
 from jaxgmm.core._status import Status
-from jaxgmm.frames._compiled import seeded_key, to_host
+from jaxgmm.frames._compiled import on_device, to_host
 from jaxgmm.frames._fitting import CAUSES, Fitted
 from jaxgmm.frames._hypothesis import Hypothesis
 from jaxgmm.frames._options import check_count, check_level
 from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame
+from jaxgmm.frames._resampling import Resampling
 from jaxgmm.frames._restrictions import TESTS, read_restrictions, run_test
-from jaxgmm.inference._reference import Inference, Reference, Test, reference
+from jaxgmm.inference._reference import Inference, Reference, reference
 from jaxgmm.inference._restrictions import Restriction, as_function, t_tests, wald_test
 
 
@@ -36,57 +38,38 @@ class _Draw(NamedTuple):
     status: Int[Array, ""]
 
 
-def _draws(fit: Fit, key: PRNGKeyArray, draws: int, law: Inference) -> tuple[_Draw, _Draw, Test, Test]:
-    """Return the sample's and the draws' records, and the t and J tests from them."""
-
-    def record(one: Fit, truth: ArrayLike) -> _Draw:
-        scaling = reference(one, law)
-        t = t_tests(one.params - truth, one.std_errors, scaling).stat
-        j = inference.j_test(one, inference=law).stat if one._efficient else jnp.nan * t[0]
-        return _Draw(one.params, one.cov, scaling, t, j, one.status)
-
-    sample = record(fit, 0.0)
-    stacked = inference.bootstrap(fit, lambda draw: record(draw, fit.params), key, draws=draws)
-    t_test = inference.bootstrap_test(abs(sample.t), abs(stacked.t))
-    return sample, stacked, t_test, inference.bootstrap_test(sample.j, stacked.j)
+def _record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
+    scaling = reference(fit, law)
+    t = t_tests(fit.params - truth, fit.std_errors, scaling).stat
+    j = _j(fit, truth, law) if fit._efficient else jnp.zeros_like(t[0])
+    return _Draw(fit.params, fit.cov, scaling, t, j, fit.status)
 
 
-def _second_step_j(fit: Fit, key: PRNGKeyArray, draws: int, law: Inference) -> Test:
-    """After one step, J has its own draws, recentred at the two-step estimate."""
-    second = efficient_fit(fit)
-
-    def j(one: Fit) -> Float[Array, ""]:
-        return inference.j_test(one, inference=law).stat
-
-    return inference.bootstrap_test(j(second), inference.bootstrap(second, j, key, draws=draws))
+def _j(fit: Fit, _: ArrayLike, law: Inference) -> Float[Array, ""]:
+    return inference.j_test(fit, inference=law).stat
 
 
-def _wald(stat: Array, params: Array, stacked: _Draw, restriction: Restriction) -> Test:
+def _restricted(fit: Fit, truth: Array, name: str, matrix: Array, law: Inference) -> Float[Array, ""]:
+    return TESTS[name](fit, matrix, matrix @ truth, inference=law).stat
+
+
+def _wald(params: Array, stacked: _Draw, restriction: Restriction) -> Float[Array, " draws"]:
     truth = as_function(restriction, params)(params)
-    null = jax.vmap(lambda draw: wald_test(draw.params, draw.cov, draw.law, restriction, truth).stat)(stacked)
-    return inference.bootstrap_test(stat, null)
+    return jax.vmap(lambda draw: wald_test(draw.params, draw.cov, draw.law, restriction, truth).stat)(stacked)
 
 
-def _refitted(
-    stat: Array,
-    fit: Fit,
-    matrix: Array,
-    test: Callable[..., Test],
-    key: PRNGKeyArray,
-    draws: int,
-    law: Inference,
-) -> Test:
-    def statistic(draw: Fit) -> Float[Array, ""]:
-        return test(draw, matrix, matrix @ fit.params, inference=law).stat
-
-    return inference.bootstrap_test(stat, inference.bootstrap(fit, statistic, key, draws=draws))
+def _variance_factor(law: Reference) -> ArrayLike:
+    return law.variance_factor
 
 
-def run_bootstrap(fitted: Fitted, draws: int, seed: int) -> "BootstrapResult":
+def run_bootstrap(
+    fitted: Fitted, draws: int, seed: int, checkpoint: str | os.PathLike[str] | None
+) -> "BootstrapResult":
     check_count("draws", draws, 1)
     law = "large_g" if fitted.law is None or fitted.settings.inference == "large_g" else "fixed_g"
-    outcome = to_host(fitted.settings.dtype, _draws, fitted.fit, seeded_key(seed), int(draws), law)
-    result = BootstrapResult(fitted, seed, law, *outcome)
+    resampling = Resampling(int(draws), seed, fitted.settings.dtype)
+    stacked = resampling.run(fitted.fit, _record, law, checkpoint=checkpoint)
+    result = BootstrapResult(fitted, resampling, law, to_host(resampling.dtype, _record, fitted.fit, 0, law), stacked)
     if result.n_failed == draws:
         raise EstimationError(result._failure_note)
     if result.n_failed:
@@ -102,12 +85,10 @@ class BootstrapResult:
     """
 
     _fitted: Fitted
-    _seed: int
+    _resampling: Resampling
     _law: Inference
     _sample: _Draw
     _stacked: _Draw
-    _t_tests: Test
-    _j_test: Test
 
     @property
     def n_draws(self) -> int:
@@ -139,7 +120,8 @@ class BootstrapResult:
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._series(self._t_tests.pval, "pvalue")
+        test = self._run(inference.bootstrap_test, abs(self._sample.t), abs(self._stacked.t))
+        return self._series(test.pval, "pvalue")
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return symmetric percentile-t intervals: the values that the bootstrap t test does not reject."""
@@ -155,16 +137,18 @@ class BootstrapResult:
 
     @cached_property
     def j_stat(self) -> TestResult:
-        fit, test = self._fitted.fit, self._j_test
-        if not fit._efficient and self._fitted.about.surplus:
-            test = self._run(_second_step_j, fit, seeded_key(self._seed), self.n_draws, self._law)
-        why = "its weight is singular" if self._fitted.about.surplus else "the model is exactly identified"
-        return self._label("J", test, why)
+        fit, stat, draws = self._fitted.fit, self._sample.j, self._stacked.j
+        if not self._fitted.about.surplus:
+            return self._compare("J", np.asarray(np.nan), draws, "the model is exactly identified")
+        if not fit._efficient:  # J has draws of its own, recentred at the two-step estimate
+            second = on_device(self._resampling.dtype, efficient_fit, fit)
+            stat, draws = self._run(_j, second, 0, self._law), self._resampling.run(second, _j, self._law)
+        return self._compare("J", stat, draws, "the two-step weight is singular")
 
     def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.wald`, with a bootstrap p-value."""
         stat, restriction = self._observed("Wald", hypothesis, value)
-        return self._label("Wald", self._run(_wald, stat, self._sample.params, self._stacked, restriction))
+        return self._compare("Wald", stat, self._run(_wald, self._sample.params, self._stacked, restriction))
 
     def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.lm`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
@@ -177,7 +161,7 @@ class BootstrapResult:
     def summary(self) -> Summary:
         counts = {"Draws": self.n_draws, "Failed": self.n_failed, "Clusters": self._fitted.n_clusters}
         conventions = {
-            "Draws": f"whole clusters, with moments recentred at the estimate (Hall-Horowitz); seed {self._seed}",
+            "Draws": f"whole clusters, with moments recentred at the estimate (Hall-Horowitz); seed {self._resampling.seed}",
             "Errors": "the standard deviation of the draws",
             "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
         }
@@ -205,12 +189,10 @@ class BootstrapResult:
 
     def _restricted(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
         stat, matrix = self._observed(name, hypothesis, value)
-        key, fit = seeded_key(self._seed), self._fitted.fit
-        return self._label(
-            name, self._run(_refitted, stat, fit, matrix, TESTS[name], key, self.n_draws, self._law)
-        )
+        return self._compare(name, stat, self._resampling.run(self._fitted.fit, _restricted, name, matrix, self._law))
 
-    def _label(self, name: str, test: Test, why: str = "every draw failed") -> TestResult:
+    def _compare(self, name: str, stat: Any, draws: Any, why: str = "every draw failed") -> TestResult:
+        test = self._run(inference.bootstrap_test, stat, draws)
         failed = self.n_draws - int(test.df[0])
         return labelled(name, test, why, f"{failed} failed draws left out" if failed else "")
 
@@ -219,7 +201,3 @@ class BootstrapResult:
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.array(values, float), index=list(self._fitted.about.names), name=name)
-
-
-def _variance_factor(law: Reference) -> ArrayLike:
-    return law.variance_factor

@@ -4,16 +4,17 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm import inference
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._status import Status
-from jaxgmm.frames._compiled import seeded_key, to_host
+from jaxgmm.frames._compiled import read_seed, seeded_key, to_host
 from jaxgmm.frames._fitting import CAUSES, Fitted
 from jaxgmm.frames._options import check_count
 from jaxgmm.frames._table import show
 from jaxgmm.inference._by_group import GroupEstimates
+from jaxgmm.inference._reference import Test
 
 
 def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
@@ -28,7 +29,8 @@ def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
             index = pairs[:, 1]
     if labels is None or len(labels) < 2:
         raise ValueError("This test needs at least two groups. Name their column as groups=.")
-    estimates = to_host(fitted.settings.dtype, inference.by_group, fitted.fit, index, len(labels))
+    count = None if index is None else len(labels)
+    estimates = to_host(fitted.settings.dtype, inference.by_group, fitted.fit, index, count, repeats=len(labels))
     if (failed := np.flatnonzero(estimates.status)).size:
         raise EstimationError(
             f"The model cannot be estimated in {failed.size} of {len(labels)} groups on their own. In "
@@ -48,8 +50,9 @@ def ibragimov_muller(fitted: Fitted, groups: Hashable, value: ArrayLike) -> pd.D
 def clustering_level(fitted: Fitted, groups: Hashable, draws: int, seed: int) -> pd.DataFrame:
     check_count("draws", draws, 1)
     params, std_errors, _ = _estimates(fitted, groups)
-    key = seeded_key(seed)
-    test = to_host(
-        fitted.settings.dtype, inference.clustering_level, params, std_errors, key, draws=int(draws)
-    )
+    test = to_host(fitted.settings.dtype, _level_test, params, std_errors, read_seed(seed), int(draws), repeats=draws)
     return pd.DataFrame({"stat": test.stat, "pval": test.pval}, index=list(fitted.about.names))
+
+
+def _level_test(params: Float[Array, "G d"], std_errors: Float[Array, "G d"], seed: Array, draws: int) -> Test:
+    return inference.clustering_level(params, std_errors, seeded_key(seed), draws=draws)

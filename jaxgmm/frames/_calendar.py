@@ -38,14 +38,10 @@ def read_calendar(times: pd.Index, step: TimeStep) -> Calendar:
     if types.is_datetime64_any_dtype(values):
         return _dates(values.dt.tz_localize(None), step, times)
     if isinstance(step, str):
-        raise ValueError(
-            f"Column {name!r} holds numbers such as {show(times[0])}, so time_step must be a number."
-        )
+        raise ValueError(f"Column {name!r} holds numbers such as {show(times[0])}, so time_step must be a number.")
     numbers = as_float(values)
     if not np.isfinite(numbers).all():
-        raise ValueError(
-            f"Column {name!r} holds {show(times[np.isinf(numbers).argmax()])}, which is not a time."
-        )
+        raise ValueError(f"Column {name!r} holds {show(times[np.isinf(numbers).argmax()])}, which is not a time.")
     if step is None:
         _refuse_date_codes(numbers, times)
     positions, size = _regular(numbers, step, times)
@@ -130,9 +126,7 @@ def _dates(dates: pd.Series, step: TimeStep, times: pd.Index) -> Calendar:
     return Calendar(positions, _quantity(size // sizes[unit], unit))
 
 
-def _regular(
-    numbers: np.ndarray, step: object, times: pd.Index
-) -> tuple[Int[np.ndarray, " distinct"], float]:
+def _regular(numbers: np.ndarray, step: object, times: pd.Index) -> tuple[Int[np.ndarray, " distinct"], float]:
     """Count steps from the earliest time. The inferred step is the shortest distance between two times."""
     if step is not None and not (isinstance(step, Real) and 0 < float(step) < math.inf):
         raise ValueError(f"time_step must be a positive number for column {times.name!r}, not {step!r}.")

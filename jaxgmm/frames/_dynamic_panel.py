@@ -82,9 +82,7 @@ def dynamic_panel(
     check_choice("time_effects", time_effects, (False, True, *get_args(Equation)))
     check_choice("first_weight", first_weight, get_args(FirstWeight))
     if settings.hac_lags is not None:
-        raise ValueError(
-            "hac_lags does not apply to a panel: clustering by unit allows any serial correlation."
-        )
+        raise ValueError("hac_lags does not apply to a panel: clustering by unit allows any serial correlation.")
     table = Table.of(data)
     index = PanelIndex.read(table, unit, time, time_step)
     evaluator = Evaluator(table, index.lag)
@@ -131,9 +129,7 @@ def dynamic_panel(
     notes = [*sample.notes, *report_dropped(regressors.names, keep[slopes], "regressors", why)]
     check_order(len(keep), int(keep.sum()))
 
-    blocks = [
-        group.block(index.to_grid(group.columns.values, sample.units)) for group in named_groups.values()
-    ]
+    blocks = [group.block(index.to_grid(group.columns.values, sample.units)) for group in named_groups.values()]
     y, x = index.to_grid(outcome.values[:, 0], sample.units), x[..., keep]
     choices = {"transform": transform, "system": shape.system, "first_weight": first_weight}
     model = on_device(settings.dtype, DynamicPanel, y, x, blocks, presample=shape.presample, **choices)
@@ -178,9 +174,7 @@ class _Shape(NamedTuple):
 
 
 def _first_lags(endogenous: str | Sequence[str], predetermined: str | Sequence[str]) -> dict[str, int]:
-    late, early = (
-        [names] if isinstance(names, str) else list(names or ()) for names in (endogenous, predetermined)
-    )
+    late, early = ([names] if isinstance(names, str) else list(names or ()) for names in (endogenous, predetermined))
     if both := set(late) & set(early):
         raise ValueError(f"{both.pop()!r} is named as both endogenous and predetermined. Choose one.")
     return dict.fromkeys(late, 2) | dict.fromkeys(early, 1)
@@ -191,9 +185,7 @@ def _check_size(shape: _Shape, groups: Sequence[Group], regressors: int, dummies
     variables = [len(group.columns.names) for group in groups]
     blocks = [group.block(np.empty((0, 0, count))) for group, count in zip(groups, variables, strict=True)]
     instruments = column_count(blocks, shape.periods, shape.system, shape.presample) + dummies
-    per_unit = max(
-        instruments, shape.periods * (1 + shape.system) * max(regressors, sum(variables) + dummies)
-    )
+    per_unit = max(instruments, shape.periods * (1 + shape.system) * max(regressors, sum(variables) + dummies))
     if instruments > MAX_INSTRUMENTS or shape.units * per_unit > MAX_CELLS:
         raise EstimationError(
             f"{shape.units:,} units, {shape.periods:,} periods and {instruments:,} instruments are past the size "
@@ -213,9 +205,7 @@ def _name_groups(groups: Sequence[Group]) -> dict[str, Group]:
     return named
 
 
-def _gram(
-    x: Float[Array, "N T d"], complete: Bool[Array, "N T"], transform: str, system: bool
-) -> Float[Array, "d d"]:
+def _gram(x: Float[Array, "N T d"], complete: Bool[Array, "N T"], transform: str, system: bool) -> Float[Array, "d d"]:
     """Return X'X for the estimating equations."""
     columns = stack_rows(jnp.moveaxis(x, 2, 0), complete, transform, system).reshape(x.shape[2], -1)
     return columns @ columns.T
@@ -228,20 +218,14 @@ def _members(model: DynamicPanel, groups: Sequence[str]) -> dict[str, Bool[np.nd
 
 def _level_instruments(model: DynamicPanel, groups: Sequence[Group]) -> Bool[np.ndarray, " m"]:
     periods = model.outcome.shape[1]
-    return np.array(
-        [isinstance(groups[c.block].style, GMMStyle) and c.rows.start >= periods for c in model._columns]
-    )
+    return np.array([isinstance(groups[c.block].style, GMMStyle) and c.rows.start >= periods for c in model._columns])
 
 
 def _redundant(active: Bool[np.ndarray, " m"], members: dict[str, Bool[np.ndarray, " m"]]) -> list[str]:
     """Note the instruments that the user declared in vain. Some dummy is always redundant."""
     declared = {name: mask for name, mask in members.items() if name not in (_TIME_EFFECTS, INTERCEPT)}
-    counts = [
-        f"{(mask & ~active).sum()} of {name}" for name, mask in declared.items() if (mask & ~active).any()
-    ]
-    notes = [f"Instruments that are empty or repeat others are not counted: {', '.join(counts)}."] * bool(
-        counts
-    )
+    counts = [f"{(mask & ~active).sum()} of {name}" for name, mask in declared.items() if (mask & ~active).any()]
+    notes = [f"Instruments that are empty or repeat others are not counted: {', '.join(counts)}."] * bool(counts)
     for name in (name for name, mask in declared.items() if not mask.any()):
         raise EstimationError(f"The panel is too short for {name}: no such lag exists. Use shorter lags.")
     return notes

@@ -13,6 +13,7 @@ from scipy.special import chdtri
 from jaxgmm.core._errors import EstimationError, warn
 from jaxgmm.core._estimate import Fit, estimate
 from jaxgmm.core._model import Clustered, Model
+from jaxgmm.core._precision import precision
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure
 from jaxgmm.frames._compiled import on_device
@@ -89,6 +90,12 @@ def fit_model(model: Model, about: Description, settings: Settings) -> Fitted:
             f"group{'s' * (clusters != 1)} for {parameters} parameters. Add data, or cluster more finely."
         )
 
+    if index is not None:
+        with precision(settings.dtype):
+            model = Clustered(model, index)
+
+    closed_form = model.linear and settings.estimator in ("one_step", "two_step")
+
     def attempt(estimator: str, generalized: bool) -> tuple[Fit, Status]:
         choices = (
             estimator,
@@ -98,7 +105,7 @@ def fit_model(model: Model, about: Description, settings: Settings) -> Fitted:
             generalized,
             settings.solver,
         )
-        fit, status = on_device(settings.dtype, _estimate, model, index, clusters, *choices)
+        fit, status = on_device(settings.dtype, _estimate, model, *choices, repeats=1 if closed_form else 10)
         return fit, Status(int(status))
 
     too_few = clusters < moments + settings.center and settings.covariance != "homoskedastic"
@@ -162,8 +169,6 @@ def check_order(moments: int, parameters: int) -> None:
 
 def _estimate(
     model: Model,
-    index: Int[Array, " n"] | None,
-    clusters: int,
     estimator: Any,
     covariance: Any,
     center: bool,
@@ -173,7 +178,7 @@ def _estimate(
 ) -> tuple[Fit, Int[Array, ""]]:
     """Fit, and unmask an unconverged estimate so that the user can look at it."""
     fit = estimate(
-        model if index is None else Clustered(model, index, clusters),
+        model,
         estimator=estimator,
         covariance=covariance,
         center=center,
@@ -184,9 +189,7 @@ def _estimate(
     return dataclasses.replace(fit, status=failure(False, Status.OK)), fit.status
 
 
-def _law(
-    fit: Fit, about: Description, settings: Settings, clusters: int, per_observation: bool
-) -> Reference | None:
+def _law(fit: Fit, about: Description, settings: Settings, clusters: int, per_observation: bool) -> Reference | None:
     if settings.inference != "large_g":
         unsupported = fit._efficient and not settings.center
         return None if unsupported else on_device(settings.dtype, reference, fit, settings.inference)
@@ -231,11 +234,7 @@ def _explain(
     where = "" if fit.model.linear else f" at {show_values(about.names, step.params)}"
     if status is Status.UNIDENTIFIED:
         name = about.names[int(np.nanargmin(np.asarray(step.factors.pivots)))]
-        remedy = (
-            "Add instruments that predict it, or remove it."
-            if fit.model.linear
-            else "Fix it, or start elsewhere."
-        )
+        remedy = "Add instruments that predict it, or remove it." if fit.model.linear else "Fix it, or start elsewhere."
         return f"The model is not identified{where}: the moments do not depend on {name}, given the other parameters. {remedy}{single}"
     return {
         Status.NONFINITE: f"The moments or their derivatives are not finite{where}. Rescale the data, start "

@@ -32,9 +32,7 @@ class Columns(NamedTuple):
 
     def select(self, keep: Sequence[bool] | Bool[np.ndarray, " k"]) -> "Columns":
         at = np.flatnonzero(keep)
-        return Columns(
-            tuple(self.names[i] for i in at), self.values[:, at], tuple(self.variables[i] for i in at)
-        )
+        return Columns(tuple(self.names[i] for i in at), self.values[:, at], tuple(self.variables[i] for i in at))
 
     def without_intercept(self) -> "Columns":
         return self.select([name != INTERCEPT for name in self.names]) if INTERCEPT in self.names else self
@@ -84,14 +82,10 @@ class Evaluator:
             raise ValueError(f"The formula must have the form 'y ~ x1 + x2', but is {unalias(formula)!r}.")
         outcome = self._evaluate(f"0 + {left}", numeric=True)
         if len(outcome.names) != 1:
-            raise ValueError(
-                f"The formula needs one outcome, but has {list(outcome.names)}. For a sum, use I(a + b)."
-            )
+            raise ValueError(f"The formula needs one outcome, but has {list(outcome.names)}. For a sum, use I(a + b).")
         regressors = self._evaluate(right)
         if outcome.names[0] in regressors.names:
-            raise ValueError(
-                f"The outcome {outcome.names[0]} is also a regressor. Remove it, or start its lags at 1."
-            )
+            raise ValueError(f"The outcome {outcome.names[0]} is also a regressor. Remove it, or start its lags at 1.")
         return outcome, regressors
 
     def terms(self, formula: str) -> Columns:
@@ -108,9 +102,7 @@ class Evaluator:
         needs = {factor.expr: self._columns_in(factor) for term in formula for factor in term.factors}
         self._check_text(needs, numeric)
         as_levels = {name for expr, names in needs.items() if expr.startswith("C(") for name in names}
-        data = {
-            alias(name): self._clean(name, name in as_levels) for names in needs.values() for name in names
-        }
+        data = {alias(name): self._clean(name, name in as_levels) for names in needs.values() for name in names}
         frame = pd.DataFrame(data, index=self.table.frame.index, copy=False)
         materializer = PandasMaterializer(frame, context=self._functions)
         try:
@@ -122,9 +114,7 @@ class Evaluator:
         values = np.array(matrix, dtype=float, order="F").reshape(len(frame), -1)
         variables: list[frozenset[str]] = []
         for term, positions in matrix.model_spec.term_indices.items():
-            variables += [frozenset().union(*(needs[factor.expr] for factor in term.factors))] * len(
-                positions
-            )
+            variables += [frozenset().union(*(needs[factor.expr] for factor in term.factors))] * len(positions)
             for factor in term.factors:  # formulaic codes a missing level as the base level
                 levels = _levels(materializer, factor)
                 if levels is not None:
@@ -148,9 +138,7 @@ class Evaluator:
                 f"{unalias(str(error)).splitlines()[0]} Put a column name with spaces or signs in backticks."
             ) from error
         if not isinstance(formula, SimpleFormula):
-            raise ValueError(
-                f"Cannot read {unalias(text).strip()!r}: a formula here has no parts divided by | or ~."
-            )
+            raise ValueError(f"Cannot read {unalias(text).strip()!r}: a formula here has no parts divided by | or ~.")
         return formula
 
     def _columns_in(self, factor: Factor) -> frozenset[str]:

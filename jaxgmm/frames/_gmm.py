@@ -47,18 +47,14 @@ def gmm(
     """
     settings = Settings.read(options, linear=False)
     if settings.covariance == "homoskedastic":
-        raise ValueError(
-            "covariance='homoskedastic' needs residuals and instruments, as in iv(). Use a robust one."
-        )
+        raise ValueError("covariance='homoskedastic' needs residuals and instruments, as in iv(). Use a robust one.")
     if not callable(moments):
         raise TypeError(f"moments must be a function of (theta, obs), not {type(moments).__name__}.")
     source, start = _Source(data), _as_pytree(start)
     names = _parameter_names(start)
     with precision(settings.dtype):
         function, columns = _trace(moments, start, source)
-    rows = observations(
-        source.table, _exclusions(columns, source.table), missing, hac=bool(settings.hac_lags)
-    )
+    rows = observations(source.table, _exclusions(columns, source.table), missing, hac=bool(settings.hac_lags))
     columns = {name: values[rows.used] for name, values in columns.items()}
     matrix = None if weight is None else _check_weight(weight)
     model = on_device(settings.dtype, MomentFunction, function, columns, start, weight=matrix)
@@ -126,16 +122,10 @@ class _Traced:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, _Traced)
-            and other.function is self.function
-            and other.fingerprint == self.fingerprint
-        )
+        return isinstance(other, _Traced) and other.function is self.function and other.fingerprint == self.fingerprint
 
 
-def _trace(
-    moments: Callable[[Any, Any], Any], start: Any, source: _Source
-) -> tuple[_Traced, dict[Any, np.ndarray]]:
+def _trace(moments: Callable[[Any, Any], Any], start: Any, source: _Source) -> tuple[_Traced, dict[Any, np.ndarray]]:
     """Find the columns that the function reads, and check that JAX can follow it."""
     probe = _Probe(source)
     try:
@@ -148,13 +138,9 @@ def _trace(
             f"than `if` on parameters or data. JAX said: {str(error).splitlines()[0]}"
         ) from error
     except KeyError as error:
-        raise ValueError(
-            f"The moment function asks for {error}, which is not in start. Add it there."
-        ) from error
+        raise ValueError(f"The moment function asks for {error}, which is not in start. Add it there.") from error
     if not probe.columns:
-        raise ValueError(
-            "The moment function reads nothing from obs. It must return one observation's moments."
-        )
+        raise ValueError("The moment function reads nothing from obs. It must return one observation's moments.")
     return _Traced(moments, fingerprint(program)), probe.columns
 
 
@@ -188,18 +174,14 @@ def _exclusions(columns: Mapping[Any, np.ndarray], table: Table) -> Iterator[Exc
     for name, values in columns.items():
         cells = values.reshape(len(values), -1)
         if (infinite := np.isinf(cells).any(axis=1)).any():
-            raise ValueError(
-                f"Column {name!r} is not finite: it is infinite in {table.row(infinite)}. Correct it."
-            )
+            raise ValueError(f"Column {name!r} is not finite: it is infinite in {table.row(infinite)}. Correct it.")
         yield f"{name} is missing", np.isnan(cells).any(axis=1)
 
 
 def _check_weight(weight: Any) -> Float[np.ndarray, "m m"]:
     matrix = np.atleast_2d(np.asarray(weight, float))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
-        raise ValueError(
-            f"weight must be a finite square matrix with a row a moment, but has shape {matrix.shape}."
-        )
+        raise ValueError(f"weight must be a finite square matrix with a row a moment, but has shape {matrix.shape}.")
     if (np.diag(matrix) > 0).all():
         scaled = matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
         if np.allclose(scaled, scaled.T, atol=1e-5) and np.linalg.eigvalsh(scaled + scaled.T)[0] > 1e-13:
@@ -212,9 +194,7 @@ def _finite_at_start(model: MomentFunction) -> tuple[Bool[Array, "n m"], Bool[Ar
     return jnp.isfinite(model.cluster_sums(model.start)), jnp.isfinite(slopes).all(axis=1)
 
 
-def _check_start(
-    values: Bool[np.ndarray, "n m"], slopes: Bool[np.ndarray, " m"], start: str, rows: Rows
-) -> None:
+def _check_start(values: Bool[np.ndarray, "n m"], slopes: Bool[np.ndarray, " m"], start: str, rows: Rows) -> None:
     if not values.all():
         moment = int(values.all(axis=0).argmin())
         row = rows.table.row(rows.owner == values[:, moment].argmin())

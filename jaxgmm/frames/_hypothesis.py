@@ -53,11 +53,7 @@ def read_hypothesis(
     if callable(hypothesis):
         structure = unravel or (lambda theta: dict(zip(names, theta, strict=True)))
         return Restrictions(lambda theta: hypothesis(structure(theta)), target)
-    if (
-        isinstance(hypothesis, list | tuple)
-        and hypothesis
-        and all(isinstance(part, str) for part in hypothesis)
-    ):
+    if isinstance(hypothesis, list | tuple) and hypothesis and all(isinstance(part, str) for part in hypothesis):
         hypothesis = ", ".join(hypothesis)
     if not isinstance(hypothesis, str):
         return Restrictions(np.asarray(hypothesis, float), target)
@@ -84,15 +80,11 @@ def _parse(text: str, names: Sequence[str]) -> list[ast.expr]:
     except SyntaxError:
         listed = None
     if not isinstance(listed, ast.List) or not listed.elts:
-        raise ValueError(
-            f"Cannot read {text!r}. Write equalities such as 'a = b, c = 0' in: {', '.join(names)}."
-        )
+        raise ValueError(f"Cannot read {text!r}. Write equalities such as 'a = b, c = 0' in: {', '.join(names)}.")
     trees: list[ast.expr] = []
     for item in listed.elts:
         if isinstance(item, ast.Compare) and all(isinstance(op, ast.Eq) for op in item.ops):
-            trees += [
-                ast.BinOp(a, ast.Sub(), b) for a, b in itertools.pairwise([item.left, *item.comparators])
-            ]
+            trees += [ast.BinOp(a, ast.Sub(), b) for a, b in itertools.pairwise([item.left, *item.comparators])]
         else:
             trees.append(item)
     for tree in trees:

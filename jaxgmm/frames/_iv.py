@@ -38,9 +38,7 @@ def _outcome_and_residuals(fit: Any) -> tuple[Any, Any]:
     return fit.model.residuals(0 * fit.params), fit.model.residuals(fit.params)
 
 
-def iv(
-    formula: str, data: Any, *, missing: Literal["raise", "drop"] = "raise", **options: Unpack[Options]
-) -> IVResult:
+def iv(formula: str, data: Any, *, missing: Literal["raise", "drop"] = "raise", **options: Unpack[Options]) -> IVResult:
     """Fit a linear model by GMM, with two-stage least squares as the first step.
 
     Args:

@@ -77,9 +77,7 @@ class Settings:
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise ValueError(f"tolerance must be between 0 and 1, not {self.tolerance!r}.")
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
-            raise TypeError(
-                f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {self.optimizer!r}."
-            )
+            raise TypeError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {self.optimizer!r}.")
 
     def _check_combinations(self, linear: bool) -> None:
         fixed_g, clustered, hac = (
@@ -89,10 +87,8 @@ class Settings:
         )
         closed_form = linear and self.estimator != "cue"
         conflicts = {
-            "cluster and hac_lags describe different kinds of dependence. Give one of them.": clustered
-            and hac,
-            "Fixed-G inference needs independent clusters, not hac_lags. Use inference='large_g'.": fixed_g
-            and hac,
+            "cluster and hac_lags describe different kinds of dependence. Give one of them.": clustered and hac,
+            "Fixed-G inference needs independent clusters, not hac_lags. Use inference='large_g'.": fixed_g and hac,
             "covariance='homoskedastic' cannot be clustered, HAC, centred or fixed-G. Choose a robust covariance.": (
                 self.covariance == "homoskedastic" and (clustered or hac or self.center or fixed_g)
             ),
@@ -115,9 +111,7 @@ class Settings:
 
     @property
     def solver(self) -> Solver:
-        return Solver(
-            self.optimizer, self.tolerance, self.max_iterations, self.max_rounds or Solver().max_rounds
-        )
+        return Solver(self.optimizer, self.tolerance, self.max_iterations, self.max_rounds or Solver().max_rounds)
 
 
 def check_count(name: str, value: object, least: int) -> None:

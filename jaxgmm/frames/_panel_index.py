@@ -31,9 +31,7 @@ class PanelIndex:
     def read(table: Table, unit: Hashable, time: Hashable, step: TimeStep) -> "PanelIndex":
         """Index `table` by two columns, or if neither is named, by its (unit, time) index."""
         if unit is None and time is None and table.labels.nlevels == 2:
-            unit, time = (
-                name or default for name, default in zip(table.labels.names, ("unit", "time"), strict=True)
-            )
+            unit, time = (name or default for name, default in zip(table.labels.names, ("unit", "time"), strict=True))
             levels = {
                 unit: table.labels.get_level_values(0).array,
                 time: table.labels.get_level_values(1).array,

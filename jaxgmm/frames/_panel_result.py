@@ -32,9 +32,7 @@ def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], 
     periods = panel.outcome.shape[1]
     if level:
         return panel.outcome, panel.level_residuals(fit.params), panel.complete
-    return tuple(
-        rows[:, :periods] for rows in (panel.residuals(panel.start), panel.residuals(fit.params), panel.used)
-    )  # pyright: ignore
+    return tuple(rows[:, :periods] for rows in (panel.residuals(panel.start), panel.residuals(fit.params), panel.used))  # pyright: ignore
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,9 +58,7 @@ class DynamicPanelResult(LinearResult):
         differenced = complete[:, 1:] & complete[:, :-1]
         has_pairs = (differenced[:, order:] & differenced[:, :-order]).any()
         why = f"no unit has differenced residuals {order} period{'s' * (order > 1)} apart: the panel is too short"
-        return labelled(
-            f"AR({order}) in differences", test, "its variance is not positive" if has_pairs else why
-        )
+        return labelled(f"AR({order}) in differences", test, "its variance is not positive" if has_pairs else why)
 
     def difference_in_hansen(self) -> pd.DataFrame:
         """Test each group of instruments, given the others; "levels" is every GMM-style level instrument.
@@ -92,9 +88,7 @@ class DynamicPanelResult(LinearResult):
         outcome, residuals, exists = self._run(_outcome_and_residuals, self._fit, equation == "level")
         stored_late = equation == "diff" and self._panel.transform == "fod"
         rows = np.roll(self._cells, int(stored_late), axis=1)[exists]
-        return pd.Series(
-            np.array(combine(outcome, residuals)[exists], float), self._index.labels(rows), name=name
-        )
+        return pd.Series(np.array(combine(outcome, residuals)[exists], float), self._index.labels(rows), name=name)
 
     @property
     def _panel(self) -> DynamicPanel:

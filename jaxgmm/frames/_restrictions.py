@@ -16,14 +16,10 @@ from jaxgmm.inference._reference import Reference, Test, reference
 TESTS = {"Wald": inference.wald, "LM": inference.lm, "QLR": inference.qlr}
 
 
-def read_restrictions(
-    fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None
-) -> Restrictions:
+def read_restrictions(fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> Restrictions:
     restrictions = read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel)
     if name != "Wald" and not isinstance(restrictions.function, np.ndarray):
-        raise ValueError(
-            f"The {name} test takes linear restrictions, as text or a matrix. Use wald() for others."
-        )
+        raise ValueError(f"The {name} test takes linear restrictions, as text or a matrix. Use wald() for others.")
     return restrictions
 
 
@@ -38,17 +34,11 @@ def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Referen
             causes.append("they have no finite, non-zero derivative at the estimate")
         elif name != "Wald" and (fitted.fit.estimator == "cue" or not fitted.fit.model.linear):
             causes.append("the restricted fit failed or found a lower minimum than the unrestricted one")
-        raise EstimationError(
-            f"The {name} test cannot be computed: {', or '.join(causes)}. Restate the hypothesis."
-        )
+        raise EstimationError(f"The {name} test cannot be computed: {', or '.join(causes)}. Restate the hypothesis.")
     return test
 
 
-def restriction_test(
-    fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None
-) -> TestResult:
-    law = fitted.law or reference(
-        fitted.fit, fitted.settings.inference
-    )  # raises, with the reason for having none
+def restriction_test(fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
+    law = fitted.law or reference(fitted.fit, fitted.settings.inference)  # raises, with the reason for having none
     test = run_test(fitted, name, read_restrictions(fitted, name, hypothesis, value), law)
     return labelled(name, test, "", "" if fitted.converged else "the fit did not converge")

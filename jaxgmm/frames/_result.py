@@ -1,6 +1,7 @@
 """The labelled result of a fit."""
 
 import math
+import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -70,9 +71,7 @@ class Result:
         """Return the `lower` and `upper` bound of each parameter's interval."""
         check_level(level)
         law = self._fitted.law
-        margin = self.std_errors * (
-            math.nan if law is None else self._run(_critical_value, law, np.asarray(level))
-        )
+        margin = self.std_errors * (math.nan if law is None else self._run(_critical_value, law, np.asarray(level)))
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -149,11 +148,16 @@ class Result:
         """Test linear restrictions by the rise in the criterion. Needs an efficient weight."""
         return restriction_test(self._fitted, "QLR", hypothesis, value)
 
-    def bootstrap(self, draws: int = 999, seed: int = 0) -> BootstrapResult:
-        """Resample clusters and refit, with the moments recentred as in Hall and Horowitz (1996)."""
+    def bootstrap(
+        self, draws: int = 999, seed: int = 0, *, checkpoint: str | os.PathLike[str] | None = None
+    ) -> BootstrapResult:
+        """Resample clusters and refit, with the moments recentred as in Hall and Horowitz (1996).
+
+        A long job runs on every device or core. `checkpoint` is a folder from which it can resume.
+        """
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is no estimate to bootstrap.")
-        return run_bootstrap(self._fitted, draws, seed)
+        return run_bootstrap(self._fitted, draws, seed, checkpoint)
 
     def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> pd.DataFrame:
         """Estimate in each group alone, and t-test the mean of the estimates against `value`.
@@ -162,9 +166,7 @@ class Result:
         """
         return ibragimov_muller(self._fitted, groups, value)
 
-    def clustering_level(
-        self, groups: Hashable = None, *, draws: int = 10_000, seed: int = 0
-    ) -> pd.DataFrame:
+    def clustering_level(self, groups: Hashable = None, *, draws: int = 10_000, seed: int = 0) -> pd.DataFrame:
         """Test, for each parameter, that the fit's clusters are wide enough, against the wider `groups`.
 
         Without `groups`, test that observations (or units) would do, against the fit's `cluster`.
@@ -175,9 +177,7 @@ class Result:
         """Return the estimates and specification tests as text, with the conventions behind them."""
         title = self._fitted.about.title + ("" if self.converged else " (NOT CONVERGED)")
         tests = self._specification_tests()
-        return lay_out(
-            title, self._counts(), self.tidy(), tests, self.conventions, [*self.notes, *self._advice()]
-        )
+        return lay_out(title, self._counts(), self.tidy(), tests, self.conventions, [*self.notes, *self._advice()])
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -204,11 +204,7 @@ class Result:
 
     @property
     def _no_surplus(self) -> str:
-        return (
-            ""
-            if self._fitted.about.surplus
-            else "the model is exactly identified (no overidentifying restrictions)"
-        )
+        return "" if self._fitted.about.surplus else "the model is exactly identified (no overidentifying restrictions)"
 
     @property
     def _singular_note(self) -> str:

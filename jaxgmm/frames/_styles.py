@@ -128,9 +128,7 @@ def default_groups(
             groups.append(Group(GMMStyle(name, lags=lags, collapse=collapse), columns))
         exogenous &= ~built_from
     if not groups and (collapse or max_lags is not None):
-        raise ValueError(
-            "max_lags and collapse need a lag of the outcome, or endogenous or predetermined regressors."
-        )
+        raise ValueError("max_lags and collapse need a lag of the outcome, or endogenous or predetermined regressors.")
     if exogenous.any():
         columns = regressors.select(exogenous)
         groups.append(Group(IVStyle(*columns.names), columns))

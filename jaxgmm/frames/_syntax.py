@@ -52,9 +52,7 @@ def expand_lags(text: str) -> str:
             if any(outer[0] != "(" for outer, _ in stack):  # inside Python code, where + would add values
                 if lags and lags[2]:
                     term = unalias(text[opening.start() : token.end()])
-                    raise ValueError(
-                        f"The range in {term} cannot stand inside a function. Put lag() outermost."
-                    )
+                    raise ValueError(f"The range in {term} cannot stand inside a function. Put lag() outermost.")
             elif lags:
                 variable = text[opening.end() : (comma or token).start()].strip()
                 pieces += [

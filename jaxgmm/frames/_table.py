@@ -45,9 +45,7 @@ class Table:
         if isinstance(data, Mapping):
             data = _from_mapping(data)
         if not isinstance(data, pd.DataFrame):
-            raise TypeError(
-                f"data must be a pandas or Polars frame or a dict of arrays, not {type(data).__name__}."
-            )
+            raise TypeError(f"data must be a pandas or Polars frame or a dict of arrays, not {type(data).__name__}.")
         if not len(data):
             raise ValueError("data has no rows.")
         frame = data.reset_index(drop=True)
@@ -63,14 +61,10 @@ class Table:
         if not isinstance(name, Hashable):
             raise TypeError(f"Expected the name of one column, not a {type(name).__name__}.")
         if name not in self.frame.columns:
-            raise ValueError(
-                f"The data have no column {name!r}. {suggestion(name, self.frame.columns, 'columns')}"
-            )
+            raise ValueError(f"The data have no column {name!r}. {suggestion(name, self.frame.columns, 'columns')}")
         column = self.frame[name]
         if not isinstance(column, pd.Series):
-            raise ValueError(
-                f"The data have {column.shape[1]} columns named {name!r}. Rename or drop all but one."
-            )
+            raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename or drop all but one.")
         return column
 
     def row(self, where: Bool[np.ndarray, " n"]) -> str:
@@ -84,9 +78,7 @@ class Table:
         column = plain(self.column(name))
         needed = np.ones(len(self), bool) if needed is None else needed
         if (missing := column.isna().to_numpy() & needed).any():
-            raise ValueError(
-                f"Column {name!r} is missing in {self.row(missing)}. Fill it in, or drop such rows."
-            )
+            raise ValueError(f"Column {name!r} is missing in {self.row(missing)}. Fill it in, or drop such rows.")
         codes = np.full(len(self), -1)
         codes[needed], labels = pd.factorize(column[needed], sort=True)
         labels = pd.Index(labels, name=name)
@@ -102,9 +94,7 @@ class Table:
 
 
 def _from_mapping(data: Mapping) -> pd.DataFrame:
-    columns = {
-        name: values if isinstance(values, pd.Series) else np.asarray(values) for name, values in data.items()
-    }
+    columns = {name: values if isinstance(values, pd.Series) else np.asarray(values) for name, values in data.items()}
     for name, values in columns.items():
         if values.ndim != 1:
             raise ValueError(f"Column {name!r} must be one-dimensional, but has shape {values.shape}.")
@@ -132,9 +122,7 @@ def is_numeric(column: pd.Series) -> bool:
             "boolean",
             "empty",
         )
-    return (types.is_numeric_dtype(column) or types.is_bool_dtype(column)) and not types.is_complex_dtype(
-        column
-    )
+    return (types.is_numeric_dtype(column) or types.is_bool_dtype(column)) and not types.is_complex_dtype(column)
 
 
 def as_float(column: pd.Series) -> np.ndarray:

@@ -4,13 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._estimate import Fit, fit_moments
-from jaxgmm.core._model import Tabulated
+from jaxgmm.core._moments import Moments
+from jaxgmm.core._solver import Solver
+from jaxgmm.core._tabulated import Tabulated
 from jaxgmm.inference._reference import Test, simulated_pvalue
 
 Statistic = TypeVar("Statistic")
@@ -36,40 +39,58 @@ def bootstrap(
         center: whether a draw's Ω also subtracts the draw's own mean. By default it does if the fit's did, so
             that a draw's statistic is built like the sample's. Hwang's (2020) tables use False.
     """
-    moments = fit._moments
-    if moments.hac_lags:
-        raise EstimationError(
-            "The bootstrap resamples independent clusters, which would break the dependence that hac_lags "
-            "allows for. Cluster by long blocks of time instead."
-        )
     if draws < 1:
         raise ValueError(f"draws must be at least 1, not {draws}.")
-    model = moments.model
-    if not moments.homoskedastic and Tabulated.pays_for(model, 2 * draws):
-        model = Tabulated(model, fit.params)
-    recentred = dataclasses.replace(
-        moments,
-        model=model,
-        shift=moments.total(fit.params) / moments.size,
-        center=moments.center if center is None else center,
-    )
-
-    def refit(number: Int[Array, ""]) -> Statistic:
-        weights = cluster_counts(jax.random.fold_in(key, number), moments.weights)
-        draw = dataclasses.replace(recentred, weights=weights)
-        return statistic(fit_moments(draw, fit.params, fit.estimator, fit.covariance, fit._solver))
-
+    population = Population(fit, center)
     budget = _CPU_BATCH_SIZE if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_SIZE
-    per_draw = model.sizes.size * model.width if isinstance(model, Tabulated) else model.footprint
-    batches = -(-draws // max(1, budget // (per_draw * (1 + model.start.size))))
+    batches = -(-draws // max(1, budget // population.footprint))
     numbers = jnp.arange(batches * -(-draws // batches)).reshape(batches, -1)  # padded, to compile once
-    results = jax.lax.map(jax.vmap(refit), numbers)
+    results = jax.lax.map(jax.vmap(lambda b: statistic(population.draw(jax.random.fold_in(key, b)))), numbers)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
 
 
-def cluster_counts(key: PRNGKeyArray, like: Float[Array, " G"]) -> Float[Array, " G"]:
-    """Count how often each cluster comes up in G draws with replacement."""
-    return jnp.zeros_like(like).at[jax.random.randint(key, like.shape, 0, like.size, jnp.int32)].add(1)
+class Population(eqx.Module):
+    """The sample's clusters, with moments that hold exactly at `truth`."""
+
+    truth: Float[Array, " d"]
+    moments: Moments
+    estimator: str = eqx.field(static=True)
+    covariance: str = eqx.field(static=True)
+    solver: Solver
+
+    def __init__(self, fit: Fit, center: bool | None = None):
+        moments, model = fit._moments, fit.model
+        if moments.hac_lags:
+            raise EstimationError(
+                "The bootstrap resamples independent clusters, which would break the dependence that hac_lags "
+                "allows for. Cluster by long blocks of time instead."
+            )
+        self.truth, self.estimator, self.covariance, self.solver = (
+            fit.params,
+            fit.estimator,
+            fit.covariance,
+            fit._solver,
+        )
+        self.moments = dataclasses.replace(
+            moments,
+            model=Tabulated(model, fit.params) if Tabulated.suits(model) and not moments.homoskedastic else model,
+            shift=moments.total(fit.params) / moments.size,
+            center=moments.center if center is None else center,
+        )
+
+    @property
+    def footprint(self) -> int:
+        """Roughly how many array elements a draw needs."""
+        model = self.moments.model
+        elements = model.sizes.size * model.width if isinstance(model, Tabulated) else model.footprint
+        return elements * (1 + self.truth.size)
+
+    def draw(self, key: PRNGKeyArray) -> Fit:
+        """Fit G clusters drawn with replacement."""
+        clusters = self.moments.weights.size
+        picks = jax.random.bits(key, (clusters,), jnp.uint32) % jnp.uint32(clusters)
+        moments = dataclasses.replace(self.moments, weights=jnp.zeros_like(self.moments.weights).at[picks].add(1))
+        return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
 
 
 def bootstrap_test(stat: Float[ArrayLike, "..."], draws: Float[Array, "draws ..."]) -> Test:

@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxgmm.core._estimate import Fit, fit_moments
-from jaxgmm.core._linalg import WORKING_SIZE
 from jaxgmm.core._model import Clustered
 from jaxgmm.inference._bootstrap import bootstrap_test
 from jaxgmm.inference._reference import SmallSample, Test
@@ -24,9 +22,7 @@ class GroupEstimates(NamedTuple):
     status: Int[Array, " G"]
 
 
-def by_group(
-    fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int | None = None
-) -> GroupEstimates:
+def by_group(fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int | None = None) -> GroupEstimates:
     """Repeat `fit` on each group alone. `index` numbers the group of each of the fit's clusters from 0.
 
     Without it the groups are the clusters themselves, and the rows within each count as independent.
@@ -36,14 +32,12 @@ def by_group(
         raise ValueError("The fit has no clusters to serve as groups: give index.")
 
     def refit(group: Int[Array, ""]) -> GroupEstimates:
-        weights = (groups.index == group).astype(groups.sizes.dtype)
-        moments = dataclasses.replace(fit._moments, model=groups.inner, weights=weights)
+        part, weights = groups.isolate(group)
+        moments = dataclasses.replace(fit._moments, model=part, weights=weights)
         own = fit_moments(moments, fit.params, fit.estimator, fit.covariance, fit._solver)
         return GroupEstimates(own.params, own.std_errors, own.status)
 
-    fits_at_once = WORKING_SIZE // (fit.model.footprint * (1 + fit.params.size))
-    numbers = np.arange(groups.sizes.size)
-    return jax.vmap(refit)(numbers) if numbers.size <= fits_at_once else jax.lax.map(refit, numbers)
+    return jax.lax.map(refit, jnp.arange(groups.sizes.size))
 
 
 def ibragimov_muller(estimates: Float[Array, "G ..."], value: ArrayLike = 0.0) -> Test:

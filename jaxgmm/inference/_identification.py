@@ -57,9 +57,7 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     # Filling the tested-out directions makes the matrix invertible and leaves the statistic as it is.
     weight = Weight(variance + jnp.trace(variance) / model.width * (identity - outside), model.active)
     df = fit._surplus + 1
-    testable = (
-        fit.ok & (weight.status() == Status.OK.value) & (moments.homoskedastic | (moments.n_clusters > df))
-    )
+    testable = fit.ok & (weight.status() == Status.OK.value) & (moments.homoskedastic | (moments.n_clusters > df))
     stat = jnp.where(testable, weight.quadratic(factors.basis @ worst), jnp.nan)
     if inference == "large_g":
         return chi2_test(stat, df)

@@ -54,9 +54,7 @@ def sargan(fit: Fit) -> Test:
     return chi2_test(jnp.where(fit.ok, stat, jnp.nan), fit._surplus)
 
 
-def difference_in_hansen(
-    fit: Fit, suspect: Bool[ArrayLike, " m"], *, inference: Inference = "large_g"
-) -> Test:
+def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, " m"], *, inference: Inference = "large_g") -> Test:
     """Test the `suspect` moments, given that the others hold. NaN if the others do not identify θ.
 
     The statistic is J less the J of the other moments, both under one Ω, so it is never negative. Its fixed-G
@@ -66,9 +64,7 @@ def difference_in_hansen(
     fit, suspect = efficient_fit(fit), jnp.asarray(suspect, bool)
     moments = fit._moments
     if suspect.shape != (fit.model.width,):
-        raise ValueError(
-            f"suspect needs a flag for each of {fit.model.width} moments, not shape {suspect.shape}."
-        )
+        raise ValueError(f"suspect needs a flag for each of {fit.model.width} moments, not shape {suspect.shape}.")
     if inference != "large_g":
         check_fixed_g(fit)
         if not moments.center:

@@ -176,11 +176,7 @@ def j_at_estimate(fit: Fit) -> Float[Array, ""]:
 
 def check_fixed_g(fit: Fit) -> None:
     """Refuse fixed-G inference where Ω is not a sum over independent clusters."""
-    if (
-        fit._moments.hac_lags
-        or fit._moments.homoskedastic
-        or (fit._moments.generalized_inverse and fit._efficient)
-    ):
+    if fit._moments.hac_lags or fit._moments.homoskedastic or (fit._moments.generalized_inverse and fit._efficient):
         raise EstimationError(
             "Fixed-G inference needs a clustered covariance with an inverse, not a HAC, homoskedastic or "
             "singular one. Use inference='large_g'."

@@ -39,9 +39,7 @@ def wald_test(
     return law.test(inverse_quadratic(slope @ cov @ slope.T, gap), gap.size)
 
 
-def as_function(
-    restriction: Restriction, params: Float[Array, " d"]
-) -> Callable[[Array], Float[Array, " p"]]:
+def as_function(restriction: Restriction, params: Float[Array, " d"]) -> Callable[[Array], Float[Array, " p"]]:
     if callable(restriction):
         return lambda theta: jnp.ravel(jnp.asarray(restriction(theta)))
     matrix = _as_matrix(restriction, params)
@@ -60,9 +58,7 @@ def _as_matrix(restriction: ArrayLike, params: Float[Array, " d"]) -> Float[Arra
 
 def t_test(fit: Fit, value: ArrayLike = 0.0, *, inference: Inference | Reference = "large_g") -> Test:
     """Test each θ_j = `value`_j, two-sided."""
-    return t_tests(
-        fit.params - jnp.asarray(value, fit.params.dtype), fit.std_errors, reference(fit, inference)
-    )
+    return t_tests(fit.params - jnp.asarray(value, fit.params.dtype), fit.std_errors, reference(fit, inference))
 
 
 def t_tests(gaps: Float[Array, " d"], std_errors: Float[Array, " d"], law: Reference) -> Test:
@@ -110,13 +106,10 @@ def qlr(
 ) -> Test:
     """Test R θ = `value` by the rise in the criterion, with the fit's own weight: Hwang (2020), B.4."""
     if not fit._efficient:
-        raise EstimationError(
-            "The QLR test needs an efficient weight. Use two steps, or the Wald or LM test."
-        )
+        raise EstimationError("The QLR test needs an efficient weight. Use two steps, or the Wald or LM test.")
     matrix = _as_matrix(restriction, fit.params)
     restricted, free = (
-        whitened(fit._moments, _criterion_weight(fit), theta)
-        for theta in (_restricted(fit, matrix, value), fit.params)
+        whitened(fit._moments, _criterion_weight(fit), theta) for theta in (_restricted(fit, matrix, value), fit.params)
     )
     rise = (restricted - free) @ (restricted + free)
     rounding = jnp.finfo(rise.dtype).eps ** 0.5 * (1 + free @ free)
@@ -139,7 +132,7 @@ def lm(
     moments, weight, matrix = fit._moments, _criterion_weight(fit), _as_matrix(restriction, fit.params)
     theta = _restricted(fit, matrix, value)
     slope = jacobian(lambda theta: whitened(moments, weight, theta), theta, moments.model.footprint)
-    inverse = matrix @ LeastSquares(slope).pseudo_inverse
+    inverse = matrix @ LeastSquares(slope, graded=True).pseudo_inverse
     if fit._efficient:
         variance = inverse @ inverse.T
     else:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxgmm.core._model import Model
+from jaxgmm.models._arrays import take_rows
 
 
 class MomentFunction(Model):
@@ -49,9 +50,7 @@ class MomentFunction(Model):
         columns = jax.tree.leaves(self.data)
         if len({column.shape[:1] for column in columns}) != 1 or columns[0].ndim == 0:
             shapes = [column.shape for column in columns]
-            raise ValueError(
-                f"Every array in data needs a row for each observation, but the shapes are {shapes}."
-            )
+            raise ValueError(f"Every array in data needs a row for each observation, but the shapes are {shapes}.")
         leaves, self._structure = jax.tree.flatten(start)
         self._shapes = tuple(np.shape(leaf) for leaf in leaves)
         dtype = jnp.result_type(float, *columns)
@@ -73,6 +72,9 @@ class MomentFunction(Model):
         ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         parts = jnp.split(theta, ends[:-1])
         return self._structure.unflatten(map(jnp.reshape, parts, self._shapes))
+
+    def take(self, rows: Int[Array, " k"]) -> Model:
+        return take_rows(self, rows, lambda model: model.data)
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
         def observation(obs: Any) -> Float[Array, " m"]:

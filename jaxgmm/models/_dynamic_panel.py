@@ -5,12 +5,12 @@ from typing import Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.core._linalg import independent_columns
 from jaxgmm.core._model import Model
-from jaxgmm.models._arrays import as_floats
+from jaxgmm.models._arrays import as_floats, take_rows
 from jaxgmm.models._instruments import Instruments
 from jaxgmm.models._layout import Block, Column, IVBlock, plan_columns
 from jaxgmm.models._transforms import Transform, remove_effect, transform_matrix, transformed_rows
@@ -70,9 +70,7 @@ class DynamicPanel(Model):
         if not self._columns:
             raise ValueError(f"No instrument falls within the {y.shape[1]} periods. Use shorter lags.")
 
-        blocks = [
-            (block, array.reshape(*y.shape, -1)) for block, array in zip(instruments, values, strict=True)
-        ]
+        blocks = [(block, array.reshape(*y.shape, -1)) for block, array in zip(instruments, values, strict=True)]
         complete = (jnp.arange(y.shape[1]) >= presample) & ~jnp.isnan(y)
         for array in (x, *(array for block, array in blocks if isinstance(block, IVBlock))):
             complete &= ~jnp.isnan(array).any(axis=2)
@@ -119,6 +117,11 @@ class DynamicPanel(Model):
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N R"]:
         return self._stack(self.level_residuals(theta), self.complete)
 
+    def take(self, rows: Int[Array, " k"]) -> Model:
+        return take_rows(
+            self, rows, lambda model: (model.outcome, model.regressors, model.complete, model._instruments.sources)
+        )
+
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N m"]:
         return self._instruments.times(self.residuals(theta))
 
@@ -157,9 +160,7 @@ class DynamicPanel(Model):
         """Return Δu_it whatever the transformation, and zero where it does not exist."""
         return remove_effect(self.level_residuals(theta), self.complete, "fd")
 
-    def white_noise_covariances(
-        self, loadings: Float[Array, "N T"]
-    ) -> tuple[Float[Array, ""], Float[Array, " m"]]:
+    def white_noise_covariances(self, loadings: Float[Array, "N T"]) -> tuple[Float[Array, ""], Float[Array, " m"]]:
         """For errors of unit variance, return Var(Σ w_i'Δu_i) and its covariance with the moments."""
         on_errors = loadings @ self._error_transform("fd")
         rows = on_errors @ self._error_transform(self.transform).T

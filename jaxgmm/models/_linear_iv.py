@@ -1,10 +1,10 @@
 """Linear instrumental variables."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core._model import Model
-from jaxgmm.models._arrays import as_floats
+from jaxgmm.models._arrays import as_floats, take_rows
 
 
 class LinearIV(Model):
@@ -40,6 +40,9 @@ class LinearIV(Model):
 
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, " n"]:
         return self.outcome - self.regressors @ theta
+
+    def take(self, rows: Int[Array, " k"]) -> Model:
+        return take_rows(self, rows, lambda model: (model.outcome, model.regressors, model.instruments))
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
         return self.instruments * self.residuals(theta)[:, None]

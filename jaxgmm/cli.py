@@ -1,0 +1,84 @@
+"""The `jaxgmm` command."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import jaxgmm as jg
+
+
+def _example(_: argparse.Namespace) -> None:
+    from jaxgmm.studies import hwang
+
+    print("Arellano and Bond (1991), Table 4, column (b): employment in 140 UK firms\n")
+    fit = jg.dynamic_panel(
+        "n ~ lag(n, 1:2) + lag(w, 0:1) + k + lag(ys, 0:1)",
+        jg.load_arellano_bond(),
+        unit="id",
+        time="year",
+        time_effects=True,
+    )
+    print(fit.summary(), end="\n\n", flush=True)
+    with warnings.catch_warnings(action="ignore", category=jg.EstimationWarning):  # the summary repeats them
+        print(fit.bootstrap(draws=999, seed=0).summary(), end="\n\n", flush=True)
+
+    design = {"sizes": (50,) * 50, "instruments": "all"}
+    run = jg.simulate(hwang.size_experiment, replications=500, seed=0, design=design)
+    print(f"Monte Carlo of Hwang (2020): 50 clusters, 24 moments, {run.replications} samples, {run.n_failed} failed")
+    print("How often a 5% two-step test rejects a true hypothesis:")
+    for label, test in (("chi2 test", "F2 chi2"), ("fixed-G test", "F2_modified_corrected F")):
+        rate, error = run.rejection_rate(f"two_step {test}")
+        print(f"  {label:<13} {rate[0]:.3f} (Monte Carlo error {error[0]:.3f})")  # pyright: ignore[reportIndexIssue]
+    print(f"\nDevice: {run.device}")
+
+
+def _replicate(args: argparse.Namespace) -> None:
+    from jaxgmm.studies._tables import published_cells, replicate_table
+
+    if args.csv and (args.csv.is_dir() or not args.csv.parent.is_dir()):  # before the work, not after it
+        raise ValueError(f"Cannot write {args.csv}: give the name of a file in a folder that exists.")
+    published = published_cells(args.study, args.table, as_text=True)
+    cells = replicate_table(args.study, args.table, args.replications, args.seed, args.checkpoint)
+    if args.csv:
+        published.join(cells[["simulated", "simulated_se"]]).to_csv(args.csv, index=False)
+    shown = published.drop(columns=["table", "replications", "note"], errors="ignore").fillna("")
+    shown = shown.rename(columns={"value": "published"}).join(cells[["simulated", "simulated_se", "z"]])
+    print(shown.to_string(index=False, float_format="{:.4f}".format, formatters={"z": "{:.1f}".format}))
+    print(
+        f"\n{(cells['z'].abs() <= 3).sum()} of {len(cells)} cells lie within three standard errors of the difference."
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxgmm", description="GMM estimation on JAX.")
+    parser.add_argument("--version", action="version", version=f"jaxgmm {jg.__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    example = commands.add_parser("example", help="fit, bootstrap and simulate a dynamic panel")
+    example.set_defaults(run=_example)
+    devices = commands.add_parser("devices", help="show the hardware that a simulation will use")
+    devices.set_defaults(run=lambda _: print(jg.describe_devices()))
+    replicate = commands.add_parser("replicate", help="simulate a published table, and print both side by side")
+    replicate.set_defaults(run=_replicate)
+    replicate.add_argument("study", help="the paper, such as hwang")
+    replicate.add_argument("--table", required=True, help="the table's number in the paper, such as 1 or B.2")
+    replicate.add_argument("--replications", type=int, metavar="N", help="default: as published")
+    replicate.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+    replicate.add_argument("--csv", type=Path, metavar="FILE", help="also write the table to this file")
+    replicate.add_argument("--checkpoint", type=Path, metavar="DIR", help="keep finished work here, and resume it")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: print(f"jaxgmm: warning: {message}", file=sys.stderr)
+        try:
+            args.run(args)
+        except (ValueError, OSError) as error:
+            print(f"jaxgmm: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            return 130
+    return 0
