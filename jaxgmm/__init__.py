@@ -31,6 +31,11 @@ _FRONT_END = {
     "gmm": "_gmm",
     "iv": "_iv",
     "load_arellano_bond": "_datasets",
+    "static_panel": "_static_panel",
+    "strict_exogeneity": "_strict_exogeneity",
+    "poisson_fe": "_poisson_fe",
+    "count_panel": "_count_panel",
+    "clustered_panel": "_clustered_panel",
 }
 
 __all__ = [

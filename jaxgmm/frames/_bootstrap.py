@@ -161,7 +161,7 @@ class BootstrapResult:
     def summary(self) -> Summary:
         counts = {"Draws": self.n_draws, "Failed": self.n_failed, "Clusters": self._fitted.n_clusters}
         conventions = {
-            "Draws": f"whole clusters, with moments recentred at the estimate (Hall-Horowitz); seed {self._resampling.seed}",
+            "Draws": f"whole clusters, moments recentred at the estimate (Hall-Horowitz); seed {self._resampling.seed}",
             "Errors": "the standard deviation of the draws",
             "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
         }
@@ -175,13 +175,14 @@ class BootstrapResult:
     def _failure_note(self) -> str:
         counts = Counter(Status(code) for code in np.asarray(self._stacked.status).tolist() if code)
         causes = "; ".join(f"in {count} {CAUSES[status]}" for status, count in counts.most_common())
-        remedy = (
-            f" A draw holds only about {0.63 * self._fitted.n_clusters:.0f} distinct clusters for "
-            f"{self._fitted.about.n_moments} moments, and may miss the few on which a moment rests: use fewer "
+        note = f"{self.n_failed} of {self.n_draws} bootstrap draws failed and are left out: {causes}."
+        if not counts.keys() & {Status.SINGULAR_WEIGHT, Status.SINGULAR_FIRST_WEIGHT}:
+            return note
+        return (
+            f"{note} A draw holds only about {0.63 * self._fitted.n_clusters:.0f} distinct clusters for "
+            f"{self._fitted.about.n_moments} moments, and may miss the few on which a moment rests. Use fewer "
             "moments, or fixed-G inference."
         )
-        singular = counts.keys() & {Status.SINGULAR_WEIGHT, Status.SINGULAR_FIRST_WEIGHT}
-        return f"{self.n_failed} of {self.n_draws} bootstrap draws failed and are left out: {causes}.{remedy * bool(singular)}"
 
     def _observed(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> tuple[Any, Any]:
         restrictions = read_restrictions(self._fitted, name, hypothesis, value)

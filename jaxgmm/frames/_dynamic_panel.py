@@ -1,32 +1,25 @@
 """Difference and system GMM from a formula."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple, Unpack, get_args
+from typing import Any, Unpack, get_args
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._calendar import TimeStep
-from jaxgmm.frames._collinearity import independent, report_dropped
-from jaxgmm.frames._compiled import on_device, to_host
-from jaxgmm.frames._fitting import Description, check_order, fit_model
-from jaxgmm.frames._formula import INTERCEPT, Columns, Evaluator
+from jaxgmm.frames._fitting import Description, fit_model
+from jaxgmm.frames._formula import INTERCEPT, Evaluator
 from jaxgmm.frames._options import Options, Settings
-from jaxgmm.frames._panel_index import MAX_CELLS, PanelIndex
+from jaxgmm.frames._panel_design import PanelDesign, PanelModel
+from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._panel_result import DynamicPanelResult
 from jaxgmm.frames._panel_sample import select_rows
-from jaxgmm.frames._styles import GMMStyle, Group, IVStyle, declared_groups, default_groups
+from jaxgmm.frames._styles import GMMStyle, IVStyle, declared_groups, default_groups
 from jaxgmm.frames._table import Table
-from jaxgmm.models._dynamic_panel import DynamicPanel, FirstWeight, stack_rows
-from jaxgmm.models._layout import Equation, column_count
+from jaxgmm.models._dynamic_panel import FirstWeight
+from jaxgmm.models._layout import Equation
 from jaxgmm.models._transforms import Transform
 
-MAX_INSTRUMENTS = 5_000
-
-_TIME_EFFECTS = "time_effects"
 _TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations"}
 _FIRST_WEIGHTS = {
     "full": "full, xtabond2's h(3)",
@@ -83,94 +76,35 @@ def dynamic_panel(
     check_choice("first_weight", first_weight, get_args(FirstWeight))
     if settings.hac_lags is not None:
         raise ValueError("hac_lags does not apply to a panel: clustering by unit allows any serial correlation.")
-    table = Table.of(data)
-    index = PanelIndex.read(table, unit, time, time_step)
-    evaluator = Evaluator(table, index.lag)
-    outcome, regressors = evaluator.equation(formula)
-    constant = regressors.select([system and name == INTERCEPT for name in regressors.names])
-    regressors = regressors.without_intercept()
-
+    if time_effects == "level" and not system:
+        raise ValueError("time_effects='level' is for the level equation, which needs system=True.")
     first_lags = _first_lags(endogenous, predetermined)
-    if instruments is None:
-        groups = default_groups(outcome, regressors, evaluator, first_lags, max_lags, collapse)
-    elif first_lags or max_lags is not None or collapse:
+    if instruments is not None and (first_lags or max_lags is not None or collapse):
         raise ValueError(
             "endogenous, predetermined, max_lags and collapse only build the default instruments. With instruments=, "
             "put lags and collapse in each GMMStyle."
         )
+
+    table, system = Table.of(data), bool(system)
+    index = PanelIndex.read(table, unit, time, time_step)
+    evaluator = Evaluator(table, index.lag)
+    outcome, regressors = evaluator.equation(formula)
+    intercept, regressors = system and INTERCEPT in regressors.names, regressors.without_intercept()
+    if instruments is None:
+        groups = default_groups(outcome, regressors, evaluator, first_lags, max_lags, collapse)
     else:
-        groups = declared_groups(
-            [instruments] if isinstance(instruments, GMMStyle | IVStyle) else instruments, evaluator
-        )
+        groups = declared_groups(instruments, evaluator)
+    standard = [group.columns for group in groups if isinstance(group.style, IVStyle)]
+    sample = select_rows(table, index, [outcome, regressors, *standard], transform, system)
+    dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None
+    design = PanelDesign(index, sample, outcome, regressors, groups, intercept, dummies, transform, system)
+    built = design.build(first_weight, settings.dtype)
 
-    required = [outcome, regressors, *(group.columns for group in groups if isinstance(group.style, IVStyle))]
-    sample = select_rows(table, index, required, transform, bool(system))
-    periods = np.flatnonzero(sample.complete.any(axis=0)) if time_effects else np.empty(0, int)
-    shape = _Shape(*sample.complete.shape, bool(system), int(sample.complete.any(axis=0).argmax()))
-    _check_size(shape, groups, len(regressors.names) + len(constant.names) + len(periods), len(periods))
-
-    dummies = Columns(tuple(map(index.period_name, periods)), index.period[:, None] == periods, ())
-    dummy_equation: Equation = time_effects if isinstance(time_effects, str) else "both"
-    named_groups = _name_groups(groups)
-    if time_effects:
-        named_groups[_TIME_EFFECTS] = Group(IVStyle(_TIME_EFFECTS, equation=dummy_equation), dummies)
-    if constant.names:
-        named_groups[INTERCEPT] = Group(IVStyle(INTERCEPT, equation="level"), constant)
-
-    names = np.array([*regressors.names, *dummies.names, *constant.names], object)
-    x = index.to_grid(np.hstack([regressors.values, dummies.values, constant.values]), sample.units)
-    slopes, effects = (
-        range(len(regressors.names)),
-        range(len(regressors.names), len(names) - len(constant.names)),
-    )
-    gram = to_host("float64", _gram, x, sample.complete, transform, shape.system)
-    keep = independent(gram, [*range(effects.stop, len(names)), *slopes, *reversed(effects)])
-    why = "" if system else ", or constant within units"
-    notes = [*sample.notes, *report_dropped(regressors.names, keep[slopes], "regressors", why)]
-    check_order(len(keep), int(keep.sum()))
-
-    blocks = [group.block(index.to_grid(group.columns.values, sample.units)) for group in named_groups.values()]
-    y, x = index.to_grid(outcome.values[:, 0], sample.units), x[..., keep]
-    choices = {"transform": transform, "system": shape.system, "first_weight": first_weight}
-    model = on_device(settings.dtype, DynamicPanel, y, x, blocks, presample=shape.presample, **choices)
-    del blocks, x
-    active = np.asarray(model.active)
-    members = _members(model, list(named_groups))
-    notes += _redundant(active, members)
-
-    conventions = {
-        "Equations": _TRANSFORMS[transform] + (" and levels" if system else ""),
-        "Instruments": ", ".join(f"{name}: {(active & mask).sum()}" for name, mask in members.items()),
-        "First weight": _FIRST_WEIGHTS[first_weight],
-        "Constant": "in the level equation, which it also instruments" if constant.names else "none",
-        "Time step": index.step,
-    }
-    if time_effects:
-        instrumented = _EQUATIONS[dummy_equation if system else "diff"]
-        omitted = ", ".join(names[effects][~keep[effects]]) or "none"
-        conventions["Time effects"] = f"instruments for {instrumented}; omitted: {omitted}"
-    members.pop(INTERCEPT, None)
-    if (levels := _level_instruments(model, list(named_groups.values()))).any():
-        members["levels"] = levels
-    variance_rows = sample.complete if system and first_weight == "identity" else sample.transformed
-    about = Description(
-        f"{'System' if system else 'Difference'} GMM: {outcome.names[0]}",
-        tuple(names[keep]),
-        sample.rows,
-        int(active.sum()),
-        conventions,
-        notes,
-        n_units=shape.units,
-        variance_rows=int(variance_rows.sum()),
-    )
-    return DynamicPanelResult(fit_model(model, about, settings), index, index.rows[sample.units], members)
-
-
-class _Shape(NamedTuple):
-    units: int
-    periods: int
-    system: bool
-    presample: int
+    tested = {label: mask for label, mask in built.members.items() if label != INTERCEPT}
+    if built.level_instruments.any():
+        tested["levels"] = built.level_instruments
+    fitted = fit_model(built.model, _describe(design, built), settings)
+    return DynamicPanelResult(fitted, index, index.rows[sample.units], tested)
 
 
 def _first_lags(endogenous: str | Sequence[str], predetermined: str | Sequence[str]) -> dict[str, int]:
@@ -180,52 +114,26 @@ def _first_lags(endogenous: str | Sequence[str], predetermined: str | Sequence[s
     return dict.fromkeys(late, 2) | dict.fromkeys(early, 1)
 
 
-def _check_size(shape: _Shape, groups: Sequence[Group], regressors: int, dummies: int) -> None:
-    """Refuse a problem that is too large before allocating anything of its size."""
-    variables = [len(group.columns.names) for group in groups]
-    blocks = [group.block(np.empty((0, 0, count))) for group, count in zip(groups, variables, strict=True)]
-    instruments = column_count(blocks, shape.periods, shape.system, shape.presample) + dummies
-    per_unit = max(instruments, shape.periods * (1 + shape.system) * max(regressors, sum(variables) + dummies))
-    if instruments > MAX_INSTRUMENTS or shape.units * per_unit > MAX_CELLS:
-        raise EstimationError(
-            f"{shape.units:,} units, {shape.periods:,} periods and {instruments:,} instruments are past the size "
-            f"limit of {MAX_INSTRUMENTS:,} instruments and {MAX_CELLS:,} numbers in an array (this needs "
-            f"{shape.units * per_unit:,}). Collapse the instruments (collapse=True), or limit their lags (max_lags, "
-            "or lags= in GMMStyle)."
-        )
-
-
-def _name_groups(groups: Sequence[Group]) -> dict[str, Group]:
-    named: dict[str, Group] = {}
-    for group in groups:
-        name = group.label
-        while name in named:
-            name += " again"
-        named[name] = group
-    return named
-
-
-def _gram(x: Float[Array, "N T d"], complete: Bool[Array, "N T"], transform: str, system: bool) -> Float[Array, "d d"]:
-    """Return X'X for the estimating equations."""
-    columns = stack_rows(jnp.moveaxis(x, 2, 0), complete, transform, system).reshape(x.shape[2], -1)
-    return columns @ columns.T
-
-
-def _members(model: DynamicPanel, groups: Sequence[str]) -> dict[str, Bool[np.ndarray, " m"]]:
-    blocks = np.array([column.block for column in model._columns])
-    return {name: blocks == number for number, name in enumerate(groups)}
-
-
-def _level_instruments(model: DynamicPanel, groups: Sequence[Group]) -> Bool[np.ndarray, " m"]:
-    periods = model.outcome.shape[1]
-    return np.array([isinstance(groups[c.block].style, GMMStyle) and c.rows.start >= periods for c in model._columns])
-
-
-def _redundant(active: Bool[np.ndarray, " m"], members: dict[str, Bool[np.ndarray, " m"]]) -> list[str]:
-    """Note the instruments that the user declared in vain. Some dummy is always redundant."""
-    declared = {name: mask for name, mask in members.items() if name not in (_TIME_EFFECTS, INTERCEPT)}
-    counts = [f"{(mask & ~active).sum()} of {name}" for name, mask in declared.items() if (mask & ~active).any()]
-    notes = [f"Instruments that are empty or repeat others are not counted: {', '.join(counts)}."] * bool(counts)
-    for name in (name for name, mask in declared.items() if not mask.any()):
-        raise EstimationError(f"The panel is too short for {name}: no such lag exists. Use shorter lags.")
-    return notes
+def _describe(design: PanelDesign, built: PanelModel) -> Description:
+    sample, model, active = design.sample, built.model, np.asarray(built.model.active)
+    conventions = {
+        "Equations": _TRANSFORMS[design.transform] + " and levels" * design.system,
+        "Instruments": ", ".join(f"{label}: {(active & mask).sum()}" for label, mask in built.members.items()),
+        "First weight": _FIRST_WEIGHTS[model.first_weight],
+        "Constant": "in the level equation, which it also instruments" if design.intercept else "none",
+        "Time step": design.index.step,
+    }
+    if design.time_effects:
+        instrumented = _EQUATIONS[design.time_effects if design.system else "diff"]
+        omitted = ", ".join(built.omitted_periods) or "none"
+        conventions["Time effects"] = f"instruments for {instrumented}; omitted: {omitted}"
+    return Description(
+        f"{'System' if design.system else 'Difference'} GMM: {design.outcome.names[0]}",
+        built.names,
+        sample.rows,
+        int(active.sum()),
+        conventions,
+        [*sample.notes, *built.notes],
+        n_units=len(sample.complete),
+        variance_rows=int((sample.complete if model.variance_from_levels else sample.transformed).sum()),
+    )

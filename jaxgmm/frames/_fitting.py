@@ -106,7 +106,7 @@ def fit_model(model: Model, about: Description, settings: Settings) -> Fitted:
             settings.solver,
         )
         fit, status = on_device(settings.dtype, _estimate, model, *choices, repeats=1 if closed_form else 10)
-        return fit, Status(int(status))
+        return _with_model(fit, model), Status(int(status))
 
     too_few = clusters < moments + settings.center and settings.covariance != "homoskedastic"
     may_generalize = (  # as xtabond2 does
@@ -186,7 +186,12 @@ def _estimate(
         generalized_inverse=generalized,
         solver=solver,
     )
-    return dataclasses.replace(fit, status=failure(False, Status.OK)), fit.status
+    unmasked = dataclasses.replace(fit, status=failure(False, Status.OK))
+    return _with_model(unmasked, None), fit.status  # returning the model would copy the data
+
+
+def _with_model(fit: Fit, model: Model | None) -> Fit:
+    return dataclasses.replace(fit, _moments=dataclasses.replace(fit._moments, model=model))
 
 
 def _law(fit: Fit, about: Description, settings: Settings, clusters: int, per_observation: bool) -> Reference | None:
@@ -207,7 +212,7 @@ def _law(fit: Fit, about: Description, settings: Settings, clusters: int, per_ob
 def _not_converged(fit: Fit, settings: Settings) -> str:
     rounds = int(fit.rounds)
     if settings.estimator == "iterated" and rounds >= settings.solver.max_rounds:
-        return f"Iterated GMM did not converge: it had not settled after {rounds} rounds. Raise max_rounds, or use two steps."
+        return f"Iterated GMM did not converge: not settled after {rounds} rounds. Raise max_rounds, or use two steps."
     step = "first" if int(fit._first.status) else "final"
     return (
         f"The {step} GMM step did not converge: the gradient is not zero after {int(fit.iterations)} iterations, so "
@@ -235,7 +240,10 @@ def _explain(
     if status is Status.UNIDENTIFIED:
         name = about.names[int(np.nanargmin(np.asarray(step.factors.pivots)))]
         remedy = "Add instruments that predict it, or remove it." if fit.model.linear else "Fix it, or start elsewhere."
-        return f"The model is not identified{where}: the moments do not depend on {name}, given the other parameters. {remedy}{single}"
+        return (
+            f"The model is not identified{where}: the moments do not depend on {name}, given the other parameters. "
+            f"{remedy}{single}"
+        )
     return {
         Status.NONFINITE: f"The moments or their derivatives are not finite{where}. Rescale the data, start "
         "elsewhere, or write the model so that every parameter value is allowed.",

@@ -131,7 +131,7 @@ class Evaluator:
     @staticmethod
     def _parse(text: str) -> SimpleFormula:
         try:
-            formula = Formula(expand_lags(text), _ordering="none")
+            formula = Formula.from_spec(expand_lags(text), ordering="none")
         except (FormulaicError, SyntaxError) as error:
             raise ValueError(
                 f"Cannot read {unalias(text).removeprefix('0 + ').strip()!r} as a formula: "

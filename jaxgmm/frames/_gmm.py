@@ -173,9 +173,9 @@ def _parameter_names(start: Any) -> tuple[str, ...]:
 def _exclusions(columns: Mapping[Any, np.ndarray], table: Table) -> Iterator[Exclusion]:
     for name, values in columns.items():
         cells = values.reshape(len(values), -1)
-        if (infinite := np.isinf(cells).any(axis=1)).any():
+        if (infinite := np.asarray(np.isinf(cells).any(axis=1))).any():
             raise ValueError(f"Column {name!r} is not finite: it is infinite in {table.row(infinite)}. Correct it.")
-        yield f"{name} is missing", np.isnan(cells).any(axis=1)
+        yield f"{name} is missing", np.asarray(np.isnan(cells).any(axis=1))
 
 
 def _check_weight(weight: Any) -> Float[np.ndarray, "m m"]:

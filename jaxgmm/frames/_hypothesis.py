@@ -65,8 +65,8 @@ def read_hypothesis(
     if degree > 1:
         return Restrictions(expressions, target)
     # At θ = i·e_j a linear expression has its constant as real part and its j-th coefficient as imaginary part.
-    at_units = np.array(np.broadcast_arrays(*expressions.values(1j * np.eye(len(names)))))
-    return Restrictions(at_units.imag.reshape(len(trees), -1), -at_units.real.reshape(len(trees), -1)[:, 0])
+    at_units = np.array(expressions.values(1j * np.eye(len(names))))
+    return Restrictions(np.imag(at_units), -np.real(at_units)[:, 0])
 
 
 def _parse(text: str, names: Sequence[str]) -> list[ast.expr]:

@@ -4,8 +4,9 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, Float
 
+from jaxgmm.core._estimate import Fit
 from jaxgmm.frames._collinearity import independent, report_dropped
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._fitting import Description, check_order, fit_model
@@ -34,7 +35,7 @@ class IVResult(LinearResult):
         return pd.Series(np.array(values, float), index=rows.table.labels[rows.used], name=name)
 
 
-def _outcome_and_residuals(fit: Any) -> tuple[Any, Any]:
+def _outcome_and_residuals(fit: Fit) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     return fit.model.residuals(0 * fit.params), fit.model.residuals(fit.params)
 
 
@@ -52,9 +53,11 @@ def iv(formula: str, data: Any, *, missing: Literal["raise", "drop"] = "raise", 
     """
     settings, table = Settings.read(options, linear=True), Table.of(data)
     evaluator = Evaluator(table)
-    structural, first_stage = split_instruments(evaluator.prepare(formula))
+    structural, first_stage, endogenous = split_instruments(evaluator.prepare(formula))
     outcome, regressors = evaluator.equation(structural)
     instruments = evaluator.terms(first_stage)
+    if both := set(evaluator.terms(endogenous).without_intercept().names) & set(instruments.names):
+        raise ValueError(f"{both.pop()} is both endogenous and an instrument. Name it only before the ~ in brackets.")
     exclusions = [reason for columns in (outcome, regressors, instruments) for reason in columns.exclusions()]
     rows = observations(table, exclusions, missing, hac=bool(settings.hac_lags))
 

@@ -76,7 +76,7 @@ class Settings:
                 check_count(name, getattr(self, name), least)
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise ValueError(f"tolerance must be between 0 and 1, not {self.tolerance!r}.")
-        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+        if self.optimizer is not None and not (isinstance(self.optimizer, tuple) and hasattr(self.optimizer, "update")):
             raise TypeError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {self.optimizer!r}.")
 
     def _check_combinations(self, linear: bool) -> None:

@@ -29,10 +29,10 @@ def _differences_in_hansen(fit: Fit, suspects: Bool[Array, "groups m"], inferenc
 
 def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], Float[Array, "N T"], Array]:
     panel = cast(DynamicPanel, unclustered(fit.model))
-    periods = panel.outcome.shape[1]
     if level:
         return panel.outcome, panel.level_residuals(fit.params), panel.complete
-    return tuple(rows[:, :periods] for rows in (panel.residuals(panel.start), panel.residuals(fit.params), panel.used))  # pyright: ignore
+    rows = np.s_[:, : panel.outcome.shape[1]]
+    return panel.residuals(panel.start)[rows], panel.residuals(fit.params)[rows], panel.used[rows]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,6 +68,8 @@ class DynamicPanelResult(LinearResult):
         """
         if self._singular_note:
             warn(f"The difference-in-Hansen tests are {self._singular_note}.")
+        if not self._groups:
+            return pd.DataFrame(columns=["stat", "df", "pval"])
         test = self._group_tests
         columns = {"stat": test.stat, "df": np.asarray(test.df[0], int), "pval": test.pval}
         return pd.DataFrame(columns, index=list(self._groups), copy=True)

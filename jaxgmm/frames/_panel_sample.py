@@ -47,7 +47,7 @@ def select_rows(
             f"Rows are lost as follows: {tally(reasons)}. Use shorter lags, or check the time column."
         )
 
-    units = (complete if system else transformed).any(axis=1)
+    units = np.asarray((complete if system else transformed).any(axis=1))
     owner = np.where(whole & units[index.unit], (np.cumsum(units) - 1)[index.unit], -1)
     notes = []
     if not units.all():

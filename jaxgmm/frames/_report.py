@@ -87,7 +87,7 @@ def lay_out(
     """Set the parts of a summary one below the other. `table` has the columns of `tidy()`."""
     headings = ["estimate", "std. error", "t", "p-value", "[95%", "interval]"]
     formats = [_number, _number, "{:.2f}".format, "{:.4f}".format, _number, _number]
-    formatters = dict(zip(headings, formats, strict=True))
+    formatters: dict[Any, Any] = dict(zip(headings, formats, strict=True))
     coefficients = table.set_axis(headings, axis=1).to_string(formatters=formatters, na_rep="n/a", col_space=11)
     indent = max(map(len, conventions)) + 2
     sections = [

@@ -13,8 +13,9 @@ from jaxgmm import inference
 from jaxgmm.batch import simulate
 from jaxgmm.core._errors import EstimationWarning
 from jaxgmm.core._estimate import Fit
+from jaxgmm.core._precision import precision
 from jaxgmm.frames._compiled import on_device, read_seed, seeded_key, to_host
-from jaxgmm.inference._bootstrap import Population
+from jaxgmm.inference._bootstrap import Population, draw_footprint
 
 _LONG_JOB = 500_000_000  # array elements over all draws: seconds of work, worth tracing and compiling afresh
 
@@ -32,7 +33,8 @@ class Resampling:
 
     def run(self, fit: Fit, statistic: Statistic, *args: Any, checkpoint: str | os.PathLike[str] | None = None) -> Any:
         """Return `statistic` of every draw, stacked."""
-        seed, work = read_seed(self.seed), fit.model.footprint * fit._final.params.size * self.draws
+        with precision(self.dtype):
+            seed, work = read_seed(self.seed), draw_footprint(fit) * self.draws
         is_short = work * (1 if fit.model.linear and fit.estimator != "cue" else 10) < _LONG_JOB
         if is_short and checkpoint is None and jax.process_count() == 1:
             return to_host(

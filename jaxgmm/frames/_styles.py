@@ -96,6 +96,7 @@ class Group(NamedTuple):
 
 
 def declared_groups(styles: Sequence[GMMStyle | IVStyle], evaluator: Evaluator) -> list[Group]:
+    styles = [styles] if isinstance(styles, GMMStyle | IVStyle | str) else list(styles)
     for style in styles:
         if not isinstance(style, GMMStyle | IVStyle):
             raise TypeError(f"instruments must be a list of GMMStyle and IVStyle, but holds {style!r}.")

@@ -71,7 +71,8 @@ def _lag_terms(variable: str, first: int, last: int) -> str:
     return f"({' + '.join(f'lag({variable}, {lag})' if lag else current for lag in range(first, last + 1))})"
 
 
-def split_instruments(text: str) -> tuple[str, str]:
-    """From `y ~ x + [w ~ z]`, make the formulas `y ~ x + (w)` and `x + (z)`."""
+def split_instruments(text: str) -> tuple[str, str, str]:
+    """From `y ~ x + [w ~ z]`, make the formulas `y ~ x + (w)`, `x + (z)` and `1 + w`."""
     block = re.compile(r"(?<![\w)\]])\[((?:[^\[\]~]|\[[^\[\]~]*\])*)~((?:[^\[\]~]|\[[^\[\]~]*\])*)\]")
-    return block.sub(r"(\1)", text), block.sub(r"(\2)", text).partition("~")[2]
+    endogenous = " + ".join(["1", *(names for names, _ in block.findall(text))])
+    return block.sub(r"(\1)", text), block.sub(r"(\2)", text).partition("~")[2], endogenous

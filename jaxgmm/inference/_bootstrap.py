@@ -43,10 +43,20 @@ def bootstrap(
         raise ValueError(f"draws must be at least 1, not {draws}.")
     population = Population(fit, center)
     budget = _CPU_BATCH_SIZE if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_SIZE
-    batches = -(-draws // max(1, budget // population.footprint))
+    batches = -(-draws // max(1, budget // draw_footprint(fit)))
     numbers = jnp.arange(batches * -(-draws // batches)).reshape(batches, -1)  # padded, to compile once
     results = jax.lax.map(jax.vmap(lambda b: statistic(population.draw(jax.random.fold_in(key, b)))), numbers)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
+
+
+def _tabulates(fit: Fit) -> bool:
+    return Tabulated.suits(fit.model) and not fit._moments.homoskedastic
+
+
+def draw_footprint(fit: Fit) -> int:
+    """Roughly how many array elements a draw needs."""
+    model = fit.model
+    return (model.sizes.size * model.width if _tabulates(fit) else model.footprint) * (1 + model.start.size)
 
 
 class Population(eqx.Module):
@@ -73,17 +83,10 @@ class Population(eqx.Module):
         )
         self.moments = dataclasses.replace(
             moments,
-            model=Tabulated(model, fit.params) if Tabulated.suits(model) and not moments.homoskedastic else model,
+            model=Tabulated(model, fit.params) if _tabulates(fit) else model,
             shift=moments.total(fit.params) / moments.size,
             center=moments.center if center is None else center,
         )
-
-    @property
-    def footprint(self) -> int:
-        """Roughly how many array elements a draw needs."""
-        model = self.moments.model
-        elements = model.sizes.size * model.width if isinstance(model, Tabulated) else model.footprint
-        return elements * (1 + self.truth.size)
 
     def draw(self, key: PRNGKeyArray) -> Fit:
         """Fit G clusters drawn with replacement."""

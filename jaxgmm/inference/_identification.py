@@ -50,7 +50,7 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     if moments.homoskedastic:
         variance = _curvature(model, moments.weights, delta) * jnp.diag(model.active).astype(origin.dtype)
     else:
-        relevance = _Relevance(model, model.start, model.sizes)
+        relevance = _Relevance(inner=model, start=model.start, sizes=model.sizes)
         variance = dataclasses.replace(moments, model=relevance, center=False).sandwich(delta, whiten)
     outside = identity - others @ others.T
     variance = outside @ variance @ outside

@@ -35,8 +35,15 @@ def wald_test(
     value: ArrayLike,
 ) -> Test:
     function = as_function(restriction, params)
-    gap, slope = function(params) - jnp.asarray(value, params.dtype), jax.jacfwd(function)(params)
+    gap, slope = _gap(function(params), value), jax.jacfwd(function)(params)
     return law.test(inverse_quadratic(slope @ cov @ slope.T, gap), gap.size)
+
+
+def _gap(estimate: Float[Array, " p"], value: ArrayLike) -> Float[Array, " p"]:
+    value = jnp.asarray(value, estimate.dtype)
+    if value.size not in (1, estimate.size):
+        raise ValueError(f"value needs one number, or one for each of {estimate.size} restrictions, not {value.size}.")
+    return estimate - value.ravel()
 
 
 def as_function(restriction: Restriction, params: Float[Array, " d"]) -> Callable[[Array], Float[Array, " p"]]:
@@ -58,7 +65,7 @@ def _as_matrix(restriction: ArrayLike, params: Float[Array, " d"]) -> Float[Arra
 
 def t_test(fit: Fit, value: ArrayLike = 0.0, *, inference: Inference | Reference = "large_g") -> Test:
     """Test each θ_j = `value`_j, two-sided."""
-    return t_tests(fit.params - jnp.asarray(value, fit.params.dtype), fit.std_errors, reference(fit, inference))
+    return t_tests(_gap(fit.params, value), fit.std_errors, reference(fit, inference))
 
 
 def t_tests(gaps: Float[Array, " d"], std_errors: Float[Array, " d"], law: Reference) -> Test:
@@ -81,7 +88,7 @@ def _restricted(fit: Fit, matrix: Float[Array, "p d"], value: ArrayLike) -> Floa
     root, count = fit._final.factors.root, len(matrix)
     rows = (matrix @ root).T  # in these coordinates the criterion is nearly a sphere
     factors = LeastSquares(rows)
-    gap = matrix @ fit.params - jnp.asarray(value, matrix.dtype)
+    gap = _gap(matrix @ fit.params, value)
     start = jnp.where(factors.dependent.any(), jnp.nan, fit.params - root @ factors.pseudo_inverse.T @ gap)
     if count == len(root):
         return start

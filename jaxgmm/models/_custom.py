@@ -81,8 +81,8 @@ class MomentFunction(Model):
             moments = self.function(self.unravel(theta), obs)
             if isinstance(moments, list | tuple) and moments and all(np.ndim(part) <= 1 for part in moments):
                 moments = jnp.hstack(moments)
-            if not eqx.is_array(moments) or moments.ndim > 1:
-                found = f"shape {moments.shape}" if eqx.is_array(moments) else type(moments).__name__
+            if not isinstance(moments, jax.Array | np.ndarray) or moments.ndim > 1:
+                found = f"shape {np.shape(moments)}" if eqx.is_array(moments) else type(moments).__name__
                 raise ValueError(
                     f"The moment function must return a vector for one observation, but returned {found}. "
                     "Flatten the moments with ravel() or jnp.concatenate."
@@ -94,5 +94,6 @@ class MomentFunction(Model):
     def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         if self._weight is None:
             return super().first_covariance(weights)
-        scale = jnp.outer(*2 * [jax.lax.rsqrt(jnp.diag(self._weight))])
+        diagonal = jnp.diag(self._weight)
+        scale = jnp.outer(diagonal**-0.5, diagonal**-0.5)
         return jnp.linalg.inv(self._weight * scale) * scale

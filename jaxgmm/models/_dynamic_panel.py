@@ -145,16 +145,17 @@ class DynamicPanel(Model):
         return transform_matrix(periods, transform, dtype)
 
     @property
-    def _variance_rows(self) -> slice:
-        """The rows from which σ² is estimated."""
-        periods = self.outcome.shape[1]
-        return slice(periods, None) if self.system and self.first_weight == "identity" else slice(periods)
+    def variance_from_levels(self) -> bool:
+        """Whether σ² comes from the level rows rather than the transformed ones."""
+        return self.system and self.first_weight == "identity"
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, ""]:
+        periods = self.outcome.shape[1]
+        rows = slice(periods, None) if self.variance_from_levels else slice(periods)
+        squares = jnp.sum(self.residuals(theta)[:, rows] ** 2, axis=1)
+        counts = self.used[:, rows].sum(axis=1).astype(squares.dtype)
         doubled = self.transform == "fd" and self.first_weight != "identity"
-        squares = jnp.sum(self.residuals(theta)[:, self._variance_rows] ** 2, axis=1)
-        rows = self.used[:, self._variance_rows].sum(axis=1).astype(squares.dtype)
-        return weights @ squares / (weights @ rows) / (1 + doubled)
+        return weights @ squares / (weights @ counts) / (1 + doubled)
 
     def differenced_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]:
         """Return Δu_it whatever the transformation, and zero where it does not exist."""

@@ -72,4 +72,4 @@ def standardised_difference(cells: pd.DataFrame, replications: int) -> pd.Series
     pooled = (ours * replications + published * theirs) / (replications + theirs)
     binomial = pooled * (1 - pooled) * (1 / replications + 1 / theirs)
     variance = binomial.where(cells["measure"].isin(RATES), cells["simulated_se"] ** 2 * (1 + replications / theirs))
-    return ((ours - published) / variance**0.5).where(ours != published, 0.0)
+    return pd.Series((ours - published) / variance**0.5).where(ours != published, 0.0)

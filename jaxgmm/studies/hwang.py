@@ -31,7 +31,7 @@ Panel = Float[Array, "n T variables"]
 
 
 def one_unit(
-    gaussian: Float[Array, " g"], skewed: Float[Array, " S"], beta: Float[Array, " k"], rho: ArrayLike
+    gaussian: Float[Array, " g"], skewed: Float[Array, " S"], beta: Float[Array, " k"], rho: Array | float
 ) -> Float[Array, "T variables"]:
     """The paper's recursion for one unit, from its standardised shocks: η, then e; and u."""
     eta, e = gaussian[0], gaussian[1:].reshape(len(skewed), len(beta))
@@ -48,17 +48,17 @@ def one_unit(
     return jax.lax.scan(advance, (y, x), (e[1:], u[:-1], u[1:]))[1][BURN_IN - 1 :]
 
 
-def loadings(periods: int, beta: Float[Array, " k"], rho: ArrayLike) -> tuple[Array, Array]:
+def loadings(periods: int, beta: Float[Array, " k"], rho: Array | float) -> tuple[Array, Array]:
     """The recursion is linear, so it is two matrices. The Gaussian one shrinks to a square root of its variance."""
     steps = BURN_IN + periods
     shocks = jnp.zeros(1 + steps * len(beta)), jnp.zeros(steps)
-    gaussian, skewed = jax.jacfwd(lambda *shocks: one_unit(*shocks, beta, rho).ravel(), (0, 1))(*shocks)
+    gaussian, skewed = jax.jacfwd(lambda g, s: one_unit(g, s, beta, rho).ravel(), (0, 1))(*shocks)
     return jnp.linalg.qr(gaussian.T, mode="r"), skewed.T
 
 
 def draw_line(key: PRNGKeyArray, units: int, periods: int, loads: tuple[Array, Array], lam: ArrayLike) -> Panel:
     """Draw independent units, and mix them with the symmetric root of λ^|i − j|, which is a filter."""
-    ring = next_fast_len(units + 60, real=True)  # the spare units keep the two ends apart
+    ring: Any = next_fast_len(units + 60, real=True)  # the spare units keep the two ends apart
     gaussian_key, skewed_key, scale_key = jax.random.split(key, 3)
     gaussian = jax.random.normal(gaussian_key, (ring, len(loads[0])), jnp.float32)
     skewed = jax.random.normal(skewed_key, (ring, len(loads[1])), jnp.float32) ** 2 - 1
@@ -171,7 +171,7 @@ def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) 
             mixture = np.array(HETEROGENEITY[cell.design.partition("_")[2]])
             design = {"clusters": int(cell.G), "size": int(cell.L), "mixture": mixture}
             run = simulate(heterogeneity_experiment, instruments=instruments, **design)
-            for label, row in rows.iterrows():
+            for label, row in rows.to_dict("index").items():
                 own = run.select(row["test"])
                 summaries = {"bias": own.bias, "rmse": own.rmse}
                 size = row["measure"] == "size"
@@ -181,6 +181,6 @@ def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) 
         sizes = tuple(int(size) for count, size in blocks for _ in range(int(count)))
         estimators = tuple(name for name in ("two_step", "cu_gee", "cu_gmm") if name in set(rows["estimator"]))
         run = simulate(size_experiment, sizes=sizes, instruments=instruments, estimators=estimators, draws=999)
-        for label, row in rows.iterrows():
+        for label, row in rows.to_dict("index").items():
             rate = run.select(f"{row['estimator']} {row['test']} {row['critical_value']}").rejection_rate()
-            yield label, rate if np.isnan(row["p"]) else [part[int(row["p"]) - 1] for part in rate]
+            yield label, rate if np.isnan(row["p"]) else np.array(rate)[:, int(row["p"]) - 1]

@@ -1,0 +1,154 @@
+"""From a dynamic panel's columns to its model: dummies, collinearity, the size limit and instrument groups."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.core._linalg import WORKING_SIZE
+from jaxgmm.frames._collinearity import independent, report_dropped
+from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.frames._fitting import check_order
+from jaxgmm.frames._formula import INTERCEPT, Columns
+from jaxgmm.frames._panel_index import MAX_CELLS, PanelIndex
+from jaxgmm.frames._panel_sample import PanelSample
+from jaxgmm.frames._styles import GMMStyle, Group, IVStyle
+from jaxgmm.models._dynamic_panel import DynamicPanel, stack_rows
+from jaxgmm.models._layout import Equation, column_count
+
+MAX_INSTRUMENTS = 5_000
+TIME_EFFECTS = "time_effects"
+
+
+class PanelModel(NamedTuple):
+    model: DynamicPanel
+    names: tuple[str, ...]
+    omitted_periods: list[str]
+    members: dict[str, Bool[np.ndarray, " m"]]
+    """The moments of each instrument group, the time effects and the intercept among them."""
+    level_instruments: Bool[np.ndarray, " m"]
+    """The GMM-style moments of the level equation."""
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class PanelDesign:
+    """A dynamic panel's variables, still on the rows of the data."""
+
+    index: PanelIndex
+    sample: PanelSample
+    outcome: Columns
+    regressors: Columns
+    groups: Sequence[Group]
+    intercept: bool
+    time_effects: Equation | None
+    transform: str
+    system: bool
+
+    def build(self, first_weight: str, dtype: str) -> PanelModel:
+        self._check_size()
+        dummies, constant = self._dummies(), self._constant()
+        x = self._grid(np.hstack([self.regressors.values, dummies.values, constant.values]))
+        names = np.array([*self.regressors.names, *dummies.names, *constant.names], object)
+        slopes = range(len(self.regressors.names))
+        effects = range(slopes.stop, slopes.stop + len(dummies.names))
+
+        # Of collinear columns the intercept stays first, and the earliest period's dummy goes first.
+        keep = independent(self._gram(x), [*range(effects.stop, len(names)), *slopes, *reversed(effects)])
+        why = "" if self.system else ", or constant within units"
+        notes = report_dropped(self.regressors.names, keep[slopes], "regressors", why)
+
+        groups = _by_label(self.groups)
+        if self.intercept:
+            groups[INTERCEPT] = Group(IVStyle(INTERCEPT, equation="level"), constant)
+        if self.time_effects:
+            groups[TIME_EFFECTS] = Group(IVStyle(TIME_EFFECTS, equation=self.time_effects), dummies)
+        if not groups or not keep.any():
+            check_order(0, int(keep.sum()))
+        y, x = self._grid(self.outcome.values[:, 0]), x[..., keep]
+        blocks = [group.block(self._grid(group.columns.values)) for group in groups.values()]
+        choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
+        model = on_device(dtype, DynamicPanel, y, x, blocks, presample=int(self._periods[0]), **choices)
+
+        owners = np.array([column.block for column in model._columns])
+        members = {label: owners == number for number, label in enumerate(groups)}
+        is_gmm = np.array([isinstance(group.style, GMMStyle) for group in groups.values()])
+        in_levels = np.array([column.rows.start >= self.index.n_periods for column in model._columns])
+        notes += _redundant(np.asarray(model.active), members)
+        omitted = list(names[effects][~keep[effects]])
+        return PanelModel(model, tuple(names[keep]), omitted, members, is_gmm[owners] & in_levels, notes)
+
+    @cached_property
+    def _periods(self) -> Int[np.ndarray, " periods"]:
+        """The periods in which some unit is complete."""
+        return np.flatnonzero(self.sample.complete.any(axis=0))
+
+    def _grid(self, values: np.ndarray) -> np.ndarray:
+        return self.index.to_grid(values, self.sample.units)
+
+    def _gram(self, x: Float[np.ndarray, "N T d"]) -> Float[np.ndarray, "d d"]:
+        """Return X'X for the estimating equations, summed over chunks of units to save memory."""
+        step, total = max(1, WORKING_SIZE // 8 // max(x[0].size, 1)), np.zeros(2 * x.shape[2:])
+        for start in range(0, len(x) if x.size else 0, step):
+            chunk = x[start : start + step], self.sample.complete[start : start + step]
+            total += to_host("float64", _transformed_gram, *chunk, self.transform, self.system)
+        return total
+
+    def _dummies(self) -> Columns:
+        periods = self._periods if self.time_effects else self._periods[:0]
+        names = tuple(self.index.period_name(int(period)) for period in periods)
+        return Columns(names, self.index.period[:, None] == periods, (frozenset(),) * len(names))
+
+    def _constant(self) -> Columns:
+        return Columns((INTERCEPT,), np.ones((len(self.index.unit), 1)), (frozenset(),)).select([self.intercept])
+
+    def _check_size(self) -> None:
+        """Refuse a problem that is too large before allocating anything of its size."""
+        (units, periods), presample = self.sample.complete.shape, int(self._periods[0])
+        blocks = [group.block(np.empty((0, 0, len(group.columns.names)))) for group in self.groups]
+        for group, block in zip(self.groups, blocks, strict=True):
+            if group.style.equation == "level" and not self.system:
+                raise ValueError(f"{group.label} is for the level equation, which needs system=True.")
+            if not column_count([block], periods, self.system, presample):
+                raise EstimationError(
+                    f"The panel is too short for {group.label}: no such lag exists. Use shorter lags."
+                )
+        added = len(self._periods) * bool(self.time_effects) + self.intercept
+        instruments = column_count(blocks, periods, self.system, presample) + added
+        variables = max(len(self.regressors.names), sum(len(group.columns.names) for group in self.groups)) + added
+        cells = units * max(instruments, periods * (1 + self.system) * variables)
+        if instruments > MAX_INSTRUMENTS or cells > MAX_CELLS:
+            raise EstimationError(
+                f"{units:,} units, {periods:,} periods and {instruments:,} instruments are past the size limit of "
+                f"{MAX_INSTRUMENTS:,} instruments and {MAX_CELLS:,} numbers in an array (this needs {cells:,}). "
+                "Collapse the instruments (collapse=True), or limit their lags (max_lags, or lags= in GMMStyle)."
+            )
+
+
+def _by_label(groups: Sequence[Group]) -> dict[str, Group]:
+    labelled: dict[str, Group] = {}
+    for group in groups:
+        label = group.label
+        while label in labelled:
+            label += " again"
+        labelled[label] = group
+    return labelled
+
+
+def _transformed_gram(
+    x: Float[Array, "N T d"], complete: Bool[Array, "N T"], transform: str, system: bool
+) -> Float[Array, "d d"]:
+    columns = stack_rows(jnp.moveaxis(x, 2, 0), complete, transform, system)
+    return jnp.tensordot(columns, columns, ((1, 2), (1, 2)))
+
+
+def _redundant(active: Bool[np.ndarray, " m"], members: Mapping[str, Bool[np.ndarray, " m"]]) -> list[str]:
+    """Note the instruments that the user declared in vain. Of our own dummies, one always is."""
+    idle = {label: (mask & ~active).sum() for label, mask in members.items() if label not in (TIME_EFFECTS, INTERCEPT)}
+    counts = ", ".join(f"{count} of {label}" for label, count in idle.items() if count)
+    return [f"Instruments that are empty or repeat others are not counted: {counts}."] if counts else []
