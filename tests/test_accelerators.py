@@ -132,3 +132,9 @@ def test_float32_is_accurate_or_flagged(mean):
         assert_allclose(single.std_errors, double.std_errors, rtol=1e-3)
     else:
         assert single.status in (Status.ILL_CONDITIONED, Status.SINGULAR_FIRST_WEIGHT)
+
+
+def test_float32_refuses_an_estimate_more_precise_than_it_can_hold():
+    data = iv_data().frame.eval("y = 1 + x + 1e-5 * w")
+    with pytest.raises(jg.EstimationError, match=r"too precise, for float32.*float64"):
+        jg.iv("y ~ x", data, dtype="float32")

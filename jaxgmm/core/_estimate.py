@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
@@ -161,5 +162,10 @@ def efficient_fit(fit: Fit) -> Fit:
 def _assemble(fit: Fit, covariance: str) -> Fit:
     """Attach the variance, and fail the fit if there is none."""
     cov = variance(fit._moments, fit._first, fit._final, fit.estimator, covariance)
-    status = first_failure(fit._final.status, failure(~(jnp.diag(cov) >= 0).all(), Status.NONFINITE))
+    rounding = epsilon(cov) * jnp.abs(fit._final.params)
+    status = first_failure(
+        fit._final.status,
+        failure(~(jnp.diag(cov) >= 0).all(), Status.NONFINITE),
+        failure((cov.dtype != jnp.float64) & (jnp.diag(cov) < (100 * rounding) ** 2).any(), Status.ILL_CONDITIONED),
+    )
     return dataclasses.replace(fit, status=status, covariance=covariance, _variance=cov)

@@ -21,7 +21,7 @@ class Status(IntEnum):
     UNIDENTIFIED = 5
     """The Jacobian of the moments lacks full column rank."""
     ILL_CONDITIONED = 6
-    """In float32, a matrix is too near singular for the result to keep three digits."""
+    """In float32: a matrix is too near singular, or the estimate cannot be held to 1% of a standard error."""
 
 
 def failure(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:

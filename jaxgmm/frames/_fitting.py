@@ -252,5 +252,5 @@ def _explain(
         Status.SINGULAR_WEIGHT: f"The covariance of the {about.n_moments} moments is singular{where}: one repeats "
         "others or is always zero, as with a perfect fit or a dummy for a single cluster. Remove it, or use "
         "estimator='one_step'.",
-        Status.ILL_CONDITIONED: "The fit is too ill-conditioned for float32. Centre variables with a large mean.",
+        Status.ILL_CONDITIONED: "The fit is too ill-conditioned, or too precise, for float32. Centre the variables.",
     }[status] + single
