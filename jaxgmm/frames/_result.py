@@ -18,11 +18,14 @@ from jaxgmm.frames._bootstrap import BootstrapResult, run_bootstrap
 from jaxgmm.frames._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames._compiled import to_host
 from jaxgmm.frames._conventions import describe
+from jaxgmm.frames._diagonal_j import Groups, WeightedTestResult, diagonal_j, hansen_jagannathan, many_moments_advice
 from jaxgmm.frames._fitting import Fitted
 from jaxgmm.frames._hypothesis import Hypothesis
+from jaxgmm.frames._moment_labels import moment_table
 from jaxgmm.frames._options import check_level
 from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames._restrictions import restriction_test
+from jaxgmm.inference._kmeans import Distance
 from jaxgmm.inference._reference import Reference, Test
 from jaxgmm.inference._restrictions import t_tests
 
@@ -97,6 +100,11 @@ class Result:
         return self._fitted.about.n_moments
 
     @property
+    def moments(self) -> pd.DataFrame:
+        """A row for each moment, in order: its labels, if any, whether it is `used`, and its `mean` at the estimate."""
+        return moment_table(self._fitted)
+
+    @property
     def converged(self) -> bool:
         """Whether every step reached its optimum, and iterated GMM settled."""
         return self._fitted.converged
@@ -131,6 +139,38 @@ class Result:
             + ("" if self._fit.model.linear else ", or the optimiser did not converge")
         )
         return labelled(name, self._overidentification(inference.j_test), why, self._singular_note)
+
+    def diagonal_j(
+        self,
+        groups: Groups = "auto",
+        *,
+        n_groups: int | None = None,
+        max_size: int | None = None,
+        distance: Distance | None = None,
+        restarts: int | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> WeightedTestResult:
+        """Hayakawa's test of overidentifying restrictions, which inverts only blocks of the moments' covariance.
+
+        Args:
+            groups: "period", "kmeans", or a label for each row of `moments`. "auto" goes by period where it can.
+            n_groups: for K-means, how many groups to start from. By default the fewest that `max_size` allows.
+            max_size: for K-means, the size above which a group is split. Default: a tenth of the clusters.
+            distance: for K-means, "correlation" (the default) or "euclidean".
+            restarts: for K-means, how many starts to try. Default: 10.
+            draws: simulate the p-value from so many draws, rather than compute it.
+            seed: for the K-means starts and the draws.
+        """
+        options = {"n_groups": n_groups, "max_size": max_size, "distance": distance, "restarts": restarts}
+        return diagonal_j(self._fitted, groups, options, draws, seed)
+
+    def hansen_jagannathan(self, *, draws: int | None = None, seed: int = 0) -> WeightedTestResult:
+        """Test overidentifying restrictions by the first step's criterion, which needs no efficient weight.
+
+        With `draws` the p-value is simulated rather than computed.
+        """
+        return hansen_jagannathan(self._fitted, draws, seed)
 
     def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """Test restrictions by the Wald statistic; nonlinear ones by the delta method.
@@ -191,12 +231,11 @@ class Result:
         return [self.j_stat]
 
     def _advice(self) -> list[str]:
-        if not self.j_stat.pval < 0.05:
-            return []
-        return [
+        rejected = (
             "The J test rejects at 5%. If some moments are false, the estimate depends on the weight, and only "
             "covariance='doubly_corrected' gives valid standard errors for what it does estimate."
-        ]
+        )
+        return [*many_moments_advice(self._fitted, self.j_stat), *[rejected] * (self.j_stat.pval < 0.05)]
 
     @property
     def _fit(self) -> Fit:
@@ -242,7 +281,8 @@ class LinearResult(Result):
         """Kleibergen and Paap's rank LM test, as robust as the fit. The null is that θ is not identified."""
         law = "large_g" if self._fitted.settings.inference == "large_g" else "fixed_g"
         test = self._run(inference.underidentification, self._fit, inference=law)
-        why = f"its {self._fitted.about.surplus + 1} restrictions have a singular covariance from {self.n_clusters} clusters"
+        restrictions = self._fitted.about.surplus + 1
+        why = f"its {restrictions} restrictions have a singular covariance from {self.n_clusters} clusters"
         return labelled("Under-identification (Kleibergen-Paap)", test, why)
 
     def _specification_tests(self) -> list[TestResult]:

@@ -1,0 +1,40 @@
+"""A fit's moments, in order and by name, so that the user can group them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxgmm.core._estimate import Fit
+from jaxgmm.frames._compiled import to_host
+from jaxgmm.frames._fitting import Fitted
+from jaxgmm.frames._panel_index import PanelIndex
+from jaxgmm.frames._styles import Group
+from jaxgmm.models._dynamic_panel import DynamicPanel
+from jaxgmm.models._layout import Column
+
+
+def _means_and_use(fit: Fit) -> tuple[Float[Array, " m"], Bool[Array, " m"]]:
+    return fit._moments.total(fit.params) / fit._moments.size, fit.model.active
+
+
+def moment_table(fitted: Fitted) -> pd.DataFrame:
+    """Return a row for each moment: what the front end knows of it, whether it is used, and its mean."""
+    means, used = to_host(fitted.settings.dtype, _means_and_use, fitted.fit)
+    table = pd.DataFrame({"used": np.array(used), "mean": np.array(means, float)})
+    return pd.concat([getattr(fitted.about, "moment_labels", None), table], axis=1).rename_axis("moment")
+
+
+def panel_labels(model: DynamicPanel, groups: Sequence[Group], index: PanelIndex) -> pd.DataFrame:
+    """Label the moments of a panel whose instrument blocks are `groups`."""
+    periods = index.n_periods
+    names = {period: index.period_name(period) for period in np.unique(index.period).tolist()}
+
+    def label(column: Column) -> tuple[str, int, str, str]:
+        rows = column.rows
+        equation = "level" if rows.start >= periods else "diff" if rows.stop <= periods else "both"
+        period = names.get(rows.start % periods, f"gap {rows.start % periods}") if len(rows) == 1 else "all"
+        return groups[column.block].columns.names[column.variable], column.lag, equation, period
+
+    return pd.DataFrame(map(label, model._columns), columns=pd.Index(["instrument", "lag", "equation", "period"]))
