@@ -13,6 +13,7 @@ from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._styles import Group
 from jaxgmm.models._dynamic_panel import DynamicPanel
 from jaxgmm.models._layout import Column
+from jaxgmm.models._periods import moment_periods
 
 
 def _means_and_use(fit: Fit) -> tuple[Float[Array, " m"], Bool[Array, " m"]]:
@@ -31,10 +32,11 @@ def panel_labels(model: DynamicPanel, groups: Sequence[Group], index: PanelIndex
     periods = index.n_periods
     names = {period: index.period_name(period) for period in np.unique(index.period).tolist()}
 
-    def label(column: Column) -> tuple[str, int, str, str]:
+    def label(column: Column, row: int) -> tuple[str, int, str, str]:
         rows = column.rows
         equation = "level" if rows.start >= periods else "diff" if rows.stop <= periods else "both"
-        period = names.get(rows.start % periods, f"gap {rows.start % periods}") if len(rows) == 1 else "all"
+        period = names.get(row % periods, f"gap {row % periods}") if row >= 0 else "all"
         return groups[column.block].columns.names[column.variable], column.lag, equation, period
 
-    return pd.DataFrame(map(label, model._columns), columns=pd.Index(["instrument", "lag", "equation", "period"]))
+    labels = map(label, model._columns, np.asarray(moment_periods(model)).tolist())
+    return pd.DataFrame(labels, columns=pd.Index(["instrument", "lag", "equation", "period"]))

@@ -22,9 +22,12 @@ class Sequential(Protocol):
 def moment_periods(model: Model) -> Int[np.ndarray, " m"] | None:
     """Return `Sequential.moment_periods`, or None if the model has no periods."""
     model = unclustered(model)
+    if isinstance(model, Sequential):
+        return np.asarray(model.moment_periods)
     if isinstance(model, DynamicPanel):
-        return np.array([rows.start if len(rows) == 1 else -1 - block for block, _, rows, _ in model._columns])
-    return np.asarray(model.moment_periods) if isinstance(model, Sequential) else None
+        summed = {column.block for column in model._columns if len(column.rows) > 1}
+        return np.array([-1 - block if block in summed else rows.start for block, _, rows, _ in model._columns])
+    return None
 
 
 def period_groups(model: Model) -> Int[np.ndarray, " m"]:

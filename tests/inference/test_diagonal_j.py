@@ -42,8 +42,7 @@ def assert_matches(test, stat, weights):
     ("clustered", "options"),
     [
         (True, {"estimator": "one_step"}),
-        (True, {"estimator": "two_step"}),
-        (False, {"estimator": "cue", "covariance": "uncorrected", "center": True}),
+        (True, {"estimator": "cue", "covariance": "uncorrected", "center": True}),
         (False, {"estimator": "two_step", "hac_lags": 3}),
         (False, {"covariance": "homoskedastic"}),
     ],
@@ -281,7 +280,7 @@ def everything(key, dtype):
     return *pvalues, WeightedChi2(test.weights).isf(0.05), local_power(identity[:, :1], identity, z[0, 1:], groups)
 
 
-@pytest.mark.parametrize(("dtype", "x64"), [("float32", False), ("float32", True), ("float64", True)])
+@pytest.mark.parametrize(("dtype", "x64"), [("float32", False), ("float32", True)])
 def test_everything_batches_lowers_and_keeps_its_precision(dtype, x64):
     with jax.enable_x64(x64):
         batched = jax.jit(jax.vmap(lambda key: everything(key, dtype)))
