@@ -117,7 +117,7 @@ def _dates(dates: pd.Series, step: TimeStep, times: pd.Index) -> Calendar:
             {"hour": 3600, "minute": 60, "second": 1},
         )
     positions, size = _regular(units, None, times)
-    if sizes is _DAYS and size == 1 and (dates.dt.dayofweek < 5).all() and np.ptp(days) >= 7:
+    if sizes is _DAYS and size == 1 and (dates.dt.day_of_week < 5).all() and np.ptp(days) >= 7:
         raise ValueError(
             f"Column {times.name!r} holds weekdays only, such as {show(times[0])}. Say whether a weekend is a gap: "
             "time_step='day' or time_step='business day'."
@@ -157,7 +157,7 @@ def _regular(numbers: np.ndarray, step: object, times: pd.Index) -> tuple[Int[np
 
 def _period_name(dtype: pd.PeriodDtype) -> str:
     names = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "B": "business day"}
-    return names.get(dtype.freq.name.split("-")[0][0], "period")  # pyright: ignore
+    return names.get(dtype.name.removeprefix("period[")[0], "period")
 
 
 def _quantity(count: float, unit: str) -> str:

@@ -39,6 +39,7 @@ def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Referen
 
 
 def restriction_test(fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
-    law = fitted.law or reference(fitted.fit, fitted.settings.inference)  # raises, with the reason for having none
+    settings = fitted.settings
+    law = fitted.law or to_host(settings.dtype, reference, fitted.fit, settings.inference)  # raises, with the reason
     test = run_test(fitted, name, read_restrictions(fitted, name, hypothesis, value), law)
     return labelled(name, test, "", "" if fitted.converged else "the fit did not converge")

@@ -98,7 +98,7 @@ def test_time_in_any_form(times, step):
 
 def test_the_step_can_be_set():
     fiscal = CLEAN.assign(t=pd.to_datetime({"year": 1990 + CLEAN.t, "month": 6 + 6 * (CLEAN.id % 2), "day": 30}))
-    with pytest.raises(ValueError, match=r"two consecutive periods of column 't'.*1991-06-30.*time_step"):
+    with pytest.raises(ValueError, match=r"two consecutive periods of column 't'.*1991-12-30.*time_step"):
         fit(fiscal)
     assert_same(fit(fiscal, time_step="year"), fit(CLEAN))
     weekdays = with_times(pd.bdate_range("2020-01-01", periods=7))

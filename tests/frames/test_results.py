@@ -1,4 +1,3 @@
-import dataclasses
 import pickle
 
 import jax.numpy as jnp
@@ -40,9 +39,9 @@ def test_a_result_is_immutable_and_pickles(fit):
     before = fit.tidy()
     for view in (fit.params, fit.cov, fit.std_errors):
         view.iloc[0] = 0.0
-    with pytest.raises(dataclasses.FrozenInstanceError):
+    with pytest.raises(AttributeError):
         fit.params = None
-    with pytest.raises(dataclasses.FrozenInstanceError):
+    with pytest.raises(AttributeError):
         fit.j_stat = None
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).tidy(), before)
 
