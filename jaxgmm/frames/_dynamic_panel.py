@@ -3,16 +3,15 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, Unpack, get_args
 
-import numpy as np
-
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._calendar import TimeStep
+from jaxgmm.frames._extra_moments import MomentSet, all_collapsed
 from jaxgmm.frames._fitting import Description, fit_model
 from jaxgmm.frames._formula import INTERCEPT, Evaluator
 from jaxgmm.frames._options import Options, Settings
 from jaxgmm.frames._panel_design import PanelDesign, PanelModel
 from jaxgmm.frames._panel_index import PanelIndex
-from jaxgmm.frames._panel_result import DynamicPanelResult
+from jaxgmm.frames._panel_result import AhnSchmidtResult, DynamicPanelResult
 from jaxgmm.frames._panel_sample import select_rows
 from jaxgmm.frames._styles import GMMStyle, IVStyle, declared_groups, default_groups
 from jaxgmm.frames._table import Table
@@ -20,7 +19,7 @@ from jaxgmm.models._dynamic_panel import FirstWeight
 from jaxgmm.models._layout import Equation
 from jaxgmm.models._transforms import Transform
 
-_TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations"}
+TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations"}
 _FIRST_WEIGHTS = {
     "full": "full, xtabond2's h(3)",
     "block": "block, xtabond2's h(2)",
@@ -42,6 +41,7 @@ def dynamic_panel(
     collapse: bool = False,
     transform: Transform = "fd",
     system: bool = False,
+    ahn_schmidt: bool = False,
     time_effects: bool | Equation = False,
     first_weight: FirstWeight = "full",
     time_step: TimeStep = None,
@@ -62,6 +62,7 @@ def dynamic_panel(
         collapse: one instrument for each lag, rather than for each period and lag.
         transform: "fd" for first differences, "fod" for forward orthogonal deviations.
         system: add the equations in levels (Blundell and Bond).
+        ahn_schmidt: add the quadratic moments of serially uncorrelated errors, which need no stationary start.
         time_effects: add period dummies: True, or the equation that they instrument ("both", "diff", "level").
         first_weight: "full", "block" or "identity": xtabond2's h(3), h(2) and h(1).
         time_step: the length of a period: a number, or for dates such as "year", "5 years" or "quarter". By
@@ -69,7 +70,8 @@ def dynamic_panel(
         **options: estimator, covariance, cluster, inference, center, small_sample, optimizer, tolerance,
             max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    settings = Settings.read(options, linear=True)
+    check_choice("ahn_schmidt", ahn_schmidt, (False, True))
+    settings = Settings.read(options, linear=not ahn_schmidt)
     check_choice("transform", transform, get_args(Transform))
     check_choice("system", system, (False, True))
     check_choice("time_effects", time_effects, (False, True, *get_args(Equation)))
@@ -78,12 +80,9 @@ def dynamic_panel(
         raise ValueError("hac_lags does not apply to a panel: clustering by unit allows any serial correlation.")
     if time_effects == "level" and not system:
         raise ValueError("time_effects='level' is for the level equation, which needs system=True.")
-    first_lags = _first_lags(endogenous, predetermined)
-    if instruments is not None and (first_lags or max_lags is not None or collapse):
-        raise ValueError(
-            "endogenous, predetermined, max_lags and collapse only build the default instruments. With instruments=, "
-            "put lags and collapse in each GMMStyle."
-        )
+    if ahn_schmidt and settings.covariance == "homoskedastic":
+        raise ValueError("The Ahn-Schmidt moments have no homoskedastic covariance. Use a robust one.")
+    first_lags = read_first_lags(instruments, endogenous, predetermined, max_lags, collapse)
 
     table, system = Table.of(data), bool(system)
     index = PanelIndex.read(table, unit, time, time_step)
@@ -100,11 +99,32 @@ def dynamic_panel(
     design = PanelDesign(index, sample, outcome, regressors, groups, intercept, dummies, transform, system)
     built = design.build(first_weight, settings.dtype)
 
-    tested = {label: mask for label, mask in built.members.items() if label != INTERCEPT}
+    moments = MomentSet(built.model, built.members, built.notes)
+    if ahn_schmidt:  # a system's residuals are centred by its intercept
+        moments = moments.with_ahn_schmidt(settings.dtype, demean=not system, collapse=all_collapsed(groups))
+
+    tested = {label: mask for label, mask in moments.members.items() if label != INTERCEPT}
     if built.level_instruments.any():
-        tested["levels"] = built.level_instruments
-    fitted = fit_model(built.model, _describe(design, built), settings)
-    return DynamicPanelResult(fitted, index, index.rows[sample.units], tested)
+        tested["levels"] = moments.padded(built.level_instruments)
+    fitted = fit_model(moments.model, _describe(design, built, moments), settings)
+    return (AhnSchmidtResult if ahn_schmidt else DynamicPanelResult)(fitted, index, index.rows[sample.units], tested)
+
+
+def read_first_lags(
+    instruments: object,
+    endogenous: str | Sequence[str],
+    predetermined: str | Sequence[str],
+    max_lags: int | None,
+    collapse: bool,
+) -> dict[str, int]:
+    """Return each named variable's first valid lag, unless the instruments are declared another way as well."""
+    first_lags = _first_lags(endogenous, predetermined)
+    if instruments is not None and (first_lags or max_lags is not None or collapse):
+        raise ValueError(
+            "endogenous, predetermined, max_lags and collapse only build the default instruments. With instruments=, "
+            "put lags and collapse in each GMMStyle."
+        )
+    return first_lags
 
 
 def _first_lags(endogenous: str | Sequence[str], predetermined: str | Sequence[str]) -> dict[str, int]:
@@ -114,15 +134,18 @@ def _first_lags(endogenous: str | Sequence[str], predetermined: str | Sequence[s
     return dict.fromkeys(late, 2) | dict.fromkeys(early, 1)
 
 
-def _describe(design: PanelDesign, built: PanelModel) -> Description:
-    sample, model, active = design.sample, built.model, np.asarray(built.model.active)
+def _describe(design: PanelDesign, built: PanelModel, moments: MomentSet) -> Description:
+    sample, model = design.sample, built.model
     conventions = {
-        "Equations": _TRANSFORMS[design.transform] + " and levels" * design.system,
-        "Instruments": ", ".join(f"{label}: {(active & mask).sum()}" for label, mask in built.members.items()),
+        "Equations": TRANSFORMS[design.transform] + " and levels" * design.system,
+        "Instruments": moments.counts,
         "First weight": _FIRST_WEIGHTS[model.first_weight],
         "Constant": "in the level equation, which it also instruments" if design.intercept else "none",
         "Time step": design.index.step,
     }
+    if moments.model is not model:
+        conventions["Ahn-Schmidt"] = f"each unit's last {'' if design.system else 'demeaned '}residual in levels"
+        conventions["First weight"] += "; a separate block for the Ahn-Schmidt moments"
     if design.time_effects:
         instrumented = _EQUATIONS[design.time_effects if design.system else "diff"]
         omitted = ", ".join(built.omitted_periods) or "none"
@@ -131,9 +154,9 @@ def _describe(design: PanelDesign, built: PanelModel) -> Description:
         f"{'System' if design.system else 'Difference'} GMM: {design.outcome.names[0]}",
         built.names,
         sample.rows,
-        int(active.sum()),
+        int(moments.active.sum()),
         conventions,
-        [*sample.notes, *built.notes],
+        [*sample.notes, *moments.notes],
         n_units=len(sample.complete),
         variance_rows=int((sample.complete if model.variance_from_levels else sample.transformed).sum()),
     )

@@ -1,9 +1,10 @@
-"""The labelled result of a dynamic panel."""
+"""The labelled results of panels that remove a unit's effect and instrument what is left."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -16,11 +17,12 @@ from jaxgmm.core._model import unclustered
 from jaxgmm.frames._options import check_count
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._report import TestResult, labelled
-from jaxgmm.frames._result import LinearResult
+from jaxgmm.frames._result import LinearResult, Result
 from jaxgmm.inference._overidentification import difference_in_hansen, rescaled
 from jaxgmm.inference._reference import Inference, SmallSample, Test
 from jaxgmm.inference._serial import serial_test
 from jaxgmm.models import DynamicPanel
+from jaxgmm.models._extension import base_panel
 
 
 def _differences_in_hansen(fit: Fit, suspects: Bool[Array, "groups m"], inference: Inference) -> Test:
@@ -28,7 +30,7 @@ def _differences_in_hansen(fit: Fit, suspects: Bool[Array, "groups m"], inferenc
 
 
 def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], Float[Array, "N T"], Array]:
-    panel = cast(DynamicPanel, unclustered(fit.model))
+    panel = base_panel(unclustered(fit.model))
     if level:
         return panel.outcome, panel.level_residuals(fit.params), panel.complete
     rows = np.s_[:, : panel.outcome.shape[1]]
@@ -36,8 +38,8 @@ def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], 
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class DynamicPanelResult(LinearResult):
-    """A fitted dynamic panel."""
+class PanelResult(Result):
+    """What linear and count panels share."""
 
     _index: PanelIndex
     _cells: Int[np.ndarray, "N T"]
@@ -81,10 +83,6 @@ class DynamicPanelResult(LinearResult):
         """
         return self._on_rows(equation, lambda _, residuals: residuals, "residual")
 
-    def fitted_values(self, equation: Literal["level", "diff"] = "level") -> pd.Series:
-        """Return x'θ, in levels or transformed, labelled like `residuals`."""
-        return self._on_rows(equation, np.subtract, "fitted")
-
     def _on_rows(self, equation: str, combine: Callable[[Any, Any], np.ndarray], name: str) -> pd.Series:
         check_choice("equation", equation, ("level", "diff"))
         outcome, residuals, exists = self._run(_outcome_and_residuals, self._fit, equation == "level")
@@ -94,7 +92,7 @@ class DynamicPanelResult(LinearResult):
 
     @property
     def _panel(self) -> DynamicPanel:
-        return cast(DynamicPanel, unclustered(self._fit.model))
+        return base_panel(unclustered(self._fit.model))
 
     @property
     def _cluster_factor(self) -> np.ndarray:
@@ -128,3 +126,27 @@ class DynamicPanelResult(LinearResult):
                 )
                 tests += [result] * result.available
         return tests
+
+
+class DynamicPanelResult(PanelResult, LinearResult):
+    """A fitted dynamic panel."""
+
+    def fitted_values(self, equation: Literal["level", "diff"] = "level") -> pd.Series:
+        """Return x'θ, in levels or transformed, labelled like `residuals`."""
+        return self._on_rows(equation, np.subtract, "fitted")
+
+
+class AhnSchmidtResult(DynamicPanelResult):
+    """A dynamic panel with quadratic moments, to which the tests for linear ones do not apply."""
+
+    @cached_property
+    def sargan(self) -> TestResult:
+        return _needs_linear_moments("Sargan")
+
+    @cached_property
+    def underidentification(self) -> TestResult:
+        return _needs_linear_moments("Under-identification (Kleibergen-Paap)")
+
+
+def _needs_linear_moments(name: str) -> TestResult:
+    return TestResult(name, math.nan, math.nan, None, "chi2", "the Ahn-Schmidt moments are not linear")

@@ -1,0 +1,67 @@
+"""Sample averages of estimated effects, with a variance that allows for the estimation."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxgmm.core._estimate import Fit
+from jaxgmm.core._linalg import jacobian, reciprocal
+from jaxgmm.core._model import Clustered, Model
+
+
+class AverageEffects(NamedTuple):
+    """The averages, subset by subset. NaN if the fit failed or a subset is empty."""
+
+    values: Float[Array, " a"]
+    cov: Float[Array, "a a"]
+    """Without the fixed-G factor, like `Fit.cov`."""
+
+    @property
+    def std_errors(self) -> Float[Array, " a"]:
+        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+
+
+def average_effects(
+    fit: Fit,
+    effects: Callable[[Float[Array, " d"]], Float[Array, "N T ..."]],
+    where: Bool[ArrayLike, "*subsets N T"],
+) -> AverageEffects:
+    """Average a panel's `effects(θ)` over the cells marked in `where`: Verdier (2014), eq. (2.6.7).
+
+    A cluster moves the average by a_g through its own cells, and by D ψ_g through θ̂, with D = ∂average/∂θ' and
+    ψ_g = −P s_g. Regress a_g = B ψ_g + e_g. Then the variance is Σ e_g e_g' + (D + B) V (D + B)'. For V = Σ ψ_g ψ_g'
+    that is the sandwich of the stacked moments; here V is `fit.cov`, so that its correction carries over.
+    """
+    moments, theta = fit._moments, fit.params
+    cells = jnp.asarray(where, bool)
+    cells = cells.reshape(-1, *cells.shape[-2:])
+
+    def by_cluster(values: Float[Array, "N T ..."]) -> Float[Array, "G subsets k"]:
+        values = jnp.where(cells.any(axis=0)[..., None], values.reshape(*cells.shape[1:], -1), 0)
+        return _aggregate(fit.model, jnp.einsum("snt,ntk->nsk", cells.astype(theta.dtype), values))
+
+    counts = by_cluster(jnp.ones(cells.shape[1:], theta.dtype))
+    size = jnp.tensordot(moments.weights, counts, 1)
+
+    def average(theta: Float[Array, " d"]) -> Float[Array, "subsets k"]:
+        return jnp.tensordot(moments.weights, by_cluster(effects(theta)), 1) / size
+
+    values, slope = average(theta), jacobian(average, theta, fit.model.footprint).reshape(-1, theta.size)
+    own = ((by_cluster(effects(theta)) - counts * values) / size).reshape(len(counts), -1)
+    influence = -moments.contributions(theta) @ fit._final.projection.T
+    root = jnp.sqrt(moments.weights)[:, None]
+    loadings = _regress(root * own, root * influence)
+    rest, total_slope = own - influence @ loadings, slope + loadings.T
+    return AverageEffects(values.ravel(), moments.long_run(rest, rest) + total_slope @ fit.cov @ total_slope.T)
+
+
+def _aggregate(model: Model, rows: Float[Array, "N ..."]) -> Float[Array, "G ..."]:
+    return model.aggregate(_aggregate(model.inner, rows)) if isinstance(model, Clustered) else rows
+
+
+def _regress(outcomes: Float[Array, "G a"], design: Float[Array, "G d"]) -> Float[Array, "d a"]:
+    """Least squares that allows fewer clusters than parameters."""
+    scale = reciprocal(jnp.abs(design).max(axis=0))
+    return scale[:, None] * jnp.linalg.lstsq(jnp.nan_to_num(design * scale), outcomes)[0]
