@@ -82,6 +82,8 @@ class Clustered(Model):
     index: Int[Array, " n"]
     start: Float[Array, " d"]
     sizes: Float[Array, " G"]
+    _order: Int[Array, " n"]
+    """The rows, sorted by cluster."""
     _largest: int = eqx.field(static=True)
     """A bound on the rows in one cluster."""
 
@@ -91,7 +93,8 @@ class Clustered(Model):
                 f"index needs a cluster for each of {model.sizes.size} rows, but has shape {np.shape(index)}."
             )
         self._largest = model.sizes.size
-        if not isinstance(index, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        traced = isinstance(index, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+        if not traced:
             codes = np.asarray(index)
             n_clusters = int(codes.max()) + 1 if n_clusters is None else n_clusters
             if codes.dtype.kind not in "iu" or codes.min() < 0 or codes.max() >= n_clusters:
@@ -101,15 +104,16 @@ class Clustered(Model):
             raise ValueError("index is a traced value: give n_clusters, or build index with NumPy.")
         self.inner, self.index, self.start = model, jnp.asarray(index), model.start
         self.sizes = jax.ops.segment_sum(model.sizes, self.index, n_clusters)
+        # XLA takes seconds to sort a constant.
+        self._order = jnp.argsort(self.index) if traced else jnp.asarray(np.argsort(index, stable=True))
 
     def aggregate(self, values: Float[Array, "n ..."]) -> Float[Array, "G ..."]:
         """Sum rows within clusters."""
         return jax.ops.segment_sum(values, self.index, self.sizes.size)
 
     def isolate(self, cluster: Int[Array, ""]) -> tuple[Model, Float[Array, " k"]]:
-        order = jnp.argsort(self.index)
-        first = jnp.searchsorted(self.index[order], cluster)
-        rows = jax.lax.dynamic_slice_in_dim(order, first, self._largest)  # and a few of its neighbours' rows
+        first = jnp.searchsorted(self.index[self._order], cluster)
+        rows = jax.lax.dynamic_slice_in_dim(self._order, first, self._largest)  # with some of its neighbours' rows
         part = self.inner.take(rows)
         if part is None:
             return self.inner, (self.index == cluster).astype(self.sizes.dtype)
