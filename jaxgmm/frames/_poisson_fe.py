@@ -106,7 +106,7 @@ def poisson_fe(
         final = on_device("float64", EfficientPoissonFE, model, params, dispersion)
         about = _describe_efficient(about, dispersion, given, clip)
     elif settings.covariance == "homoskedastic":
-        final = AssumingPoisson(model, _preliminary(model, about, settings), model.sizes)
+        final = AssumingPoisson(inner=model, start=_preliminary(model, about, settings), sizes=model.sizes)
     return PoissonResult(fit_model(final, about, settings), index, layout, model.panel, sample.zero_units, dispersion)
 
 
@@ -123,7 +123,7 @@ def _read_settings(options: Mapping[str, Any], efficient: bool) -> Settings:
 
 def _preliminary(model: PoissonFE, about: Description, settings: Settings) -> Any:
     """Return the plain estimate, on which the final model rests."""
-    plain = {"cluster": None, "inference": "large_g", "center": False, "covariance": "sandwich"}
+    plain = {"cluster": None, "inference": "large_g", "center": False, "covariance": "corrected"}
     fitted = fit_model(model, about, dataclasses.replace(settings, **plain))
     if not fitted.converged:
         raise EstimationError("The preliminary Poisson fit did not converge. Raise max_iterations, or start elsewhere.")

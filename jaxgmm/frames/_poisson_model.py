@@ -157,12 +157,6 @@ def _check_runaway(model: PoissonFE, specification: Specification) -> None:
         )
 
 
-def _dispersion(
-    arrays: tuple, effects: tuple[int, ...], panel_options: tuple, params: Array, *options: Any
-) -> Dispersion:
-    return estimate_dispersion(PoissonPanel(*arrays, effects, *panel_options), params, *options)
-
-
 def fit_dispersion(
     specification: Specification,
     model: PoissonFE,
@@ -173,17 +167,10 @@ def fit_dispersion(
     clip: bool,
 ) -> Dispersion:
     """Estimate on `everyone`, since leaving out the units that are always zero would overstate the effects."""
-    arrays, options = specification.arrays(everyone), (model.panel.mean, everyone.packing)
-    found = to_host(
-        "float64",
-        _dispersion,
-        arrays,
-        tuple(specification.effects),
-        options,
-        np.asarray(params, float),
-        *effect_models,
-        clip,
-    )
+    y, x, exposure = specification.arrays(everyone)
+    effects = tuple(specification.effects)
+    panel = on_device("float64", PoissonPanel, y, x, exposure, effects, model.panel.mean, everyone.packing)
+    found = to_host("float64", estimate_dispersion, panel, params, *effect_models, clip)
     if not np.isfinite([found.overdispersion, found.serial_covariance]).all():
         raise EstimationError(
             "The dispersion cannot be estimated. It needs positive counts two periods apart in some unit, and so at "

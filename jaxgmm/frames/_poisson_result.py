@@ -20,7 +20,7 @@ from jaxgmm.models._poisson_dispersion import Dispersion
 from jaxgmm.models._poisson_panel import PoissonPanel
 
 
-def _log_effects(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
+def _log_mean_totals(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
     return panel.normalise(panel.log_mean(theta))[1]
 
 
@@ -49,7 +49,7 @@ class PoissonResult(Result):
 
     def log_effects(self) -> pd.Series:
         """Return log ĉ = log(Σ y / Σ μ̂) for each unit used. In a short panel these are noisy."""
-        logs = np.log(self._panel.totals) - self._run(_log_effects, self._panel, self._theta)
+        logs = np.log(self._panel.totals) - self._run(_log_mean_totals, self._panel, self._theta)
         return self._on_units(logs).rename("log_effect")
 
     def dispersion(self) -> pd.DataFrame:

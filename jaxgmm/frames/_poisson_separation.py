@@ -1,8 +1,8 @@
 """Separation: a direction in which the likelihood rises for ever, by fitting some zeros ever more closely.
 
 It exists if some z'v, with z = ∂log μ/∂θ, takes one value at all of a unit's positive counts, is never above
-that at the unit's zeros, and is somewhere below it (Santos Silva and Tenreyro 2010; Correia, Guimarães and Zylkin
-2019). For an exponential mean that is also the only way for the estimate not to exist.
+that at the unit's zeros, and is somewhere below it. For an exponential mean that is also the only way for
+the estimate not to exist.
 """
 
 from typing import NamedTuple

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import vmap
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxgmm.core._linalg import reciprocal
@@ -105,6 +105,10 @@ def _shock_moments(panel: PoissonPanel, mu: Cells) -> tuple[Float[Array, ""], Fl
     return jnp.mean((y**2 - y) * inverse**2, where=observed) / distant - 1, mean_product(1) / distant - 1
 
 
+def _log_linear(eta: Float[Array, " 1+q"], w: Float[Array, " q"]) -> Float[Array, ""]:
+    return jnp.exp(eta[0] + w @ eta[1:])
+
+
 def _regress(model: EffectModel | None, target: ByUnit, weights: ByUnit, log_scale: Float[Array, ""]) -> ByUnit:
     """Return the fitted values of weighted least squares, or NaN if it has no minimum."""
     weights = weights / weights.sum()
@@ -114,16 +118,15 @@ def _regress(model: EffectModel | None, target: ByUnit, weights: ByUnit, log_sca
     covariates = jnp.asarray(model.covariates, target.dtype)
     if covariates.ndim != 2 or len(covariates) != len(target):
         raise ValueError(f"covariates needs a row for each of {len(target)} units, but has shape {covariates.shape}.")
-    if model.function is None:
-        design = jnp.pad(covariates - covariates[weights.argmax()], ((0, 0), (1, 0)), constant_values=1)
-        start = jnp.zeros_like(design[0])
+    if model.function is None:  # in coordinates where the constant fit is a good start
+        function, start, scale = _log_linear, jnp.zeros(1 + covariates.shape[1], target.dtype), jnp.abs(constant)
+        covariates -= covariates[weights.argmax()]
     else:
         function, start = OnFlat.of(model.function, model.start, target.dtype)
+        scale = jnp.exp(log_scale)
 
     def predict(eta: Float[Array, " p"]) -> ByUnit:
-        if model.function is None:
-            return jnp.abs(constant) * jnp.exp(design @ eta)
-        return vmap(function, (None, 0))(eta, covariates) * jnp.exp(log_scale)
+        return scale * jax.vmap(function, (None, 0))(eta, covariates)
 
     def residual(eta: Float[Array, " p"]) -> ByUnit:
         return jnp.sqrt(weights) * (target - predict(eta))

@@ -41,7 +41,7 @@ def draw_panel(
 ) -> tuple[Float[Array, "N T"], Float[Array, "N T"]]:
     """Return y and x."""
     x_key, effect_key, shock_key, count_key = jax.random.split(key, 4)
-    x = a * jax.random.uniform(x_key, (units, periods), minval=-1)
+    x = jax.random.uniform(x_key, (units, periods), minval=-1) * a
     log_effect = lam * x.mean(axis=1, keepdims=True) + a * jax.random.uniform(effect_key, (units, 1), minval=-1)
     parts = jnp.exp(jax.random.uniform(shock_key, (units, periods + 1), minval=shock["low"], maxval=shock["high"]))
     u = parts[:, 1:] + shock["delta"] * parts[:, :-1]
@@ -81,5 +81,6 @@ def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) 
         design = {"a": float(cell["a"]), "lam": float(cell["lambda"]), "shock": shock_design(cell.theta, cell.gamma)}
         run = simulate(experiment, units=int(cell["N"]), periods=int(cell["T"]), **design)
         for label, row in rows.iterrows():
-            own = run.select(row["estimator"])
-            yield label, own.sd() if row["measure"] == "sd" else getattr(own, str(row["measure"]))(truth=BETA)
+            own = run.select(str(row["estimator"]))
+            summaries = {"bias": own.bias(truth=BETA), "sd": own.sd(), "rmse": own.rmse(truth=BETA)}
+            yield label, summaries[str(row["measure"])]
