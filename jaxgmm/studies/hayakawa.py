@@ -181,8 +181,8 @@ def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) 
     for _, rows in cells.groupby(["T", "N", "model", "lags", "collapse"]):
         cell, points = rows.iloc[0], rows.groupby(["alpha", "sigma2_eta", "phi"])
         loads = np.stack([loadings(cell["T"], *point) for point, _ in points])  # pyright: ignore
-        design = {"units": cell["N"], "system": cell["model"] == "FOD_LEV", "collapse": cell["collapse"]}
-        run = simulate(experiment, loads=loads, lags=cell["lags"], **design)
+        design = {"units": int(cell["N"]), "system": cell["model"] == "FOD_LEV", "collapse": bool(cell["collapse"])}
+        run = simulate(experiment, loads=loads, lags=int(cell["lags"]), **design)
         for (label, row), point in zip(rows.iterrows(), points.ngroup(), strict=True):
             rand = row["measure"] == "adjusted_rand_index"
             own = run.select(f"{point} {row['estimator']} {'rand' if rand else row['test']}")
