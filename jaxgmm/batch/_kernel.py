@@ -38,8 +38,9 @@ class Kernel:
         self.capacity = max(1, _BUFFER_BYTES // (batch_size * max(trace.result_bytes, 8)))  # of batches
         self._first = self._compile(trace, device)
         self._loaded, self._client = {device: self._first}, device.client
-        self._lock = threading.Lock()
-        self._serialized: Any = None
+        # At once, since XLA cannot serialise a program that has run a sort.
+        portable = device.platform == "cpu" and not trace.calls_python
+        self._serialized = serialize_executable.serialize(self._first) if portable else None
 
     @property
     def memory(self) -> int:
@@ -51,11 +52,9 @@ class Kernel:
     def on(self, device: Any, trace: Trace) -> Compiled:
         """Return the program for a device. CPU runtimes load the machine code of the first."""
         if device not in self._loaded:
-            if device.client is self._client:
+            if device.client is self._client or self._serialized is None:
                 self._loaded[device] = self._compile(trace, device)
             else:
-                with self._lock:
-                    self._serialized = self._serialized or serialize_executable.serialize(self._first)
                 self._loaded[device] = serialize_executable.deserialize_and_load(
                     *self._serialized, backend=device.client, execution_devices=[device]
                 )
