@@ -90,7 +90,10 @@ def linearize(
         factors = LeastSquares(design, factors.dependent, graded=True)
     root = factors.root if problem.directions is None else problem.directions @ factors.root
     residual, inverse = problem.residual(theta), root @ factors.basis.T
-    resolution = jnp.abs(inverse) @ (jnp.abs(slope) @ jnp.abs(theta))
+    rounding = jnp.abs(slope) @ jnp.abs(theta)
+    # Capped, or a parameter that runs away would pass as its Jacobian turns singular.
+    cap = jnp.linalg.norm(rounding) / jnp.linalg.norm(slope, axis=0) / epsilon(theta) ** 0.5
+    resolution = jnp.fmin(jnp.abs(inverse) @ rounding, cap)
     converged = solver.is_negligible(inverse @ residual, problem.std_errors(theta, inverse), resolution)
     return Linearization(residual, root, factors.basis, converged)
 

@@ -18,7 +18,8 @@ from jaxgmm.core._errors import EstimationError, warn
 from jaxgmm.core._estimate import Fit, efficient_fit
 from jaxgmm.core._status import Status
 from jaxgmm.frames._compiled import on_device, to_host
-from jaxgmm.frames._fitting import CAUSES, Fitted
+from jaxgmm.frames._diagnosis import CAUSES
+from jaxgmm.frames._fitting import Fitted
 from jaxgmm.frames._hypothesis import Hypothesis
 from jaxgmm.frames._options import check_count, check_level
 from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame

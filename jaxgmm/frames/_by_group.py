@@ -10,7 +10,8 @@ from jaxgmm import inference
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._status import Status
 from jaxgmm.frames._compiled import read_seed, seeded_key, to_host
-from jaxgmm.frames._fitting import CAUSES, Fitted
+from jaxgmm.frames._diagnosis import CAUSES
+from jaxgmm.frames._fitting import Fitted
 from jaxgmm.frames._options import check_count
 from jaxgmm.frames._table import show
 from jaxgmm.inference._by_group import GroupEstimates

@@ -12,7 +12,8 @@ from jaxgmm.core._estimate import Fit, estimate
 from jaxgmm.core._model import Model, unclustered
 from jaxgmm.core._solver import Solver
 from jaxgmm.frames._compiled import to_host
-from jaxgmm.frames._fitting import Description, Fitted, check_order, fit_model, show_values
+from jaxgmm.frames._diagnosis import show_values
+from jaxgmm.frames._fitting import Description, Fitted, check_order, fit_model
 from jaxgmm.frames._options import Settings
 from jaxgmm.models._count_panel import CountPanel
 from jaxgmm.models._extension import base_panel

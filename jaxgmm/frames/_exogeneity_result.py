@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool
 from scipy.special import chdtrc
 
-from jaxgmm.frames._report import _WIDTH, Summary, TestResult, _paragraph, labelled
+from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out
 from jaxgmm.models._exogeneity import ExogeneityTest
 
 
@@ -84,15 +84,5 @@ class ExogeneityResult(TestResult):
         """Return the tests and the table of shifts as text, with the conventions behind them."""
         table = self.by_shift.reset_index().to_string(index=False, float_format="{:.4f}".format, na_rep="n/a")
         found = ", ".join(map(str, self.violations())) or "none"
-        indent = max(map(len, self._conventions)) + 2
-        sections = [
-            ["Test of strict exogeneity", "   ".join(f"{name}: {count:,}" for name, count in self._counts.items())],
-            [table],
-            [
-                _paragraph(text)
-                for text in (repr(self), repr(self.wooldridge), f"Shifts rejected in turn at 5%: {found}")
-            ],
-            [_paragraph(text, name.ljust(indent), " " * indent) for name, text in self._conventions.items()],
-            [_paragraph(note, "Note: ") for note in self.notes],
-        ]
-        return Summary(f"\n{'-' * _WIDTH}\n".join("\n".join(lines) for lines in sections if lines))
+        tests = [self, self.wooldridge, f"Shifts rejected in turn at 5%: {found}"]
+        return lay_out("Test of strict exogeneity", self._counts, table, tests, self._conventions, self.notes)

@@ -16,7 +16,8 @@ from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._fingerprint import fingerprint
 from jaxgmm.core._precision import precision
 from jaxgmm.frames._compiled import on_device, to_host
-from jaxgmm.frames._fitting import Description, check_order, fit_model, show_values
+from jaxgmm.frames._diagnosis import show_values
+from jaxgmm.frames._fitting import Description, check_order, fit_model
 from jaxgmm.frames._options import Options, Settings
 from jaxgmm.frames._result import Result
 from jaxgmm.frames._rows import Exclusion, Rows, observations

@@ -15,7 +15,8 @@ from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status
 from jaxgmm.frames._calendar import TimeStep
 from jaxgmm.frames._compiled import on_device
-from jaxgmm.frames._fitting import CAUSES, Description, Fitted, _law, check_order
+from jaxgmm.frames._diagnosis import CAUSES, Groups
+from jaxgmm.frames._fitting import Description, Fitted, check_order, reference_law
 from jaxgmm.frames._formula import Columns
 from jaxgmm.frames._optimal_design import Equation, OptimalOptions, Regressors, Start, built_from, read_settings
 from jaxgmm.frames._optimal_result import OptimalResult, Working
@@ -184,7 +185,7 @@ def _accept(fit: Fit, about: Description, settings: Settings, clusters: int, lab
             f"The fit failed, as {CAUSES[status]}. Add instruments, and use clip=True and dtype='float64'."
         )
     settings = dataclasses.replace(settings, estimator="two_step")
-    law = _law(fit, about, settings, clusters, per_observation=False)
+    law = reference_law(fit, about, settings, Groups(clusters, "clusters"))
     return Fitted(fit, law, True, clusters, labels, settings, about, tuple(about.notes))
 
 

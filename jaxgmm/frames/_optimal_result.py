@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxgmm.core._errors import EstimationError, warn
 from jaxgmm.core._status import Status
-from jaxgmm.frames._fitting import CAUSES
+from jaxgmm.frames._diagnosis import CAUSES
 from jaxgmm.frames._options import Settings
 from jaxgmm.frames._panel_result import DynamicPanelResult
 from jaxgmm.frames._report import TestResult

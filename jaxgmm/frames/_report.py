@@ -79,25 +79,28 @@ def _paragraph(text: str, first: str = "", rest: str = "    ") -> str:
 def lay_out(
     title: str,
     counts: Mapping[str, int],
-    table: pd.DataFrame,
-    tests: Iterable[TestResult],
+    table: pd.DataFrame | str,
+    tests: Iterable[object],
     conventions: Mapping[str, str],
     notes: Iterable[str],
 ) -> Summary:
-    """Set the parts of a summary one below the other. `table` has the columns of `tidy()`."""
-    headings = ["estimate", "std. error", "t", "p-value", "[95%", "interval]"]
-    formats = [_number, _number, "{:.2f}".format, "{:.4f}".format, _number, _number]
-    formatters: dict[Any, Any] = dict(zip(headings, formats, strict=True))
-    coefficients = table.set_axis(headings, axis=1).to_string(formatters=formatters, na_rep="n/a", col_space=11)
+    """Set the parts of a summary one below the other. `table` is text, or has the columns of `tidy()`."""
     indent = max(map(len, conventions)) + 2
     sections = [
         [_paragraph(title), "   ".join(f"{name}: {count:,}" for name, count in counts.items())],
-        [coefficients],
-        [_paragraph(repr(test)) for test in tests],
+        [table if isinstance(table, str) else _coefficient_table(table)],
+        [_paragraph(str(test)) for test in tests],
         [_paragraph(text, name.ljust(indent), " " * indent) for name, text in conventions.items()],
         [_paragraph(note, "Note: ") for note in notes],
     ]
     return Summary(f"\n{'-' * _WIDTH}\n".join("\n".join(lines) for lines in sections if lines))
+
+
+def _coefficient_table(table: pd.DataFrame) -> str:
+    headings = ["estimate", "std. error", "t", "p-value", "[95%", "interval]"]
+    formats = [_number, _number, "{:.2f}".format, "{:.4f}".format, _number, _number]
+    formatters: dict[Any, Any] = dict(zip(headings, formats, strict=True))
+    return table.set_axis(headings, axis=1).to_string(formatters=formatters, na_rep="n/a", col_space=11)
 
 
 def tidy_frame(result: Any, level: float) -> pd.DataFrame:

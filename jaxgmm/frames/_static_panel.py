@@ -112,9 +112,7 @@ def _settings(options: Mapping[str, Any]) -> Settings:
 
 
 def _fit(panel: StaticPanel, about: Description, settings: Settings) -> Fitted:
-    # Described as a panel with fewer units than moments, it would be given a generalised inverse that it never needs.
-    plain = dataclasses.replace(about, n_units=None) if settings.cluster is None else about
-    fitted = fit_model(panel, plain, settings)._replace(about=about)
+    fitted = fit_model(panel, about, settings)
     if not settings.small_sample or settings.covariance == "homoskedastic":
         return fitted
     n, clusters = about.nobs, fitted.n_clusters

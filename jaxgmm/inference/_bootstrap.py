@@ -39,13 +39,20 @@ def bootstrap(
         center: whether a draw's Ω also subtracts the draw's own mean. By default it does if the fit's did, so
             that a draw's statistic is built like the sample's. Hwang's (2020) tables use False.
     """
+    population = Population(fit, center)
+    return map_draws(lambda key: statistic(population.draw(key)), key, draws, draw_footprint(fit))
+
+
+def map_draws(
+    function: Callable[[PRNGKeyArray], Statistic], key: PRNGKeyArray, draws: int, footprint: int, least_batch: int = 1
+) -> Statistic:
+    """Stack `function` of each draw's key, in batches sized for the device. One draw needs `footprint` elements."""
     if draws < 1:
         raise ValueError(f"draws must be at least 1, not {draws}.")
-    population = Population(fit, center)
     budget = _CPU_BATCH_SIZE if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_SIZE
-    batches = -(-draws // max(1, budget // draw_footprint(fit)))
+    batches = -(-draws // max(least_batch, budget // footprint))
     numbers = jnp.arange(batches * -(-draws // batches)).reshape(batches, -1)  # padded, to compile once
-    results = jax.lax.map(jax.vmap(lambda b: statistic(population.draw(jax.random.fold_in(key, b)))), numbers)
+    results = jax.lax.map(jax.vmap(lambda number: function(jax.random.fold_in(key, number))), numbers)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
 
 

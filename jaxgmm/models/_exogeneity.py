@@ -13,7 +13,7 @@ from jaxgmm.core._estimate import check_choice, estimate
 from jaxgmm.core._model import Clustered
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.inference._added import AddedRegressors, clustered_wald
-from jaxgmm.inference._bootstrap import _ACCELERATOR_BATCH_SIZE, _CPU_BATCH_SIZE, bootstrap_test
+from jaxgmm.inference._bootstrap import bootstrap_test, map_draws
 from jaxgmm.inference._reference import Test
 from jaxgmm.models._arrays import as_floats
 from jaxgmm.models._static_panel import StaticPanel
@@ -84,8 +84,6 @@ def strict_exogeneity(
     """
     check_choice("transform", transform, get_args(EffectRemoval))
     check_choice("form", form, get_args(Form))
-    if draws < 1:
-        raise ValueError(f"draws must be at least 1, not {draws}.")
     y, x, w = as_floats(outcome, regressors, regressors if variables is None else variables)
     panel = StaticPanel(y, x, transform)
     if w.ndim != 3 or w.shape[:2] != y.shape or not w.shape[2]:
@@ -176,14 +174,11 @@ def _wild_draws(statistics: Callable[[Array], Any], key: PRNGKeyArray, draws: in
     """Stack `statistics` of one standard normal multiplier a cluster, in batches that bound the memory."""
     shifts, clusters, added, _ = tables.overlaps.shape
 
-    def draw(number: Int[Array, ""]) -> Any:
-        multipliers = jax.random.normal(jax.random.fold_in(key, number), (clusters,), jnp.float32)
+    def draw(key: PRNGKeyArray) -> Any:
+        multipliers = jax.random.normal(key, (clusters,), jnp.float32)
         return statistics(multipliers.astype(tables.scores.dtype))  # the same draws in either precision
 
-    budget = _CPU_BATCH_SIZE if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_SIZE
-    batches = -(-draws // max(_LEAST_BATCH, budget // (shifts * clusters * added)))
-    numbers = jnp.arange(batches * -(-draws // batches)).reshape(batches, -1)  # padded, to compile once
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], jax.lax.map(jax.vmap(draw), numbers))
+    return map_draws(draw, key, draws, shifts * clusters * added, _LEAST_BATCH)
 
 
 def _sequential_pvalues(wald: Float[Array, " S"], draws: Float[Array, "draws S"]) -> Float[Array, " S"]:

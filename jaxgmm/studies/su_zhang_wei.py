@@ -16,10 +16,10 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 import jaxgmm as jg
-from jaxgmm.models._exogeneity import EffectRemoval, strict_exogeneity
+from jaxgmm import models
 
 REPLICATIONS, DRAWS = 500, 400
-TRANSFORMS: dict[str, EffectRemoval] = {"FE": "within", "FD": "first_difference"}
+TRANSFORMS: dict[str, Any] = {"FE": "within", "FD": "first_difference"}
 
 
 def draw_panel(
@@ -50,7 +50,7 @@ def experiment(
         y, x = draw_panel(data_key, units, periods, shift, delta)
         pvalues = {}
         for name, transform in TRANSFORMS.items():
-            test = strict_exogeneity(y, x, bootstrap_key, transform=transform, draws=DRAWS)
+            test = models.strict_exogeneity(y, x, bootstrap_key, transform=transform, draws=DRAWS)
             pvalues |= {f"{name} sup_wald": test.pval, f"{name} wooldridge": test.wooldridge.pval}
         return pvalues
 

@@ -17,9 +17,7 @@ from scipy.optimize import brentq
 
 import jaxgmm as jg
 from jaxgmm import core
-from jaxgmm.models._poisson_dispersion import Dispersion
-from jaxgmm.models._poisson_efficient import EfficientPoissonFE
-from jaxgmm.models._poisson_fe import PoissonFE
+from jaxgmm.models import Dispersion, EfficientPoissonFE, PoissonFE
 
 REPLICATIONS = 1000  # the dissertation does not give its number
 BETA = 1.0

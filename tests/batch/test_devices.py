@@ -92,7 +92,7 @@ def test_an_error_in_a_worker_reaches_the_caller(monkeypatch):
 
 def test_a_program_that_has_sorted_on_one_core_still_loads_on_the_others():
     def ranks(key):
-        return jax.numpy.argsort(jax.random.normal(key, (5, 7)), axis=0)
+        return jnp.argsort(jax.random.normal(key, (5, 7)), axis=0)
 
     alone = simulate(ranks, 8, device=jax.devices("cpu")[0], batch_size=1)
     assert (simulate(ranks, 8, batch_size=1).values == alone.values).all()

@@ -80,3 +80,9 @@ def test_a_start_at_which_a_parameter_has_no_effect():
 
     level, slope = fit(DATA, moments=product).params
     assert_allclose([np.log(level), slope], scipy_optimum(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.3, 0.9])
+def test_separation_is_never_taken_for_convergence(share):
+    dummy = 1.0 * (np.arange(400) >= share * 400)
+    assert not fit({"y": DATA["y"] * dummy, "x": dummy, "z": np.c_[np.ones(400), dummy]}).ok
