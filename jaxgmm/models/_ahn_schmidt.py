@@ -1,5 +1,7 @@
 """The quadratic moments that serially uncorrelated shocks imply."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -77,7 +79,7 @@ class AhnSchmidt(Extension):
     def added_total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " a"]:
         return self._instruments(theta).total(weights[:, None] * self.differenced_residuals(theta))
 
-    def added_rows(self) -> list[int | None]:
+    def added_rows(self) -> Sequence[int | None]:
         return [column.rows.start if len(column.rows) == 1 else None for column in self._columns]
 
     def added_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "a a"]:

@@ -1,6 +1,7 @@
 """A panel model with further moments, which further assumptions justify."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ class Extension(Model):
         """Return their block of `first_covariance`."""
 
     @abstractmethod
-    def added_rows(self) -> list[int | None]:
+    def added_rows(self) -> Sequence[int | None]:
         """Return the row of each added moment, with those in levels after the others; None if it has several."""
 
     def added_total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " a"]:

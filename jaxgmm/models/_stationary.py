@@ -1,5 +1,7 @@
 """Moments in levels, from instruments whose covariance with the unit's effect does not change."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -69,7 +71,7 @@ class StationaryInstruments(Extension):
         products = self._changes * self._deviations(self.panel.level_residuals(theta)[:, None, 1:])
         return products.sum(axis=2) if self.collapse else products.reshape(len(products), -1)
 
-    def added_rows(self) -> list[int | None]:
+    def added_rows(self) -> Sequence[int | None]:
         _, variables, changes = self._changes.shape
         return variables * ([None] if self.collapse else [changes + 2 + change for change in range(changes)])
 

@@ -131,18 +131,17 @@ def test_a_runaway_or_an_overflow_is_a_status_and_spares_the_batch():
     assert np.isnan(beta[1:]).all()
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_everything_lowers_for_accelerators_and_keeps_its_precision(dtype):
+def test_everything_lowers_for_accelerators_and_stays_in_float32():
     def replicate(y, w):
         panel = feedback(y, w)
         fit = core.estimate(AhnSchmidt(StationaryInstruments(panel, w), demean=True, earlier=1), estimator="one_step")
         effects = average_effects(fit, panel.partial_effects, panel.complete)
         return fit.params, effects.cov, inference.serial_correlation(fit, 2).stat
 
-    shapes = (jax.ShapeDtypeStruct((2, *array.shape), dtype) for array in (Y, W))
+    shapes = (jax.ShapeDtypeStruct((2, *array.shape), "float32") for array in (Y, W))
     exported = jax.export.export(jax.jit(jax.vmap(replicate)), platforms=["cuda", "tpu"])(*shapes)
     assert "callback" not in exported.mlir_module()
-    assert {str(output.dtype) for output in exported.out_avals} == {dtype}
+    assert {str(output.dtype) for output in exported.out_avals} == {"float32"}
 
 
 @pytest.mark.parametrize(

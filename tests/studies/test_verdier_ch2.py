@@ -26,7 +26,7 @@ def test_each_set_has_the_published_moments_and_they_hold_at_the_truth():
 @pytest.fixture(scope="module")
 def run():
     design = {"units": 500, "periods": 4, "estimators": ("two_step",)}
-    return jg.simulate(verdier_ch2.experiment, 12, design=design, device=jax.devices("cpu")[0])
+    return jg.simulate(verdier_ch2.experiment, 12, design=design, device=jax.devices("cpu")[0], batch_size=1)
 
 
 @pytest.mark.parametrize("table", ["2.1", "2.2", "2.3", "2.4", "2.5", "2.6"])
