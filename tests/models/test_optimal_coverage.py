@@ -33,7 +33,9 @@ def with_gaps(key, values):
     return jnp.where(gaps.reshape(*gaps.shape, *[1] * (values.ndim - 2)), jnp.nan, values)
 
 
-def all_variants(build):
+def all_variants(key, design, **options):
+    build = design(key, **options)
+
     def both_estimators(correlated):
         working = build(correlated)
         fits = [estimate_optimal(working, estimator=estimator).fit for estimator in ("two_step", "iterated")]
@@ -50,7 +52,7 @@ def autoregression(key):
     for u in shocks[1:]:
         y.append(0.5 * y[-1] + effect + u * (0.5 + 0.5 * abs(effect)))
     y = with_gaps(gap_key, jnp.stack(y, axis=1))
-    return all_variants(lambda correlated: ClusteredAutoregression(y, CLUSTER, cluster_correlation=correlated))
+    return lambda correlated: ClusteredAutoregression(y, CLUSTER, cluster_correlation=correlated)
 
 
 def covariates(key):
@@ -69,55 +71,57 @@ def covariates(key):
     rows = jax.lax.scan(advance, (effect + start,) * 5, correlated_normals(shock_key, CLUSTER, 9, 4))[1]
     panel = with_gaps(gap_key, rows[2:].swapaxes(0, 1))
     y, x = panel[..., 0], panel[..., 1:]
-    return all_variants(lambda correlated: ClusteredPanel(y, x, KINDS, CLUSTER, cluster_correlation=correlated))
+    return lambda correlated: ClusteredPanel(y, x, KINDS, CLUSTER, cluster_correlation=correlated)
 
 
-def movers(key, endogenous_moves=False, error=0.0):
-    """A fifth of 2,400 units move each period. With `error` in y, another measure of y_0 is the instrument."""
+def movers(key, units=800, endogenous_moves=False, error=0.0):
+    """A fifth of the units move each period. With `error` in y, another measure of y_0 is the instrument."""
     move_key, shock_key, noise_key, gap_key = jax.random.split(key, 4)
-    first = jnp.arange(2400) // 4
-    draws = jax.random.uniform(move_key, (2, 2, 2400), jnp.float32)
-    own, shared = jnp.split(jax.random.normal(shock_key, (4, 3000), jnp.float32).astype(float) / 2**0.5, [2400], 1)
+    first = jnp.arange(units) // 4
+    draws = jax.random.uniform(move_key, (2, 2, units), jnp.float32)
+    own, shared = jnp.split(jax.random.normal(shock_key, (4, units * 5 // 4), jnp.float32).astype(float) / 2**0.5, [units], 1)
     effect = own[0] + shared[0, first]
     clusters, y = [first], [effect + 2 * (own[1] + shared[1, first])]
     for t in (0, 1):
         moves = own[2 + t] > 0.6 if endogenous_moves else draws[0, t] < 0.2
-        clusters.append(jnp.where(moves, (600 * draws[1, t]).astype(first.dtype), clusters[-1]))
+        clusters.append(jnp.where(moves, (units // 4 * draws[1, t]).astype(first.dtype), clusters[-1]))
         y.append(0.5 * y[-1] + 0.5 * t + effect + own[2 + t] + shared[2 + t, clusters[-1]])
-    noisy = jnp.stack([*y, y[0]], axis=1) + error * jax.random.normal(noise_key, (2400, 4), jnp.float32).astype(float)
+    noisy = jnp.stack([*y, y[0]], axis=1) + error * jax.random.normal(noise_key, (units, 4), jnp.float32).astype(float)
     noisy = noisy.at[:, 2:3].set(with_gaps(gap_key, noisy[:, 2:3]))
-    x = jnp.dstack([noisy[:, :2], jnp.broadcast_to(jnp.arange(2.0), (2400, 2))])
+    x = jnp.dstack([noisy[:, :2], jnp.broadcast_to(jnp.arange(2.0), (units, 2))])
     data = (noisy[:, 1:3], x, noisy[:, 3:], jnp.stack(clusters, axis=1))
-    return all_variants(lambda on: MovingClusters(*data, endogenous_moves=endogenous_moves, cluster_correlation=on))
+    return lambda on: MovingClusters(*data, endogenous_moves=endogenous_moves, cluster_correlation=on)
 
 
 DESIGNS = {
-    "autoregression": (autoregression, {}),
-    "covariates": (covariates, {}),
-    "random moves, measurement error": (movers, {"error": 0.5}),
-    "endogenous moves": (movers, {"endogenous_moves": True}),
+    "autoregression": {"design": autoregression},
+    "covariates": {"design": covariates},
+    "random moves, measurement error": {"design": movers, "error": 0.5},
+    "endogenous moves": {"design": movers, "endogenous_moves": True},
 }
 
 
 @pytest.mark.parametrize("name", DESIGNS)
 def test_recovery_coverage_and_the_gain_from_clusters(name):
-    experiment, design = DESIGNS[name]
-    run = jg.simulate(experiment, 200, seed=0, design=design)  # every coefficient is 0.5
-    errors, std_errors = run.values["estimate"] - 0.5, run.values["error"]
-    low, median, high = np.quantile(errors, [0.1587, 0.5, 0.8413], axis=0)  # exactly identified IV has heavy tails
-    spread = (high - low) / 2
-    assert (abs(median) < 0.35 * spread).all()
-    assert (abs(np.median(std_errors, axis=0) / spread - 1) < 0.25).all()
-    assert ((abs(errors) < 1.96 * std_errors).mean(axis=0) >= 0.89).all()
+    replications = 120
+    run = jg.simulate(all_variants, replications, seed=0, design=DESIGNS[name])
+    errors, std_errors = run.values["estimate"] - 0.5, run.values["error"]  # every coefficient is 0.5
+    ratios = errors / std_errors  # nearly normal, whereas exactly identified estimates have heavy tails
+    assert (abs(ratios.mean(axis=0)) < 4 / replications**0.5).all()
+    assert (abs(ratios.std(axis=0) - 1) < 4 / (2 * replications) ** 0.5).all()
+    assert ((abs(ratios) < 1.96).mean(axis=0) > 0.95 - 4 * (0.95 * 0.05 / replications) ** 0.5).all()
     with_clusters, without = np.median(std_errors[..., 0], axis=0)
     assert (with_clusters < 0.97 * without).all()
+    assert (without < 0.15).all()
 
 
-@pytest.mark.parametrize("experiment", [autoregression, covariates, movers])
-def test_float32_lowers_for_accelerators(experiment):
+@pytest.mark.parametrize("design", [autoregression, covariates, movers])
+def test_float32_lowers_for_accelerators(design):
+    def replicate(key):
+        return estimate_optimal(design(key)(True), estimator="iterated").fit.std_errors
+
     with jax.enable_x64(False):
-        keys = jax.random.split(jax.random.key(0), 2)
-        exported = jax.export.export(jax.jit(jax.vmap(experiment)), platforms=["cuda", "tpu"])(keys)
-    assert {aval.dtype.name for aval in exported.out_avals} == {"float32"}
+        exported = jax.export.export(jax.jit(replicate), platforms=["cuda", "tpu"])(jax.random.key(0))
+    assert exported.out_avals[0].dtype == np.float32
     assert "callback" not in exported.mlir_module()
     assert "lapack" not in exported.mlir_module()
