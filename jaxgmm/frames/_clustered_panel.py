@@ -149,7 +149,7 @@ def _check_length(x: Regressors) -> None:
         return
     kinds = np.array(x.kinds)
     state = np.where(kinds == "endogenous", _lagged(x.values), x.values)[..., kinds != "exogenous"]
-    known = ~np.isnan(state).any(axis=2)
+    known = ~np.isnan(state.sum(axis=2))
     if (known[:, 1:] & known[:, :-1]).sum(axis=1).max() < 2:
         raise EstimationError(
             "The panel is too short to model an endogenous regressor: some unit must have three periods in which its "

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
 
 import numpy as np
@@ -50,7 +51,8 @@ def read_settings(estimator: str, cluster: Hashable, options: Mapping[str, Any],
     return Settings.read({**options, "estimator": estimator, "cluster": cluster, "covariance": "sandwich"}, linear=True)
 
 
-class Equation(NamedTuple):
+@dataclass(frozen=True)
+class Equation:
     """A formula on the rows of a panel."""
 
     evaluator: Evaluator

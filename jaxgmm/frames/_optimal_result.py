@@ -68,8 +68,8 @@ def _check(status: Status, nuisance: pd.DataFrame, settings: Settings) -> None:
             f"The preliminary estimate failed, as {CAUSES[status]}. Every regressor must be predictable from what is "
             f"known before its equation: remove those that are not, or add periods or instruments.{single}"
         )
-    error_variance = nuisance["used"].reindex(["sigma2_u", "sigma2_m"]).max()
-    if not (np.isfinite(nuisance["used"]).all() and error_variance > 0):
+    error_variance = nuisance.at["sigma2_u" if "sigma2_u" in nuisance.index else "sigma2_m", "used"]
+    if not (np.isfinite(nuisance["used"].to_numpy()).all() and error_variance > 0):
         raise EstimationError(
             "The errors' variance is zero or not finite: the model fits perfectly, the data overflow, or no unit has "
             f"two consecutive complete periods. Check the outcome and the time column.{single}"

@@ -42,7 +42,12 @@ def draw_panel(
     draws = jnp.sqrt(1 - tau) * own + jnp.sqrt(tau) * shared[:, cluster]
     effect = jnp.where(lognormal, jnp.exp(draws[0]), draws[0])
     initial = effect / (1 - rho) + draws[1] / jnp.sqrt(1 - rho**2)
-    _, later = jax.lax.scan(lambda last, u: (rho * last + effect + u,) * 2, initial, draws[2:])
+
+    def advance(last: Float[Array, " N"], u: Float[Array, " N"]) -> tuple[Array, Array]:
+        y = last * rho + effect + u
+        return y, y
+
+    _, later = jax.lax.scan(advance, initial, draws[2:])
     exists = (jnp.arange(rows) < sizes.sum()) & (sizes.sum() <= rows)  # too many units: one draw in 10⁸ fails
     return jnp.where(exists, jnp.vstack([initial, later]), jnp.nan).T, cluster
 

@@ -79,7 +79,9 @@ def movers(key, units=800, endogenous_moves=False, error=0.0):
     move_key, shock_key, noise_key, gap_key = jax.random.split(key, 4)
     first = jnp.arange(units) // 4
     draws = jax.random.uniform(move_key, (2, 2, units), jnp.float32)
-    own, shared = jnp.split(jax.random.normal(shock_key, (4, units * 5 // 4), jnp.float32).astype(float) / 2**0.5, [units], 1)
+    own, shared = jnp.split(
+        jax.random.normal(shock_key, (4, units * 5 // 4), jnp.float32).astype(float) / 2**0.5, [units], 1
+    )
     effect = own[0] + shared[0, first]
     clusters, y = [first], [effect + 2 * (own[1] + shared[1, first])]
     for t in (0, 1):
