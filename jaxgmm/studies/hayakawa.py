@@ -158,7 +158,7 @@ def power_curves(
     periods: int,
     alpha: float,
     sigma2_eta: float = 1.0,
-    shifts: Sequence[float] = tuple(range(11)),
+    shifts: Sequence[float] = tuple(range(0, 25, 2)),
     *,
     transform: str = "fod",
     system: bool = False,
@@ -173,17 +173,18 @@ def power_curves(
 
 
 def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) -> Iterator[tuple[Hashable, Any]]:
-    def lags(row: pd.Series) -> int:
+    def lags(row: Any) -> int:
         rule = {"all": row["T"], "sargan": sargan_lags(row["N"], 2), "collapsed": 2 if row["model"] == "FOD" else 1}
         return min(rule[row["instruments"]], row["T"] - 1)
 
     cells = cells.assign(lags=cells.apply(lags, axis=1), collapse=cells["instruments"] == "collapsed")
     for _, rows in cells.groupby(["T", "N", "model", "lags", "collapse"]):
-        cell, points = rows.iloc[0], rows.groupby(["alpha", "sigma2_eta", "phi"])
+        cell: Any = rows.iloc[0]
+        points = rows.groupby(["alpha", "sigma2_eta", "phi"])
         loads = np.stack([loadings(cell["T"], *point) for point, _ in points])  # pyright: ignore
         design = {"units": int(cell["N"]), "system": cell["model"] == "FOD_LEV", "collapse": bool(cell["collapse"])}
         run = simulate(experiment, loads=loads, lags=int(cell["lags"]), **design)
-        for (label, row), point in zip(rows.iterrows(), points.ngroup(), strict=True):
+        for (label, row), point in zip(rows.to_dict("index").items(), points.ngroup(), strict=True):
             rand = row["measure"] == "adjusted_rand_index"
             own = run.select(f"{point} {row['estimator']} {'rand' if rand else row['test']}")
             yield label, own.mean() if rand else own.rejection_rate()

@@ -180,3 +180,20 @@ def test_the_summary_points_to_the_test_only_when_moments_are_many():
     assert "diagonal_j" not in text(iv_fit())
     larger = dataclasses.replace(panel_fit(), _fitted=panel_fit()._fitted._replace(n_clusters=110))
     assert "diagonal_j" not in text(larger)
+
+
+def test_moments_are_labelled_in_order():
+    assert iv_fit().moments["instrument"].tolist() == ["Intercept", "w", "z1", "z2", "z3"]
+    moments = panel_fit().moments.set_index(["instrument", "lag", "equation", "period"])
+    y, x = (panel_data().pivot(index="id", columns="t", values=name) for name in "yx")
+    errors = (y - y.shift(axis=1) * panel_fit().params.iloc[0] - x * panel_fit().params["x"]).diff(axis=1)
+    assert_allclose(moments["mean"]["y", 3, "diff", "t[5]"], (y[2] * errors[5]).mean())
+    assert_allclose(moments["mean"]["x", 0, "diff", "all"], (x.diff(axis=1) * errors).sum(axis=1).mean())
+    assert panel_fit().diagonal_j(panel_fit().moments["period"]).pval == panel_fit().diagonal_j().pval
+
+
+def test_sargans_rule_sets_the_lags():
+    fit = jg.dynamic_panel(data=ar1_panel(units=85), predetermined="x", max_lags="sargan", **PANEL)
+    assert fit.moments.groupby("instrument")["lag"].agg(set).to_dict() == {"y": {2, 3}, "x": {1, 2}}
+    with pytest.raises(ValueError, match="'sargan'"):
+        jg.dynamic_panel(data=panel_data(), max_lags="all", **PANEL)
