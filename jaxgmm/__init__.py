@@ -13,11 +13,17 @@ from jaxgmm.batch import Simulation, describe_devices, read_checkpoint, simulate
 from jaxgmm.core._errors import EstimationError, EstimationWarning
 
 if TYPE_CHECKING:
+    from jaxgmm.frames._clustered_panel import clustered_panel
+    from jaxgmm.frames._count_panel import count_panel
     from jaxgmm.frames._datasets import load_arellano_bond
     from jaxgmm.frames._dynamic_panel import dynamic_panel
     from jaxgmm.frames._gmm import gmm
     from jaxgmm.frames._iv import iv
+    from jaxgmm.frames._moving_clusters import moving_clusters
+    from jaxgmm.frames._poisson_fe import poisson_fe
     from jaxgmm.frames._result import Result
+    from jaxgmm.frames._static_panel import static_panel
+    from jaxgmm.frames._strict_exogeneity import strict_exogeneity
     from jaxgmm.frames._styles import GMMStyle, IVStyle
 
 __version__ = version("jaxgmm")
@@ -27,15 +33,16 @@ _FRONT_END = {
     "GMMStyle": "_styles",
     "IVStyle": "_styles",
     "Result": "_result",
+    "clustered_panel": "_clustered_panel",
+    "count_panel": "_count_panel",
     "dynamic_panel": "_dynamic_panel",
     "gmm": "_gmm",
     "iv": "_iv",
     "load_arellano_bond": "_datasets",
+    "moving_clusters": "_moving_clusters",
+    "poisson_fe": "_poisson_fe",
     "static_panel": "_static_panel",
     "strict_exogeneity": "_strict_exogeneity",
-    "poisson_fe": "_poisson_fe",
-    "count_panel": "_count_panel",
-    "clustered_panel": "_clustered_panel",
 }
 
 __all__ = [
@@ -45,7 +52,9 @@ __all__ = [
     "IVStyle",
     "Result",
     "Simulation",
+    "clustered_panel",
     "core",
+    "count_panel",
     "describe_devices",
     "dynamic_panel",
     "gmm",
@@ -53,9 +62,13 @@ __all__ = [
     "iv",
     "load_arellano_bond",
     "models",
+    "moving_clusters",
+    "poisson_fe",
     "read_checkpoint",
     "simulate",
     "simulate_grid",
+    "static_panel",
+    "strict_exogeneity",
 ]
 
 

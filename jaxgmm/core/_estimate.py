@@ -16,7 +16,7 @@ from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import Step, first_step, iterate, second_step, update_continuously
 from jaxgmm.core._tabulated import Tabulated
-from jaxgmm.core._variance import variance
+from jaxgmm.core._variance import linear_influence, variance
 
 Estimator = Literal["two_step", "one_step", "iterated", "cue"]
 Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "homoskedastic"]
@@ -76,6 +76,14 @@ class Fit(eqx.Module):
         if (covariance == "homoskedastic") != self._moments.homoskedastic:
             raise ValueError("Homoskedasticity changes the weight as well as the variance: estimate again.")
         return _assemble(self, covariance)
+
+    def influence(self, *, corrected: bool = True) -> Float[Array, "G d"]:
+        """Return each cluster's first-order share of the estimation error, to regroup or to join with other fits'.
+
+        Their products, summed, are the "corrected" variance, or without Windmeijer's term the "uncorrected" one.
+        """
+        shares = linear_influence(self._moments, self._first, self._final, self.estimator, corrected)
+        return jnp.where(self.ok, shares, jnp.nan)
 
     @property
     def _efficient(self) -> bool:

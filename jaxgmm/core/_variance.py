@@ -14,7 +14,7 @@ from jaxgmm.core._steps import Step, whitened
 def variance(moments: Moments, first: Step, final: Step, estimator: str, covariance: str) -> Float[Array, "d d"]:
     """Return the variance of `final.params`, before any fixed-G or small-sample factor."""
     if covariance == "doubly_corrected":
-        effects = influence(moments, first, final, estimator)
+        effects = exact_influence(moments, first, final, estimator)
         result = moments.long_run(effects, effects)
     elif covariance == "homoskedastic":
         result = final.inverse_information
@@ -44,14 +44,31 @@ def _windmeijer(moments: Moments, first: Step, second: Step) -> Float[Array, "d 
 
 
 def _windmeijer_at_fixed_point(moments: Moments, step: Step) -> Float[Array, "d d"]:
-    """(I − E)⁻¹ V (I − E)⁻ᵀ: Hwang (2020), eq. (B.44). Solved in units of standard errors."""
-    scale = jnp.linalg.norm(step.factors.root, axis=1)[:, None]
-    effect = weight_effect(moments, step.params, step) * scale.T / scale
-    root = scale * jnp.linalg.solve(jnp.eye(len(scale), dtype=scale.dtype) - effect, step.factors.root / scale)
+    """(I − E)⁻¹ V (I − E)⁻ᵀ: Hwang (2020), eq. (B.44)."""
+    root = _amplified(moments, step, step.factors.root)
     return root @ root.T
 
 
-def influence(moments: Moments, first: Step, final: Step, estimator: str) -> Float[Array, "G d"]:
+def _amplified(moments: Moments, step: Step, changes: Float[Array, "d k"]) -> Float[Array, "d k"]:
+    """Return (I − E)⁻¹ x, solved in units of standard errors."""
+    scale = jnp.linalg.norm(step.factors.root, axis=1)[:, None]
+    effect = weight_effect(moments, step.params, step) * scale.T / scale
+    return scale * jnp.linalg.solve(jnp.eye(len(scale), dtype=scale.dtype) - effect, changes / scale)
+
+
+def linear_influence(
+    moments: Moments, first: Step, final: Step, estimator: str, corrected: bool
+) -> Float[Array, "G d"]:
+    """Return −P s_g, with s_g where the weight was evaluated. `corrected` adds what passes through the weight."""
+    projection = final.projection
+    if corrected and estimator == "two_step":
+        projection += weight_effect(moments, first.params, final) @ first.projection
+    elif corrected and estimator != "one_step":
+        projection = _amplified(moments, final, projection)
+    return -moments.contributions((first if estimator == "two_step" else final).params) @ projection.T
+
+
+def exact_influence(moments: Moments, first: Step, final: Step, estimator: str) -> Float[Array, "G d"]:
     """Return ∂θ̂/∂w_g for each cluster, by the implicit function theorem.
 
     The sum of their squares is the doubly corrected variance of Hwang, Kang and Lee (2022), and for

@@ -1,7 +1,7 @@
 """Difference and system GMM from a formula."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Unpack, get_args
+from typing import Any, Literal, Unpack, get_args
 
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._calendar import TimeStep
@@ -13,7 +13,7 @@ from jaxgmm.frames._panel_design import PanelDesign, PanelModel
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._panel_result import AhnSchmidtResult, DynamicPanelResult
 from jaxgmm.frames._panel_sample import select_rows
-from jaxgmm.frames._styles import GMMStyle, IVStyle, declared_groups, default_groups
+from jaxgmm.frames._styles import GMMStyle, IVStyle, declared_groups, default_groups, limit_by_sargan
 from jaxgmm.frames._table import Table
 from jaxgmm.models._dynamic_panel import FirstWeight
 from jaxgmm.models._layout import Equation
@@ -37,7 +37,7 @@ def dynamic_panel(
     instruments: Sequence[GMMStyle | IVStyle] | None = None,
     endogenous: str | Sequence[str] = (),
     predetermined: str | Sequence[str] = (),
-    max_lags: int | None = None,
+    max_lags: int | Literal["sargan"] | None = None,
     collapse: bool = False,
     transform: Transform = "fd",
     system: bool = False,
@@ -58,7 +58,8 @@ def dynamic_panel(
             lags of the outcome are GMM-style, and regressors that are not named are strictly exogenous.
         endogenous: variables to instrument by their lags from 2.
         predetermined: variables to instrument by their lags from 1.
-        max_lags: how many lags of each variable to use; by default all.
+        max_lags: how many lags of each variable to use; by default all. "sargan" takes as many as keep a period's
+            instruments within a twentieth of the units.
         collapse: one instrument for each lag, rather than for each period and lag.
         transform: "fd" for first differences, "fod" for forward orthogonal deviations.
         system: add the equations in levels (Blundell and Bond).
@@ -90,11 +91,14 @@ def dynamic_panel(
     outcome, regressors = evaluator.equation(formula)
     intercept, regressors = system and INTERCEPT in regressors.names, regressors.without_intercept()
     if instruments is None:
-        groups = default_groups(outcome, regressors, evaluator, first_lags, max_lags, collapse)
+        depth = 1 if isinstance(max_lags, str) else max_lags  # Sargan's rule has to wait for the sample
+        groups = default_groups(outcome, regressors, evaluator, first_lags, depth, collapse)
     else:
         groups = declared_groups(instruments, evaluator)
     standard = [group.columns for group in groups if isinstance(group.style, IVStyle)]
     sample = select_rows(table, index, [outcome, regressors, *standard], transform, system)
+    if max_lags == "sargan":
+        groups = limit_by_sargan(groups, len(sample.complete))
     dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None
     design = PanelDesign(index, sample, outcome, regressors, groups, intercept, dummies, transform, system)
     built = design.build(first_weight, settings.dtype)
@@ -118,6 +122,8 @@ def read_first_lags(
     collapse: bool,
 ) -> dict[str, int]:
     """Return each named variable's first valid lag, unless the instruments are declared another way as well."""
+    if isinstance(max_lags, str):
+        check_choice("max_lags, unless it is a number,", max_lags, ("sargan",))
     first_lags = _first_lags(endogenous, predetermined)
     if instruments is not None and (first_lags or max_lags is not None or collapse):
         raise ValueError(
@@ -159,4 +165,5 @@ def _describe(design: PanelDesign, built: PanelModel, moments: MomentSet) -> Des
         [*sample.notes, *moments.notes],
         n_units=len(sample.complete),
         variance_rows=int((sample.complete if model.variance_from_levels else sample.transformed).sum()),
+        moment_labels=built.labels,
     )

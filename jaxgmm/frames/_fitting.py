@@ -38,6 +38,8 @@ class Description:
     """Gives flat parameters the structure that the user's functions expect; by default a dict by name."""
     variance_rows: int | None = None
     """The number of rows behind σ², if not `nobs`."""
+    moment_labels: pd.DataFrame | None = field(default=None, kw_only=True)
+    """A row for each moment, active or not, where the front end can name them."""
 
     @property
     def nobs(self) -> int:

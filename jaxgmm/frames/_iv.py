@@ -78,7 +78,8 @@ def iv(formula: str, data: Any, *, missing: Literal["raise", "drop"] = "raise", 
         "First weight": "the inverse of Z'Z (two-stage least squares)",
     }
     title = f"Linear GMM: {outcome.names[0]}"
-    about = Description(title, regressors.names, rows, len(instruments.names), conventions, notes)
+    labels = pd.DataFrame({"instrument": instruments.names})
+    about = Description(title, regressors.names, rows, len(labels), conventions, notes, moment_labels=labels)
     y, x, z = (columns.values[rows.used] for columns in (outcome, regressors, instruments))
     return IVResult(fit_model(on_device(settings.dtype, LinearIV, y[:, 0], x, z), about, settings))
 

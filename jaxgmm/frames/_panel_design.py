@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._errors import EstimationError
@@ -15,6 +16,7 @@ from jaxgmm.frames._collinearity import independent, report_dropped
 from jaxgmm.frames._compiled import on_device, to_host
 from jaxgmm.frames._fitting import check_order
 from jaxgmm.frames._formula import INTERCEPT, Columns
+from jaxgmm.frames._moment_labels import panel_labels
 from jaxgmm.frames._panel_index import MAX_CELLS, PanelIndex
 from jaxgmm.frames._panel_sample import PanelSample
 from jaxgmm.frames._styles import GMMStyle, Group, IVStyle
@@ -34,6 +36,7 @@ class PanelModel(NamedTuple):
     level_instruments: Bool[np.ndarray, " m"]
     """The GMM-style moments of the level equation."""
     notes: list[str]
+    labels: pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,8 @@ class PanelDesign:
         in_levels = np.array([column.rows.start >= self.index.n_periods for column in model._columns])
         notes += _redundant(np.asarray(model.active), members)
         omitted = list(names[effects][~keep[effects]])
-        return PanelModel(model, tuple(names[keep]), omitted, members, is_gmm[owners] & in_levels, notes)
+        labels = panel_labels(model, list(groups.values()), self.index)
+        return PanelModel(model, tuple(names[keep]), omitted, members, is_gmm[owners] & in_levels, notes, labels)
 
     @cached_property
     def _periods(self) -> Int[np.ndarray, " periods"]:

@@ -10,6 +10,7 @@ from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._formula import Columns, Evaluator
 from jaxgmm.frames._options import check_count
 from jaxgmm.models._layout import Block, Equation, GMMBlock, IVBlock, check_lags
+from jaxgmm.models._periods import sargan_lags
 
 
 def _check_names(style: str, names: Sequence[object]) -> None:
@@ -134,3 +135,14 @@ def default_groups(
         columns = regressors.select(exogenous)
         groups.append(Group(IVStyle(*columns.names), columns))
     return groups
+
+
+def limit_by_sargan(groups: Sequence[Group], units: int) -> list[Group]:
+    """Give the GMM-style groups the lags that Sargan's rule allows them together."""
+    depth = sargan_lags(units, sum(len(columns.names) for style, columns in groups if isinstance(style, GMMStyle)))
+
+    def limited(style: GMMStyle) -> GMMStyle:
+        lags = style.lags[0], style.lags[0] + depth - 1
+        return GMMStyle(*style.names, lags=lags, collapse=style.collapse, equation=style.equation)
+
+    return [Group(limited(style) if isinstance(style, GMMStyle) else style, columns) for style, columns in groups]

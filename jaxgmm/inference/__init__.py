@@ -7,6 +7,7 @@
 from jaxgmm.inference._bootstrap import bootstrap, bootstrap_test
 from jaxgmm.inference._by_group import by_group, clustering_level, ibragimov_muller
 from jaxgmm.inference._diagonal import diagonal_j, hansen_jagannathan, local_power
+from jaxgmm.inference._effects import average_effects
 from jaxgmm.inference._identification import underidentification
 from jaxgmm.inference._kmeans import adjusted_rand_index, kmeans_groups
 from jaxgmm.inference._overidentification import difference_in_hansen, j_test, sargan
@@ -17,6 +18,7 @@ from jaxgmm.inference._serial import serial_correlation
 __all__ = [
     "Test",
     "adjusted_rand_index",
+    "average_effects",
     "bootstrap",
     "bootstrap_test",
     "by_group",

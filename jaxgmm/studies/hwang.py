@@ -156,11 +156,15 @@ def power_curves(
     runs = jg.simulate_grid(size_experiment, grid, design=design, **options)
     tests = ["first_step F1 chi2", *(name for name in runs[0].values if name.startswith("two_step F2"))]
     rows = [
-        (run.design["local_shift"], test, *(part[0] for part in run.size_adjusted_power(test, null=runs[0])))
+        (run.design["local_shift"], test, *(part[0] for part in _power(run, runs[0], test)))
         for run in runs
         for test in tests
     ]
     return pd.DataFrame(rows, columns=["c", "test", "power", "std_error"])
+
+
+def _power(run: jg.Simulation, null: jg.Simulation, test: str) -> Any:
+    return run.select(test).size_adjusted_power(null=null.select(test))
 
 
 def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) -> Iterator[tuple[Hashable, Any]]:

@@ -18,9 +18,6 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 import jaxgmm as jg
 from jaxgmm import core, models
-from jaxgmm.core._variance import weight_effect
-from jaxgmm.models._clustered_autoregression import ClusteredAutoregression
-from jaxgmm.models._optimal import estimate_optimal
 
 REPLICATIONS = 1000
 EXTRA_MEMBERS, CRITICAL_VALUE = 3, 1.959963984540054
@@ -70,11 +67,8 @@ def arellano_bond(y: Float[Array, "N T+1"], cluster: Int[Array, " N"], clusters:
     With ψ₁ and ψ₂ each step's influence, they are from Σ_g ψ₂² and, after Windmeijer, Σ_g (ψ₂ + ψ₁ dρ₂/dρ₁)².
     """
     fit = core.estimate(models.DynamicPanel(y, jnp.roll(y, 1, axis=1)[..., None], [models.GMMBlock(y)], presample=1))
-    first, second = fit._first, fit._final
-    scores = fit.model.cluster_sums(first.params) @ jnp.vstack([first.projection, second.projection]).T
-    early, late = jax.ops.segment_sum(scores, cluster, clusters).T
-    slope = weight_effect(fit._moments, first.params, second)[0, 0]
-    return fit.params[0], jnp.linalg.norm(late), jnp.linalg.norm(late + slope * early)
+    plain, corrected = (jax.ops.segment_sum(fit.influence(corrected=c), cluster, clusters) for c in (False, True))
+    return fit.params[0], jnp.linalg.norm(plain), jnp.linalg.norm(corrected)
 
 
 def experiment(
@@ -89,11 +83,11 @@ def experiment(
     """Return each estimator's estimate and standard error, and whether all exist. The paper does not `clip`."""
     y, cluster = draw_panel(key, clusters, periods, rho, tau, lognormal)
     start, plain_error, corrected_error = arellano_bond(y, cluster, clusters)
-    working = ClusteredAutoregression(y, cluster, clusters, clip=clip)
+    working = models.ClusteredAutoregression(y, cluster, clusters, clip=clip)
 
     def iterated(correlated: Array) -> Float[Array, " 2"]:
         variant = eqx.tree_at(lambda working: working.cluster_correlation, working, correlated)  # shares the set-up
-        fit = estimate_optimal(variant, estimator="iterated", start=start).fit
+        fit = models.estimate_optimal(variant, estimator="iterated", start=start).fit
         return jnp.hstack([fit.params, fit.std_errors])
 
     unfeasible = core.estimate(working.model(true_nuisance(rho, tau, lognormal)), estimator="one_step")

@@ -8,7 +8,7 @@ from scipy.optimize import root
 
 import jaxgmm as jg
 from jaxgmm import core, inference, models
-from jaxgmm.core._variance import influence, weight_effect
+from jaxgmm.core._variance import exact_influence, weight_effect
 
 from support import DenseIV, count_data, finite_differences, iv_data, iv_model, jit
 
@@ -80,7 +80,7 @@ def test_nonlinear_corrections_equal_finite_differences():
 def test_double_correction_is_the_sum_of_squared_derivatives_in_the_weights(estimator, center):
     def run(model):
         fit = core.estimate(model, estimator=estimator, center=center, covariance="doubly_corrected")
-        return fit.cov, influence(fit._moments, fit._first, fit._final, estimator)
+        return fit.cov, exact_influence(fit._moments, fit._first, fit._final, estimator)
 
     cov, effects = jit(run, iv_model(DATA))
     slopes = finite_differences(
@@ -110,3 +110,13 @@ def test_only_the_double_correction_covers_under_misspecification(estimator):
     run = jg.simulate(replicate, 1000, seed=0)
     assert abs(run.rejection_rate("doubly_corrected").value - 0.05) < 0.025
     assert run.rejection_rate("uncorrected").value > 0.15
+
+
+@pytest.mark.parametrize("estimator", ["one_step", "two_step", "iterated"])
+def test_products_of_the_influences_sum_to_the_variance(estimator):
+    def run(model):
+        fit = core.estimate(model, estimator=estimator, center=True)
+        return fit.influence(), fit.influence(corrected=False)
+
+    for shares, kind in zip(jit(run, iv_model(DATA)), ("corrected", "uncorrected"), strict=True):
+        assert_allclose(shares.T @ shares, DenseIV(DATA, center=True).variance(estimator, kind), rtol=1e-6)

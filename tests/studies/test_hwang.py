@@ -44,7 +44,7 @@ def test_the_shortcut_has_the_law_of_the_literal_design():
 
 
 def test_power_rises_from_the_nominal_size():
-    curves = hwang.power_curves(14, "anderson_hsiao", [15], replications=100).query("test == 'first_step F1 chi2'")
+    curves = hwang.power_curves(14, "latest", [15], replications=100).query("test == 'first_step F1 chi2'")
     assert curves["power"].iloc[0] == pytest.approx(0.05)
     assert curves["power"].iloc[1] > 0.2
 
