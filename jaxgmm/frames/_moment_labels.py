@@ -24,7 +24,7 @@ def moment_table(fitted: Fitted) -> pd.DataFrame:
     """Return a row for each moment: what the front end knows of it, whether it is used, and its mean."""
     means, used = to_host(fitted.settings.dtype, _means_and_use, fitted.fit)
     table = pd.DataFrame({"used": np.array(used), "mean": np.array(means, float)})
-    labels = getattr(fitted.about, "moment_labels", None)
+    labels = fitted.about.moment_labels
     return (table if labels is None else pd.concat([labels, table], axis=1)).rename_axis("moment")
 
 

@@ -17,9 +17,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 import jaxgmm as jg
 from jaxgmm import core, inference, models
-from jaxgmm.inference._diagonal import diagonal_j, local_power
-from jaxgmm.inference._kmeans import adjusted_rand_index, kmeans_groups
-from jaxgmm.models._periods import period_groups, sargan_lags
 
 REPLICATIONS = 1000
 BETA, RHO, TAU, THETA, SIGMA2_E, BURN_IN, START_TERMS = 1.0, 0.5, 0.25, -0.1, 0.16, 50, 11
@@ -113,10 +110,10 @@ def j_tests(model: core.Model, periods: np.ndarray | None, key: PRNGKeyArray) ->
     if periods is None:
         return results
     for number, (name, fit) in enumerate(fits.items()):
-        found = kmeans_groups(fit, jax.random.fold_in(key, number), len(set(periods)), max_size=len(periods))
-        both = jax.vmap(diagonal_j, (None, 0))(fit, jnp.stack([periods, found]))
+        found = inference.kmeans_groups(fit, jax.random.fold_in(key, number), len(set(periods)), max_size=len(periods))
+        both = jax.vmap(inference.diagonal_j, (None, 0))(fit, jnp.stack([periods, found]))
         results[f"{name} J_diag_seq"], results[f"{name} J_diag_kmeans"] = both.pval
-        results[f"{name} rand"] = jnp.where(fit.ok, adjusted_rand_index(periods, found), jnp.nan)
+        results[f"{name} rand"] = jnp.where(fit.ok, inference.adjusted_rand_index(periods, found), jnp.nan)
     return results
 
 
@@ -130,7 +127,7 @@ def experiment(
     @jax.custom_batching.sequential_vmap  # in a batch, every CU fit would wait for the slowest
     def analyse(panel: Panel, key: PRNGKeyArray) -> dict[str, Array]:
         model = panel_model(panel, system, lags, collapse)
-        return j_tests(Affine(model), None if collapse else period_groups(model), key)
+        return j_tests(Affine(model), None if collapse else models.period_groups(model), key)
 
     results = jax.lax.map(lambda loads: analyse(to_panel(shocks, loads), start_key), loads)
     return {f"{point} {name}": values[point] for name, values in results.items() for point in range(len(loads))}
@@ -149,8 +146,8 @@ def limiting_power(roots: Float[Array, "2 k k"], truth: Float[Array, " 2"], shif
     sums, differences = (on_rows(roots[0][:, None] + sign * roots[0]).cluster_sums(truth) for sign in (1, -1))
     covariance = (sums - differences).T @ (sums - differences) / 8
     drifts = shifts[:, None] * on_rows(roots[1]).total(truth, ones)  # the moments' mean is proportional to φ
-    power = partial(local_power, jax.jacfwd(null.total)(truth, ones), covariance, drifts)
-    periods, first_weight = period_groups(null), jnp.linalg.inv(null.first_covariance(ones))
+    power = partial(inference.local_power, jax.jacfwd(null.total)(truth, ones), covariance, drifts)
+    periods, first_weight = models.period_groups(null), jnp.linalg.inv(null.first_covariance(ones))
     return jnp.stack([power(), power(periods), power(periods, weight=first_weight)])
 
 
@@ -174,7 +171,11 @@ def power_curves(
 
 def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) -> Iterator[tuple[Hashable, Any]]:
     def lags(row: Any) -> int:
-        rule = {"all": row["T"], "sargan": sargan_lags(row["N"], 2), "collapsed": 2 if row["model"] == "FOD" else 1}
+        rule = {
+            "all": row["T"],
+            "sargan": models.sargan_lags(row["N"], 2),
+            "collapsed": 2 if row["model"] == "FOD" else 1,
+        }
         return min(rule[row["instruments"]], row["T"] - 1)
 
     cells = cells.assign(lags=cells.apply(lags, axis=1), collapse=cells["instruments"] == "collapsed")
