@@ -18,9 +18,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 import jaxgmm as jg
 from jaxgmm import core, inference, models
-from jaxgmm.models._ahn_schmidt import AhnSchmidt
-from jaxgmm.models._count_panel import CountPanel
-from jaxgmm.models._stationary import StationaryInstruments
 
 REPLICATIONS = 1000
 GAMMA, BETA, RHO, TAU, VARIANCE = 0.5, 0.5, 0.5, 0.1, 0.5
@@ -55,9 +52,9 @@ def linear_feedback(y: Float[Array, "N T"], w: Float[Array, "N T 2"], switches: 
     """Build one set of moments. Missing instruments switch moments off, so that one program serves all eight."""
     all_lags, initial, serial = switches
     blocks = [models.GMMBlock(w, (1, 1)), models.GMMBlock(jnp.where(all_lags, w, jnp.nan), (2, None))]
-    model = CountPanel(y, w, blocks, feedback=1, constant=False, first_weight="unweighted")
-    model = StationaryInstruments(model, jnp.where(initial, w, jnp.nan), demean=False)
-    model = AhnSchmidt(model, start=model.start)
+    model = models.CountPanel(y, w, blocks, feedback=1, constant=False, first_weight="unweighted")
+    model = models.StationaryInstruments(model, jnp.where(initial, w, jnp.nan), demean=False)
+    model = models.AhnSchmidt(model, start=model.start)
     return eqx.tree_at(lambda model: model.in_use, model, model.in_use & serial)
 
 
