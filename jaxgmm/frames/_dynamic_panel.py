@@ -118,7 +118,7 @@ def read_first_lags(
     instruments: object,
     endogenous: str | Sequence[str],
     predetermined: str | Sequence[str],
-    max_lags: int | None,
+    max_lags: int | str | None,
     collapse: bool,
 ) -> dict[str, int]:
     """Return each named variable's first valid lag, unless the instruments are declared another way as well."""

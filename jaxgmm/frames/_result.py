@@ -40,8 +40,15 @@ def _critical_value(law: Reference, level: Float[Array, ""]) -> Float[Array, ""]
     return law.critical_value(level)
 
 
+class _Immutable:
+    """A frozen dataclass guards only its own fields in a plain subclass. This guards the cached tests too."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A result is immutable, so {name} cannot be set.")
+
+
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(_Immutable):
     """A fitted model. It is immutable: every frame and series that it hands out is a copy."""
 
     _fitted: Fitted

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -97,11 +97,11 @@ class Group(NamedTuple):
 
 
 def declared_groups(styles: Sequence[GMMStyle | IVStyle], evaluator: Evaluator) -> list[Group]:
-    styles = [styles] if isinstance(styles, GMMStyle | IVStyle | str) else list(styles)
-    for style in styles:
+    listed: list[Any] = [styles] if isinstance(styles, GMMStyle | IVStyle | str) else list(styles)
+    for style in listed:
         if not isinstance(style, GMMStyle | IVStyle):
             raise TypeError(f"instruments must be a list of GMMStyle and IVStyle, but holds {style!r}.")
-    return [Group(style, evaluator.variables(style.names)) for style in styles]
+    return [Group(style, evaluator.variables(style.names)) for style in listed]
 
 
 def default_groups(
