@@ -36,7 +36,18 @@ class Step(eqx.Module):
 
 def whitened(moments: Moments, weight: Weight | None, theta: Float[Array, " d"]) -> Float[Array, " m"]:
     """Return r with r'r = s'W s. No `weight` stands for the continuously updated Ω(θ)⁻¹."""
-    return (moments.efficient_weight(theta) if weight is None else weight).whiten(moments.total(theta))
+    if weight is not None:
+        return weight.whiten(moments.total(theta))
+    # With the factor C held still, C Ω(θ) C' = I + E, where E is zero but has derivatives. The series of
+    # (I + E)^(−1/2) gets two of them right from products with vectors, far cheaper than through a factorisation.
+    held = jax.lax.stop_gradient(moments).efficient_weight(jax.lax.stop_gradient(theta))
+
+    def excess(vector: Float[Array, " m"]) -> Float[Array, " m"]:
+        return held.whiten(moments.covariance_times(theta, held.whiten_transposed(vector))) - vector
+
+    white = held.whiten(moments.total(theta))
+    once = excess(white)
+    return white - once / 2 + 3 / 8 * excess(once)
 
 
 def solve(

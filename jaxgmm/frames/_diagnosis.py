@@ -64,6 +64,11 @@ class Diagnosis:
                 f"{self.n_moments + self.settings.center}. Use estimator='one_step', or fewer moments."
             )
         step = fit._first if int(fit._first.status) == status else fit._final
+        if status is Status.UNIDENTIFIED and int(step.weight.rank) < len(self.names):
+            return (
+                f"The covariance of the moments has rank {int(step.weight.rank)}, below the {len(self.names)} "
+                f"parameters: {self.groups} are too few, or the outcome is constant within units or fitted exactly."
+            )
         where = "" if fit.model.linear else f" at {show_values(self.names, step.params)}"
         weakest = self.names[int(np.nan_to_num(np.asarray(step.factors.pivots), nan=1).argmin())]
         remedy = "Add instruments that predict it, or remove it." if fit.model.linear else "Fix it, or start elsewhere."

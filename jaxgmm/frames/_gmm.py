@@ -99,6 +99,9 @@ class _Probe(Mapping):
         self.columns[name] = self.source.read(name)
         return jnp.asarray(self.columns[name][0])
 
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"obs is a dict and has no attribute {name!r}. For a column write obs[{name!r}].")
+
     def __contains__(self, name: object) -> bool:
         return name in self.source.table.frame.columns
 

@@ -11,6 +11,7 @@ _NAME = re.compile(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<bare>[^\W\d][\
 _ALIAS = re.compile(r"_column_((?:[0-9a-f]{2})*)_")
 _BRACKET = re.compile(rf"{_STRING}|(?P<open>[\w.]*[({{\[])|(?P<close>[)}}\]])|(?P<comma>,)")
 _LAGS = re.compile(r"\s*(-?\d+)\s*(?::\s*(-?\d+)\s*)?")
+_MOST_LAGS = 200
 
 
 def alias(name: str) -> str:
@@ -66,6 +67,10 @@ def expand_lags(text: str) -> str:
 def _lag_terms(variable: str, first: int, last: int) -> str:
     if first > last:
         raise ValueError(f"lag({unalias(variable)}, {first}:{last}) is empty. Write the shorter lag first.")
+    if last - first >= _MOST_LAGS:
+        raise ValueError(
+            f"lag({unalias(variable)}, {first}:{last}) makes over {_MOST_LAGS} regressors. Use fewer lags."
+        )
     is_term = isinstance(ast.parse(variable, mode="eval").body, ast.Name | ast.Call)
     current = variable if is_term else f"I({variable})"
     return f"({' + '.join(f'lag({variable}, {lag})' if lag else current for lag in range(first, last + 1))})"

@@ -113,7 +113,9 @@ def qlr(
 ) -> Test:
     """Test R θ = `value` by the rise in the criterion, with the fit's own weight: Hwang (2020), B.4."""
     if not fit._efficient:
-        raise EstimationError("The QLR test needs an efficient weight. Use two steps, or the Wald or LM test.")
+        raise EstimationError(
+            "The QLR test needs an efficient weight. Use the Wald or LM test, or an efficient estimator."
+        )
     matrix = _as_matrix(restriction, fit.params)
     restricted, free = (
         whitened(fit._moments, _criterion_weight(fit), theta) for theta in (_restricted(fit, matrix, value), fit.params)

@@ -96,6 +96,6 @@ def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) 
     for _, rows in cells.groupby(["T", "N"]):
         cell, estimators = rows.iloc[0], tuple(sorted(set(rows["estimator"])))
         run = simulate(experiment, units=int(cell["N"]), periods=int(cell["T"]), estimators=estimators)
-        for label, row in rows.iterrows():
+        for label, row in rows.to_dict("index").items():
             own = run.select(f"{row['estimator']} {row['extra_moments']} {row['lags']}")
             yield label, MEASURES[row["measure"]](own)

@@ -201,6 +201,8 @@ def test_faults_in_the_frame_are_named(data, message):
         ({"formula": "y ~ lag(y, 0:1)"}, "also a regressor"),
         ({"formula": "y ~ np.abs(lag(y, 1:2))"}, "cannot stand inside a function"),
         ({"formula": "y ~ lag(y, 2:1)"}, "shorter lag first"),
+        ({"formula": "y ~ lag(y, 1:100000)"}, "Use fewer lags"),
+        ({"formula": "I(0 * y) ~ x + flag", "instruments": [jg.GMMStyle("x")]}, "rank 0.*constant within units"),
         ({"formula": "y ~ lag(y, 1.5)"}, "whole number"),
         ({"formula": "y ~ lag(y, 1) + (x"}, "Cannot read"),
         ({"formula": "y ~ 1"}, "no parameters"),

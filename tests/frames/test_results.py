@@ -266,6 +266,7 @@ def test_collinear_columns_are_dropped_aloud():
         (lambda: jg.iv("y ~ x | z1", FRAME), "no parts divided"),
         (lambda: jg.iv("y ~ x + [x ~ z1]", FRAME), "x is both"),
         (lambda: jg.iv("y ~ np.log(x - x)", FRAME), r"np.log\(x - x\) is not finite"),
+        (lambda: jg.gmm(lambda t, o: o.y - t, FRAME, 0.0), r"write obs\['y'\]"),
         (lambda: jg.gmm(linear, FRAME.drop(columns="z3"), START), "no column 'z3'"),
         (lambda: jg.gmm(linear, FRAME.assign(z3="a"), START), "'z3' is not numeric"),
         (lambda: jg.gmm(linear, FRAME.assign(z3=np.inf), START), "'z3' is not finite"),
@@ -283,5 +284,5 @@ def test_collinear_columns_are_dropped_aloud():
     ],
 )
 def test_bad_input_is_named(call, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, AttributeError), match=message):
         call()
