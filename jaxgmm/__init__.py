@@ -8,7 +8,7 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from jaxgmm import core, inference, models
+from jaxgmm import core, inference, models, random
 from jaxgmm.batch import Simulation, describe_devices, read_checkpoint, simulate, simulate_grid
 from jaxgmm.core._errors import EstimationError, EstimationWarning
 
@@ -64,6 +64,7 @@ __all__ = [
     "models",
     "moving_clusters",
     "poisson_fe",
+    "random",
     "read_checkpoint",
     "simulate",
     "simulate_grid",

@@ -60,12 +60,11 @@ def draw_line(key: PRNGKeyArray, units: int, periods: int, loads: tuple[Array, A
     """Draw independent units, and mix them with the symmetric root of λ^|i − j|, which is a filter."""
     ring: Any = next_fast_len(units + 60, real=True)  # the spare units keep the two ends apart
     gaussian_key, skewed_key, scale_key = jax.random.split(key, 3)
-    gaussian = jax.random.normal(gaussian_key, (ring, len(loads[0])), jnp.float32)
-    skewed = jax.random.normal(skewed_key, (ring, len(loads[1])), jnp.float32) ** 2 - 1
-    scale = jax.random.uniform(scale_key, (ring, 1), minval=0.5, maxval=1.5)
-    independent = gaussian @ loads[0] + scale * (skewed @ loads[1])
+    gaussian = jg.random.normal(gaussian_key, (len(loads[0]), ring))
+    skewed = jg.random.normal(skewed_key, (len(loads[1]), ring)) ** 2 - 1
+    independent = loads[0].T @ gaussian + (0.5 + jg.random.uniform(scale_key, ring)) * (loads[1].T @ skewed)
     spectrum = (1 - lam**2) / (1 - 2 * lam * jnp.cos(2 * jnp.pi * jnp.fft.rfftfreq(ring)) + lam**2)
-    mixed = jnp.fft.irfft(jnp.fft.rfft(independent.T) * jnp.sqrt(spectrum), ring).T
+    mixed = jnp.fft.irfft(jnp.fft.rfft(independent) * jnp.sqrt(spectrum), ring).T
     return mixed[:units].reshape(units, periods, -1)
 
 

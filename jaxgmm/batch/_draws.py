@@ -1,0 +1,113 @@
+"""Random draws that compile into one loop with the code that uses them.
+
+On a CPU `jax.random` makes its bits in a separate pass, and its normal and Poisson transforms are slow.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+Shape = int | Sequence[int]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_SINE = [np.float32((-1) ** k / math.factorial(2 * k + 1)) for k in reversed(range(6))]  # 6e-8 off at π/2
+
+_SEARCHED_RATE = 64.0  # up to which a Poisson draw is found by inversion
+_LARGEST_RATE = 1e5  # above which jax.random.poisson has the wrong variance
+_TERMS_AT_ONCE = 16
+
+
+def random_words(key: PRNGKeyArray, shape: Shape) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
+    """Return Threefry-2x32 of each element's position: JAX's default generator, with its 20 rounds written out.
+
+    Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3".
+    """
+    shape = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
+    if math.prod(shape) > 2**32:
+        raise ValueError(f"One key gives at most 2**32 draws, not {math.prod(shape):,}. Split the key.")
+    words = jax.random.key_data(key)
+    if words.shape != (2,):
+        raise ValueError("key must be one Threefry key, such as jax.random.key(0). For several keys use jax.vmap.")
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ _KEY_PARITY)
+    left, right = schedule[0], jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape) + schedule[1]
+    for group in range(1, 6):
+        for rotation in _ROTATIONS[(group - 1) % 2]:
+            left += right
+            right = (right << rotation | right >> 32 - rotation) ^ left
+        left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + np.uint32(group)
+    return left, right
+
+
+def _float_type(dtype: DTypeLike) -> np.dtype:
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise ValueError(f"dtype must be a floating type, not {dtype!r}.")
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def _signed(word: UInt32[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
+    return jax.lax.bitcast_convert_type(word, np.int32).astype(dtype)
+
+
+def _inside_unit_interval(word: UInt32[Array, "..."], bits: int, dtype: DTypeLike) -> Float[Array, "..."]:
+    """Return the midpoint of one of 2^bits equal cells."""
+    return (_signed(word >> 32 - bits, dtype) + 0.5) * 2.0**-bits
+
+
+def uniform(key: PRNGKeyArray, shape: Shape = (), dtype: DTypeLike = float) -> Float[Array, "..."]:
+    """Draw from the uniform law, strictly between 0 and 1: on 2³¹ points in float64, and on 2²³ in float32."""
+    dtype = _float_type(dtype)
+    return _inside_unit_interval(random_words(key, shape)[0], min(31, jnp.finfo(dtype).nmant), dtype)
+
+
+def normal(key: PRNGKeyArray, shape: Shape = (), dtype: DTypeLike = float) -> Float[Array, "..."]:
+    """Draw standard normals by the Box-Muller transform.
+
+    They have single precision whatever `dtype` is, and lie within ±6.66, which cuts off a probability of 3e-11.
+    """
+    radial, angular = random_words(key, shape)
+    radius = jnp.sqrt(-2 * jnp.log(_inside_unit_interval(radial, 31, np.float32)))
+    angle, sine = (_signed(angular, np.float32) + 0.5) * (math.pi * 2.0**-32), np.float32(0)
+    for coefficient in _SINE:  # XLA's own sine is not vectorised
+        sine = sine * (angle * angle) + coefficient
+    return (radius * angle * sine).astype(_float_type(dtype))
+
+
+def poisson(key: PRNGKeyArray, rate: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+    """Draw a Poisson count for each `rate`, as a float.
+
+    A rate that is negative, above 100,000 or NaN gives NaN, so that an explosive design fails visibly.
+    """
+    rate = jnp.asarray(rate, jnp.result_type(float, rate))
+    valid, searched = (rate >= 0) & (rate <= _LARGEST_RATE), (rate >= 0) & (rate <= _SEARCHED_RATE)
+    search_key, rejection_key = jax.random.split(key)
+    counts = _invert_poisson(uniform(search_key, rate.shape, rate.dtype), jnp.where(searched, rate, 0))
+
+    def draw_large(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        large = jax.random.poisson(rejection_key, jnp.where(valid & ~searched, rate, _SEARCHED_RATE))
+        return jnp.where(searched, state[0], large.astype(rate.dtype)), jnp.array(False)
+
+    # Under vmap a `cond` would run for every batch, but a loop only for one that needs it.
+    counts, _ = jax.lax.while_loop(lambda state: state[1], draw_large, (counts, (valid & ~searched).any()))
+    return jnp.where(valid, counts, jnp.nan)
+
+
+def _invert_poisson(level: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Count the k at which the distribution function is still below `level`."""
+    negligible = float(jnp.finfo(rate.dtype).eps) / 16  # ends the search should the sum's rounding fall short
+
+    def add_terms(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        k, mass, remaining, count = state
+        for _ in range(_TERMS_AT_ONCE):
+            remaining, k = remaining - mass, k + 1
+            count += ((remaining > 0) & ((mass > negligible) | (k < rate))).astype(count.dtype)
+            mass *= rate * (1 / k)
+        return k, mass, remaining, count
+
+    initial = (jnp.zeros((), rate.dtype), jnp.exp(-rate), level, jnp.zeros_like(rate))
+    return jax.lax.while_loop(lambda state: (state[3] == state[0]).any(), add_terms, initial)[3]

@@ -1,0 +1,8 @@
+"""Fast random draws for simulation designs. They take JAX's keys, and work under `jit`, `vmap` and `simulate`.
+
+Use each key once, whether here or in `jax.random`: the two share a generator.
+"""
+
+from jaxgmm.batch._draws import normal, poisson, uniform
+
+__all__ = ["normal", "poisson", "uniform"]
