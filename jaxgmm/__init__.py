@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from jaxgmm import core, inference, models, random
-from jaxgmm.batch import Simulation, describe_devices, read_checkpoint, simulate, simulate_grid
+from jaxgmm.batch import Simulation, cache_compilations, describe_devices, read_checkpoint, simulate, simulate_grid
 from jaxgmm.core._errors import EstimationError, EstimationWarning
 
 if TYPE_CHECKING:
@@ -52,6 +52,7 @@ __all__ = [
     "IVStyle",
     "Result",
     "Simulation",
+    "cache_compilations",
     "clustered_panel",
     "core",
     "count_panel",

@@ -1,8 +1,8 @@
 import os
 
-# Compiling takes most of the tests' time, and these flags cut it severalfold. Subprocess tests run without them.
+# Compiling takes most of the tests' time, and these flags cut it severalfold. Subprocesses do not inherit them.
 FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-os.environ["XLA_FLAGS"] = FLAGS
+os.environ["XLA_FLAGS"] = os.environ["TEST_XLA_FLAGS"] = FLAGS
 # With one thread in its pool, JAX's CPU runtime cannot deadlock in batched factorisations.
 os.environ["PJRT_NPROC"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -14,6 +14,7 @@ from jax.sharding import SingleDeviceSharding
 from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
+from jaxgmm.batch._compiler import cpu_options
 from jaxgmm.batch._devices import Hardware
 from jaxgmm.batch._trace import Trace
 
@@ -82,7 +83,8 @@ class Kernel:
         here = SingleDeviceSharding(device)
         inputs: list[Any] = trace.program.in_avals
         seed, index, *traced = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
-        return jax.jit(run_batches, out_shardings=here).lower(seed, index, index, *traced).compile()
+        lowered = jax.jit(run_batches, out_shardings=here).lower(seed, index, index, *traced)
+        return lowered.compile(cpu_options("thorough") if device.platform == "cpu" else None)
 
 
 def build_kernel(trace: Trace, hardware: Hardware, batch_size: int | None, replications: int) -> Kernel:

@@ -68,7 +68,8 @@ class Fit(eqx.Module):
 
     @property
     def model(self) -> Model:
-        return self._moments.model
+        model = self._moments.model
+        return model.inner if isinstance(model, Tabulated) else model
 
     def with_covariance(self, covariance: Covariance) -> "Fit":
         """Return the same estimate with another variance."""
@@ -130,14 +131,11 @@ def estimate(
         raise ValueError(f"hac_lags must be from 0 to {model.sizes.size - 1}, not {hac_lags}.")
     if generalized_inverse and (estimator in ("iterated", "cue") or covariance == "doubly_corrected"):
         raise ValueError("A generalised inverse suits one or two steps only, without double correction.")
-    weights = jnp.ones_like(model.sizes)
-    moments = Moments(model, weights, None, bool(center), hac_lags or 0, homoskedastic, generalized_inverse)
-    solver = solver or Solver()
-    first = first_step(moments, model.start, solver)
-    repeats = estimator in ("iterated", "cue") and isinstance(model, Clustered) and not homoskedastic
-    working = Tabulated(model, first.params) if repeats and Tabulated.suits(model) else model
-    fit = fit_after(dataclasses.replace(moments, model=working), first, estimator, covariance, solver)
-    return dataclasses.replace(fit, _moments=moments)
+    # Totals of raw data are large, and only float64 has the digits to take the estimate's share out of them.
+    if isinstance(model, Clustered) and model.start.dtype == jnp.float64 and Tabulated.suits(model):
+        model = Tabulated(model, model.start)
+    moments = Moments(model, None, None, bool(center), hac_lags or 0, homoskedastic, generalized_inverse)
+    return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
 
 
 def fit_moments(moments: Moments, start: Float[Array, " d"], estimator: str, covariance: str, solver: Solver) -> Fit:

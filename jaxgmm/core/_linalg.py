@@ -46,6 +46,10 @@ def _equilibrate(
     return scale, scale[:, None] * covariance * scale + jnp.diag(~active).astype(covariance.dtype)
 
 
+def _cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+
+
 def independent_columns(gram: Float[Array, "m m"], candidates: Bool[Array, " m"] | None = None) -> Bool[Array, " m"]:
     """Mark each candidate column of X that earlier candidates do not span, given X'X.
 
@@ -55,7 +59,7 @@ def independent_columns(gram: Float[Array, "m m"], candidates: Bool[Array, " m"]
     candidates = jnp.ones(len(gram), bool) if candidates is None else candidates
     _, correlation = _equilibrate(gram, candidates)
     ridge = (1e-13 if gram.dtype == jnp.float64 else 2e-6) * jnp.eye(len(gram), dtype=gram.dtype)
-    low, high = (jnp.diag(jnp.linalg.cholesky(correlation + k * ridge)) ** 2 for k in (1, 4))
+    low, high = (jnp.diag(_cholesky(correlation + k * ridge)) ** 2 for k in (1, 4))
     return candidates & ~(high > 2 * low)  # NaN keeps the column, for a later check to report
 
 
@@ -79,7 +83,7 @@ class Weight(eqx.Module):
             self.margin = jnp.where(jnp.isfinite(values).all(), 1, jnp.nan).astype(values.dtype)
             self.rank = kept.sum() - (~active).sum()
         else:
-            self.factor = jnp.linalg.cholesky(correlation, symmetrize_input=False)
+            self.factor = _cholesky(correlation)
             self.margin = jnp.diag(self.factor).min() ** 2
             self.rank = active.sum()
 

@@ -42,6 +42,11 @@ class Model(eqx.Module):
         """Return the inverse of the first-step weight: a constant, or a weighted sum over clusters."""
         return jnp.eye(self.width, dtype=self.start.dtype)
 
+    @property
+    def sample_covariance(self) -> Float[Array, "m m"]:
+        """`first_covariance` at weights of one. Override it if it is already known."""
+        return self.first_covariance(jnp.ones_like(self.sizes))
+
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "..."]:
         """Return the errors that the instruments multiply, for a model of that form."""
         raise TypeError(f"{type(self).__name__} has moments but no residuals.")
@@ -86,13 +91,14 @@ class Clustered(Model):
     """The rows, sorted by cluster."""
     _largest: int = eqx.field(static=True)
     """A bound on the rows in one cluster."""
+    _in_equal_runs: bool = eqx.field(static=True)
 
     def __init__(self, model: Model, index: Int[ArrayLike, " n"], n_clusters: int | None = None):
         if np.shape(index) != model.sizes.shape:
             raise ValueError(
                 f"index needs a cluster for each of {model.sizes.size} rows, but has shape {np.shape(index)}."
             )
-        self._largest = model.sizes.size
+        self._largest, self._in_equal_runs = model.sizes.size, False
         traced = isinstance(index, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
         if not traced:
             codes = np.asarray(index)
@@ -100,6 +106,7 @@ class Clustered(Model):
             if codes.dtype.kind not in "iu" or codes.min() < 0 or codes.max() >= n_clusters:
                 raise ValueError(f"index must hold integers from 0 to {n_clusters - 1}.")
             self._largest = int(np.bincount(codes).max())
+            self._in_equal_runs = codes.size == n_clusters * self._largest and bool((codes[1:] >= codes[:-1]).all())
         elif n_clusters is None:
             raise ValueError("index is a traced value: give n_clusters, or build index with NumPy.")
         self.inner, self.index, self.start = model, jnp.asarray(index), model.start
@@ -109,6 +116,9 @@ class Clustered(Model):
 
     def aggregate(self, values: Float[Array, "n ..."]) -> Float[Array, "G ..."]:
         """Sum rows within clusters."""
+        if self._in_equal_runs:  # several times faster than a scatter
+            runs = values.T.reshape(-1, self._largest) @ jnp.ones(self._largest, values.dtype)
+            return runs.reshape(*values.T.shape[:-1], -1).T
         return jax.ops.segment_sum(values, self.index, self.sizes.size)
 
     def isolate(self, cluster: Int[Array, ""]) -> tuple[Model, Float[Array, " k"]]:
@@ -131,6 +141,10 @@ class Clustered(Model):
         return self.inner.active
 
     @property
+    def width(self) -> int:
+        return self.inner.width
+
+    @property
     def footprint(self) -> int:
         return self.inner.footprint
 
@@ -139,6 +153,10 @@ class Clustered(Model):
 
     def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
         return self.inner.first_covariance(weights[self.index])
+
+    @property
+    def sample_covariance(self) -> Float[Array, "m m"]:
+        return self.inner.sample_covariance
 
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "..."]:
         return self.inner.residuals(theta)

@@ -1,5 +1,8 @@
-"""Linear models in a form that is cheap to fit many times."""
+"""Linear models in a form that is cheap to evaluate many times."""
 
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -8,29 +11,53 @@ from jaxgmm.core._linalg import WORKING_SIZE, jacobian
 from jaxgmm.core._model import Model
 
 
-class Tabulated(Model):
-    """A linear model reduced to per-cluster tables, so that a refit never touches the data."""
+class Table(eqx.Module):
+    """An affine function of θ with a row for each cluster, stored transposed: its value at `origin`, and slopes."""
 
+    origin: Float[Array, " d"]
+    value: Float[Array, "k G"]
+    slopes: Float[Array, "d k G"]
+
+    @staticmethod
+    def of(function: Callable[[Array], Float[Array, "G k"]], origin: Float[Array, " d"], footprint: int) -> "Table":
+        slopes = jacobian(lambda theta: function(theta).T, origin, footprint)
+        return Table(origin, function(origin).T, jnp.moveaxis(slopes, -1, 0))
+
+    def __call__(self, theta: Float[Array, " d"]) -> Float[Array, "G k"]:
+        return (self.value + jnp.tensordot(theta - self.origin, self.slopes, 1)).T
+
+
+class Affine(Model):
+    """A model whose cluster sums are a table."""
+
+    sums: eqx.AbstractVar[Table]
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    @property
+    def width(self) -> int:
+        return len(self.sums.value)
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
+        return self.sums(theta)
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
+        return self.sums.value @ weights + (theta - self.sums.origin) @ (self.sums.slopes @ weights)
+
+
+class Tabulated(Affine):
+    """A linear model whose moments no longer touch the data."""
+
+    inner: Model
     start: Float[Array, " d"]
     sizes: Float[Array, " G"]
-    sums_at_start: Float[Array, "G m"]
-    slopes: Float[Array, "d G m"]
-    first_constant: Float[Array, "m m"]
-    first_terms: Float[Array, "G m m"]
-    in_use: Bool[Array, " m"]
+    sums: Table
 
     def __init__(self, model: Model, around: Float[Array, " d"]):
-        no_weights = jnp.zeros_like(model.sizes)
-        self.start, self.sizes, self.in_use = around, model.sizes, model.active
-        self.sums_at_start = model.cluster_sums(around)
-        self.slopes = jnp.moveaxis(jacobian(model.cluster_sums, around, model.footprint), -1, 0)
-        self.first_constant = constant = model.first_covariance(no_weights)
-
-        def first_term(cluster: Int[Array, ""]) -> Float[Array, "m m"]:
-            part, weights = model.isolate(cluster)
-            return part.first_covariance(weights) - constant
-
-        self.first_terms = jax.lax.map(first_term, jnp.arange(model.sizes.size))
+        self.inner, self.start, self.sizes = model, around, model.sizes
+        self.sums = Table.of(model.cluster_sums, around, model.footprint)
 
     @staticmethod
     def suits(model: Model) -> bool:
@@ -38,19 +65,50 @@ class Tabulated(Model):
         size = model.sizes.size * model.width * (model.width + model.start.size)
         return model.linear and model.sizes.size <= 2_000 and size <= WORKING_SIZE
 
-    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
-        return self.sums_at_start + jnp.tensordot(theta - self.start, self.slopes, 1)
+    @property
+    def active(self) -> Bool[Array, " m"]:
+        return self.inner.active
 
     @property
-    def linear(self) -> bool:
-        return True
+    def footprint(self) -> int:
+        return self.sums.value.size
+
+    def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
+        return self.inner.first_covariance(weights)
+
+    @property
+    def sample_covariance(self) -> Float[Array, "m m"]:
+        return self.inner.sample_covariance
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
+        return self.inner.error_variance(theta, weights)
+
+
+class Reweighable(Affine):
+    """Tables of the first-step covariance too, so that a bootstrap draw needs no data at all."""
+
+    start: Float[Array, " d"]
+    sizes: Float[Array, " G"]
+    sums: Table
+    first_constant: Float[Array, "m m"]
+    first_terms: Float[Array, "G m m"]
+    in_use: Bool[Array, " m"]
+
+    def __init__(self, model: Model, around: Float[Array, " d"]):
+        self.start, self.sizes, self.in_use = around, model.sizes, model.active
+        self.sums = Table.of(model.cluster_sums, around, model.footprint)
+        some, weights = model.isolate(jnp.int32(0))
+        self.first_constant = constant = some.first_covariance(0 * weights)
+
+        def first_term(cluster: Int[Array, ""]) -> Float[Array, "m m"]:
+            part, weights = model.isolate(cluster)
+            return part.first_covariance(weights) - constant
+
+        self.first_terms = jax.lax.map(first_term, jnp.arange(model.sizes.size))
 
     @property
     def active(self) -> Bool[Array, " m"]:
         return self.in_use
-
-    def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
-        return weights @ self.sums_at_start + (theta - self.start) @ (weights @ self.slopes)
 
     def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
         return self.first_constant + jnp.tensordot(weights, self.first_terms, 1)

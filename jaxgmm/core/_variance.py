@@ -79,7 +79,7 @@ def exact_influence(moments: Moments, first: Step, final: Step, estimator: str) 
     d = final.params.size
 
     def conditions(unknowns: Float[Array, " n"], weights: Float[Array, " G"]) -> Float[Array, " n"]:
-        sample = dataclasses.replace(moments, weights=weights)
+        sample = dataclasses.replace(moments, counts=weights)
 
         def params(step: Step, u: Float[Array, " d"]) -> Float[Array, " d"]:
             return step.params + step.factors.root @ u

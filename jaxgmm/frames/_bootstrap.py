@@ -126,15 +126,16 @@ class BootstrapResult:
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return symmetric percentile-t intervals: the values that the bootstrap t test does not reject."""
+        return self.tidy(level=level).loc[:, ["lower", "upper"]]
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the table of coefficients."""
         check_level(level)
         ordered = np.sort(np.abs(np.asarray(self._stacked.t)[np.asarray(self._stacked.status) == 0]), axis=0)
         rank = int(np.ceil(level * (len(ordered) + 1) - 1e-9))
         critical = ordered[rank - 1] if rank <= len(ordered) else np.inf  # too few draws ever to reject
         margin = critical * np.sqrt(np.diag(self._sample.cov) * self._run(_variance_factor, self._sample.law))
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
-
-    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        return tidy_frame(self, level)
+        return tidy_frame(self.params.index, self.params, self.std_errors, self.tstats, self.pvalues, margin)
 
     @cached_property
     def j_stat(self) -> TestResult:

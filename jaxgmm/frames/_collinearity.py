@@ -7,14 +7,15 @@ from jaxtyping import Bool, Float
 
 from jaxgmm.core._errors import warn
 from jaxgmm.core._linalg import independent_columns
-from jaxgmm.frames._compiled import to_host
+from jaxgmm.frames._compiled import padded, standard_size, to_host
 
 
 def independent(gram: Float[np.ndarray, "k k"], order: Sequence[int]) -> Bool[np.ndarray, " k"]:
     """Mark the columns to keep, with those early in `order` preferred."""
     keep = np.zeros(len(gram), bool)
-    if len(gram):
-        keep[list(order)] = to_host("float64", independent_columns, gram[np.ix_(order, order)])
+    size = standard_size(len(order), 32)
+    ordered = padded(gram[np.ix_(order, order)], size, size)
+    keep[list(order)] = to_host("float64", independent_columns, ordered)[: len(order)]
     return keep
 
 

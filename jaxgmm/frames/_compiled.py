@@ -9,29 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxgmm.batch._cpu import core_devices
+from jaxgmm.batch._compiler import Effort, cpu_options
+from jaxgmm.batch._cpu import core_devices, single_threaded_blas
 from jaxgmm.core._precision import precision
 from jaxgmm.frames._options import check_count
 
 Output = TypeVar("Output")
 
 _SMALL = 1_000_000  # array elements, below which compiling takes far longer than running
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
-def _hasty_options() -> dict[str, Any] | None:
-    """Return options that compile several times faster on a CPU, if this XLA knows them."""
-    try:
-        jax.jit(lambda: 0).lower().compile(_HASTY)
-    except jax.errors.JaxRuntimeError:
-        return None
-    return _HASTY
-
-
-@functools.cache
-def _jit(function: Callable[..., Output], hasty: bool) -> Callable[..., Output]:
-    return eqx.filter_jit(function, compiler_options=_hasty_options() if hasty else None)  # pyright: ignore
+def _jit(function: Callable[..., Output], effort: Effort | None) -> Callable[..., Output]:
+    return eqx.filter_jit(function, compiler_options=effort and cpu_options(effort))  # pyright: ignore
 
 
 def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, **kwargs: Any) -> Output:
@@ -42,11 +32,11 @@ def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: 
     size = sum(leaf.size for leaf in jax.tree.leaves((args, kwargs)) if eqx.is_array(leaf))
     with precision(dtype):
         if jax.default_backend() != "cpu":
-            return _jit(function, False)(*args, **kwargs)
+            return _jit(function, None)(*args, **kwargs)
         # JAX's own CPU runtime can deadlock in batched factorisations. Arrays travel between runtimes as NumPy.
         args, kwargs = _as_numpy((args, kwargs))
-        with jax.default_device(next(iter(core_devices(1)), None)):
-            return _as_numpy(_jit(function, size * repeats < _SMALL)(*args, **kwargs))
+        with jax.default_device(next(iter(core_devices(1)), None)), single_threaded_blas():
+            return _as_numpy(_jit(function, "hasty" if size * repeats < _SMALL else "thorough")(*args, **kwargs))
 
 
 def _as_numpy(tree: Any) -> Any:
@@ -56,6 +46,19 @@ def _as_numpy(tree: Any) -> Any:
 def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """The same, with NumPy results."""
     return jax.device_get(on_device(dtype, function, *args, **kwargs))
+
+
+def standard_size(count: int, least: int, steps: int = 1) -> int:
+    """Round up to one of a few sizes, so many `steps` to each doubling, for shapes that share a program."""
+    unit = max(least, (1 << max(int(count) - 1, 1).bit_length()) // (2 * steps))
+    return unit * max(1, -(-int(count) // unit))
+
+
+def padded(array: Any, *shape: int) -> np.ndarray:
+    """Extend an array with zeros."""
+    result = np.zeros(shape, array.dtype)
+    result[tuple(map(slice, array.shape))] = array
+    return result
 
 
 def read_seed(seed: int) -> np.uint32:

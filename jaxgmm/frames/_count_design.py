@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxgmm.frames._collinearity import independent, report_dropped
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._count_checks import check_separation
 from jaxgmm.frames._count_mean import Mean
 from jaxgmm.frames._extra_moments import MomentSet
 from jaxgmm.frames._fitting import check_order
-from jaxgmm.frames._formula import Columns
 from jaxgmm.frames._panel_design import PanelDesign, _by_label, _redundant
 from jaxgmm.frames._styles import GMMStyle, Group
 from jaxgmm.frames._table import suggestion

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.core._fingerprint import fingerprint
 from jaxgmm.core._precision import precision
-from jaxgmm.frames._formula import Columns
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._gmm import _Traced
 from jaxgmm.frames._table import suggestion
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgmm.core._errors import warn
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._calendar import TimeStep
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._count_checks import fit_guarded
 from jaxgmm.frames._count_design import CountDesign, CountModel
 from jaxgmm.frames._count_mean import Mean, MeanChoice, NamedPart
@@ -16,7 +17,7 @@ from jaxgmm.frames._counts import check_counts
 from jaxgmm.frames._dynamic_panel import TRANSFORMS, read_first_lags
 from jaxgmm.frames._extra_moments import MomentSet, all_collapsed
 from jaxgmm.frames._fitting import Description
-from jaxgmm.frames._formula import Columns, Evaluator
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import Options, Settings, check_count
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._panel_sample import select_rows

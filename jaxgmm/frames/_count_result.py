@@ -15,13 +15,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core._errors import EstimationError, warn
 from jaxgmm.core._estimate import Fit
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._count_checks import count_panel_of
-from jaxgmm.frames._formula import Columns, Evaluator
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import check_level
 from jaxgmm.frames._panel_index import MAX_CELLS
 from jaxgmm.frames._panel_result import PanelResult
-from jaxgmm.frames._result import _coefficients, _critical_value
+from jaxgmm.frames._report import tidy_frame
 from jaxgmm.frames._table import suggestion
+from jaxgmm.frames._testing import coefficient_tests, critical_value
 from jaxgmm.inference._effects import AverageEffects, average_effects
 
 Values = Mapping[str, float | str]
@@ -137,14 +139,11 @@ class CountPanelResult(PanelResult):
         law, values = self._fitted.law, np.array(effects.values, float)
         cov, pvalues, critical = effects.cov, math.nan, math.nan
         if law is not None:
-            cov, test = self._run(_coefficients, effects.values, effects.cov, law)
-            pvalues, critical = test.pval, self._run(_critical_value, law, np.asarray(level))
+            cov, test = coefficient_tests(self._fitted.settings.dtype, law, effects.values, np.asarray(effects.cov))
+            pvalues, critical = test.pval, critical_value(self._fitted.settings.dtype, law, level)
         index = pd.Index(names) if labels is None else pd.MultiIndex.from_product([labels, names])
-        frame = pd.DataFrame({"estimate": values, "std_error": np.sqrt(np.diag(cov), dtype=float)}, index)
-        margin = critical * frame["std_error"]
-        return frame.assign(
-            tstat=values / frame["std_error"], pvalue=pvalues, lower=values - margin, upper=values + margin
-        )
+        errors = np.sqrt(np.diag(cov), dtype=float)
+        return tidy_frame(index, values, errors, values / errors, pvalues, critical * errors)
 
     def _advice(self) -> list[str]:
         feedback = self.params.iloc[: count_panel_of(self._fit.model).feedback]

@@ -1,6 +1,6 @@
 """The check on the outcome of a count model."""
 
-from jaxgmm.frames._formula import Columns
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._table import Table
 
 

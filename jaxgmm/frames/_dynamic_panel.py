@@ -5,9 +5,10 @@ from typing import Any, Literal, Unpack, get_args
 
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._calendar import TimeStep
+from jaxgmm.frames._columns import INTERCEPT
 from jaxgmm.frames._extra_moments import MomentSet, all_collapsed
 from jaxgmm.frames._fitting import Description, fit_model
-from jaxgmm.frames._formula import INTERCEPT, Evaluator
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import Options, Settings
 from jaxgmm.frames._panel_design import PanelDesign, PanelModel
 from jaxgmm.frames._panel_index import PanelIndex
@@ -110,7 +111,9 @@ def dynamic_panel(
     tested = {label: mask for label, mask in moments.members.items() if label != INTERCEPT}
     if built.level_instruments.any():
         tested["levels"] = moments.padded(built.level_instruments)
-    fitted = fit_model(moments.model, _describe(design, built, moments), settings)
+    fitted = fit_model(
+        moments.model, _describe(design, built, moments), settings, None if ahn_schmidt else built.padded
+    )
     return (AhnSchmidtResult if ahn_schmidt else DynamicPanelResult)(fitted, index, index.rows[sample.units], tested)
 
 

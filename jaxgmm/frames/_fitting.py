@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
@@ -18,6 +19,7 @@ from jaxgmm.core._status import Status, failure
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._diagnosis import Diagnosis, Groups
 from jaxgmm.frames._options import Settings
+from jaxgmm.frames._padding import cropped
 from jaxgmm.frames._rows import Rows
 from jaxgmm.inference._reference import LargeG, Reference, SmallSample, reference
 
@@ -62,10 +64,12 @@ class Fitted(NamedTuple):
     settings: Settings
     about: Description
     notes: tuple[str, ...]
+    twin: Fit | None
+    """The same fit in padded shapes, if it was made that way."""
 
 
-def fit_model(model: Model, about: Description, settings: Settings) -> Fitted:
-    """Cluster and estimate `model`."""
+def fit_model(model: Model, about: Description, settings: Settings, padded: Model | None = None) -> Fitted:
+    """Cluster and estimate `model`, through its `padded` twin where the settings allow."""
     check_order(about.n_moments, len(about.names))
     index, labels = (None, None) if settings.cluster is None else about.rows.groups(settings.cluster)
     kind = "clusters" if labels is not None else "observations" if about.n_units is None else "units"
@@ -80,24 +84,42 @@ def fit_model(model: Model, about: Description, settings: Settings) -> Fitted:
             model = Clustered(model, index)
 
     diagnosis = Diagnosis(about.names, about.n_moments, groups, about.n_units is not None, settings)
-    fit, status = _fit_or_raise(model, diagnosis)
+    twin = _fit_twin(padded, diagnosis)
+    fit, status = _fit_or_raise(model, diagnosis) if twin is None else (cropped(twin, model), Status.OK)
     law = reference_law(fit, about, settings, groups)
     cautions = list(diagnosis.cautions(fit, status, has_law=law is not None))
     for caution in cautions:
         warn(caution)
-    return Fitted(fit, law, status is Status.OK, groups.count, labels, settings, about, (*about.notes, *cautions))
+    notes = (*about.notes, *cautions)
+    return Fitted(fit, law, status is Status.OK, groups.count, labels, settings, about, notes, twin)
+
+
+def _fit_twin(padded: Model | None, diagnosis: Diagnosis) -> Fit | None:
+    """Return None unless the twin applies and succeeds. Any trouble is for the true model to explain."""
+    settings = diagnosis.settings
+    if (
+        padded is None
+        or diagnosis.too_few
+        or (settings.cluster, settings.inference) != (None, "large_g")
+        or settings.estimator not in ("one_step", "two_step")
+        or settings.covariance in ("doubly_corrected", "homoskedastic")
+    ):
+        return None
+    fit, status = _attempt(padded, settings, settings.estimator, generalized=False)
+    enough_units = diagnosis.groups.count > np.count_nonzero(padded.active)  # for J, after one step
+    return fit if status is Status.OK and enough_units else None
+
+
+def _attempt(model: Model, settings: Settings, estimator: str, generalized: bool) -> tuple[Fit, Status]:
+    repeats = 1 if model.linear and settings.estimator in ("one_step", "two_step") else 10
+    choices = (estimator, settings.covariance, settings.center, settings.hac_lags, generalized, settings.solver)
+    fit, status = on_device(settings.dtype, _estimate, model, *choices, repeats=repeats)
+    return _with_model(fit, model), Status(int(status))
 
 
 def _fit_or_raise(model: Model, diagnosis: Diagnosis) -> tuple[Fit, Status]:
     """Estimate, getting round a singular weight where that is safe or is xtabond2's way."""
     settings = diagnosis.settings
-    repeats = 1 if model.linear and settings.estimator in ("one_step", "two_step") else 10
-
-    def attempt(estimator: str, generalized: bool) -> tuple[Fit, Status]:
-        choices = (estimator, settings.covariance, settings.center, settings.hac_lags, generalized, settings.solver)
-        fit, status = on_device(settings.dtype, _estimate, model, *choices, repeats=repeats)
-        return _with_model(fit, model), Status(int(status))
-
     robust = settings.covariance != "homoskedastic"
     weight_is_immaterial = robust and not diagnosis.surplus
     may_generalize = (
@@ -110,9 +132,11 @@ def _fit_or_raise(model: Model, diagnosis: Diagnosis) -> tuple[Fit, Status]:
     if diagnosis.too_few and settings.estimator != "one_step":
         fit, status = None, Status.SINGULAR_WEIGHT
     else:
-        fit, status = attempt(settings.estimator, diagnosis.too_few and may_generalize)
+        fit, status = _attempt(model, settings, settings.estimator, diagnosis.too_few and may_generalize)
     if status is Status.SINGULAR_WEIGHT and (weight_is_immaterial or may_generalize):
-        fit, status = attempt("one_step" if weight_is_immaterial else settings.estimator, may_generalize)
+        fit, status = _attempt(
+            model, settings, "one_step" if weight_is_immaterial else settings.estimator, may_generalize
+        )
     if fit is None or status not in (Status.OK, Status.NOT_CONVERGED):
         raise EstimationError(diagnosis.error(fit, status))
     return fit, status
@@ -152,7 +176,7 @@ def _estimate(
 
 
 def _with_model(fit: Fit, model: Model | None) -> Fit:
-    return dataclasses.replace(fit, _moments=dataclasses.replace(fit._moments, model=model))
+    return eqx.tree_at(lambda fit: fit.model, fit, model, is_leaf=lambda node: node is None)
 
 
 def reference_law(fit: Fit, about: Description, settings: Settings, groups: Groups) -> Reference | None:

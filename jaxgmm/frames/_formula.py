@@ -1,57 +1,18 @@
 """Formulas, evaluated to named columns with NaN where a value is missing."""
 
-import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.variables import get_required_variables
-from jaxtyping import Bool, Float
 
-from jaxgmm.frames._rows import Exclusion
-from jaxgmm.frames._syntax import alias, expand_lags, unalias, with_aliases
-from jaxgmm.frames._table import Table, as_float, is_numeric, not_a_number, plain
-
-INTERCEPT = "Intercept"
-
-
-class Columns(NamedTuple):
-    """A design matrix on the rows of the data."""
-
-    names: tuple[str, ...]
-    values: Float[np.ndarray, "n k"]
-    variables: tuple[frozenset[str], ...]
-    """The columns of the data from which each is computed."""
-
-    def select(self, keep: Sequence[bool] | Bool[np.ndarray, " k"]) -> "Columns":
-        at = np.flatnonzero(keep)
-        return Columns(tuple(self.names[i] for i in at), self.values[:, at], tuple(self.variables[i] for i in at))
-
-    def without_intercept(self) -> "Columns":
-        return self.select([name != INTERCEPT for name in self.names]) if INTERCEPT in self.names else self
-
-    def exclusions(self) -> Iterator[Exclusion]:
-        for name, values in zip(self.names, self.values.T, strict=True):
-            yield f"{name} is missing", np.isnan(values)
+from jaxgmm.frames._columns import INTERCEPT, Columns
+from jaxgmm.frames._syntax import alias, expand_lags, plain_terms, unalias, with_aliases
+from jaxgmm.frames._table import Table, as_float, is_numeric
 
 
 def _needs_panel(*_: object) -> None:
-    raise ValueError("it needs a panel's calendar. Build the column first, or use a panel estimator")
-
-
-def _center(values: Any) -> Any:
-    return values - np.nanmean(values)
-
-
-def _scale(values: Any) -> Any:
-    return _center(values) / np.nanstd(values, ddof=1)
+    raise ValueError("lag() and diff() need a panel's calendar. Build the column first, or use a panel estimator")
 
 
 @dataclass(frozen=True)
@@ -60,14 +21,6 @@ class Evaluator:
 
     table: Table
     lag: Callable[..., Any] = _needs_panel
-
-    @property
-    def _functions(self) -> Mapping[str, Callable[..., Any]]:
-        def diff(values: Any) -> Any:
-            return values - self.lag(values, 1)
-
-        # formulaic's lag shifts rows, and its center and scale turn one missing value into a column of them.
-        return {"lag": self.lag, "diff": diff, "center": _center, "scale": _scale}
 
     def prepare(self, formula: str) -> str:
         """Make a formula fit for formulaic."""
@@ -98,98 +51,31 @@ class Evaluator:
         return self._evaluate(" + ".join(["0", *terms]), numeric)
 
     def _evaluate(self, text: str, numeric: bool = False) -> Columns:
-        formula = self._parse(text)
-        needs = {factor.expr: self._columns_in(factor) for term in formula for factor in term.factors}
-        self._check_text(needs, numeric)
-        as_levels = {name for expr, names in needs.items() if expr.startswith("C(") for name in names}
-        data = {alias(name): self._clean(name, name in as_levels) for names in needs.values() for name in names}
-        frame = pd.DataFrame(data, index=self.table.frame.index, copy=False)
-        materializer = PandasMaterializer(frame, context=self._functions)
-        try:
-            with np.errstate(divide="ignore", over="ignore"):  # infinities are reported below
-                matrix: Any = materializer.get_model_matrix(formula, na_action="ignore", output="numpy")
-        except FormulaicError as error:
-            raise ValueError(unalias(str(error))) from error
+        text = expand_lags(text)
+        if (columns := self._plain(text)) is None:
+            from jaxgmm.frames._materializer import Materializer
 
-        values = np.array(matrix, dtype=float, order="F").reshape(len(frame), -1)
-        variables: list[frozenset[str]] = []
-        for term, positions in matrix.model_spec.term_indices.items():
-            variables += [frozenset().union(*(needs[factor.expr] for factor in term.factors))] * len(positions)
-            for factor in term.factors:  # formulaic codes a missing level as the base level
-                levels = _levels(materializer, factor)
-                if levels is not None:
-                    values[np.ix_(levels.isna(), positions)] = np.nan
-        names = tuple(map(unalias, matrix.model_spec.column_names))
+            columns = Materializer(self.table, self.lag).evaluate(text, numeric)
+        names, values, _ = columns
         if (infinite := np.isinf(values)).any():
             column = infinite.any(axis=0).argmax()
             raise ValueError(
                 f"{names[column]} is not finite: it is {values[infinite[:, column], column][0]} in "
                 f"{self.table.row(infinite[:, column])}. Correct the value, or set it to NaN if it is missing."
             )
-        return Columns(names, values, tuple(variables))
+        return columns
 
-    @staticmethod
-    def _parse(text: str) -> SimpleFormula:
-        try:
-            formula = Formula.from_spec(expand_lags(text), ordering="none")
-        except (FormulaicError, SyntaxError) as error:
-            raise ValueError(
-                f"Cannot read {unalias(text).removeprefix('0 + ').strip()!r} as a formula: "
-                f"{unalias(str(error)).splitlines()[0]} Put a column name with spaces or signs in backticks."
-            ) from error
-        if not isinstance(formula, SimpleFormula):
-            raise ValueError(f"Cannot read {unalias(text).strip()!r}: a formula here has no parts divided by | or ~.")
-        return formula
-
-    def _columns_in(self, factor: Factor) -> frozenset[str]:
-        if factor.eval_method is Factor.EvalMethod.LITERAL:
-            return frozenset()
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            return frozenset([unalias(factor.expr)])
-        names = set()
-        for variable in get_required_variables(factor.expr):
-            name = unalias(variable.root)
-            is_function = variable == variable.root and variable.Role.CALLABLE in variable.roles
-            is_builtin = name in TRANSFORMS and name not in self.table.frame.columns
-            if not is_function and not is_builtin:
-                names.add(name)
-        return frozenset(names)
-
-    def _clean(self, name: str, as_levels: bool) -> pd.Series:
-        """Widen numbers to float64, since x**2 overflows small integers; reduce categories to those seen."""
-        column = self.table.column(name)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.remove_unused_categories()
-        if not is_numeric(column):
-            return column.astype(object) if column.dtype.kind == "O" else column
-        values = as_float(column)
-        if as_levels and np.isfinite(values).all() and (values % 1 == 0).all():
-            values = values.astype(np.int64)
-        return pd.Series(values, name=name)
-
-    def _check_text(self, needs: Mapping[str, frozenset[str]], numeric: bool) -> None:
-        """Refuse text that was meant as numbers before it becomes a dummy for each distinct value."""
-        for expr, names in needs.items():
-            for name in sorted(names):
-                column = self.table.column(name)
-                as_label = expr.startswith("C(") or re.search(r"""['"]|\.dt\.|\.astype\(""", expr)
-                if not (is_numeric(column) or as_label or (_is_categorical(column) and not numeric)):
-                    raise not_a_number(name, column)
-
-
-def _is_categorical(column: pd.Series) -> bool:
-    """Whether a column that is not numeric is plainly made of labels."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    if pd.api.types.infer_dtype(column) != "string":
-        return False
-    distinct = pd.Series(plain(column).dropna().unique()).astype(str)
-    return bool(distinct.str.fullmatch(r"\s*[-+$€£]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?%?\s*").mean() < 0.5)
-
-
-def _levels(materializer: PandasMaterializer, factor: Factor) -> pd.Series | None:
-    """Return a categorical factor's values, or None for any other factor."""
-    evaluated = materializer.factor_cache.get(factor.expr)
-    if evaluated is None or evaluated.metadata.kind is not Factor.Kind.CATEGORICAL:
-        return None
-    return pd.Series(getattr(evaluated.values, "__wrapped__", evaluated.values))
+    def _plain(self, text: str) -> Columns | None:
+        """Read a sum of numeric columns and their lags. formulaic would take longer over it than a small fit does."""
+        if (parsed := plain_terms(text)) is None:
+            return None
+        intercept, terms = parsed
+        data = {name: self.table.column(name) for name in dict.fromkeys(name for name, _ in terms.values())}
+        if not all(map(is_numeric, data.values())) or INTERCEPT in terms:
+            return None
+        numbers = {name: as_float(column) for name, column in data.items()}
+        values = np.ones((len(self.table), intercept + len(terms)), order="F")
+        for position, (name, lag) in enumerate(terms.values(), intercept):
+            values[:, position] = self.lag(numbers[name], lag) if lag else numbers[name]
+        variables = (*[frozenset()] * intercept, *(frozenset([name]) for name, _ in terms.values()))
+        return Columns((*[INTERCEPT] * intercept, *terms), values, variables)

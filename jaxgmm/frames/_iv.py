@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core._estimate import Fit
 from jaxgmm.frames._collinearity import independent, report_dropped
+from jaxgmm.frames._columns import INTERCEPT, Columns
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._fitting import Description, check_order, fit_model
-from jaxgmm.frames._formula import INTERCEPT, Columns, Evaluator
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import Options, Settings
 from jaxgmm.frames._result import LinearResult
 from jaxgmm.frames._rows import observations

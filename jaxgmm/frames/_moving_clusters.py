@@ -14,10 +14,10 @@ from jaxgmm.core._estimate import Fit
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status
 from jaxgmm.frames._calendar import TimeStep
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._diagnosis import CAUSES, Groups
 from jaxgmm.frames._fitting import Description, Fitted, check_order, reference_law
-from jaxgmm.frames._formula import Columns
 from jaxgmm.frames._optimal_design import Equation, OptimalOptions, Regressors, Start, built_from, read_settings
 from jaxgmm.frames._optimal_result import OptimalResult, Working
 from jaxgmm.frames._options import Settings

@@ -13,10 +13,11 @@ from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._calendar import TimeStep
 from jaxgmm.frames._collinearity import independent, report_dropped
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import to_host
 from jaxgmm.frames._dynamic_panel import _first_lags
 from jaxgmm.frames._fitting import check_order
-from jaxgmm.frames._formula import Columns, Evaluator
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import Settings
 from jaxgmm.frames._panel_design import _transformed_gram
 from jaxgmm.frames._panel_index import MAX_CELLS, PanelIndex

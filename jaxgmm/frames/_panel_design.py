@@ -12,23 +12,28 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._linalg import WORKING_SIZE
+from jaxgmm.core._model import Model
 from jaxgmm.frames._collinearity import independent, report_dropped
-from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.frames._columns import INTERCEPT, Columns
+from jaxgmm.frames._compiled import padded, standard_size, to_host
 from jaxgmm.frames._fitting import check_order
-from jaxgmm.frames._formula import INTERCEPT, Columns
 from jaxgmm.frames._moment_labels import panel_labels
+from jaxgmm.frames._padding import build_panel
 from jaxgmm.frames._panel_index import MAX_CELLS, PanelIndex
 from jaxgmm.frames._panel_sample import PanelSample
 from jaxgmm.frames._styles import GMMStyle, Group, IVStyle
-from jaxgmm.models._dynamic_panel import DynamicPanel, stack_rows
+from jaxgmm.models._dynamic_panel import DynamicPanel
 from jaxgmm.models._layout import Equation, column_count
+from jaxgmm.models._transforms import stack_rows
 
 MAX_INSTRUMENTS = 5_000
 TIME_EFFECTS = "time_effects"
+_FEW_UNITS = 2_000  # below which padding the regressors costs less than compiling again
 
 
 class PanelModel(NamedTuple):
     model: DynamicPanel
+    padded: Model | None
     names: tuple[str, ...]
     omitted_periods: list[str]
     members: dict[str, Bool[np.ndarray, " m"]]
@@ -76,7 +81,7 @@ class PanelDesign:
         y, x = self._grid(self.outcome.values[:, 0]), x[..., keep]
         blocks = [group.block(self._grid(group.columns.values)) for group in groups.values()]
         choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
-        model = on_device(dtype, DynamicPanel, y, x, blocks, presample=int(self._periods[0]), **choices)
+        model, twin = build_panel(y, x, blocks, int(self._periods[0]), dtype, **choices)
 
         owners = np.array([column.block for column in model._columns])
         members = {label: owners == number for number, label in enumerate(groups)}
@@ -85,7 +90,7 @@ class PanelDesign:
         notes += _redundant(np.asarray(model.active), members)
         omitted = list(names[effects][~keep[effects]])
         labels = panel_labels(model, list(groups.values()), self.index)
-        return PanelModel(model, tuple(names[keep]), omitted, members, is_gmm[owners] & in_levels, notes, labels)
+        return PanelModel(model, twin, tuple(names[keep]), omitted, members, is_gmm[owners] & in_levels, notes, labels)
 
     @cached_property
     def _periods(self) -> Int[np.ndarray, " periods"]:
@@ -97,11 +102,15 @@ class PanelDesign:
 
     def _gram(self, x: Float[np.ndarray, "N T d"]) -> Float[np.ndarray, "d d"]:
         """Return X'X for the estimating equations, summed over chunks of units to save memory."""
-        step, total = max(1, WORKING_SIZE // 8 // max(x[0].size, 1)), np.zeros(2 * x.shape[2:])
-        for start in range(0, len(x) if x.size else 0, step):
-            chunk = x[start : start + step], self.sample.complete[start : start + step]
-            total += to_host("float64", _transformed_gram, *chunk, self.transform, self.system)
-        return total
+        units, periods, count = x.shape
+        width = standard_size(count, 16 if units < _FEW_UNITS else 1)
+        step = min(max(1, WORKING_SIZE // 8 // (periods * width)), standard_size(units, 32, steps=4))
+        total = np.zeros((width, width))
+        for start in range(0, units, step):
+            chunk, complete = x[start : start + step].T, self.sample.complete[start : start + step].T
+            arrays = padded(chunk, width, periods, step), padded(complete, periods, step)
+            total += to_host("float64", _transformed_gram, *arrays, self.transform, self.system)
+        return total[:count, :count]
 
     def _dummies(self) -> Columns:
         periods = self._periods if self.time_effects else self._periods[:0]
@@ -145,9 +154,9 @@ def _by_label(groups: Sequence[Group]) -> dict[str, Group]:
 
 
 def _transformed_gram(
-    x: Float[Array, "N T d"], complete: Bool[Array, "N T"], transform: str, system: bool
+    x: Float[Array, "d T N"], complete: Bool[Array, "T N"], transform: str, system: bool
 ) -> Float[Array, "d d"]:
-    columns = stack_rows(jnp.moveaxis(x, 2, 0), complete, transform, system)
+    columns = stack_rows(x, complete, transform, system)
     return jnp.tensordot(columns, columns, ((1, 2), (1, 2)))
 
 

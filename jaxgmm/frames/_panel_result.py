@@ -14,19 +14,17 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxgmm.core._errors import warn
 from jaxgmm.core._estimate import Fit, check_choice
 from jaxgmm.core._model import unclustered
+from jaxgmm.frames._compiled import padded, standard_size
 from jaxgmm.frames._options import check_count
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._report import TestResult, labelled
 from jaxgmm.frames._result import LinearResult, Result
+from jaxgmm.frames._testing import run_specification_test
 from jaxgmm.inference._overidentification import difference_in_hansen, rescaled
-from jaxgmm.inference._reference import Inference, SmallSample, Test
+from jaxgmm.inference._reference import SmallSample, Test
 from jaxgmm.inference._serial import serial_test
 from jaxgmm.models import DynamicPanel
 from jaxgmm.models._extension import base_panel
-
-
-def _differences_in_hansen(fit: Fit, suspects: Bool[Array, "groups m"], inference: Inference) -> Test:
-    return jax.lax.map(lambda suspect: difference_in_hansen(fit, suspect, inference=inference), suspects)
 
 
 def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], Float[Array, "N T"], Array]:
@@ -55,7 +53,8 @@ class PanelResult(Result):
         law, settings = self._fitted.law, self._fitted.settings
         small = np.asarray(law.factor if isinstance(law, SmallSample) else 1.0)
         kind = "large_g" if law is None or settings.inference == "large_g" else "fixed_g"
-        test = self._run(serial_test, self._fit, np.asarray(order), kind, self._cluster_factor, small)
+        arguments = np.asarray(order), kind, self._cluster_factor, small
+        test = run_specification_test(self._fitted, serial_test, *arguments, efficient=False)
         complete = np.asarray(self._panel.complete)
         differenced = complete[:, 1:] & complete[:, :-1]
         has_pairs = (differenced[:, order:] & differenced[:, :-order]).any()
@@ -106,7 +105,10 @@ class PanelResult(Result):
 
     @cached_property
     def _group_tests(self) -> Test:
-        return self._overidentification(_differences_in_hansen, np.stack(list(self._groups.values())))
+        suspects, count = np.stack(list(self._groups.values())), len(self._groups)
+        if self._fitted.twin is not None:
+            suspects = padded(suspects, standard_size(count, 6), self._fitted.twin.model.width)
+        return jax.tree.map(lambda leaf: leaf[:count], self._overidentification(difference_in_hansen, suspects))
 
     def _counts(self) -> dict[str, int]:
         counts = super()._counts()

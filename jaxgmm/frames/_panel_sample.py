@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxgmm.core._errors import EstimationError
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import to_host
-from jaxgmm.frames._formula import Columns
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._rows import Rows, first_reason, tally
 from jaxgmm.frames._table import Table, show
@@ -36,7 +36,7 @@ def select_rows(
     exclusions = [reason for columns in required for reason in columns.exclusions()]
     whole = first_reason(exclusions, len(table)).codes < 0
     complete = whole[index.rows] & (index.rows >= 0)
-    transformed = to_host("float64", transformed_rows, complete, transform)
+    transformed = to_host("float64", transformed_rows, complete.T, transform).T
     own_period = np.roll(transformed, -1, axis=1) if transform == "fod" else transformed
     if not system:
         exclusions.append((_NO_PARTNER[transform], ~own_period[index.unit, index.period]))

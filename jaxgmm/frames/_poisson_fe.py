@@ -9,10 +9,11 @@ import numpy as np
 from jaxgmm.core._errors import EstimationError, warn
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._calendar import TimeStep
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._counts import check_counts
 from jaxgmm.frames._fitting import Description, fit_model
-from jaxgmm.frames._formula import Columns, Evaluator
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import Options, Settings
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._poisson_functions import (

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgmm.core._precision import precision
-from jaxgmm.frames._formula import Columns, Evaluator
+from jaxgmm.frames._columns import Columns
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._gmm import _as_pytree, _parameter_names, _Source, _trace
 from jaxgmm.frames._poisson_sample import Layout
 from jaxgmm.frames._table import Table

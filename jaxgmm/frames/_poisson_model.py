@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.frames._collinearity import independent, report_dropped
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import on_device, to_host
 from jaxgmm.frames._diagnosis import show_values
 from jaxgmm.frames._fitting import check_order
-from jaxgmm.frames._formula import Columns
 from jaxgmm.frames._panel_index import MAX_CELLS, PanelIndex
 from jaxgmm.frames._poisson_functions import UserFunction
 from jaxgmm.frames._poisson_sample import Layout

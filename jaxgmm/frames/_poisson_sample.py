@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.frames._formula import Columns, Evaluator
+from jaxgmm.frames._columns import Columns
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._rows import Exclusion, Rows, first_reason, tally
 from jaxgmm.frames._table import Table, show

@@ -6,11 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxgmm.inference._reference import Test
 
 _WIDTH = 92
+_TIDY_COLUMNS = pd.Index(["estimate", "std_error", "tstat", "pvalue", "lower", "upper"])
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,12 @@ class Summary(str):
 
 
 def _number(value: float) -> str:
-    if math.isnan(value):
-        return "n/a"
     return f"{value:.4f}" if 1e-2 <= abs(value) < 1e6 or value == 0 else f"{value:#.4g}"
 
 
 def _paragraph(text: str, first: str = "", rest: str = "    ") -> str:
+    if len(first + text) <= _WIDTH:
+        return first + text
     return textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
 
 
@@ -99,11 +101,17 @@ def lay_out(
 def _coefficient_table(table: pd.DataFrame) -> str:
     headings = ["estimate", "std. error", "t", "p-value", "[95%", "interval]"]
     formats = [_number, _number, "{:.2f}".format, "{:.4f}".format, _number, _number]
-    formatters: dict[Any, Any] = dict(zip(headings, formats, strict=True))
-    return table.set_axis(headings, axis=1).to_string(formatters=formatters, na_rep="n/a", col_space=11)
+    columns = [
+        [heading, *("n/a" if math.isnan(value) else show(value) for value in values)]
+        for heading, show, values in zip(headings, formats, table.to_numpy().T.tolist(), strict=True)
+    ]
+    labels = ["", *map(str, table.index.tolist())]
+    margin, width = max(map(len, labels)), 1 + max(11, *(len(cell) for column in columns for cell in column))
+    rows = zip(labels, *columns, strict=True)
+    return "\n".join(label.ljust(margin) + "".join(cell.rjust(width) for cell in cells) for label, *cells in rows)
 
 
-def tidy_frame(result: Any, level: float) -> pd.DataFrame:
-    """Gather the coefficient table of a fit or a bootstrap."""
-    columns = [result.params, result.std_errors, result.tstats, result.pvalues, result.conf_int(level=level)]
-    return pd.concat(columns, axis=1)
+def tidy_frame(index: Any, params: Any, std_errors: Any, tstats: Any, pvalues: Any, margins: Any) -> pd.DataFrame:
+    """Gather a table of estimates, with intervals that reach `margins` either side."""
+    values = np.stack(np.broadcast_arrays(params, std_errors, tstats, pvalues, params - margins, params + margins), 1)
+    return pd.DataFrame(values.astype(float), index, _TIDY_COLUMNS.copy())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
 from jaxgmm import inference
 from jaxgmm.core._errors import EstimationError
@@ -25,19 +25,9 @@ from jaxgmm.frames._moment_labels import moment_table
 from jaxgmm.frames._options import check_level
 from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames._restrictions import restriction_test
+from jaxgmm.frames._testing import coefficient_tests, critical_value, run_specification_test
 from jaxgmm.inference._kmeans import Distance
-from jaxgmm.inference._reference import Reference, Test
-from jaxgmm.inference._restrictions import t_tests
-
-
-def _coefficients(
-    params: Float[Array, " d"], cov: Float[Array, "d d"], law: Reference
-) -> tuple[Float[Array, "d d"], Test]:
-    return cov * law.variance_factor, t_tests(params, cov.diagonal() ** 0.5, law)
-
-
-def _critical_value(law: Reference, level: Float[Array, ""]) -> Float[Array, ""]:
-    return law.critical_value(level)
+from jaxgmm.inference._reference import Test
 
 
 class _Immutable:
@@ -60,33 +50,31 @@ class Result(_Immutable):
     @property
     def cov(self) -> pd.DataFrame:
         """The variance of `params`, with the small-sample or one-restriction fixed-G factor."""
-        names = list(self._fitted.about.names)
-        return pd.DataFrame(self._table[0], index=names, columns=names, copy=True)
+        return pd.DataFrame(self._table[0], index=self._names, columns=self._names, copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
-        return self._series(np.sqrt(np.diag(self._table[0])), "std_error")
+        return self._series(self._errors, "std_error")
 
     @property
     def tstats(self) -> pd.Series:
-        return (self.params / self.std_errors).rename("tstat")
+        return self._series(self._tstats, "tstat")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being zero."""
-        test = self._table[1]
-        return self._series(math.nan * self.params if test is None else test.pval, "pvalue")
+        return self._series(self._pvalues, "pvalue")
 
     def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the `lower` and `upper` bound of each parameter's interval."""
-        check_level(level)
-        law = self._fitted.law
-        margin = self.std_errors * (math.nan if law is None else self._run(_critical_value, law, np.asarray(level)))
-        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+        return self.tidy(level=level).loc[:, ["lower", "upper"]]
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients."""
-        return tidy_frame(self, level)
+        check_level(level)
+        law, params, errors = self._fitted.law, np.asarray(self._fit._final.params, float), self._errors
+        margin = errors * (math.nan if law is None else critical_value(self._fitted.settings.dtype, law, level))
+        return tidy_frame(self._names, params, errors, self._tstats, self._pvalues, margin)
 
     @property
     def nobs(self) -> int:
@@ -259,20 +247,39 @@ class Result(_Immutable):
     def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
         settings = self._fitted.settings
         law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
-        return self._run(test, self._fit, *args, inference=law)
+        return run_specification_test(self._fitted, test, *args, efficient=True, inference=law)
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, Test | None]:
         """The scaled variance, and the t tests if they have a law."""
-        if self._fitted.law is None:
-            return np.asarray(self._fit._variance), None
-        return self._run(_coefficients, self._fit._final.params, self._fit._variance, self._fitted.law)
+        law, params, variance = self._fitted.law, self._fit._final.params, np.asarray(self._fit._variance)
+        return (
+            (variance, None) if law is None else coefficient_tests(self._fitted.settings.dtype, law, params, variance)
+        )
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self._table[0]), dtype=float)
+
+    @property
+    def _tstats(self) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit
+            return np.asarray(self._fit._final.params) / self._errors
+
+    @property
+    def _pvalues(self) -> np.ndarray:
+        test = self._table[1]
+        return math.nan * self._errors if test is None else np.asarray(test.pval)
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._fitted.about.names)
 
     def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return to_host(self._fitted.settings.dtype, function, *args, **kwargs)
 
     def _series(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(np.array(values, float), index=list(self._fitted.about.names), name=name)
+        return pd.Series(np.array(values, float), index=self._names, name=name)
 
 
 class LinearResult(Result):
@@ -281,13 +288,14 @@ class LinearResult(Result):
     @cached_property
     def sargan(self) -> TestResult:
         """Sargan's test of overidentifying restrictions, from the first step. It assumes homoskedasticity."""
-        return labelled("Sargan", self._run(inference.sargan, self._fit), self._no_surplus, "not robust")
+        test = run_specification_test(self._fitted, inference.sargan, efficient=False)
+        return labelled("Sargan", test, self._no_surplus, "not robust")
 
     @cached_property
     def underidentification(self) -> TestResult:
         """Kleibergen and Paap's rank LM test, as robust as the fit. The null is that θ is not identified."""
         law = "large_g" if self._fitted.settings.inference == "large_g" else "fixed_g"
-        test = self._run(inference.underidentification, self._fit, inference=law)
+        test = run_specification_test(self._fitted, inference.underidentification, efficient=False, inference=law)
         restrictions = self._fitted.about.surplus + 1
         why = f"its {restrictions} restrictions have a singular covariance from {self.n_clusters} clusters"
         return labelled("Under-identification (Kleibergen-Paap)", test, why)

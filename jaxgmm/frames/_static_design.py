@@ -13,8 +13,9 @@ from jaxgmm.core._errors import EstimationError, warn
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.frames._calendar import TimeStep
 from jaxgmm.frames._collinearity import independent, report_dropped
+from jaxgmm.frames._columns import INTERCEPT, Columns
 from jaxgmm.frames._compiled import to_host
-from jaxgmm.frames._formula import INTERCEPT, Columns, Evaluator
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._panel_index import MAX_CELLS, PanelIndex
 from jaxgmm.frames._panel_sample import PanelSample, select_rows
 from jaxgmm.frames._rows import first_reason, tally

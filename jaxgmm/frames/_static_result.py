@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.core._model import unclustered
-from jaxgmm.frames._formula import INTERCEPT
+from jaxgmm.frames._columns import INTERCEPT
 from jaxgmm.frames._report import TestResult, labelled
 from jaxgmm.frames._result import Result
 from jaxgmm.frames._static_design import StaticDesign

@@ -11,10 +11,10 @@ from jaxgmm.core._estimate import check_choice
 from jaxgmm.core._precision import float_name
 from jaxgmm.core._status import Status
 from jaxgmm.frames._calendar import TimeStep
+from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import read_seed, seeded_key, to_host
 from jaxgmm.frames._diagnosis import CAUSES
 from jaxgmm.frames._exogeneity_result import ExogeneityResult, list_shifts
-from jaxgmm.frames._formula import Columns
 from jaxgmm.frames._options import check_count
 from jaxgmm.frames._panel_index import MAX_CELLS
 from jaxgmm.frames._rows import tally

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from jaxgmm.core._estimate import check_choice
-from jaxgmm.frames._formula import Columns, Evaluator
+from jaxgmm.frames._columns import Columns
+from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import check_count
 from jaxgmm.models._layout import Block, Equation, GMMBlock, IVBlock, check_lags
 from jaxgmm.models._periods import sargan_lags

@@ -11,6 +11,8 @@ _NAME = re.compile(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<bare>[^\W\d][\
 _ALIAS = re.compile(r"_column_((?:[0-9a-f]{2})*)_")
 _BRACKET = re.compile(rf"{_STRING}|(?P<open>[\w.]*[({{\[])|(?P<close>[)}}\]])|(?P<comma>,)")
 _LAGS = re.compile(r"\s*(-?\d+)\s*(?::\s*(-?\d+)\s*)?")
+_PLAIN_TERM = re.compile(r"lag\(([A-Za-z_]\w*), (-?\d+)\)|([A-Za-z_]\w*)", re.ASCII)
+_PLAIN_SUM = re.compile(r"([01]\+)?(#|\(#(\+#)*\))(\+(#|\(#(\+#)*\)))*")  # with # for each term
 _MOST_LAGS = 200
 
 
@@ -71,9 +73,25 @@ def _lag_terms(variable: str, first: int, last: int) -> str:
         raise ValueError(
             f"lag({unalias(variable)}, {first}:{last}) makes over {_MOST_LAGS} regressors. Use fewer lags."
         )
-    is_term = isinstance(ast.parse(variable, mode="eval").body, ast.Name | ast.Call)
+    try:
+        is_term = isinstance(ast.parse(variable, mode="eval").body, ast.Name | ast.Call)
+    except SyntaxError as error:
+        raise ValueError(
+            f"Cannot read {unalias(variable)!r} in lag(). Put a column name with spaces or signs in backticks."
+        ) from error
     current = variable if is_term else f"I({variable})"
     return f"({' + '.join(f'lag({variable}, {lag})' if lag else current for lag in range(first, last + 1))})"
+
+
+def plain_terms(text: str) -> tuple[bool, dict[str, tuple[str, int]]] | None:
+    """If an expanded formula only adds up columns and their lags, return whether it has an intercept, and its terms.
+
+    Each term's name maps to its column and lag.
+    """
+    if "#" in text or not _PLAIN_SUM.fullmatch(_PLAIN_TERM.sub("#", text).replace(" ", "")):
+        return None
+    terms = {unalias(term[0]): (unalias(term[1] or term[3]), int(term[2] or 0)) for term in _PLAIN_TERM.finditer(text)}
+    return not text.lstrip().startswith("0"), terms
 
 
 def split_instruments(text: str) -> tuple[str, str, str]:

@@ -13,7 +13,7 @@ from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._estimate import Fit, fit_moments
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
-from jaxgmm.core._tabulated import Tabulated
+from jaxgmm.core._tabulated import Reweighable, Tabulated
 from jaxgmm.inference._reference import Test, simulated_pvalue
 
 Statistic = TypeVar("Statistic")
@@ -90,7 +90,7 @@ class Population(eqx.Module):
         )
         self.moments = dataclasses.replace(
             moments,
-            model=Tabulated(model, fit.params) if _tabulates(fit) else model,
+            model=Reweighable(model, fit.params) if _tabulates(fit) else model,
             shift=moments.total(fit.params) / moments.size,
             center=moments.center if center is None else center,
         )
@@ -99,7 +99,7 @@ class Population(eqx.Module):
         """Fit G clusters drawn with replacement."""
         clusters = self.moments.weights.size
         picks = jax.random.bits(key, (clusters,), jnp.uint32) % jnp.uint32(clusters)
-        moments = dataclasses.replace(self.moments, weights=jnp.zeros_like(self.moments.weights).at[picks].add(1))
+        moments = dataclasses.replace(self.moments, counts=jnp.zeros_like(self.moments.weights).at[picks].add(1))
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
 
 

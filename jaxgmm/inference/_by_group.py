@@ -33,7 +33,7 @@ def by_group(fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int 
 
     def refit(group: Int[Array, ""]) -> GroupEstimates:
         part, weights = groups.isolate(group)
-        moments = dataclasses.replace(fit._moments, model=part, weights=weights)
+        moments = dataclasses.replace(fit._moments, model=part, counts=weights)
         own = fit_moments(moments, fit.params, fit.estimator, fit.covariance, fit._solver)
         return GroupEstimates(own.params, own.std_errors, own.status)
 

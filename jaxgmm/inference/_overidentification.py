@@ -2,13 +2,14 @@
 
 from typing import cast, get_args
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._estimate import Fit, check_choice, efficient_fit
 from jaxgmm.core._linalg import LeastSquares, Weight, independent_columns
-from jaxgmm.core._status import Status
+from jaxgmm.core._status import Status, first_failure
 from jaxgmm.core._steps import solve
 from jaxgmm.inference._reference import (
     FixedG,
@@ -54,35 +55,47 @@ def sargan(fit: Fit) -> Test:
     return chi2_test(jnp.where(fit.ok, stat, jnp.nan), fit._surplus)
 
 
-def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, " m"], *, inference: Inference = "large_g") -> Test:
+def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inference: Inference = "large_g") -> Test:
     """Test the `suspect` moments, given that the others hold. NaN if the others do not identify θ.
 
     The statistic is J less the J of the other moments, both under one Ω, so it is never negative. Its fixed-G
-    form is that of a test of p restrictions in a model with the other moments' J and q.
+    form is that of a test of p restrictions in a model with the other moments' J and q. A matrix `suspect` gives a
+    test for each row.
     """
     check_choice("inference", inference, get_args(Inference))
     fit, suspect = efficient_fit(fit), jnp.asarray(suspect, bool)
     moments = fit._moments
-    if suspect.shape != (fit.model.width,):
+    if suspect.shape[-1:] != (fit.model.width,):
         raise ValueError(f"suspect needs a flag for each of {fit.model.width} moments, not shape {suspect.shape}.")
     if inference != "large_g":
         check_fixed_g(fit)
         if not moments.center:
             raise EstimationError("The fixed-G difference-in-Hansen test needs center=True.")
     weighted_at = fit._first.params if fit.estimator == "two_step" and inference == "large_g" else fit.params
-    covariance = moments.covariance(weighted_at)
+    covariance, first_covariance = moments.covariance(weighted_at), moments.first_covariance()
+    slope, at_estimate = moments.jacobian(fit.params), moments.total(fit.params)
 
-    def criterion(kept: Bool[Array, " m"]) -> Float[Array, ""]:
+    def without(dropped: Bool[Array, " m"]) -> tuple[Float[Array, ""], Array]:
+        """Return J and the number of moments. One that only repeated a suspect one comes back into use."""
+        kept = jnp.where(dropped.any(), independent_columns(first_covariance, ~dropped), fit.model.active)
         weight = Weight(covariance, kept, moments.generalized_inverse)
-        theta, status, _ = solve(moments, weight, fit.params, fit._solver)
-        identified = LeastSquares(weight.whiten(moments.jacobian(theta))).status() == Status.OK.value
-        valid = identified & (status == Status.OK.value) & (kept.sum() >= theta.size)
-        return jnp.where(valid, weight.quadratic(moments.total(theta)), jnp.nan)
+        if fit.model.linear:
+            factors, white = LeastSquares(weight.whiten(slope)), weight.whiten(at_estimate)
+            status, j = factors.status(), jnp.sum((white - factors.basis @ (white @ factors.basis)) ** 2)
+        else:
+            theta, solved, _ = solve(moments, weight, fit.params, fit._solver)
+            status = first_failure(solved, LeastSquares(weight.whiten(moments.jacobian(theta))).status())
+            j = weight.quadratic(moments.total(theta))
+        return jnp.where((status == Status.OK.value) & (kept.sum() >= fit.params.size), j, jnp.nan), kept.sum()
 
-    # A moment that only repeated a suspect one comes back into use.
-    others = independent_columns(fit.model.first_covariance(moments.weights), ~suspect)
-    tested, excluding = fit.model.active.sum() - others.sum(), criterion(others)
-    difference = criterion(fit.model.active) - excluding
+    def unless_empty(group: tuple[Bool[Array, " m"], Array]) -> tuple[Float[Array, ""], Array]:
+        nothing = jnp.full((), jnp.nan, covariance.dtype), fit.model.active.sum()
+        return jax.lax.cond(group[0].any() | (group[1] == 0), without, lambda _: nothing, group[0])
+
+    groups = jnp.pad(suspect.reshape(-1, fit.model.width), ((1, 0), (0, 0)))  # the first drops nothing
+    criteria, counts = jax.lax.map(unless_empty, (groups, jnp.arange(len(groups))))
+    excluding, tested = (values.reshape(suspect.shape[:-1]) for values in (criteria[1:], counts[0] - counts[1:]))
+    difference = criteria[0] - excluding
     if not moments.generalized_inverse:
         difference = jnp.maximum(difference, 0)
     if inference == "large_g":

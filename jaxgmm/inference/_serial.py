@@ -1,6 +1,6 @@
 """Arellano and Bond's (1991) test for serial correlation in the differenced errors."""
 
-from typing import Protocol, get_args, runtime_checkable
+from typing import Protocol, cast, get_args, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,10 @@ class Panel(Protocol):
     def differenced_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]: ...
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]: ...
+
+
+class HomoskedasticPanel(Panel, Protocol):
+    """And what it needs besides if the errors are white noise."""
 
     def white_noise_covariances(self, loadings: Float[Array, "N T"]) -> tuple[Float[Array, ""], Float[Array, " m"]]: ...
 
@@ -44,18 +48,18 @@ def serial_test(
         raise TypeError("The serial correlation test is for dynamic panels, and not for bootstrap draws.")
     if isinstance(order, int) and order < 1:
         raise ValueError(f"order must be at least 1, not {order}.")
-    residuals, pull_back = jax.vjp(panel.differenced_residuals, theta)
-    periods = residuals.shape[1]
-    earlier = jnp.where(jnp.arange(periods) >= order, jnp.roll(residuals, order, axis=1), 0)
+    residuals, pull_back = jax.vjp(lambda theta: panel.differenced_residuals(theta).T, theta)
+    periods, white_noise = len(residuals), cast(HomoskedasticPanel, panel)
+    earlier = (jnp.arange(periods)[:, None] - order == jnp.arange(periods)).astype(residuals.dtype) @ residuals
     if fit._moments.homoskedastic:
-        earlier = jnp.where(panel.used[:, :periods], earlier, 0)
-    products = jnp.sum(earlier * residuals, axis=1)
+        earlier = jnp.where(white_noise.used.T[:periods], earlier, 0)
+    products = jnp.sum(earlier * residuals, axis=0)
     (slope,) = pull_back(earlier)
     total, cov, law = products.sum(), variance_scale * fit.cov, LargeG()
 
     if fit._moments.homoskedastic:
         error_variance = error_scale * model.error_variance(theta, fit._moments.weights)
-        own, with_moments = (error_variance * part for part in panel.white_noise_covariances(earlier))
+        own, with_moments = (error_variance * part for part in white_noise.white_noise_covariances(earlier.T))
     elif inference == "large_g":
         own, with_moments = products @ products, panel.total(theta, products)
     else:

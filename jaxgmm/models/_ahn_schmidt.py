@@ -64,26 +64,23 @@ class AhnSchmidt(Extension):
         self.in_use = self._not_implied(sums)
 
     def _instruments(self, theta: Float[Array, " d"]) -> Instruments:
-        complete, u = self.panel.complete, self.panel.level_residuals(theta)
+        complete, u = self.panel._complete, self.panel._errors(theta)
         if self.demean:
             u = jnp.where(complete, u - u.sum() / complete.sum().astype(u.dtype), 0)
-        periods = jnp.arange(complete.shape[1])
-        last = jnp.where(complete, periods, 0).max(axis=1, keepdims=True)
-        final = jnp.where(periods < last, jnp.where(periods == last, u, 0).sum(axis=1, keepdims=True), 0)
+        periods = jnp.arange(len(complete))[:, None]
+        last = jnp.where(complete, periods, 0).max(axis=0)
+        final = jnp.where(periods < last, jnp.where(periods == last, u, 0).sum(axis=0), 0)
         blocks = [final, u][: 1 + max(column.block for column in self._columns)]
-        return Instruments([block[:, None] for block in blocks], self._columns)
+        return Instruments.of([block[None] for block in blocks], self._columns)
 
     def added_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N a"]:
-        return self._instruments(theta).times(self.differenced_residuals(theta))
-
-    def added_total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " a"]:
-        return self._instruments(theta).total(weights[:, None] * self.differenced_residuals(theta))
+        return self._instruments(theta).times(self.differenced_residuals(theta).T).T
 
     def added_rows(self) -> Sequence[int | None]:
         return [column.rows.start if len(column.rows) == 1 else None for column in self._columns]
 
     def added_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "a a"]:
-        matrix, rows = self.panel._error_transform("fd"), transformed_rows(self.panel.complete, "fd")
+        matrix, rows = self.panel._error_transform("fd"), transformed_rows(self.panel._complete, "fd")
         return self._instruments(self.start).gram(matrix @ matrix.T, rows, weights)
 
     def _not_implied(self, sums: Float[Array, "N m"]) -> Bool[Array, " a"]:
@@ -108,5 +105,5 @@ def _pilot(model: Model) -> Float[Array, " d"]:
     """Return the one-step estimate, or the model's own start if it has none."""
     if model.width < model.start.size:
         return model.start
-    step = first_step(Moments(model, jnp.ones_like(model.sizes)), model.start, Solver())
+    step = first_step(Moments(model), model.start, Solver())
     return jnp.where(step.status == Status.OK.value, step.params, model.start)

@@ -60,7 +60,7 @@ class ClusteredAutoregression(FixedClusters):
         pair, complete = jnp.dstack([panel.outcome, panel.regressors]), panel.complete
         self._means = average(pair, complete, (0, 1))[0, 0]
         changes = (pair - jnp.roll(pair, 1, axis=1)) / 2**0.5
-        self._shocks = self._members(transformed_rows(complete, "fd")).covariances(changes)
+        self._shocks = self._members(transformed_rows(complete.T, "fd").T).covariances(changes)
         self._effects = _across_periods(masked(pair - self._means, complete), self._members(complete))
         self._past = jnp.moveaxis(earlier_sum(jnp.dstack([complete.astype(y.dtype), pair])), 2, 0)
         self._initial, self._later = first_value(panel.regressors, complete)[..., 0], later_count(complete, y.dtype)

@@ -68,22 +68,27 @@ class CountPanel(DynamicPanel):
         if constant:
             ones = GMMBlock(jnp.ones_like(outcome), (0, 0), collapse=constant == "collapsed")
             instruments = [*map(_centred, instruments), ones]
-        super().__init__(outcome, regressors, instruments, transform=transform, presample=presample)
+        weight = "full" if first_weight == "full" else "identity"
+        super().__init__(
+            outcome, regressors, instruments, transform=transform, first_weight=weight, presample=presample
+        )
         self.first_weight, self.feedback = first_weight, feedback
+        if first_weight == "unweighted":
+            self._sample_covariance = self.first_covariance(self.sizes)
         self._own_parts = None if h0 is None and h1 is None else (h0, h1)
-        x, complete = self.regressors, self.complete
-        if feedback not in range(1 if self._own_parts else x.shape[2] + 1):
-            raise ValueError(f"feedback must be from 0 to {x.shape[2]}, and 0 with h0 or h1, not {feedback!r}.")
+        x, complete, count = self._regressors, self._complete, len(self._regressors)
+        if feedback not in range(1 if self._own_parts else count + 1):
+            raise ValueError(f"feedback must be from 0 to {count}, and 0 with h0 or h1, not {feedback!r}.")
 
-        self._centre = x.sum(axis=(0, 1)) / complete.sum().astype(x.dtype)
+        self._centre = x.sum(axis=(1, 2)) / complete.sum().astype(x.dtype)
         # Empty cells copy a real one: a zero might lie outside the domain of h0 or h1, and spoil the derivatives.
-        self.regressors = jnp.where(complete[..., None], x, x[jnp.unravel_index(complete.argmax(), complete.shape)])
+        self._regressors = jnp.where(complete, x, x.reshape(count, -1)[:, complete.argmax(), None, None])
         if start is not None:
             self.start = jnp.asarray(start, x.dtype)
-            if self.start.ndim != 1 or not (self._own_parts or self.start.size == x.shape[2]):
+            if self.start.ndim != 1 or not (self._own_parts or self.start.size == count):
                 raise ValueError(f"start must be a vector with an entry for each parameter, not {self.start.shape}.")
-        elif not self._own_parts and feedback < x.shape[2]:
-            self.start = self.start.at[feedback:].set(_rough_slopes(self.outcome, x[..., feedback:], complete))
+        elif not self._own_parts and feedback < count:
+            self.start = self.start.at[feedback:].set(_rough_slopes(self._outcome, x[feedback:], complete))
 
     @property
     def linear(self) -> bool:
@@ -93,17 +98,20 @@ class CountPanel(DynamicPanel):
         self, theta: Float[Array, " d"], regressors: Float[Array, "N T k"]
     ) -> tuple[Float[Array, "N T"], Float[Array, "N T"]]:
         """Return h0 and h1 at any values of the regressors."""
+        h0, h1 = self._parts(theta, regressors.T)
+        return h0.T, h1.T
+
+    def _parts(self, theta: Float[Array, " d"], x: Float[Array, "k T N"]) -> tuple[Array, Array]:
         if self._own_parts:
             h0, h1 = self._own_parts
-            return _each_cell(h0, 0, theta, regressors), _each_cell(h1, 1, theta, regressors)
+            return _each_cell(h0, 0, theta, x), _each_cell(h1, 1, theta, x)
         lags = self.feedback
-        index = (regressors - self._centre)[..., lags:] @ theta[lags:]
-        return regressors[..., :lags] @ theta[:lags], jnp.exp(index)
+        index = jnp.tensordot(theta[lags:], (x - self._centre[:, None, None])[lags:], 1)
+        return jnp.tensordot(theta[:lags], x[:lags], 1), jnp.exp(index)
 
-    def level_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]:
-        """Return u_it, which includes the unit's effect, and zero in incomplete periods."""
-        h0, h1 = self.parts(theta, self.regressors)
-        return jnp.where(self.complete, (self.outcome - h0) / h1, 0)
+    def _errors(self, theta: Float[Array, " d"]) -> Float[Array, "T N"]:
+        h0, h1 = self._parts(theta, self._regressors)
+        return jnp.where(self._complete, (self._outcome - h0) / h1, 0)
 
     def counterfactual(self, theta: Float[Array, " d"], regressors: Float[Array, "N T k"]) -> Float[Array, "N T"]:
         """Return h0 + h1 u at other regressors, with each u_it as it is. Zero in incomplete periods."""
@@ -131,24 +139,24 @@ def _centred(block: Block) -> Block:
 
 
 def _each_cell(
-    part: Part | None, default: float, theta: Float[Array, " d"], regressors: Float[Array, "N T k"]
-) -> Float[Array, "N T"]:
+    part: Part | None, default: float, theta: Float[Array, " d"], regressors: Float[Array, "k T N"]
+) -> Float[Array, "T N"]:
     def one_cell(x: Float[Array, " k"]) -> Float[Array, ""]:
         value = jnp.asarray(default if part is None else part(theta, x), x.dtype)
         if value.size != 1:
             raise ValueError(f"h0 and h1 must return one number for one period, not shape {value.shape}.")
         return value.reshape(())
 
-    return jax.vmap(jax.vmap(one_cell))(regressors)
+    return jax.vmap(jax.vmap(one_cell, 1), 1)(regressors)
 
 
-def _rough_slopes(y: Float[Array, "N T"], x: Float[Array, "N T k"], complete: Bool[Array, "N T"]) -> Float[Array, " k"]:
+def _rough_slopes(y: Float[Array, "T N"], x: Float[Array, "k T N"], complete: Bool[Array, "T N"]) -> Float[Array, " k"]:
     """Take one Newton step from zero towards the fixed-effects Poisson estimate. `y` and `x` are 0 in empty cells.
 
     That regresses y over its unit's mean, a number from 0 to T, on x within units, so it stays moderate.
     """
-    periods = jnp.maximum(complete.sum(axis=1), 1).astype(y.dtype)
-    within = jnp.where(complete[..., None], x - (x.sum(axis=1) / periods[:, None])[:, None], 0)
-    information = jnp.einsum("n,nta,ntb->ab", y.sum(axis=1) / periods, within, within)
-    slopes = Weight(information, independent_columns(information)).times(jnp.einsum("nt,nta->a", y, within))
+    periods = jnp.maximum(complete.sum(axis=0), 1).astype(y.dtype)
+    within = jnp.where(complete, x - x.sum(axis=1, keepdims=True) / periods, 0)
+    information = jnp.tensordot(within * (y.sum(axis=0) / periods), within, ((1, 2), (1, 2)))
+    slopes = Weight(information, independent_columns(information)).times(jnp.tensordot(within, y))
     return jnp.where(jnp.isfinite(slopes), slopes, 0)

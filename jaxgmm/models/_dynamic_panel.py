@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.core._linalg import independent_columns
 from jaxgmm.core._model import Model
-from jaxgmm.models._arrays import as_floats, take_rows
-from jaxgmm.models._instruments import Instruments
+from jaxgmm.models._arrays import as_floats
+from jaxgmm.models._instruments import Instruments, stack_sources
 from jaxgmm.models._layout import Block, Column, IVBlock, plan_columns
-from jaxgmm.models._transforms import Transform, remove_effect, transform_matrix, transformed_rows
+from jaxgmm.models._transforms import Transform, lagged, remove_effect, stack_rows, transform_matrix, transformed_rows
 
 FirstWeight = Literal["full", "block", "identity"]
 
@@ -31,17 +31,17 @@ class DynamicPanel(Model):
         presample: how many leading periods only supply instruments, usually the longest lag in x.
     """
 
-    outcome: Float[Array, "N T"]
-    regressors: Float[Array, "N T d"]
-    complete: Bool[Array, "N T"]
-    """Where y, x and the standard instruments all exist."""
+    # Units come last in what is stored, so that loops over the data are long and contiguous.
+    _outcome: Float[Array, "T N"]
+    _regressors: Float[Array, "d T N"]
+    _complete: Bool[Array, "T N"]
     start: Float[Array, " d"]
     sizes: Float[Array, " N"]
     transform: str = eqx.field(static=True)
     system: bool = eqx.field(static=True)
     first_weight: str = eqx.field(static=True)
     _instruments: Instruments
-    _columns: tuple[Column, ...] = eqx.field(static=True)
+    _sample_covariance: Float[Array, "m m"]
     _active: Bool[Array, " m"]
 
     def __init__(
@@ -54,6 +54,7 @@ class DynamicPanel(Model):
         system: bool = False,
         first_weight: FirstWeight = "full",
         presample: int = 0,
+        _pattern: Int[Array, "R m"] | None = None,
     ):
         check_choice("transform", transform, get_args(Transform))
         check_choice("first_weight", first_weight, get_args(FirstWeight))
@@ -66,31 +67,61 @@ class DynamicPanel(Model):
         if not system and any(block.equation == "level" for block in instruments):
             raise ValueError("An instrument for the level equation needs system=True.")
         self.transform, self.system, self.first_weight = transform, system, first_weight
-        self._columns = tuple(plan_columns(instruments, y.shape[1], system, presample))
-        if not self._columns:
-            raise ValueError(f"No instrument falls within the {y.shape[1]} periods. Use shorter lags.")
-
-        blocks = [(block, array.reshape(*y.shape, -1)) for block, array in zip(instruments, values, strict=True)]
-        complete = (jnp.arange(y.shape[1]) >= presample) & ~jnp.isnan(y)
+        blocks = [(block, array.reshape(*y.shape, -1).T) for block, array in zip(instruments, values, strict=True)]
+        y, x = y.T, x.T
+        complete = (jnp.arange(len(y)) >= presample)[:, None] & ~jnp.isnan(y)
         for array in (x, *(array for block, array in blocks if isinstance(block, IVBlock))):
-            complete &= ~jnp.isnan(array).any(axis=2)
-        self.complete = complete
-        self.outcome, self.regressors = jnp.where(complete, y, 0), jnp.where(complete[..., None], x, 0)
-        self.start, self.sizes = jnp.zeros(x.shape[2], y.dtype), self.used.any(axis=1).astype(y.dtype)
-        self._instruments = Instruments([self._sources(*pair) for pair in blocks], self._columns)
-        self._active = independent_columns(self.first_covariance(jnp.ones_like(self.sizes)))
+            complete &= ~jnp.isnan(array).any(axis=0)
+        self._complete, self._outcome, self._regressors = complete, jnp.where(complete, y, 0), jnp.where(complete, x, 0)
+        self.start, self.sizes = jnp.zeros(len(x), y.dtype), self._used.any(axis=0).astype(y.dtype)
 
-    def _sources(self, block: Block, values: Float[Array, "N T v"]) -> Float[Array, "N v R"]:
+        sources = [self._sources(*pair) for pair in blocks]
+        if _pattern is not None:
+            self._instruments = Instruments(stack_sources(sources), _pattern)
+        elif columns := plan_columns(instruments, len(y), system, presample):
+            self._instruments = Instruments.of(sources, columns)
+        else:
+            raise ValueError(f"No instrument falls within the {len(y)} periods. Use shorter lags.")
+        self._sample_covariance = DynamicPanel.first_covariance(self, jnp.ones_like(self.sizes))
+        self._active = independent_columns(self._sample_covariance)
+
+    def _sources(self, block: Block, series: Float[Array, "v T N"]) -> Float[Array, "v R N"]:
         """What a block's variables put in each row, before lagging."""
-        series = values.swapaxes(1, 2)
         if isinstance(block, IVBlock):
-            return self._stack(series, self.complete[:, None])
+            return self._stack(series)
         if self.system:
-            series = jnp.concatenate([series, jnp.diff(series, prepend=jnp.nan)], axis=2)
+            series = jnp.concatenate([series, series - lagged(series, jnp.nan)], axis=1)
         return jnp.where(jnp.isnan(series), 0, series)
 
-    def _stack(self, levels: Float[Array, "... T"], complete: Bool[Array, "... T"]) -> Float[Array, "... R"]:
-        return stack_rows(levels, complete, self.transform, self.system)
+    def _stack(self, levels: Float[Array, "... T N"]) -> Float[Array, "... R N"]:
+        return stack_rows(levels, self._complete, self.transform, self.system)
+
+    @property
+    def outcome(self) -> Float[Array, "N T"]:
+        return self._outcome.T
+
+    @property
+    def regressors(self) -> Float[Array, "N T d"]:
+        return self._regressors.T
+
+    @property
+    def complete(self) -> Bool[Array, "N T"]:
+        """Where y, x and the standard instruments all exist."""
+        return self._complete.T
+
+    @property
+    def used(self) -> Bool[Array, "N R"]:
+        """The rows that enter the moments: T transformed ones, then in a system T in levels."""
+        return self._used.T
+
+    @property
+    def _used(self) -> Bool[Array, "R N"]:
+        rows = transformed_rows(self._complete, self.transform)
+        return jnp.vstack([rows, self._complete]) if self.system else rows
+
+    @property
+    def _columns(self) -> tuple[Column, ...]:
+        return self._instruments.columns
 
     @property
     def linear(self) -> bool:
@@ -102,44 +133,43 @@ class DynamicPanel(Model):
 
     @property
     def width(self) -> int:
-        return len(self._columns)
+        return self._instruments.width
 
-    @property
-    def used(self) -> Bool[Array, "N R"]:
-        """The rows that enter the moments: T transformed ones, then in a system T in levels."""
-        rows = transformed_rows(self.complete, self.transform)
-        return jnp.hstack([rows, self.complete]) if self.system else rows
+    def _errors(self, theta: Float[Array, " d"]) -> Float[Array, "T N"]:
+        return self._outcome - jnp.tensordot(theta, self._regressors, 1)
 
     def level_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]:
-        """Return η_i + u_it, and zero in incomplete periods."""
-        return self.outcome - self.regressors @ theta
+        """Return the errors in levels, which include the unit's effect, and zero in incomplete periods."""
+        return self._errors(theta).T
+
+    def differenced_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]:
+        """Return Δu_it whatever the transformation, and zero where it does not exist."""
+        return remove_effect(self._errors(theta), self._complete, "fd").T
 
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N R"]:
-        return self._stack(self.level_residuals(theta), self.complete)
+        return self._stack(self._errors(theta)).T
 
     def take(self, rows: Int[Array, " k"]) -> Model:
-        return take_rows(
-            self, rows, lambda model: (model.outcome, model.regressors, model.complete, model._instruments.sources)
-        )
+        return eqx.tree_at(by_unit, self, replace_fn=lambda array: array[..., rows])
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N m"]:
-        return self._instruments.times(self.residuals(theta))
-
-    def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]:
-        return self._instruments.total(weights[:, None] * self.residuals(theta))
+        return self._instruments.times(self.residuals(theta).T).T
 
     def first_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "m m"]:
-        identity = jnp.eye(self.outcome.shape[1], dtype=self.outcome.dtype)
         matrix = self._error_transform(self.transform)
         middle = matrix @ matrix.T
         if self.system:
             cross = matrix if self.first_weight == "full" else 0 * matrix
-            middle = jnp.block([[middle, cross], [cross.T, identity]])
-        return self._instruments.gram(middle, self.used, weights)
+            middle = jnp.block([[middle, cross], [cross.T, jnp.eye(len(matrix), dtype=matrix.dtype)]])
+        return self._instruments.gram(middle, self._used, weights)
+
+    @property
+    def sample_covariance(self) -> Float[Array, "m m"]:
+        return self._sample_covariance
 
     def _error_transform(self, transform: str) -> Float[Array, "T T"]:
         """The map from white noise to transformed errors that the first-step weight assumes."""
-        periods, dtype = self.outcome.shape[1], self.outcome.dtype
+        periods, dtype = len(self._outcome), self._outcome.dtype
         if self.first_weight == "identity":
             return jnp.eye(periods, dtype=dtype)
         return transform_matrix(periods, transform, dtype)
@@ -149,29 +179,25 @@ class DynamicPanel(Model):
         """Whether σ² comes from the level rows rather than the transformed ones."""
         return self.system and self.first_weight == "identity"
 
-    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, ""]:
-        periods = self.outcome.shape[1]
-        rows = slice(periods, None) if self.variance_from_levels else slice(periods)
-        squares = jnp.sum(self.residuals(theta)[:, rows] ** 2, axis=1)
-        counts = self.used[:, rows].sum(axis=1).astype(squares.dtype)
+    def _variance_shares(self, weights: Float[Array, " N"]) -> Float[Array, "R N"]:
+        """The weight of each squared residual in σ²."""
+        used = self._used
+        in_levels = jnp.arange(len(used))[:, None] >= len(self._outcome)
+        counts = jnp.where(used & (in_levels == self.variance_from_levels), weights, 0)
         doubled = self.transform == "fd" and self.first_weight != "identity"
-        return weights @ squares / (weights @ counts) / (1 + doubled)
+        return counts / (counts.sum() * (1 + doubled))
 
-    def differenced_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]:
-        """Return Δu_it whatever the transformation, and zero where it does not exist."""
-        return remove_effect(self.level_residuals(theta), self.complete, "fd")
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, ""]:
+        return jnp.vdot(self._variance_shares(weights), self.residuals(theta).T ** 2)
 
     def white_noise_covariances(self, loadings: Float[Array, "N T"]) -> tuple[Float[Array, ""], Float[Array, " m"]]:
         """For errors of unit variance, return Var(Σ w_i'Δu_i) and its covariance with the moments."""
-        on_errors = loadings @ self._error_transform("fd")
-        rows = on_errors @ self._error_transform(self.transform).T
-        rows = jnp.hstack([rows, jnp.zeros_like(rows)]) if self.system else rows
-        return jnp.sum(on_errors**2), self._instruments.total(jnp.where(self.used, rows, 0))
+        on_errors = self._error_transform("fd").T @ loadings.T
+        rows = self._error_transform(self.transform) @ on_errors
+        rows = jnp.vstack([rows, jnp.zeros_like(rows)]) if self.system else rows
+        return jnp.sum(on_errors**2), self._instruments.times(jnp.where(self._used, rows, 0)).sum(axis=1)
 
 
-def stack_rows(
-    levels: Float[Array, "... T"], complete: Bool[Array, "... T"], transform: str, system: bool
-) -> Float[Array, "... R"]:
-    """Turn a variable in levels into its column of the estimating equations."""
-    transformed = remove_effect(levels, complete, transform)
-    return jnp.concatenate([transformed, jnp.where(complete, levels, 0)], axis=-1) if system else transformed
+def by_unit(panel: DynamicPanel) -> tuple[Array, ...]:
+    """The arrays whose last axis runs over units."""
+    return panel.sizes, panel._outcome, panel._regressors, panel._complete, panel._instruments.sources

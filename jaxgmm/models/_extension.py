@@ -33,9 +33,6 @@ class Extension(Model):
     def added_rows(self) -> Sequence[int | None]:
         """Return the row of each added moment, with those in levels after the others; None if it has several."""
 
-    def added_total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " a"]:
-        return weights @ self.added_sums(theta)
-
     @property
     def panel(self) -> DynamicPanel:
         """The model under all extensions."""
@@ -55,10 +52,7 @@ class Extension(Model):
         return np.append(inner, [min(inner.min(), 0) - 1 if row is None else row for row in self.added_rows()])
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N m"]:
-        return jnp.hstack([self.inner.cluster_sums(theta), self.added_sums(theta)])
-
-    def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]:
-        return jnp.concatenate([self.inner.total(theta, weights), self.added_total(theta, weights)])
+        return jnp.vstack([self.inner.cluster_sums(theta).T, self.added_sums(theta).T]).T
 
     def first_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "m m"]:
         unweighted = self.panel.first_weight == "unweighted"
@@ -66,17 +60,8 @@ class Extension(Model):
         # Zeros keep a moment that is switched off from returning in a difference-in-Hansen test.
         return block_diag(self.inner.first_covariance(weights), jnp.where(self.in_use[:, None] & self.in_use, added, 0))
 
-    # What the test for serial correlation needs.
-
-    @property
-    def used(self) -> Bool[Array, "N R"]:
-        return self.panel.used
-
     def differenced_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]:
         return self.panel.differenced_residuals(theta)
-
-    def white_noise_covariances(self, loadings: Float[Array, "N T"]) -> tuple[Float[Array, ""], Float[Array, " m"]]:
-        raise TypeError(f"{type(self).__name__} has no homoskedastic covariance; use a robust one.")
 
 
 def base_panel(model: Model) -> DynamicPanel:

@@ -11,11 +11,11 @@ from jaxgmm.models._transforms import remove_effect, transformed_rows
 
 def deviations(values: Float[Array, "N T k"], complete: Bool[Array, "N T"]) -> Float[Array, "N T k"]:
     """Return √(h/(h+1)) (a_t − the mean of the h later complete periods), or zero if there is no such equation."""
-    return jnp.roll(remove_effect(values.swapaxes(1, 2), complete[:, None], "fod"), -1, axis=2).swapaxes(1, 2)
+    return jnp.roll(remove_effect(values.T, complete.T, "fod").T, -1, axis=1)
 
 
 def has_deviation(complete: Bool[Array, "N T"]) -> Bool[Array, "N T"]:
-    return jnp.roll(transformed_rows(complete, "fod"), -1, axis=1)
+    return jnp.roll(transformed_rows(complete.T, "fod").T, -1, axis=1)
 
 
 def earlier_sum(values: Float[Array, "N T ..."]) -> Float[Array, "N T ..."]:

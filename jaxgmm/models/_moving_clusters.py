@@ -63,10 +63,10 @@ class TwoWayMoments(Moments):
         counts = [masked(1 / members.count, members.present).sum() for members in self.crossed.groupings[:2]]
         return jnp.minimum(*counts).round()
 
-    def long_run(self, left: Float[Array, "N a"], right: Float[Array, "N b"]) -> Float[Array, "a b"]:
-        """Return the sum of l_i r_l' over such pairs. It is NaN for resampled units, which are not independent."""
-        first, second, both = (members.total(right[:, None])[:, 0] for members in self.crossed.groupings)
-        return jnp.where((self.weights == 1).all(), left.T @ (first + second - both), jnp.nan)
+    def paired(self, values: Float[Array, "b N"]) -> Float[Array, "b N"]:
+        """Sum over the units that share a cluster with each. NaN for resampled units, which are not independent."""
+        first, second, both = (members.total(values.T[:, None])[:, 0] for members in self.crossed.groupings)
+        return jnp.where((self.weights == 1).all(), first + second - both, jnp.nan).T
 
 
 class MovingClusters(WorkingModel):
@@ -153,7 +153,7 @@ class MovingClusters(WorkingModel):
         return self._forecast
 
     def _estimate(self, model: Model, estimator: str = "one_step", center: bool = False) -> Fit:
-        moments = TwoWayMoments(model, jnp.ones_like(model.sizes), center=center, crossed=self._actual)
+        moments = TwoWayMoments(model, center=center, crossed=self._actual)
         return fit_moments(moments, model.start, estimator, "sandwich", Solver())
 
 

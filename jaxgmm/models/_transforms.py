@@ -1,4 +1,4 @@
-"""Transformations that remove a unit's effect, on a calendar grid with gaps."""
+"""Transformations that remove a unit's effect, on a calendar grid with gaps. Time is the last axis but one."""
 
 from typing import Literal
 
@@ -9,27 +9,27 @@ from jaxtyping import Array, Bool, Float, Shaped
 Transform = Literal["fd", "fod"]
 
 
-def lagged(values: Shaped[Array, "... T"], periods: int = 1) -> Shaped[Array, "... T"]:
-    """Move values later in time, and fill the start with zeros."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(periods, 0)]
-    return jnp.pad(values, padding)[..., : values.shape[-1]]
+def lagged(values: Shaped[Array, "... T n"], fill: float = 0) -> Shaped[Array, "... T n"]:
+    """Move values one period later."""
+    padding = [(0, 0, 0)] * (values.ndim - 2) + [(1, -1, 0), (0, 0, 0)]
+    return jax.lax.pad(values, jnp.asarray(fill, values.dtype), padding)
 
 
-def _later_sum(values: Float[Array, "... T"]) -> Float[Array, "... T"]:
-    periods = values.shape[-1]
-    return values @ jnp.tril(jnp.ones((periods, periods), values.dtype), -1)
+def _later_sum(values: Float[Array, "... T n"]) -> Float[Array, "... T n"]:
+    periods = values.shape[-2]
+    return jnp.triu(jnp.ones((periods, periods), values.dtype), 1) @ values
 
 
-def transformed_rows(complete: Bool[Array, "... T"], transform: str) -> Bool[Array, "... T"]:
+def transformed_rows(complete: Bool[Array, "... T n"], transform: str) -> Bool[Array, "... T n"]:
     """Mark the transformed rows that exist, given the periods in which a unit is complete."""
     if transform == "fd":
         return complete & lagged(complete)
-    return lagged(complete) & (jax.lax.cummax(complete.astype(jnp.int8), complete.ndim - 1, reverse=True) > 0)
+    return lagged(complete & (_later_sum(complete.astype(jnp.float32)) > 0))
 
 
 def remove_effect(
-    values: Float[Array, "... T"], complete: Bool[Array, "... T"], transform: str
-) -> Float[Array, "... T"]:
+    values: Float[Array, "... T n"], complete: Bool[Array, "... T #n"], transform: str
+) -> Float[Array, "... T n"]:
     """Take first differences, which never bridge a gap, or forward orthogonal deviations.
 
     The deviation of period t is √(k/(k+1)) (x_t − mean of the k later complete periods). It is stored at
@@ -38,14 +38,22 @@ def remove_effect(
     if transform == "fd":
         result = values - lagged(values)
     else:
-        is_first = complete & (jnp.cumsum(complete, axis=-1) == 1)
-        origin = jnp.where(is_first, values, 0).sum(axis=-1, keepdims=True)
+        later = _later_sum(complete.astype(values.dtype))
+        origin = jnp.where(complete & (later == 0), values, 0).sum(axis=-2, keepdims=True)
         values = jnp.where(complete, values - origin, 0)  # so that a constant gives exact zeros
-        later = jnp.maximum(_later_sum(complete.astype(values.dtype)), 1)
+        later = jnp.maximum(later, 1)
         result = lagged(jnp.sqrt(later / (later + 1)) * (values - _later_sum(values) / later))
     return jnp.where(transformed_rows(complete, transform), result, 0)
 
 
+def stack_rows(
+    levels: Float[Array, "... T N"], complete: Bool[Array, "T N"], transform: str, system: bool
+) -> Float[Array, "... R N"]:
+    """Turn a variable in levels into its column of the estimating equations."""
+    transformed = remove_effect(levels, complete, transform)
+    return jnp.concatenate([transformed, jnp.where(complete, levels, 0)], axis=-2) if system else transformed
+
+
 def transform_matrix(periods: int, transform: str, dtype: jnp.dtype) -> Float[Array, "T T"]:
     """Return M, the transformation of a unit that is complete on the whole grid."""
-    return remove_effect(jnp.eye(periods, dtype=dtype), jnp.ones(periods, bool), transform).T
+    return remove_effect(jnp.eye(periods, dtype=dtype), jnp.ones((periods, 1), bool), transform)

@@ -60,12 +60,13 @@ def draw_line(key: PRNGKeyArray, units: int, periods: int, loads: tuple[Array, A
     """Draw independent units, and mix them with the symmetric root of λ^|i − j|, which is a filter."""
     ring: Any = next_fast_len(units + 60, real=True)  # the spare units keep the two ends apart
     gaussian_key, skewed_key, scale_key = jax.random.split(key, 3)
-    gaussian = jg.random.normal(gaussian_key, (len(loads[0]), ring))
-    skewed = jg.random.normal(skewed_key, (len(loads[1]), ring)) ** 2 - 1
-    independent = loads[0].T @ gaussian + (0.5 + jg.random.uniform(scale_key, ring)) * (loads[1].T @ skewed)
+    single = np.float32  # the precision of the normal draws, and twice as fast
+    gaussian = loads[0].T.astype(single) @ jg.random.normal(gaussian_key, (len(loads[0]), ring), single)
+    skewed = loads[1].T.astype(single) @ (jg.random.normal(skewed_key, (len(loads[1]), ring), single) ** 2 - 1)
+    independent = gaussian + (0.5 + jg.random.uniform(scale_key, ring, single)) * skewed
     spectrum = (1 - lam**2) / (1 - 2 * lam * jnp.cos(2 * jnp.pi * jnp.fft.rfftfreq(ring)) + lam**2)
-    mixed = jnp.fft.irfft(jnp.fft.rfft(independent) * jnp.sqrt(spectrum), ring).T
-    return mixed[:units].reshape(units, periods, -1)
+    mixed = jnp.fft.irfft(jnp.fft.rfft(independent) * jnp.sqrt(spectrum).astype(single), ring)
+    return mixed[:, :units].astype(float).reshape(periods, -1, units).transpose(2, 0, 1)
 
 
 def arellano_bond(panel: Panel, sizes: Sequence[int], instruments: str) -> core.Model:
