@@ -16,13 +16,13 @@ ROWS, MOMENTS = 500, 10
 
 def design(normals: Any, xp: Any) -> tuple[Any, Any, Any]:
     """Return y, X and Z, with either NumPy or JAX as `xp`."""
-    v, e, z = normals[:, 0], normals[:, 1], xp.column_stack([xp.ones(ROWS), normals[:, 2:]])
-    x = xp.column_stack([z[:, :2], 0.2 * z[:, 2:].sum(axis=1) + v])
-    return x.sum(axis=1) + (0.5 * v + e) * xp.sqrt(0.5 + 0.5 * z[:, 2] ** 2), x, z
+    v, e, z = normals[0], normals[1], xp.vstack([xp.ones(ROWS), normals[2:]])
+    x = xp.vstack([z[:2], 0.2 * z[2:].sum(axis=0) + v])
+    return x.sum(axis=0) + (0.5 * v + e) * xp.sqrt(0.5 + 0.5 * z[2] ** 2), x.T, z.T
 
 
 def draw_with_numpy(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-    return design(rng.standard_normal((ROWS, MOMENTS + 1)), np)
+    return design(rng.standard_normal((MOMENTS + 1, ROWS)), np)
 
 
 def two_steps(y: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarray:
@@ -46,9 +46,8 @@ def analyse_with_scipy(y: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarra
 def analyse_with_statsmodels(y: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarray:
     from statsmodels.sandbox.regression.gmm import IVGMM
 
-    model = IVGMM(y, x, z)
-    options = {"disp": 0, "gtol": 1e-3 / ROWS}
-    return model.fitgmm_cu(two_steps(y, x, z), optim_args=options)
+    objective = partial(IVGMM(y, x, z).gmmobjective_cu, wargs={"centered": False})  # its fit() would centre
+    return optimize.fmin_bfgs(objective, two_steps(y, x, z), gtol=1e-3 / ROWS, disp=False)
 
 
 def fixed_sample() -> tuple[np.ndarray, ...]:
@@ -64,7 +63,7 @@ def with_jaxgmm() -> Job:
         model, solver = jg.models.LinearIV(y, x, z), jg.core.Solver(tolerance=TOLERANCE)
         return jg.core.estimate(model, estimator="cue", covariance="uncorrected", solver=solver).params
 
-    return batched(lambda key: design(jg.random.normal(key, (ROWS, MOMENTS + 1)), jnp), analyse, 20_000, fixed_sample())
+    return batched(lambda key: design(jg.random.normal(key, (MOMENTS + 1, ROWS)), jnp), analyse, 20_000, fixed_sample())
 
 
 def with_peer(analyse: Callable[..., np.ndarray], replications: int) -> Job:

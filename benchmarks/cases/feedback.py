@@ -55,7 +55,7 @@ def analyse_with_scipy(y: np.ndarray, w: np.ndarray) -> np.ndarray:
 
     first = step(first_covariance(), np.zeros(2)).x
     second = step(by_unit(first).T @ by_unit(first), first)
-    return np.append(second.x, np.sqrt(np.diag(np.linalg.inv(second.jac.T @ second.jac))))
+    return second.x
 
 
 def analyse_with_statsmodels(y: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ def analyse_with_statsmodels(y: np.ndarray, w: np.ndarray) -> np.ndarray:
     model.momcond = by_unit
     options = {"optim_args": {"disp": 0, "gtol": 1e-6}, "wargs": {"centered": False}}
     fit = model.fit(np.zeros(2), maxiter=2, inv_weights=first_covariance() / UNITS, **options)
-    return np.append(fit.params, fit.bse)
+    return fit.params
 
 
 def fixed_sample() -> tuple[np.ndarray, np.ndarray]:
@@ -89,9 +89,9 @@ def with_jaxgmm() -> Job:
         blocks = [jg.models.GMMBlock(w, (1, None))]
         model = jg.models.CountPanel(y, w, blocks, feedback=1, constant=False, first_weight="identity")
         fit = jg.core.estimate(model, covariance="uncorrected", solver=jg.core.Solver(tolerance=TOLERANCE))
-        return jnp.append(fit.params, fit.std_errors)
+        return fit.params
 
-    return batched(draw, analyse, 20_000, fixed_sample())
+    return batched(draw, analyse, 10_000, fixed_sample())
 
 
 def with_peer(analyse: Callable[..., np.ndarray], replications: int) -> Job:

@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -19,7 +20,7 @@ from jaxgmm.batch._devices import Hardware
 from jaxgmm.batch._trace import Trace
 
 CACHE_SIZE = 32  # compiled programs kept
-_CPU_CACHE_BYTES = 1 << 20  # a batch should fit in a core's cache
+_CPU_BATCH_BYTES = 1 << 17  # enough to hide an operation's overhead; more only makes fits wait for each other
 _CPU_BATCH, _ACCELERATOR_BATCH = 64, 1 << 16  # upper limits
 _BUFFER_BYTES = 1 << 18  # results of one dispatch, unless one batch needs more
 
@@ -43,7 +44,7 @@ class Kernel:
         portable = device.platform == "cpu" and not trace.calls_python
         self._serialized = serialize_executable.serialize(self._first) if portable else None
 
-    @property
+    @cached_property
     def memory(self) -> int:
         """Bytes that one dispatch needs, according to the compiler."""
         analysis = self._first.memory_analysis()
@@ -101,7 +102,7 @@ def build_kernel(trace: Trace, hardware: Hardware, batch_size: int | None, repli
 
 def _guess_batch_size(trace: Trace, hardware: Hardware, replications: int) -> int:
     if hardware.is_cpu:  # the same for any count and any CPU, so that rounding is too
-        return _power_of_two(min(_CPU_CACHE_BYTES // trace.working_bytes, _CPU_BATCH))
+        return _power_of_two(min(_CPU_BATCH_BYTES // trace.working_bytes, _CPU_BATCH))
     share = -(-replications // (len(hardware.devices) * jax.process_count()))
     fits = hardware.memory // (4 * trace.working_bytes)  # several operations' operands are alive at once
     return _power_of_two(min(fits, 2 * share - 1, _ACCELERATOR_BATCH))

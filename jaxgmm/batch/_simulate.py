@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -89,6 +89,30 @@ def simulate_grid(
         )
     together(lambda: check_grid_folder(root) if jax.process_index() == 0 else None)
     return _run_points(replicate, points, folders, settings)
+
+
+def simulate_unchanging(
+    replicate: Callable[..., PyTree],
+    replications: int,
+    seed: int,
+    design: Mapping[str, Any],
+    batch_size: int | None,
+    dtype: str,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Simulation:
+    """`simulate` for a function that reads only its arguments and lasting functions, so its trace can be kept."""
+    settings = together(lambda: _settings(replications, seed, batch_size, None, dtype, None))
+    with simulation_scope(dtype):
+        arguments = Design(design)
+        traces = _kept_traces(replicate, dtype, arguments.signature)
+        if not traces:
+            traces.append(together(partial(trace_replication, replicate, arguments)))
+        return together(partial(Run, traces[0], arguments, settings, _folder(checkpoint))).finish("")
+
+
+@lru_cache(16)
+def _kept_traces(*_key: Hashable) -> list[Trace]:
+    return []
 
 
 def _run_points(

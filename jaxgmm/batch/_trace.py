@@ -5,12 +5,14 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
 from jaxtyping import Array, PRNGKeyArray, PyTree, Shaped, UInt32
 
 from jaxgmm.batch._design import Design
@@ -45,7 +47,7 @@ class Trace:
     def result_bytes(self) -> int:
         return sum(map(_bytes, self.program.out_avals))
 
-    @property
+    @cached_property
     def working_bytes(self) -> int:
         """A guess at working memory without compiling: the operands of the largest operation."""
         return max(
@@ -53,7 +55,7 @@ class Trace:
             for equation in _equations(self.program.jaxpr)
         )
 
-    @property
+    @cached_property
     def calls_python(self) -> bool:
         """Whether the program has host callbacks, whose code the fingerprint cannot see."""
         names = (equation.primitive.name for equation in _equations(self.program.jaxpr))
@@ -109,6 +111,14 @@ def _check_result(result: PyTree) -> PyTree[Array]:
     if isinstance(result, dict) and "ok" in result and getattr(result["ok"], "dtype", None) != np.bool_:
         raise TypeError("The entry 'ok' of a result marks success. Make it a boolean, or rename it.")
     return result
+
+
+def factorises_in_batches(program: ClosedJaxpr) -> bool:
+    """Whether any LAPACK routine is given several matrices at once."""
+    defined = vars(import_module("jax._src.lax.linalg")).values()
+    routines = {value for value in defined if isinstance(value, Primitive)}
+    calls: list[Any] = [equation for equation in _equations(program.jaxpr) if equation.primitive in routines]
+    return any(variable.aval.ndim > 2 for call in calls for variable in call.invars)
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

@@ -151,7 +151,7 @@ def fit_after(moments: Moments, first: Step, estimator: str, covariance: str, so
     elif estimator == "iterated":
         final, rounds = iterate(moments, first.params, solver)
     else:  # a homoskedastic second step only rescales the first weight to Ω⁻¹
-        final, rounds = second_step(moments, first.params, solver), jnp.int32(estimator != "one_step")
+        final, rounds = second_step(moments, first, solver), jnp.int32(estimator != "one_step")
     if estimator == "cue":
         statuses.append(final.status)
         final = update_continuously(moments, final.params, solver)

@@ -34,7 +34,7 @@ def jacobian(
     if footprint * point.size <= WORKING_SIZE:
         return jax.jacfwd(function)(point)
     directions = jnp.eye(point.size, dtype=point.dtype)
-    columns = jax.lax.map(lambda direction: jax.jvp(function, (point,), (direction,))[1], directions)
+    columns = jax.lax.map(jax.linearize(function, point)[1], directions)
     return jnp.moveaxis(columns, 0, -1)
 
 
@@ -66,6 +66,7 @@ def independent_columns(gram: Float[Array, "m m"], candidates: Bool[Array, " m"]
 class Weight(eqx.Module):
     """The inverse W of a covariance matrix, held as a factor. Inactive moments get no weight."""
 
+    covariance: Float[Array, "m m"]
     scale: Float[Array, " m"]
     factor: Float[Array, "m m"]
     margin: Float[Array, ""]
@@ -75,7 +76,7 @@ class Weight(eqx.Module):
 
     def __init__(self, covariance: Float[Array, "m m"], active: Bool[Array, " m"], generalized: bool = False):
         self.scale, correlation = _equilibrate(covariance, active)
-        self.generalized = generalized
+        self.covariance, self.generalized = covariance, generalized
         if generalized:  # Moore-Penrose on the correlations, so neither units nor order matter
             values, vectors = jnp.linalg.eigh(correlation)
             kept = values > values[-1] * len(values) * epsilon(values) * 10

@@ -36,7 +36,7 @@ class Model(eqx.Module):
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
         """Return Σ w_g s_g(θ). Override it where there is a cheaper way."""
-        return weights @ self.cluster_sums(theta)
+        return self.cluster_sums(theta).T @ weights
 
     def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
         """Return the inverse of the first-step weight: a constant, or a weighted sum over clusters."""

@@ -53,7 +53,7 @@ class Moments(eqx.Module):
     def contributions(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
         """Return s_g, or when centred s_g − L_g s / n: Hwang (2020), eq. (7) and (8)."""
         sums = self.model.cluster_sums(theta)
-        mean = self.weights @ sums / self.size if self.center else self.shift
+        mean = sums.T @ self.weights / self.size if self.center else self.shift
         return sums if mean is None else (sums.T - jnp.outer(mean, self.model.sizes)).T
 
     def long_run(self, left: Float[Array, "G a"], right: Float[Array, "G b"]) -> Float[Array, "a b"]:

@@ -87,7 +87,8 @@ def linearize(
     design = slope if problem.directions is None else slope @ problem.directions
     factors = LeastSquares(design, graded=nonlinear)
     if nonlinear:
-        factors = LeastSquares(design, factors.dependent, graded=True)
+        free, frozen = factors, factors.dependent
+        factors = jax.lax.cond(frozen.any(), lambda: LeastSquares(design, frozen, graded=True), lambda: free)
     root = factors.root if problem.directions is None else problem.directions @ factors.root
     residual, inverse = problem.residual(theta), root @ factors.basis.T
     rounding = jnp.abs(slope) @ jnp.abs(theta)

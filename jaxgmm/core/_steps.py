@@ -1,5 +1,6 @@
 """The GMM criteria, and the steps from which the estimators are built."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,10 +19,17 @@ class Step(eqx.Module):
 
     params: Float[Array, " d"]
     weight: Weight
+    total: Float[Array, " m"]
+    jacobian: Float[Array, "m d"]
+    """s and Γ at `params`, kept to spare the tests a pass over the data."""
     factors: LeastSquares
-    """Of the whitened Jacobian at `params`."""
+    """Of the whitened Jacobian."""
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+
+    @property
+    def criterion(self) -> Float[Array, ""]:
+        return self.weight.quadratic(self.total)
 
     @property
     def projection(self) -> Float[Array, "d m"]:
@@ -73,40 +81,51 @@ def solve(
     return Solution(start + local.step, jnp.int32(Status.OK.value), (~local.converged).astype(jnp.int32))
 
 
-def _factorise(moments: Moments, weight: Weight, theta: Float[Array, " d"]) -> LeastSquares:
-    return LeastSquares(weight.whiten(moments.jacobian(theta)), graded=not moments.model.linear)
+def _finish(moments: Moments, weight: Weight, weight_status: Int[Array, ""], solution: Solution) -> Step:
+    """Evaluate the moments and their Jacobian at a solution, and judge it."""
+    theta, slope = solution.params, moments.jacobian(solution.params)
+    factors = LeastSquares(weight.whiten(slope), graded=not moments.model.linear)
+    status = first_failure(weight_status, solution.status, factors.status(), _finite(theta))
+    return Step(theta, weight, moments.total(theta), slope, factors, status, solution.iterations)
 
 
-def _finish(weight: Weight, weight_status: Int[Array, ""], solution: Solution, factors: LeastSquares) -> Step:
-    finite = failure(~jnp.isfinite(solution.params).all(), Status.NONFINITE)
-    status = first_failure(weight_status, solution.status, factors.status(), finite)
-    return Step(solution.params, weight, factors, status, solution.iterations)
+def _finite(values: Float[Array, " k"]) -> Int[Array, ""]:
+    return failure(~jnp.isfinite(values).all(), Status.NONFINITE)
 
 
-def _step(
-    moments: Moments, weight: Weight, status: Int[Array, ""], start: Float[Array, " d"], solver: Solver, first: bool
+def _linear_step(
+    weight: Weight,
+    weight_status: Int[Array, ""],
+    start: Float[Array, " d"],
+    total: Float[Array, " m"],
+    slope: Float[Array, "m d"],
 ) -> Step:
-    if not moments.model.linear:
-        solution = solve(moments, weight, start, solver, efficient=not first)
-        return _finish(weight, status, solution, _factorise(moments, weight, solution.params))
-    theta, factors = start, _factorise(moments, weight, start)
-    for _ in range(1 + first):  # from a distant start, a second pass removes the rounding of large totals
-        theta -= factors.pseudo_inverse @ whitened(moments, weight, theta)
-    return _finish(weight, status, Solution(theta, jnp.int32(Status.OK.value), jnp.int32(0)), factors)
+    """Solve in closed form, given s and Γ at `start`."""
+    factors = LeastSquares(weight.whiten(slope))
+    move = -factors.pseudo_inverse @ weight.whiten(total)
+    status = first_failure(weight_status, factors.status(), _finite(start + move))
+    return Step(start + move, weight, total + slope @ move, slope, factors, status, jnp.int32(0))
 
 
 def first_step(moments: Moments, start: Float[Array, " d"], solver: Solver) -> Step:
     """Estimate with the model's own weight."""
-    weight = moments.first_weight()
-    finite = failure(~jnp.isfinite(moments.total(start)).all(), Status.NONFINITE)
-    status = first_failure(finite, weight.status(Status.SINGULAR_FIRST_WEIGHT))
-    return _step(moments, weight, status, start, solver, first=True)
+    weight, total = moments.first_weight(), moments.total(start)
+    status = first_failure(_finite(total), weight.status(Status.SINGULAR_FIRST_WEIGHT))
+    if not moments.model.linear:
+        return _finish(moments, weight, status, solve(moments, weight, start, solver, efficient=False))
+    rough = _linear_step(weight, status, start, total, moments.jacobian(start))
+    # From a distant start, a second pass removes the rounding of large totals.
+    move = -rough.factors.pseudo_inverse @ weight.whiten(total := moments.total(rough.params))
+    return dataclasses.replace(rough, params=rough.params + move, total=total + rough.jacobian @ move)
 
 
-def second_step(moments: Moments, first: Float[Array, " d"], solver: Solver) -> Step:
+def second_step(moments: Moments, first: Step, solver: Solver) -> Step:
     """Estimate with the weight Ω(θ₁)⁻¹."""
-    weight = moments.efficient_weight(first)
-    return _step(moments, weight, moments.weight_status(weight), first, solver, first=False)
+    weight = moments.efficient_weight(first.params)
+    status = moments.weight_status(weight)
+    if moments.model.linear:
+        return _linear_step(weight, status, first.params, first.total, first.jacobian)
+    return _finish(moments, weight, status, solve(moments, weight, first.params, solver))
 
 
 class _Round(NamedTuple):
@@ -121,9 +140,7 @@ def iterate(moments: Moments, first: Float[Array, " d"], solver: Solver) -> tupl
     def advance(last: _Round) -> _Round:
         weight = moments.efficient_weight(last.solution.params)
         params, status, iterations = solve(moments, weight, last.solution.params, solver)
-        status = first_failure(
-            moments.weight_status(weight), status, failure(~jnp.isfinite(params).all(), Status.NONFINITE)
-        )
+        status = first_failure(moments.weight_status(weight), status, _finite(params))
         return _Round(Solution(params, status, last.solution.iterations + iterations), last.rounds + 1, iterations == 0)
 
     def unfinished(last: _Round) -> Bool[Array, ""]:
@@ -134,7 +151,7 @@ def iterate(moments: Moments, first: Float[Array, " d"], solver: Solver) -> tupl
     status = first_failure(last.solution.status, failure(~last.settled, Status.NOT_CONVERGED))
     weight = moments.efficient_weight(last.solution.params)
     solution = last.solution._replace(iterations=zero) if moments.model.linear else last.solution
-    return _finish(weight, status, solution, _factorise(moments, weight, solution.params)), last.rounds
+    return _finish(moments, weight, status, solution), last.rounds
 
 
 def update_continuously(moments: Moments, start: Float[Array, " d"], solver: Solver) -> Step:
@@ -142,4 +159,4 @@ def update_continuously(moments: Moments, start: Float[Array, " d"], solver: Sol
     solution = solve(moments, None, start, solver)
     weight = moments.efficient_weight(solution.params)
     status = first_failure(solution.status, moments.weight_status(weight))
-    return _finish(weight, status, solution, _factorise(moments, weight, solution.params))
+    return _finish(moments, weight, status, solution)

@@ -31,7 +31,7 @@ def variance(moments: Moments, first: Step, final: Step, estimator: str, covaria
 
 def weight_effect(moments: Moments, weighted_at: Float[Array, " d"], step: Step) -> Float[Array, "d d"]:
     """Return E = ∂θ₂/∂θ₁ = P ∂[Ω(θ₁) w]/∂θ₁', with w = Ω⁻¹s(θ₂) held fixed."""
-    held = step.weight.times(moments.total(step.params))
+    held = step.weight.times(step.total)
     change = jacobian(lambda theta: moments.covariance_times(theta, held), weighted_at, moments.model.footprint)
     return step.projection @ change
 
@@ -39,7 +39,7 @@ def weight_effect(moments: Moments, weighted_at: Float[Array, " d"], step: Step)
 def _windmeijer(moments: Moments, first: Step, second: Step) -> Float[Array, "d d"]:
     """V₂ + E V₂ + V₂ E' + E V₁ E': Windmeijer (2005); Hwang (2020), eq. (30)."""
     effect, plain = weight_effect(moments, first.params, second), second.inverse_information
-    first_variance = moments.sandwich(first.params, first.projection)
+    first_variance = first.projection @ second.weight.covariance @ first.projection.T
     return plain + effect @ plain + plain @ effect.T + effect @ first_variance @ effect.T
 
 

@@ -25,7 +25,7 @@ from jaxgmm.frames._options import check_count, check_level
 from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames._resampling import Resampling
 from jaxgmm.frames._restrictions import TESTS, read_restrictions, run_test
-from jaxgmm.inference._reference import Inference, Reference, reference
+from jaxgmm.inference._reference import FixedG, Inference, Reference, reference
 from jaxgmm.inference._restrictions import Restriction, as_function, t_tests, wald_test
 
 
@@ -42,7 +42,12 @@ class _Draw(NamedTuple):
 def _record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
     scaling = reference(fit, law)
     t = t_tests(fit.params - truth, fit.std_errors, scaling).stat
-    j = _j(fit, truth, law) if fit._efficient else jnp.zeros_like(t[0])
+    if not fit._efficient:
+        j = jnp.zeros_like(t[0])
+    elif isinstance(scaling, FixedG):  # which has factorised Ω at the estimate already
+        j = scaling.j_test().stat
+    else:
+        j = _j(fit, truth, law)
     return _Draw(fit.params, fit.cov, scaling, t, j, fit.status)
 
 

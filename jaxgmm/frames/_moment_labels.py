@@ -31,7 +31,7 @@ def moment_table(fitted: Fitted) -> pd.DataFrame:
 def panel_labels(model: DynamicPanel, groups: Sequence[Group], index: PanelIndex) -> pd.DataFrame:
     """Label the moments of a panel whose instrument blocks are `groups`."""
     periods = index.n_periods
-    names = {period: index.period_name(period) for period in np.unique(index.period).tolist()}
+    names = {period: index.period_name(period) for period in np.flatnonzero(np.bincount(index.period)).tolist()}
 
     def label(column: Column, row: int) -> tuple[str, int, str, str]:
         rows = column.rows

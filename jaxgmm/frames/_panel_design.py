@@ -98,18 +98,18 @@ class PanelDesign:
         return np.flatnonzero(self.sample.complete.any(axis=0))
 
     def _grid(self, values: np.ndarray) -> np.ndarray:
-        return self.index.to_grid(values, self.sample.units)
+        return self.index.to_grid(values, slice(None) if self.sample.units.all() else self.sample.units)
 
     def _gram(self, x: Float[np.ndarray, "N T d"]) -> Float[np.ndarray, "d d"]:
         """Return X'X for the estimating equations, summed over chunks of units to save memory."""
         units, periods, count = x.shape
-        width = standard_size(count, 16 if units < _FEW_UNITS else 1)
-        step = min(max(1, WORKING_SIZE // 8 // (periods * width)), standard_size(units, 32, steps=4))
+        width, repeats = (standard_size(count, 16), 1) if units < _FEW_UNITS else (max(count, 1), units)
+        step = min(max(1, WORKING_SIZE // 64 // (periods * width)), standard_size(units, 32, steps=4))
         total = np.zeros((width, width))
         for start in range(0, units, step):
             chunk, complete = x[start : start + step].T, self.sample.complete[start : start + step].T
             arrays = padded(chunk, width, periods, step), padded(complete, periods, step)
-            total += to_host("float64", _transformed_gram, *arrays, self.transform, self.system)
+            total += to_host("float64", _transformed_gram, *arrays, self.transform, self.system, repeats=repeats)
         return total[:count, :count]
 
     def _dummies(self) -> Columns:

@@ -53,7 +53,7 @@ class PanelIndex:
                 f"{len(self.units):,} units by {self.n_periods:,} periods is past the limit of {MAX_CELLS:,} cells. "
                 f"Check columns {unit!r} and {time!r}; the time step is {self.step}."
             )
-        if (repeated := self.rows[self.unit, self.period] != np.arange(len(self.unit))).any():
+        if (repeated := self.rows.take(self._cells) != np.arange(len(self.unit))).any():
             row = repeated.argmax()
             raise ValueError(
                 f"Duplicate rows: {unit!r} = {show(self.units[self.unit[row]])} appears more than once in the period "
@@ -76,12 +76,17 @@ class PanelIndex:
     def rows(self) -> Int[np.ndarray, "N T"]:
         """The row of the data in each cell, or −1."""
         rows = np.full((len(self.units), self.n_periods), -1, np.int32)
-        rows[self.unit, self.period] = np.arange(len(self.unit))
+        rows.ravel()[self._cells] = np.arange(len(self.unit))
         return rows
+
+    @cached_property
+    def _cells(self) -> Int[np.ndarray, " n"]:
+        return self.unit * self.n_periods + self.period
 
     def period_name(self, period: int) -> str:
         """Name a period that has rows, as in `year[1980]`."""
-        label = self.times[self.time[self.period == period].min()]
+        rows = self.rows[:, period]
+        label = self.times[self.time[rows[rows >= 0]].min()]
         label = int(label) if isinstance(label, float) and label.is_integer() else label
         return f"{self.times.name}[{label if isinstance(label, str) else show(label)}]"
 
@@ -91,8 +96,8 @@ class PanelIndex:
     def to_grid(self, values: np.ndarray, units: Bool[np.ndarray, " N"] | slice = slice(None)) -> np.ndarray:
         """Lay (n, ...) values out as (units, T, ...), with NaN where there is no row."""
         rows = self.rows[units]
-        grid = values[rows].astype(float, copy=False)
-        grid[rows < 0] = np.nan
+        grid = values.T.take(rows.T, axis=-1).astype(float, copy=False).T  # units are contiguous, as models want them
+        grid[np.nonzero(rows < 0)] = np.nan
         return grid
 
     def lag(self, values: Any, periods: int = 1) -> pd.Series:
@@ -104,7 +109,7 @@ class PanelIndex:
         column = pd.Series(values)
         earlier = self.period - periods
         inside = (earlier >= 0) & (earlier < self.n_periods)
-        source = np.where(inside, self.rows[self.unit, earlier * inside], -1)
+        source = np.where(inside, self.rows.take(self._cells - periods, mode="clip"), -1)
         if is_numeric(column):
             return pd.Series(np.where(source >= 0, as_float(column)[source], np.nan))
         return pd.Series(column.array.take(source, allow_fill=True))

@@ -80,7 +80,7 @@ class Table:
         if (missing := column.isna().to_numpy() & needed).any():
             raise ValueError(f"Column {name!r} is missing in {self.row(missing)}. Fill it in, or drop such rows.")
         codes = np.full(len(self), -1)
-        codes[needed], labels = pd.factorize(column[needed], sort=True)
+        codes[needed], labels = pd.factorize(column if needed.all() else column[needed], sort=True)
         labels = pd.Index(labels, name=name)
         if not types.is_numeric_dtype(labels):
             spelled = labels.astype(str).str.strip()

@@ -18,7 +18,7 @@ from jaxgmm.inference._reference import Test, simulated_pvalue
 
 Statistic = TypeVar("Statistic")
 
-_CPU_BATCH_SIZE = 2**19  # elements; a batch of draws should stay in cache
+_CPU_BATCH_SIZE = 2**17  # elements; a batch of draws should stay in cache
 _ACCELERATOR_BATCH_SIZE = 2**25
 
 
@@ -49,11 +49,14 @@ def map_draws(
     """Stack `function` of each draw's key, in batches sized for the device. One draw needs `footprint` elements."""
     if draws < 1:
         raise ValueError(f"draws must be at least 1, not {draws}.")
-    budget = _CPU_BATCH_SIZE if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_SIZE
-    batches = -(-draws // max(least_batch, budget // footprint))
+    batches = -(-draws // max(least_batch, draws_at_once(footprint)))
     numbers = jnp.arange(batches * -(-draws // batches)).reshape(batches, -1)  # padded, to compile once
     results = jax.lax.map(jax.vmap(lambda number: function(jax.random.fold_in(key, number))), numbers)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
+
+
+def draws_at_once(footprint: int) -> int:
+    return max(1, (_CPU_BATCH_SIZE if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_SIZE) // footprint)
 
 
 def _tabulates(fit: Fit) -> bool:

@@ -51,7 +51,7 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
         variance = _curvature(model, moments.weights, delta) * jnp.diag(model.active).astype(origin.dtype)
     else:
         relevance = _Relevance(inner=model, start=model.start, sizes=model.sizes)
-        variance = dataclasses.replace(moments, model=relevance, center=False).sandwich(delta, whiten)
+        variance = whiten @ dataclasses.replace(moments, model=relevance, center=False).covariance(delta) @ whiten.T
     outside = identity - others @ others.T
     variance = outside @ variance @ outside
     # Filling the tested-out directions makes the matrix invertible and leaves the statistic as it is.

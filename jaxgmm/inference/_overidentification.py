@@ -14,9 +14,7 @@ from jaxgmm.core._steps import solve
 from jaxgmm.inference._reference import (
     FixedG,
     Inference,
-    SimulatedFixedG,
     Test,
-    centred_j_test,
     check_fixed_g,
     chi2_test,
     j_at_estimate,
@@ -26,7 +24,7 @@ from jaxgmm.inference._reference import (
 
 
 def minimised_criterion(fit: Fit) -> Float[Array, ""]:
-    return fit._final.weight.quadratic(fit._moments.total(fit.params))
+    return jnp.where(fit.ok, fit._final.criterion, jnp.nan)
 
 
 def j_test(fit: Fit, *, inference: Inference = "large_g", at_estimate: bool = False) -> Test:
@@ -40,10 +38,8 @@ def j_test(fit: Fit, *, inference: Inference = "large_g", at_estimate: bool = Fa
     if inference == "large_g":
         return chi2_test(j_at_estimate(fit) if at_estimate else minimised_criterion(fit), fit._surplus)
     check_fixed_g(fit)
-    if inference == "simulated":
-        return cast(SimulatedFixedG, reference(fit, inference)).j_test()
-    if fit._moments.center:
-        return centred_j_test(j_at_estimate(fit), fit._moments.n_clusters, fit._surplus)
+    if fit._moments.center or inference == "simulated":
+        return cast(FixedG, reference(fit, inference)).j_test()
     return uncentred_j_test(minimised_criterion(fit), fit._moments.n_clusters, fit._surplus)
 
 
@@ -51,7 +47,7 @@ def sargan(fit: Fit) -> Test:
     """Sargan's test: the first step's criterion over σ². It assumes homoskedastic, independent errors."""
     moments, first = fit._moments, fit._first
     variance = fit.model.error_variance(first.params, moments.weights)
-    stat = first.weight.quadratic(moments.total(first.params)) / variance
+    stat = first.criterion / variance
     return chi2_test(jnp.where(fit.ok, stat, jnp.nan), fit._surplus)
 
 
@@ -71,9 +67,10 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
         check_fixed_g(fit)
         if not moments.center:
             raise EstimationError("The fixed-G difference-in-Hansen test needs center=True.")
-    weighted_at = fit._first.params if fit.estimator == "two_step" and inference == "large_g" else fit.params
-    covariance, first_covariance = moments.covariance(weighted_at), moments.first_covariance()
-    slope, at_estimate = moments.jacobian(fit.params), moments.total(fit.params)
+    afresh = fit.estimator == "two_step" and inference != "large_g"
+    covariance = moments.covariance(fit.params) if afresh else fit._final.weight.covariance
+    first_covariance, slope = fit._first.weight.covariance, fit._final.jacobian
+    at_estimate = jnp.where(fit.ok, fit._final.total, jnp.nan)
 
     def without(dropped: Bool[Array, " m"]) -> tuple[Float[Array, ""], Array]:
         """Return J and the number of moments. One that only repeated a suspect one comes back into use."""

@@ -119,6 +119,9 @@ class FixedG(Reference):
     def variance_factor(self) -> ArrayLike:
         return self._factor(1)
 
+    def j_test(self) -> Test:
+        return centred_j_test(self.j, self.clusters, self.surplus)
+
 
 def centred_j_test(j: Float[Array, "..."], clusters: ArrayLike, surplus: ArrayLike) -> Test:
     """(G − q)/(G q) · J against F(q, G − q)."""
@@ -162,7 +165,7 @@ class SimulatedFixedG(FixedG):
         return jnp.sqrt(jnp.nanquantile(self._draws(1)[0], level))
 
     def j_test(self) -> Test:
-        plain = centred_j_test(self.j, self.clusters, self.surplus)
+        plain = super().j_test()
         pval = jnp.where(self.surplus > 0, simulated_pvalue(self.j, self._draws(1)[1]), jnp.nan)
         return Test(plain.stat, pval, plain.df, "simulated F")
 
@@ -171,7 +174,7 @@ def j_at_estimate(fit: Fit) -> Float[Array, ""]:
     """Return s'Ω⁻¹s with Ω at the final estimate, the J of Hwang's fixed-G statistics."""
     moments, theta = fit._moments, fit.params
     weight = moments.efficient_weight(theta) if fit.estimator == "two_step" else fit._final.weight
-    return weight.quadratic(moments.total(theta))
+    return jnp.where(fit.ok, weight.quadratic(fit._final.total), jnp.nan)
 
 
 def check_fixed_g(fit: Fit) -> None:

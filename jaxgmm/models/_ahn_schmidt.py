@@ -76,6 +76,9 @@ class AhnSchmidt(Extension):
     def added_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N a"]:
         return self._instruments(theta).times(self.differenced_residuals(theta).T).T
 
+    def added_total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " a"]:
+        return self._instruments(theta).total(self.differenced_residuals(theta).T * weights)
+
     def added_rows(self) -> Sequence[int | None]:
         return [column.rows.start if len(column.rows) == 1 else None for column in self._columns]
 

@@ -136,7 +136,7 @@ class DynamicPanel(Model):
         return self._instruments.width
 
     def _errors(self, theta: Float[Array, " d"]) -> Float[Array, "T N"]:
-        return self._outcome - jnp.tensordot(theta, self._regressors, 1)
+        return self._outcome - (self._regressors.reshape(theta.size, -1).T @ theta).reshape(self._outcome.shape)
 
     def level_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]:
         """Return the errors in levels, which include the unit's effect, and zero in incomplete periods."""
@@ -154,6 +154,9 @@ class DynamicPanel(Model):
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N m"]:
         return self._instruments.times(self.residuals(theta).T).T
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]:
+        return self._instruments.total(self.residuals(theta).T * weights)
 
     def first_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "m m"]:
         matrix = self._error_transform(self.transform)
@@ -195,7 +198,7 @@ class DynamicPanel(Model):
         on_errors = self._error_transform("fd").T @ loadings.T
         rows = self._error_transform(self.transform) @ on_errors
         rows = jnp.vstack([rows, jnp.zeros_like(rows)]) if self.system else rows
-        return jnp.sum(on_errors**2), self._instruments.times(jnp.where(self._used, rows, 0)).sum(axis=1)
+        return jnp.sum(on_errors**2), self._instruments.total(jnp.where(self._used, rows, 0))
 
 
 def by_unit(panel: DynamicPanel) -> tuple[Array, ...]:

@@ -33,6 +33,9 @@ class Extension(Model):
     def added_rows(self) -> Sequence[int | None]:
         """Return the row of each added moment, with those in levels after the others; None if it has several."""
 
+    def added_total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " a"]:
+        return self.added_sums(theta).T @ weights
+
     @property
     def panel(self) -> DynamicPanel:
         """The model under all extensions."""
@@ -53,6 +56,9 @@ class Extension(Model):
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N m"]:
         return jnp.vstack([self.inner.cluster_sums(theta).T, self.added_sums(theta).T]).T
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]:
+        return jnp.concatenate([self.inner.total(theta, weights), self.added_total(theta, weights)])
 
     def first_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "m m"]:
         unweighted = self.panel.first_weight == "unweighted"

@@ -31,7 +31,7 @@ def source_pattern(columns: Sequence[Column], variables: Sequence[int], rows: in
     return pattern
 
 
-def _rows(array: Array, numbers: Int[Array, "..."]) -> Array:
+def _rows(array: Array, numbers: Any) -> Array:
     return array.at[numbers].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -72,6 +72,12 @@ class Instruments(eqx.Module):
 
         empty = jnp.zeros((pattern.shape[1], errors.shape[1]), errors.dtype)
         return jnp.vstack([single, jax.lax.scan(jax.checkpoint(add_row), empty, (pattern, errors))[0]])
+
+    def total(self, errors: Float[Array, "R N"]) -> Float[Array, " m"]:
+        """Return Σ Z_i'e_i, picked from one small matrix product."""
+        products = errors @ self.sources.T
+        stacked = jnp.take_along_axis(products, self.stacked_source, axis=1, mode="promise_in_bounds").sum(axis=0)
+        return jnp.concatenate([_rows(products, (self.single_row, self.single_source)), stacked])
 
     def gram(
         self, middle: Float[Array, "R R"], used: Bool[Array, "R N"], weights: Float[Array, " N"]

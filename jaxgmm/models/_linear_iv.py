@@ -1,10 +1,11 @@
 """Linear instrumental variables."""
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core._model import Model
-from jaxgmm.models._arrays import as_floats, take_rows
+from jaxgmm.models._arrays import as_floats
 
 
 class LinearIV(Model):
@@ -14,8 +15,9 @@ class LinearIV(Model):
     """
 
     outcome: Float[Array, " n"]
-    regressors: Float[Array, "n d"]
-    instruments: Float[Array, "n m"]
+    # Observations come last, so that loops over them are long and contiguous.
+    _regressors: Float[Array, "d n"]
+    _instruments: Float[Array, "m n"]
     start: Float[Array, " d"]
     sizes: Float[Array, " n"]
 
@@ -31,27 +33,35 @@ class LinearIV(Model):
                 "outcome, regressors and instruments need shapes (n,), (n, d) and (n, m), "
                 f"not {y.shape}, {x.shape} and {z.shape}."
             )
-        self.outcome, self.regressors, self.instruments = y, x, z
+        self.outcome, self._regressors, self._instruments = y, x.T, z.T
         self.start, self.sizes = jnp.zeros(x.shape[1], y.dtype), jnp.ones_like(y)
 
     @property
     def linear(self) -> bool:
         return True
 
+    @property
+    def width(self) -> int:
+        return len(self._instruments)
+
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, " n"]:
-        return self.outcome - self.regressors @ theta
+        return self.outcome - theta @ self._regressors
 
     def take(self, rows: Int[Array, " k"]) -> Model:
-        return take_rows(self, rows, lambda model: (model.outcome, model.regressors, model.instruments))
+        return eqx.tree_at(
+            lambda model: (model.sizes, model.outcome, model._regressors, model._instruments),
+            self,
+            replace_fn=lambda array: array[..., rows],
+        )
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
-        return self.instruments * self.residuals(theta)[:, None]
+        return (self._instruments * self.residuals(theta)).T
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
-        return (weights * self.residuals(theta)) @ self.instruments
+        return self._instruments @ (weights * self.residuals(theta))
 
     def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
-        return self.instruments.T @ (weights[:, None] * self.instruments)
+        return (self._instruments * weights) @ self._instruments.T
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, ""]:
         return weights @ self.residuals(theta) ** 2 / weights.sum()

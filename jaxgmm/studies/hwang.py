@@ -63,7 +63,7 @@ def draw_line(key: PRNGKeyArray, units: int, periods: int, loads: tuple[Array, A
     single = np.float32  # the precision of the normal draws, and twice as fast
     gaussian = loads[0].T.astype(single) @ jg.random.normal(gaussian_key, (len(loads[0]), ring), single)
     skewed = loads[1].T.astype(single) @ (jg.random.normal(skewed_key, (len(loads[1]), ring), single) ** 2 - 1)
-    independent = gaussian + (0.5 + jg.random.uniform(scale_key, ring, single)) * skewed
+    independent = gaussian + jax.random.uniform(scale_key, (ring,), single, 0.5, 1.5) * skewed
     spectrum = (1 - lam**2) / (1 - 2 * lam * jnp.cos(2 * jnp.pi * jnp.fft.rfftfreq(ring)) + lam**2)
     mixed = jnp.fft.irfft(jnp.fft.rfft(independent) * jnp.sqrt(spectrum).astype(single), ring)
     return mixed[:, :units].astype(float).reshape(periods, -1, units).transpose(2, 0, 1)
