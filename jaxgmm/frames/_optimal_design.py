@@ -137,7 +137,7 @@ class Regressors(NamedTuple):
         values = index.to_grid(np.hstack([slopes.values, index.period[:, None] == periods]), sample.units)
         is_slope = np.arange(len(names)) < len(slopes.names)
         order = [*np.flatnonzero(is_slope), *np.flatnonzero(~is_slope)[::-1]]  # so the first period is the base
-        keep = independent(to_host("float64", _transformed_gram, values, sample.complete, "fod", False), order)
+        keep = independent(to_host("float64", _transformed_gram, values.T, sample.complete.T, "fod", False), order)
         notes = report_dropped(slopes.names, keep[is_slope], "regressors", ", or constant within units")
         check_order(len(names), int(keep.sum()))
 

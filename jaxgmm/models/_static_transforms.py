@@ -20,7 +20,7 @@ def complete_periods(*variables: Float[Array, "N T ..."]) -> Bool[Array, "N T"]:
 def static_rows(complete: Bool[Array, "N T"], kind: str) -> Bool[Array, "N R"]:
     """Mark the equations that exist: one a period, or under "between" one a unit."""
     if kind == "first_difference":
-        return transformed_rows(complete, "fd")
+        return transformed_rows(complete.T, "fd").T
     if kind == "between":
         return complete.any(axis=1, keepdims=True)
     return complete & (complete.sum(axis=1, keepdims=True) > 1) if kind == "within" else complete
@@ -31,7 +31,7 @@ def transformed(levels: Float[Array, "N T ..."], complete: Bool[Array, "N T"], k
     series = jnp.where(complete, jnp.moveaxis(levels, (0, 1), (-2, -1)), 0)
     count = jnp.maximum(complete.sum(axis=1, keepdims=True), 1).astype(series.dtype)
     if kind == "first_difference":
-        series = remove_effect(series, complete, "fd")
+        series = remove_effect(series.mT, complete.T, "fd").mT
     elif kind == "between":
         series = series.sum(axis=-1, keepdims=True) / count
     elif kind == "within":

@@ -261,7 +261,7 @@ def test_collinear_columns_are_dropped_aloud():
         (lambda: jg.iv(FORMULA, FRAME, dtype="float16"), "dtype must be"),
         (lambda: jg.iv(FORMULA, FRAME.to_numpy()), "data must be"),
         (lambda: jg.iv(FORMULA, {"y": [1, 2], "x": [1]}), "differ in length"),
-        (lambda: jg.iv("y ~ lag(x, 1)", FRAME), "needs a panel"),
+        (lambda: jg.iv("y ~ lag(x, 1)", FRAME), "need a panel"),
         (lambda: jg.iv("y + w ~ x", FRAME), "one outcome"),
         (lambda: jg.iv("y ~ x | z1", FRAME), "no parts divided"),
         (lambda: jg.iv("y ~ x + [x ~ z1]", FRAME), "x is both"),
