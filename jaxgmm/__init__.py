@@ -13,7 +13,9 @@ from jaxgmm.batch import Simulation, cache_compilations, describe_devices, read_
 from jaxgmm.core._errors import EstimationError, EstimationWarning
 
 if TYPE_CHECKING:
+    from jaxgmm import plots as plots
     from jaxgmm.frames._clustered_panel import clustered_panel
+    from jaxgmm.frames._compare import compare
     from jaxgmm.frames._count_panel import count_panel
     from jaxgmm.frames._datasets import load_arellano_bond
     from jaxgmm.frames._dynamic_panel import dynamic_panel
@@ -34,6 +36,7 @@ _FRONT_END = {
     "IVStyle": "_styles",
     "Result": "_result",
     "clustered_panel": "_clustered_panel",
+    "compare": "_compare",
     "count_panel": "_count_panel",
     "dynamic_panel": "_dynamic_panel",
     "gmm": "_gmm",
@@ -54,6 +57,7 @@ __all__ = [
     "Simulation",
     "cache_compilations",
     "clustered_panel",
+    "compare",
     "core",
     "count_panel",
     "describe_devices",
@@ -75,6 +79,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":  # not in __all__, since it needs matplotlib
+        return import_module("jaxgmm.plots")
     if name not in _FRONT_END:
         raise AttributeError(f"module 'jaxgmm' has no attribute {name!r}")
     return getattr(import_module(f"jaxgmm.frames.{_FRONT_END[name]}"), name)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxgmm.batch import _statistics as statistics
 from jaxgmm.batch._statistics import MonteCarloEstimate, Sample
+from jaxgmm.batch._text import Summary
 
 Key = str | int | tuple[str | int, ...] | None  # an entry of the result, or a path to a nested one
 
@@ -131,10 +132,10 @@ class Simulation:
             samples.append(sample if kind == "pvalue" else -sample)
         return statistics.size_adjusted_power(samples[0], samples[1], alpha)
 
-    def summary(self) -> str:
+    def summary(self) -> Summary:
         """A table of the mean and standard deviation of every entry, with Monte Carlo errors."""
         rows = [("", "mean", "sd")]
-        for name, leaf in _named_leaves(self.values).items():
+        for name, leaf in named_leaves(self.values).items():
             for count, index in enumerate(np.ndindex(leaf.shape[1:] if leaf.dtype.kind != "c" else 0)):
                 if count == _SUMMARY_ROWS:
                     rows.append((f"({leaf[0].size - count} more)", "", ""))
@@ -145,10 +146,10 @@ class Simulation:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}".rstrip() for a, b, c in rows]
         note = f"± is the Monte Carlo standard error, over the {self.ok.sum():,} successful replications."
-        return "\n".join([*self._heading(), "", *table, "", note])
+        return Summary("\n".join([*self._heading(), "", *table, "", note]))
 
     def __repr__(self) -> str:
-        leaves = (f"{name} {list(leaf.shape)}" for name, leaf in _named_leaves(self.values).items())
+        leaves = (f"{name} {list(leaf.shape)}" for name, leaf in named_leaves(self.values).items())
         return "\n".join([*self._heading(), f"  values: {', '.join(leaves)}"])
 
     def _heading(self) -> list[str]:
@@ -162,7 +163,7 @@ class Simulation:
         return self._leaf(key)[self.ok].astype(float)
 
     def _leaf(self, key: Key) -> np.ndarray:
-        leaves = _named_leaves(self.values)
+        leaves = named_leaves(self.values)
         name = ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
         if key is None and len(leaves) == 1:
             (name,) = leaves
@@ -191,7 +192,7 @@ def format_design(design: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={brief(value)}" for name, value in design.items())
 
 
-def _named_leaves(values: PyTree[np.ndarray]) -> dict[str, np.ndarray]:
+def named_leaves(values: PyTree[np.ndarray]) -> dict[str, np.ndarray]:
     leaves = jax.tree.leaves_with_path(values)
     return {jax.tree_util.keystr(path, simple=True, separator=".") or "value": leaf for path, leaf in leaves}
 

@@ -8,21 +8,21 @@ from jax.scipy.special import betainc, gammaincc
 from jaxtyping import Array, ArrayLike, Float
 
 
-def _floats(*values: ArrayLike) -> list[Array]:
+def broadcast_floats(*values: ArrayLike) -> list[Array]:
     dtype = jnp.result_type(float, *values)
     return jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values))
 
 
 def chi2_sf(x: ArrayLike, df: ArrayLike) -> Float[Array, "..."]:
     """Return P(χ²(df) > x), or NaN without degrees of freedom."""
-    x, df = _floats(x, df)
+    x, df = broadcast_floats(x, df)
     tail = jnp.where(jnp.isposinf(x), 0, gammaincc(df / 2, jnp.maximum(x, 0) / 2))
     return jnp.where(df > 0, tail, jnp.nan)
 
 
 def f_sf(x: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Float[Array, "..."]:
     """Return P(F(df1, df2) > x), or NaN without degrees of freedom. P(|t(df)| > x) is `f_sf(x², 1, df)`."""
-    x, df1, df2 = _floats(x, df1, df2)
+    x, df1, df2 = broadcast_floats(x, df1, df2)
     odds = df1 * jnp.maximum(x, 0) / df2
     upper = x > 1  # evaluate the smaller tail, whose argument has not lost digits to 1 − z
     a, b = jnp.where(upper, df2, df1) / 2, jnp.where(upper, df1, df2) / 2
@@ -32,13 +32,13 @@ def f_sf(x: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Float[Array, "..."]:
 
 def chi2_isf(tail: ArrayLike, df: ArrayLike) -> Float[Array, "..."]:
     """Return the x with P(χ²(df) > x) = `tail`."""
-    tail, df = _floats(tail, df)
+    tail, df = broadcast_floats(tail, df)
     return _invert(lambda x: chi2_sf(x, df), tail, df, jnp.sqrt(2 / df))
 
 
 def f_isf(tail: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Float[Array, "..."]:
     """Return the x with P(F(df1, df2) > x) = `tail`."""
-    tail, df1, df2 = _floats(tail, df1, df2)
+    tail, df1, df2 = broadcast_floats(tail, df1, df2)
     return _invert(lambda x: f_sf(x, df1, df2), tail, jnp.ones_like(tail), jnp.sqrt(2 / df1 + 2 / df2))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray
 
-from jaxgmm.core._distributions import _floats
+from jaxgmm.core._distributions import broadcast_floats
 from jaxgmm.core._linalg import WORKING_SIZE, epsilon, reciprocal
 
 _SPACING, _NODES = 0.1, 72
@@ -34,7 +34,7 @@ class WeightedChi2(eqx.Module):
                 "weights must be a vector, and noncentrality a number or a vector as long, but the shapes are "
                 f"{weights.shape} and {noncentrality.shape}. Use vmap for several laws."
             )
-        self.weights, self.noncentrality = _floats(weights, noncentrality)
+        self.weights, self.noncentrality = broadcast_floats(weights, noncentrality)
 
     def sf(self, x: ArrayLike) -> Float[Array, "..."]:
         """Return P(Q > x). A small tail keeps its relative accuracy."""

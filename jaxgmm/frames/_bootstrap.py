@@ -14,15 +14,17 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm import inference
+from jaxgmm.batch._text import Summary
 from jaxgmm.core._errors import EstimationError, warn
 from jaxgmm.core._estimate import Fit, efficient_fit
 from jaxgmm.core._status import Status
 from jaxgmm.frames._compiled import on_device, to_host
 from jaxgmm.frames._diagnosis import CAUSES
+from jaxgmm.frames._estimates import Estimates
 from jaxgmm.frames._fitting import Fitted
 from jaxgmm.frames._hypothesis import Hypothesis
 from jaxgmm.frames._options import check_count, check_level
-from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame
+from jaxgmm.frames._report import TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames._resampling import Resampling
 from jaxgmm.frames._restrictions import TESTS, read_restrictions, run_test
 from jaxgmm.inference._reference import FixedG, Inference, Reference, reference
@@ -84,7 +86,7 @@ def run_bootstrap(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class BootstrapResult:
+class BootstrapResult(Estimates):
     """Tests and intervals that compare each of the fit's statistics with its bootstrap draws.
 
     Failed draws are counted in `n_failed`, and left out of everything else.
@@ -98,10 +100,12 @@ class BootstrapResult:
 
     @property
     def n_draws(self) -> int:
+        """How many draws were made, failed ones included."""
         return len(self._stacked.status)
 
     @property
     def n_failed(self) -> int:
+        """How many draws could not be fitted."""
         return int(np.count_nonzero(self._stacked.status))
 
     @property
@@ -126,15 +130,17 @@ class BootstrapResult:
 
     @property
     def pvalues(self) -> pd.Series:
+        """Two-sided bootstrap p-values for each parameter being zero."""
         test = self._run(inference.bootstrap_test, abs(self._sample.t), abs(self._stacked.t))
         return self._series(test.pval, "pvalue")
 
-    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Return symmetric percentile-t intervals: the values that the bootstrap t test does not reject."""
-        return self.tidy(level=level).loc[:, ["lower", "upper"]]
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why draws failed, if any did."""
+        return (self._failure_note,) * bool(self.n_failed)
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Return the table of coefficients."""
+        """Return the table of coefficients. Its intervals hold the values that the bootstrap t test does not reject."""
         check_level(level)
         ordered = np.sort(np.abs(np.asarray(self._stacked.t)[np.asarray(self._stacked.status) == 0]), axis=0)
         rank = int(np.ceil(level * (len(ordered) + 1) - 1e-9))
@@ -144,13 +150,15 @@ class BootstrapResult:
 
     @cached_property
     def j_stat(self) -> TestResult:
+        """The test of overidentifying restrictions, with a bootstrap p-value."""
+        name = self._j_name
         fit, stat, draws = self._fitted.fit, self._sample.j, self._stacked.j
         if not self._fitted.about.surplus:
-            return self._compare("J", np.asarray(np.nan), draws, "the model is exactly identified")
+            return self._compare(name, np.asarray(np.nan), draws, "the model is exactly identified")
         if not fit._efficient:  # J has draws of its own, recentred at the two-step estimate
             second = on_device(self._resampling.dtype, efficient_fit, fit)
             stat, draws = self._run(_j, second, 0, self._law), self._resampling.run(second, _j, self._law)
-        return self._compare("J", stat, draws, "the two-step weight is singular")
+        return self._compare(name, stat, draws, "the two-step weight is singular")
 
     def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.wald`, with a bootstrap p-value."""
@@ -166,17 +174,27 @@ class BootstrapResult:
         return self._restricted("QLR", hypothesis, value)
 
     def summary(self) -> Summary:
-        counts = {"Draws": self.n_draws, "Failed": self.n_failed, "Clusters": self._fitted.n_clusters}
+        """Return the estimates and the J test as text, with the conventions behind them."""
         conventions = {
             "Draws": f"whole clusters, moments recentred at the estimate (Hall-Horowitz); seed {self._resampling.seed}",
             "Errors": "the standard deviation of the draws",
             "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
         }
-        title, notes = f"Bootstrap of {self._fitted.about.title}", [self._failure_note] * bool(self.n_failed)
-        return lay_out(title, counts, self.tidy(), [self.j_stat], conventions, notes)
+        return lay_out(self._title, self._counts(), self.tidy(), self._specification_tests(), conventions, self.notes)
 
     def __repr__(self) -> str:
-        return f"<Bootstrap of {self._fitted.about.title}: {self.n_draws} draws, {self.n_failed} failed>"
+        return f"<{self._title}: {self.n_draws} draws, {self.n_failed} failed>"
+
+    @property
+    def _method(self) -> str:
+        return f"Bootstrap of {self._fitted.about.method}"
+
+    def _counts(self) -> dict[str, int]:
+        sample = {"Observations": self._fitted.about.nobs, "Clusters": self._fitted.n_clusters}
+        return sample | {"Draws": self.n_draws, "Failed": self.n_failed}
+
+    def _specification_tests(self) -> list[TestResult]:
+        return [self.j_stat]
 
     @property
     def _failure_note(self) -> str:

@@ -17,11 +17,13 @@ from jaxgmm.frames._optimal_design import Equation, OptimalOptions, Regressors, 
 from jaxgmm.frames._optimal_result import OptimalResult, Working
 from jaxgmm.frames._panel_sample import select_rows
 from jaxgmm.frames._rows import Rows
+from jaxgmm.frames._storage import recorded
 from jaxgmm.models._clustered_autoregression import ClusteredAutoregression
 from jaxgmm.models._clustered_panel import ClusteredPanel, Kind
 from jaxgmm.models._optimal import Choice, OptimalEstimator, choose
 
 
+@recorded
 def clustered_panel(
     formula: str,
     data: Any,
@@ -85,8 +87,8 @@ def clustered_panel(
         **x.conventions,
         "Time step": index.step,
     }
-    title, notes = f"Optimal instruments: {outcome.names[0]}", [*sample.notes, *x.notes, *working.notes]
-    about = Description(title, x.names, sample.rows, len(x.names), conventions, notes, n_units=len(y))
+    title, notes = ("Optimal instruments", outcome.names[0]), [*sample.notes, *x.notes, *working.notes]
+    about = Description(*title, x.names, sample.rows, len(x.names), conventions, notes, n_units=len(y))
     fitted = fit_model(model, about, dataclasses.replace(settings, estimator="two_step"))
     return OptimalResult(fitted._replace(converged=working.solved), index, cells, {}, working)
 

@@ -26,6 +26,10 @@ class Columns(NamedTuple):
     def without_intercept(self) -> "Columns":
         return self.select([name != INTERCEPT for name in self.names]) if INTERCEPT in self.names else self
 
+    def built_from(self, variable: "Columns") -> Bool[np.ndarray, " k"]:
+        """Mark those that use every column of the data that `variable` does."""
+        return np.array([variable.variables[0] <= used for used in self.variables], bool)
+
     def exclusions(self) -> Iterator[Exclusion]:
         for name, values in zip(self.names, self.values.T, strict=True):
             yield f"{name} is missing", np.isnan(values)

@@ -16,7 +16,7 @@ from jaxgmm.frames._count_checks import check_separation
 from jaxgmm.frames._count_mean import Mean
 from jaxgmm.frames._extra_moments import MomentSet
 from jaxgmm.frames._fitting import check_order
-from jaxgmm.frames._panel_design import PanelDesign, _by_label, _redundant
+from jaxgmm.frames._panel_design import PanelDesign, by_label, note_redundant
 from jaxgmm.frames._styles import GMMStyle, Group
 from jaxgmm.frames._table import suggestion
 from jaxgmm.models._count_panel import CountPanel
@@ -55,7 +55,7 @@ class CountDesign(PanelDesign):
             in_h1 = (position >= self.feedback) & (keep | (position >= slopes))
             check_separation(y, x[..., in_h1], self.sample.complete, list(names[in_h1]))
             parameters, choices = tuple(names[keep]), {"feedback": feedback}
-        groups = _by_label(self.groups)
+        groups = by_label(self.groups)
         if not (groups or self.intercept) or not parameters:
             check_order(0, len(parameters))
         blocks = [group.block(self._grid(group.columns.values)) for group in groups.values()]
@@ -66,7 +66,7 @@ class CountDesign(PanelDesign):
 
         owners = np.array([column.block for column in model._columns])
         members = {label: owners == number for number, label in enumerate(groups)}
-        notes += _redundant(np.asarray(model.active), members)
+        notes += note_redundant(np.asarray(model.active), members)
         members |= {"constant": owners == len(groups)} if constant else {}
         omitted = list(names[slopes:][~keep[slopes:]])
         return CountModel(MomentSet(model, members, notes), parameters, regressors, feedback, omitted)

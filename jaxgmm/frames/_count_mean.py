@@ -17,8 +17,8 @@ from jaxgmm.core._estimate import check_choice
 from jaxgmm.core._fingerprint import fingerprint
 from jaxgmm.core._precision import precision
 from jaxgmm.frames._columns import Columns
-from jaxgmm.frames._gmm import _Traced
 from jaxgmm.frames._table import suggestion
+from jaxgmm.frames._user_functions import Traced, not_pure
 
 MeanChoice = Literal["auto", "exponential", "linear_feedback"]
 NamedPart = Callable[[Mapping[str, Array], Mapping[str, Array]], Any]
@@ -87,7 +87,7 @@ class Mean:
 class _ByName:
     """A user's function on vectors. Entries past the named ones are time effects, which multiply h1."""
 
-    function: _Traced | None
+    function: Traced | None
     parameters: tuple[str, ...]
     regressors: tuple[str, ...]
     is_h1: bool
@@ -108,7 +108,7 @@ def _named(names: Sequence[str], values: Float[Array, " n"]) -> dict[str, Array]
     return {name: values[number] for number, name in enumerate(names)}
 
 
-def _trace(name: str, part: NamedPart | None, parameters: Sequence[str], regressors: Sequence[str]) -> _Traced | None:
+def _trace(name: str, part: NamedPart | None, parameters: Sequence[str], regressors: Sequence[str]) -> Traced | None:
     """Check that JAX can follow a function, and note its program so that a changed global is noticed."""
     if part is None:
         return None
@@ -117,10 +117,7 @@ def _trace(name: str, part: NamedPart | None, parameters: Sequence[str], regress
             np.zeros(len(parameters)), np.zeros(len(regressors))
         )
     except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            f"{name} must be pure JAX: use jax.numpy rather than numpy or math, and jnp.where rather than `if` on "
-            f"parameters or data. JAX said: {str(error).splitlines()[0]}"
-        ) from error
+        raise not_pure(name, error) from error
     except KeyError as error:
         raise ValueError(
             f"{name} asks for {error}, but theta has {list(parameters)} and x has {list(regressors)}. Name the "
@@ -128,4 +125,4 @@ def _trace(name: str, part: NamedPart | None, parameters: Sequence[str], regress
         ) from error
     if [getattr(value, "size", 0) for value in program.out_avals] != [1]:
         raise ValueError(f"{name} must return one number, for one unit in one period.")
-    return _Traced(part, fingerprint(program))
+    return Traced(part, fingerprint(program))

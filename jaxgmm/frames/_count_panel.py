@@ -21,6 +21,7 @@ from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import Options, Settings, check_count
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._panel_sample import select_rows
+from jaxgmm.frames._storage import recorded
 from jaxgmm.frames._styles import GMMStyle, Group, IVStyle, declared_groups, default_groups
 from jaxgmm.frames._table import Table
 from jaxgmm.models._count_panel import CountWeight
@@ -33,6 +34,7 @@ _FIRST_WEIGHTS = {
 }
 
 
+@recorded
 def count_panel(
     formula: str,
     data: Any,
@@ -92,7 +94,7 @@ def count_panel(
     regressors, feedback = mean.feedback_first(outcome.names[0], regressors.without_intercept())
     if instruments is not None:
         groups = declared_groups(instruments, evaluator)
-    elif first_lags or any(outcome.variables[0] <= used for used in regressors.variables):
+    elif first_lags or regressors.built_from(outcome).any():
         groups = default_groups(outcome, regressors, evaluator, first_lags, max_lags, collapse)
     else:  # no lags to limit or collapse, but those of the residuals and the constant
         groups = default_groups(outcome, regressors, evaluator, {}, None if ahn_schmidt else max_lags, False)
@@ -186,9 +188,9 @@ def _add_stationary(
 def _describe(design: CountDesign, built: CountModel, moments: MomentSet, choices: Mapping[str, str]) -> Description:
     outcome, sample, notes = design.outcome.names[0], design.sample, [*design.sample.notes, *moments.notes]
     if design.mean.is_own:
-        title, mean = "Multiplicative-effects GMM", "h0 + h1 u, with the user's functions"
+        method, mean = "Multiplicative-effects GMM", "h0 + h1 u, with the user's functions"
     else:
-        title = "Linear feedback GMM" if built.feedback else "Exponential GMM"
+        method = "Linear feedback GMM" if built.feedback else "Exponential GMM"
         lags = "".join(f"g{number} {name} + " for number, name in enumerate(built.names[: built.feedback], 1))
         mean = f"{lags}exp(x'b) u, with x centred at its mean"
         if zeros := np.count_nonzero(~(sample.complete & (design._grid(design.outcome.values[:, 0]) > 0)).any(axis=1)):
@@ -203,6 +205,4 @@ def _describe(design: CountDesign, built: CountModel, moments: MomentSet, choice
     if design.time_effects:
         conventions["Time effects"] = f"logs of factors on h1; omitted: {', '.join(built.omitted_periods) or 'none'}"
     counted = int(moments.active.sum())
-    return Description(
-        f"{title}: {outcome}", built.names, sample.rows, counted, conventions, notes, len(sample.complete)
-    )
+    return Description(method, outcome, built.names, sample.rows, counted, conventions, notes, len(sample.complete))

@@ -21,6 +21,7 @@ from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import check_level
 from jaxgmm.frames._panel_index import MAX_CELLS
 from jaxgmm.frames._panel_result import PanelResult
+from jaxgmm.frames._prediction import NewPanelRows, mean_by_unit
 from jaxgmm.frames._report import tidy_frame
 from jaxgmm.frames._table import suggestion
 from jaxgmm.frames._testing import coefficient_tests, critical_value
@@ -32,6 +33,11 @@ Values = Mapping[str, float | str]
 def _slopes(fit: Fit, where: Bool[Array, "subsets N T"], count: int) -> AverageEffects:
     panel = count_panel_of(fit.model)
     return average_effects(fit, lambda theta: panel.partial_effects(theta)[..., :count], where)
+
+
+def _parts(fit: Fit, x: Float[Array, "n k"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    h0, h1 = count_panel_of(fit.model).parts(fit.params, x[:, None])
+    return h0[:, 0], h1[:, 0]
 
 
 def _contrast(
@@ -49,6 +55,21 @@ class CountPanelResult(PanelResult):
     """A fitted panel with a multiplicative effect. Its residuals are u = (y − h0) / h1."""
 
     _regressors: Columns
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Return h0 + h1 ū for each row of `data`, by default the fit's own, where ū is the unit's mean residual.
+
+        Lags are read from `data`, so this looks one period ahead. A missing regressor gives NaN.
+        """
+        rows = NewPanelRows.read_panel(self._origin, self._index, data)
+        x = rows.regressors(self._regressors.names)
+        fitted_x, complete = np.asarray(self._panel.regressors), np.asarray(self._panel.complete)
+        if fitted_x.shape[2] > x.shape[1]:  # each period's dummies, as the model has centred them
+            dummies = fitted_x[complete.argmax(axis=0), np.arange(complete.shape[1]), x.shape[1] :]
+            known = rows.in_periods(self._periods)[:, None]
+            x = np.hstack([x, np.where(known, dummies.take(rows.period, axis=0, mode="clip"), np.nan)])
+        h0, h1 = self._run(_parts, self._fit, x)
+        return rows.labelled(h0 + h1 * rows.unit_effects(mean_by_unit(self.residuals())))
 
     def partial_effects(self, *, where: Any = None, by: Hashable = None, level: float = 0.95) -> pd.DataFrame:
         """Return the average derivative of the outcome by each regressor, in the columns of `tidy()`.

@@ -14,6 +14,7 @@ from jaxgmm.frames._panel_design import PanelDesign, PanelModel
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._panel_result import AhnSchmidtResult, DynamicPanelResult
 from jaxgmm.frames._panel_sample import select_rows
+from jaxgmm.frames._storage import recorded
 from jaxgmm.frames._styles import GMMStyle, IVStyle, declared_groups, default_groups, limit_by_sargan
 from jaxgmm.frames._table import Table
 from jaxgmm.models._dynamic_panel import FirstWeight
@@ -29,6 +30,7 @@ _FIRST_WEIGHTS = {
 _EQUATIONS = {"both": "both equations", "diff": "the transformed equation", "level": "the level equation"}
 
 
+@recorded
 def dynamic_panel(
     formula: str,
     data: Any,
@@ -127,7 +129,7 @@ def read_first_lags(
     """Return each named variable's first valid lag, unless the instruments are declared another way as well."""
     if isinstance(max_lags, str):
         check_choice("max_lags, unless it is a number,", max_lags, ("sargan",))
-    first_lags = _first_lags(endogenous, predetermined)
+    first_lags = named_first_lags(endogenous, predetermined)
     if instruments is not None and (first_lags or max_lags is not None or collapse):
         raise ValueError(
             "endogenous, predetermined, max_lags and collapse only build the default instruments. With instruments=, "
@@ -136,7 +138,7 @@ def read_first_lags(
     return first_lags
 
 
-def _first_lags(endogenous: str | Sequence[str], predetermined: str | Sequence[str]) -> dict[str, int]:
+def named_first_lags(endogenous: str | Sequence[str], predetermined: str | Sequence[str]) -> dict[str, int]:
     late, early = ([names] if isinstance(names, str) else list(names or ()) for names in (endogenous, predetermined))
     if both := set(late) & set(early):
         raise ValueError(f"{both.pop()!r} is named as both endogenous and predetermined. Choose one.")
@@ -160,7 +162,8 @@ def _describe(design: PanelDesign, built: PanelModel, moments: MomentSet) -> Des
         omitted = ", ".join(built.omitted_periods) or "none"
         conventions["Time effects"] = f"instruments for {instrumented}; omitted: {omitted}"
     return Description(
-        f"{'System' if design.system else 'Difference'} GMM: {design.outcome.names[0]}",
+        f"{'System' if design.system else 'Difference'} GMM",
+        design.outcome.names[0],
         built.names,
         sample.rows,
         int(moments.active.sum()),

@@ -10,7 +10,9 @@ import pandas as pd
 from jaxtyping import Bool
 from scipy.special import chdtrc
 
-from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out
+from jaxgmm.batch._text import Summary
+from jaxgmm.frames._report import TestResult, labelled, lay_out
+from jaxgmm.frames._storage import Stored
 from jaxgmm.models._exogeneity import ExogeneityTest
 
 
@@ -20,7 +22,7 @@ def list_shifts(test: ExogeneityTest, where: Bool[np.ndarray, " S"]) -> str:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ExogeneityResult(TestResult):
+class ExogeneityResult(TestResult, Stored):
     """The overall test in `stat` and `pval`, with the regressions behind it. `df` counts the bootstrap draws.
 
     Attributes:
@@ -86,3 +88,6 @@ class ExogeneityResult(TestResult):
         found = ", ".join(map(str, self.violations())) or "none"
         tests = [self, self.wooldridge, f"Shifts rejected in turn at 5%: {found}"]
         return lay_out("Test of strict exogeneity", self._counts, table, tests, self._conventions, self.notes)
+
+    def _key_figures(self) -> tuple[list[float], list[float]]:
+        return [self.stat, self.pval], [self.stat, 1.0]

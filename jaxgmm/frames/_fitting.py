@@ -28,7 +28,9 @@ from jaxgmm.inference._reference import LargeG, Reference, SmallSample, referenc
 class Description:
     """What a front end knows about its model and the engine does not."""
 
-    title: str
+    method: str
+    subject: str
+    """The outcome, or the name of the moment function."""
     names: tuple[str, ...]
     rows: Rows
     n_moments: int
@@ -64,8 +66,11 @@ class Fitted(NamedTuple):
     settings: Settings
     about: Description
     notes: tuple[str, ...]
-    twin: Fit | None
+    twin: Fit | None = None
     """The same fit in padded shapes, if it was made that way."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fitted, tuple(self._replace(twin=None))  # it is large, and only saves compiling
 
 
 def fit_model(model: Model, about: Description, settings: Settings, padded: Model | None = None) -> Fitted:

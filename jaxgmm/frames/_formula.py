@@ -21,6 +21,8 @@ class Evaluator:
 
     table: Table
     lag: Callable[..., Any] = _needs_panel
+    like: "Evaluator | None" = None
+    """That of a fit, whose data then fix the categories, and the state of transformations such as center()."""
 
     def prepare(self, formula: str) -> str:
         """Make a formula fit for formulaic."""
@@ -52,10 +54,11 @@ class Evaluator:
 
     def _evaluate(self, text: str, numeric: bool = False) -> Columns:
         text = expand_lags(text)
-        if (columns := self._plain(text)) is None:
+        if (columns := self._plain(text)) is None or (self.like and self.like._plain(text) is None):
             from jaxgmm.frames._materializer import Materializer
 
-            columns = Materializer(self.table, self.lag).evaluate(text, numeric)
+            like = self.like and Materializer(self.like.table, self.like.lag)
+            columns = Materializer(self.table, self.lag, like).evaluate(text, numeric)
         names, values, _ = columns
         if (infinite := np.isinf(values)).any():
             column = infinite.any(axis=0).argmax()

@@ -1,19 +1,15 @@
 """GMM for the user's own moment function."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from numbers import Real
+from functools import partial
 from typing import Any, Literal, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._fingerprint import fingerprint
 from jaxgmm.core._precision import precision
 from jaxgmm.frames._compiled import on_device, to_host
 from jaxgmm.frames._diagnosis import show_values
@@ -21,10 +17,13 @@ from jaxgmm.frames._fitting import Description, check_order, fit_model
 from jaxgmm.frames._options import Options, Settings
 from jaxgmm.frames._result import Result
 from jaxgmm.frames._rows import Exclusion, Rows, observations
-from jaxgmm.frames._table import Table, as_float, is_numeric, not_a_number
+from jaxgmm.frames._storage import recorded
+from jaxgmm.frames._table import Table
+from jaxgmm.frames._user_functions import parameter_names, read_start, trace_on_table
 from jaxgmm.models import MomentFunction
 
 
+@recorded
 def gmm(
     moments: Callable[[Any, Any], Any],
     data: Any,
@@ -51,11 +50,11 @@ def gmm(
         raise ValueError("covariance='homoskedastic' needs residuals and instruments, as in iv(). Use a robust one.")
     if not callable(moments):
         raise TypeError(f"moments must be a function of (theta, obs), not {type(moments).__name__}.")
-    source, start = _Source(data), _as_pytree(start)
-    names = _parameter_names(start)
+    table, start = Table.of(data), read_start(start)
+    names = parameter_names(start)
     with precision(settings.dtype):
-        function, columns = _trace(moments, start, source)
-    rows = observations(source.table, _exclusions(columns, source.table), missing, hac=bool(settings.hac_lags))
+        function, columns = trace_on_table("moment", moments, start, table)
+    rows = observations(table, _exclusions(columns, table), missing, hac=bool(settings.hac_lags))
     columns = {name: values[rows.used] for name, values in columns.items()}
     matrix = None if weight is None else _check_weight(weight)
     model = on_device(settings.dtype, MomentFunction, function, columns, start, weight=matrix)
@@ -64,114 +63,10 @@ def gmm(
     _check_start(finite_values, finite_slopes, show_values(names, model.start), rows)
 
     conventions = {"First weight": "the identity" if weight is None else "given by the user"}
-    title = f"GMM: {getattr(moments, '__name__', 'moments').replace('<lambda>', 'moments')}"
-    about = Description(title, names, rows, finite_slopes.size, conventions, unravel=model.unravel)
+    subject = getattr(moments, "__name__", "moments").replace("<lambda>", "moments")
+    unravel = partial(MomentFunction.unravel, model)  # equinox's bound methods do not pickle by name
+    about = Description("GMM", subject, names, rows, finite_slopes.size, conventions, unravel=unravel)
     return Result(fit_model(model, about, settings))
-
-
-class _Source:
-    """The data as numeric arrays by name. A dict may hold matrices, which a frame cannot."""
-
-    def __init__(self, data: Any):
-        self.matrices: dict[Any, np.ndarray] = {}
-        if isinstance(data, Mapping):
-            self.matrices = {name: np.asarray(values) for name, values in data.items() if np.ndim(values) > 1}
-            data = {**data, **{name: np.zeros(len(values)) for name, values in self.matrices.items()}}
-        self.table = Table.of(data)
-
-    def read(self, name: Any) -> np.ndarray:
-        column = self.table.column(name)
-        if not is_numeric(column):
-            raise not_a_number(name, column)
-        values = self.matrices.get(name, column.to_numpy())
-        if values.dtype.kind in "iub":  # integers can index; wide ones cannot overflow
-            return values if values.dtype.kind == "b" else values.astype(np.int64)
-        return values.astype(float) if name in self.matrices else as_float(column)
-
-
-class _Probe(Mapping):
-    """An observation that records which columns are read."""
-
-    def __init__(self, source: _Source):
-        self.source, self.columns = source, {}
-
-    def __getitem__(self, name: Any) -> Array:
-        self.columns[name] = self.source.read(name)
-        return jnp.asarray(self.columns[name][0])
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"obs is a dict and has no attribute {name!r}. For a column write obs[{name!r}].")
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.source.table.frame.columns
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.source.table.frame.columns)
-
-    def __len__(self) -> int:
-        return self.source.table.frame.shape[1]
-
-
-@dataclass(frozen=True)
-class _Traced:
-    """A function that is compiled afresh if a global or an array that it reads has changed."""
-
-    function: Callable[[Any, Any], Any]
-    fingerprint: str
-
-    def __call__(self, theta: Any, obs: Any) -> Any:
-        return self.function(theta, obs)
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Traced) and other.function is self.function and other.fingerprint == self.fingerprint
-
-
-def _trace(moments: Callable[[Any, Any], Any], start: Any, source: _Source) -> tuple[_Traced, dict[Any, np.ndarray]]:
-    """Find the columns that the function reads, and check that JAX can follow it."""
-    probe = _Probe(source)
-    try:
-        jax.eval_shape(lambda theta: moments(theta, probe), start)
-        first_row = {name: values[0] for name, values in probe.columns.items()}
-        program = jax.make_jaxpr(lambda theta, obs: moments(theta, obs))(start, first_row)
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "The moment function must be pure JAX: use jax.numpy rather than numpy or math, and jnp.where rather "
-            f"than `if` on parameters or data. JAX said: {str(error).splitlines()[0]}"
-        ) from error
-    except KeyError as error:
-        raise ValueError(f"The moment function asks for {error}, which is not in start. Add it there.") from error
-    if not probe.columns:
-        raise ValueError("The moment function reads nothing from obs. It must return one observation's moments.")
-    return _Traced(moments, fingerprint(program)), probe.columns
-
-
-def _as_pytree(start: Any) -> Any:
-    """Keep dicts in the user's order, which JAX would sort, and make lists of numbers arrays."""
-    if isinstance(start, Mapping | pd.Series):
-        return OrderedDict((name, _as_pytree(value)) for name, value in start.items())
-    if type(start) in (list, tuple) and not all(isinstance(value, Real) for value in start):
-        return type(start)(map(_as_pytree, start))
-    try:
-        values = np.asarray(start, float) if type(start) in (list, tuple) else jax.tree.map(np.float64, start)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"Starting values must be numbers or arrays, not {start!r}.") from error
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values)):
-        raise ValueError(f"Starting values must be finite, not {start!r}.")
-    return values
-
-
-def _parameter_names(start: Any) -> tuple[str, ...]:
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(start):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        stem = stem if stem and not stem[0].isdigit() else f"theta{'.' * bool(stem)}{stem}"
-        names += [f"{stem}{list(cell) if cell else ''}" for cell in np.ndindex(np.shape(leaf))]
-    if not names:
-        raise ValueError("start is empty. Give a starting value for each parameter.")
-    return tuple(names)
 
 
 def _exclusions(columns: Mapping[Any, np.ndarray], table: Table) -> Iterator[Exclusion]:

@@ -12,9 +12,11 @@ from jaxgmm.frames._columns import INTERCEPT, Columns
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._fitting import Description, check_order, fit_model
 from jaxgmm.frames._formula import Evaluator
+from jaxgmm.frames._linear_result import LinearResult
 from jaxgmm.frames._options import Options, Settings
-from jaxgmm.frames._result import LinearResult
+from jaxgmm.frames._prediction import NewRows
 from jaxgmm.frames._rows import observations
+from jaxgmm.frames._storage import recorded
 from jaxgmm.frames._syntax import split_instruments
 from jaxgmm.frames._table import Table
 from jaxgmm.models import LinearIV
@@ -31,6 +33,11 @@ class IVResult(LinearResult):
         """Return x'θ for the rows used."""
         return self._on_rows(np.subtract(*self._run(_outcome_and_residuals, self._fit)), "fitted")
 
+    def predict(self, data: Any = None) -> pd.Series:
+        """Return x'θ for each row of `data`, by default the fit's own; NaN where a regressor is missing."""
+        rows = NewRows.read(self._origin, data)
+        return rows.labelled(rows.linear_index(self.params))
+
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         rows = self._fitted.about.rows
         return pd.Series(np.array(values, float), index=rows.table.labels[rows.used], name=name)
@@ -40,6 +47,7 @@ def _outcome_and_residuals(fit: Fit) -> tuple[Float[Array, " n"], Float[Array, "
     return fit.model.residuals(0 * fit.params), fit.model.residuals(fit.params)
 
 
+@recorded
 def iv(formula: str, data: Any, *, missing: Literal["raise", "drop"] = "raise", **options: Unpack[Options]) -> IVResult:
     """Fit a linear model by GMM, with two-stage least squares as the first step.
 
@@ -78,9 +86,8 @@ def iv(formula: str, data: Any, *, missing: Literal["raise", "drop"] = "raise", 
         "Instruments": ", ".join(instruments.names),
         "First weight": "the inverse of Z'Z (two-stage least squares)",
     }
-    title = f"Linear GMM: {outcome.names[0]}"
-    labels = pd.DataFrame({"instrument": instruments.names})
-    about = Description(title, regressors.names, rows, len(labels), conventions, notes, moment_labels=labels)
+    title, labels = ("Linear GMM", outcome.names[0]), pd.DataFrame({"instrument": instruments.names})
+    about = Description(*title, regressors.names, rows, len(labels), conventions, notes, moment_labels=labels)
     y, x, z = (columns.values[rows.used] for columns in (outcome, regressors, instruments))
     return IVResult(fit_model(on_device(settings.dtype, LinearIV, y[:, 0], x, z), about, settings))
 

@@ -1,36 +1,46 @@
 """Formulas with transformations, interactions or categories, evaluated by formulaic."""
 
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_transform
 from formulaic.utils.variables import get_required_variables
 
 from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._syntax import alias, unalias
-from jaxgmm.frames._table import Table, as_float, is_numeric, not_a_number, plain
+from jaxgmm.frames._table import Table, as_float, is_numeric, not_a_number, plain, show
 
 
-def _center(values: Any) -> Any:
-    return values - np.nanmean(values)
+@stateful_transform
+def _center(values: Any, _state: dict[str, Any]) -> Any:
+    if not _state:
+        _state.update(mean=np.nanmean(values))
+    return values - _state["mean"]
 
 
-def _scale(values: Any) -> Any:
-    return _center(values) / np.nanstd(values, ddof=1)
+@stateful_transform
+def _scale(values: Any, _state: dict[str, Any]) -> Any:
+    if not _state:
+        _state.update(mean=np.nanmean(values), sd=np.nanstd(values, ddof=1))
+    return (values - _state["mean"]) / _state["sd"]
 
 
 @dataclass(frozen=True)
 class Materializer:
     table: Table
     lag: Callable[..., Any]
+    like: "Materializer | None" = None
+    """That of a fit, whose encodings this one repeats."""
 
     @property
     def _functions(self) -> Mapping[str, Callable[..., Any]]:
@@ -41,7 +51,10 @@ class Materializer:
         return {"lag": self.lag, "diff": diff, "center": _center, "scale": _scale}
 
     def evaluate(self, text: str, numeric: bool) -> Columns:
-        formula = self._parse(text)
+        return self._materialize(self._parse(text), numeric)[0]
+
+    def _materialize(self, formula: SimpleFormula, numeric: bool) -> tuple[Columns, ModelSpec]:
+        spec = self.like and self.like._materialize(formula, numeric)[1]
         needs = {factor.expr: self._columns_in(factor) for term in formula for factor in term.factors}
         self._check_text(needs, numeric)
         as_levels = {name for expr, names in needs.items() if expr.startswith("C(") for name in names}
@@ -49,8 +62,10 @@ class Materializer:
         frame = pd.DataFrame(data, index=self.table.frame.index, copy=False)
         materializer = PandasMaterializer(frame, context=self._functions)
         try:
-            with np.errstate(divide="ignore", over="ignore"):  # infinities are reported below
-                matrix: Any = materializer.get_model_matrix(formula, na_action="ignore", output="numpy")
+            with np.errstate(divide="ignore", over="ignore"), warnings.catch_warnings():  # both are reported later
+                warnings.simplefilter("ignore", DataMismatchWarning)
+                warnings.filterwarnings("ignore", "Constructing a Categorical")
+                matrix: Any = materializer.get_model_matrix(spec or formula, na_action="ignore", output="numpy")
         except FormulaicError as error:
             raise ValueError(unalias(str(error))) from error
 
@@ -61,9 +76,18 @@ class Materializer:
             for factor in term.factors:  # formulaic codes a missing level as the base level
                 levels = _levels(materializer, factor)
                 if levels is not None:
+                    self._check_levels(factor, levels, matrix.model_spec)
                     values[np.ix_(levels.isna(), positions)] = np.nan
         names = tuple(map(unalias, matrix.model_spec.column_names))
-        return Columns(names, values, tuple(variables))
+        return Columns(names, values, tuple(variables)), matrix.model_spec
+
+    def _check_levels(self, factor: Factor, levels: pd.Series, spec: ModelSpec) -> None:
+        known = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
+        if known is not None and (unseen := (levels.notna() & ~levels.isin(known)).to_numpy()).any():
+            raise ValueError(
+                f"{unalias(factor.expr)} is {show(levels.iloc[unseen.argmax()])} in {self.table.row(unseen)}, which is not "
+                "among the categories that have a coefficient. Recode it, or drop such rows."
+            )
 
     @staticmethod
     def _parse(text: str) -> SimpleFormula:
@@ -95,6 +119,10 @@ class Materializer:
     def _clean(self, name: str, as_levels: bool) -> pd.Series:
         """Widen numbers to float64, since x**2 overflows small integers; reduce categories to those seen."""
         column = self.table.column(name)
+        if self.like and is_numeric(column) != is_numeric(self.like.table.column(name)):
+            if not is_numeric(column):
+                raise not_a_number(name, column)
+            column = column.astype("category")
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.remove_unused_categories()
         if not is_numeric(column):

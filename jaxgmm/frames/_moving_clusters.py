@@ -18,11 +18,12 @@ from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._diagnosis import CAUSES, Groups
 from jaxgmm.frames._fitting import Description, Fitted, check_order, reference_law
-from jaxgmm.frames._optimal_design import Equation, OptimalOptions, Regressors, Start, built_from, read_settings
+from jaxgmm.frames._optimal_design import Equation, OptimalOptions, Regressors, Start, read_settings
 from jaxgmm.frames._optimal_result import OptimalResult, Working
 from jaxgmm.frames._options import Settings
 from jaxgmm.frames._panel_sample import PanelSample, select_rows
 from jaxgmm.frames._report import TestResult
+from jaxgmm.frames._storage import recorded
 from jaxgmm.models._moving_clusters import MovingClusters
 from jaxgmm.models._optimal import Choice, OptimalEstimator, choose
 
@@ -50,6 +51,7 @@ class MovingClustersResult(OptimalResult):
         return [self.underidentification]
 
 
+@recorded
 def moving_clusters(
     formula: str,
     data: Any,
@@ -113,8 +115,8 @@ def moving_clusters(
         "Instruments": named + f", and their cluster means in {index.period_name(last - 2)}" * cluster_correlation,
         "Time step": index.step,
     }
-    title, notes = f"Optimal instruments: {equation.outcome.names[0]}", [*sample.notes, *x.notes, *working.notes]
-    about = Description(title, x.names, sample.rows, len(x.names), conventions, notes, n_units=len(cells))
+    title, notes = ("Optimal instruments", equation.outcome.names[0]), [*sample.notes, *x.notes, *working.notes]
+    about = Description(*title, x.names, sample.rows, len(x.names), conventions, notes, n_units=len(cells))
     clusters = min(len(np.unique(period)) for period in codes[cells[:, 1:]].T)
     fitted = _accept(fit, about, settings, clusters, labels)._replace(converged=working.solved)
     return MovingClustersResult(fitted, index, cells[:, 1:], {}, working)
@@ -123,9 +125,9 @@ def moving_clusters(
 def _early_instruments(equation: Equation, extra: Sequence[str], measurement_error: bool) -> Columns:
     """Put what is known before period 1's shock on the rows of period 2."""
     regressors, lag = equation.regressors, equation.index.lag
-    valid = (equation.kinds != "exogenous") & ~(built_from(regressors, equation.outcome) & measurement_error)
+    valid = (equation.kinds != "exogenous") & ~(regressors.built_from(equation.outcome) & measurement_error)
     others = equation.evaluator.variables(extra) if extra else regressors.select([False] * len(valid))
-    if measurement_error and (own := built_from(others, equation.outcome)).any():
+    if measurement_error and (own := others.built_from(equation.outcome)).any():
         raise ValueError(f"{others.select(own).names[0]} has the outcome's measurement error. Remove it.")
     lags = [*np.where(equation.kinds[valid] == "endogenous", 2, 1), *[2] * len(others.names)]
     own = regressors.select(valid)

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypedDict, get_args
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._estimate import check_choice
@@ -15,11 +15,11 @@ from jaxgmm.frames._calendar import TimeStep
 from jaxgmm.frames._collinearity import independent, report_dropped
 from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._compiled import to_host
-from jaxgmm.frames._dynamic_panel import _first_lags
+from jaxgmm.frames._dynamic_panel import named_first_lags
 from jaxgmm.frames._fitting import check_order
 from jaxgmm.frames._formula import Evaluator
 from jaxgmm.frames._options import Settings
-from jaxgmm.frames._panel_design import _transformed_gram
+from jaxgmm.frames._panel_design import transformed_gram
 from jaxgmm.frames._panel_index import MAX_CELLS, PanelIndex
 from jaxgmm.frames._panel_sample import PanelSample
 from jaxgmm.frames._table import Table, suggestion
@@ -76,25 +76,22 @@ class Equation:
         evaluator = Evaluator(table, index.lag)
         outcome, regressors = evaluator.equation(formula)
         regressors = regressors.without_intercept()
-        named = [(evaluator.variables([name]), lag) for name, lag in _first_lags(endogenous, predetermined).items()]
+        named = [
+            (evaluator.variables([name]), lag) for name, lag in named_first_lags(endogenous, predetermined).items()
+        ]
         for variable, _ in named:
-            if not built_from(regressors, variable).any():
+            if not regressors.built_from(variable).any():
                 raise ValueError(
                     f"{variable.names[0]!r} is named as endogenous or predetermined, but no regressor uses it."
                 )
         return Equation(evaluator, index, outcome, regressors, _kinds(regressors, [(outcome, 2), *named]))
 
 
-def built_from(regressors: Columns, variable: Columns) -> Bool[np.ndarray, " d"]:
-    """Mark the regressors that use every column that the variable does."""
-    return np.array([variable.variables[0] <= used for used in regressors.variables], bool)
-
-
 def _kinds(regressors: Columns, first_valid_lags: Sequence[tuple[Columns, int]]) -> np.ndarray:
     """Classify each regressor by its own first lag that is valid in a differenced equation."""
     needed = np.zeros(len(regressors.names), int)
     for variable, first in first_valid_lags:
-        for at in np.flatnonzero(built_from(regressors, variable)):
+        for at in np.flatnonzero(regressors.built_from(variable)):
             term, own = regressors.names[at], variable.names[0]
             lag = min(shortest_lag(term, name) - shortest_lag(own, name) for name in variable.variables[0])
             if first - lag > 2:
@@ -137,7 +134,7 @@ class Regressors(NamedTuple):
         values = index.to_grid(np.hstack([slopes.values, index.period[:, None] == periods]), sample.units)
         is_slope = np.arange(len(names)) < len(slopes.names)
         order = [*np.flatnonzero(is_slope), *np.flatnonzero(~is_slope)[::-1]]  # so the first period is the base
-        keep = independent(to_host("float64", _transformed_gram, values.T, sample.complete.T, "fod", False), order)
+        keep = independent(to_host("float64", transformed_gram, values.T, sample.complete.T, "fod", False), order)
         notes = report_dropped(slopes.names, keep[is_slope], "regressors", ", or constant within units")
         check_order(len(names), int(keep.sum()))
 

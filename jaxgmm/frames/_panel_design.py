@@ -71,7 +71,7 @@ class PanelDesign:
         why = "" if self.system else ", or constant within units"
         notes = report_dropped(self.regressors.names, keep[slopes], "regressors", why)
 
-        groups = _by_label(self.groups)
+        groups = by_label(self.groups)
         if self.intercept:
             groups[INTERCEPT] = Group(IVStyle(INTERCEPT, equation="level"), constant)
         if self.time_effects:
@@ -87,7 +87,7 @@ class PanelDesign:
         members = {label: owners == number for number, label in enumerate(groups)}
         is_gmm = np.array([isinstance(group.style, GMMStyle) for group in groups.values()])
         in_levels = np.array([column.rows.start >= self.index.n_periods for column in model._columns])
-        notes += _redundant(np.asarray(model.active), members)
+        notes += note_redundant(np.asarray(model.active), members)
         omitted = list(names[effects][~keep[effects]])
         labels = panel_labels(model, list(groups.values()), self.index)
         return PanelModel(model, twin, tuple(names[keep]), omitted, members, is_gmm[owners] & in_levels, notes, labels)
@@ -109,7 +109,7 @@ class PanelDesign:
         for start in range(0, units, step):
             chunk, complete = x[start : start + step].T, self.sample.complete[start : start + step].T
             arrays = padded(chunk, width, periods, step), padded(complete, periods, step)
-            total += to_host("float64", _transformed_gram, *arrays, self.transform, self.system, repeats=repeats)
+            total += to_host("float64", transformed_gram, *arrays, self.transform, self.system, repeats=repeats)
         return total[:count, :count]
 
     def _dummies(self) -> Columns:
@@ -143,7 +143,7 @@ class PanelDesign:
             )
 
 
-def _by_label(groups: Sequence[Group]) -> dict[str, Group]:
+def by_label(groups: Sequence[Group]) -> dict[str, Group]:
     labelled: dict[str, Group] = {}
     for group in groups:
         label = group.label
@@ -153,14 +153,14 @@ def _by_label(groups: Sequence[Group]) -> dict[str, Group]:
     return labelled
 
 
-def _transformed_gram(
+def transformed_gram(
     x: Float[Array, "d T N"], complete: Bool[Array, "T N"], transform: str, system: bool
 ) -> Float[Array, "d d"]:
     columns = stack_rows(x, complete, transform, system)
     return jnp.tensordot(columns, columns, ((1, 2), (1, 2)))
 
 
-def _redundant(active: Bool[np.ndarray, " m"], members: Mapping[str, Bool[np.ndarray, " m"]]) -> list[str]:
+def note_redundant(active: Bool[np.ndarray, " m"], members: Mapping[str, Bool[np.ndarray, " m"]]) -> list[str]:
     """Note the instruments that the user declared in vain. Of our own dummies, one always is."""
     idle = {label: (mask & ~active).sum() for label, mask in members.items() if label not in (TIME_EFFECTS, INTERCEPT)}
     counts = ", ".join(f"{count} of {label}" for label, count in idle.items() if count)

@@ -26,25 +26,37 @@ class PanelIndex:
     """Each row's position in `times`, the distinct values of the time column."""
     times: pd.Index
     step: str
+    keys: tuple[Hashable, Hashable, TimeStep]
+    """The user's unit, time and time_step."""
 
     @staticmethod
     def read(table: Table, unit: Hashable, time: Hashable, step: TimeStep) -> "PanelIndex":
         """Index `table` by two columns, or if neither is named, by its (unit, time) index."""
-        if unit is None and time is None and table.labels.nlevels == 2:
-            unit, time = (name or default for name, default in zip(table.labels.names, ("unit", "time"), strict=True))
-            levels = {
-                unit: table.labels.get_level_values(0).array,
-                time: table.labels.get_level_values(1).array,
-            }
-            table = Table(pd.DataFrame(levels), table.labels)
-        if unit is None or time is None or unit == time:
-            raise ValueError("Name two columns as unit= and time=, or give data a (unit, time) index.")
-        (unit_codes, units), (time_codes, times) = table.codes(unit), table.codes(time)
+        unit_codes, units, time_codes, times = _identifiers(table, unit, time)
         calendar = read_calendar(times, step)
         described = f"{calendar.step} ({'inferred' if step is None else 'given'})"
-        index = PanelIndex(unit_codes, calendar.positions[time_codes], units, time_codes, times, described)
+        periods = calendar.positions[time_codes]
+        index = PanelIndex(unit_codes, periods, units, time_codes, times, described, (unit, time, step))
         index._check(table)
+        index._check_step()
         return index
+
+    def place(self, table: Table) -> tuple["PanelIndex", int]:
+        """Index other rows on this panel's calendar. Also return the period here that is their period 0."""
+        unit, time, step = self.keys
+        unit_codes, units, time_codes, times = _identifiers(table, unit, time)
+        both = pd.Index([*self.times, *times], name=self.times.name).unique()
+        positions = read_calendar(both, step).positions
+        positions = positions - positions[: len(self.times)].min()
+        if not np.array_equal(positions[self.time], self.period):
+            raise ValueError(
+                f"Column {times.name!r} has times between the fit's periods, whose step is {self.step}. Write them "
+                f"like those of the fit, such as {show(self.times[0])}."
+            )
+        periods = positions[both.get_indexer(times)][time_codes]
+        index = PanelIndex(unit_codes, periods - periods.min(), units, time_codes, times, self.step, self.keys)
+        index._check(table)
+        return index, int(periods.min())
 
     def _check(self, table: Table) -> None:
         unit, time = self.units.name, self.times.name
@@ -59,7 +71,9 @@ class PanelIndex:
                 f"Duplicate rows: {unit!r} = {show(self.units[self.unit[row]])} appears more than once in the period "
                 f"of {time!r} = {show(self.times[self.time[row]])}; see {table.row(repeated)}. Drop or combine them."
             )
-        present = self.rows >= 0
+
+    def _check_step(self) -> None:
+        time, present = self.times.name, self.rows >= 0
         if len(self.unit) > len(self.units) and not (present[:, 1:] & present[:, :-1]).any():
             first, second = self.rows[present.sum(axis=1).argmax()][present[present.sum(axis=1).argmax()]][:2]
             raise ValueError(
@@ -113,3 +127,14 @@ class PanelIndex:
         if is_numeric(column):
             return pd.Series(np.where(source >= 0, as_float(column)[source], np.nan))
         return pd.Series(column.array.take(source, allow_fill=True))
+
+
+def _identifiers(table: Table, unit: Hashable, time: Hashable) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index]:
+    """Return the codes and distinct values of the units, then of the times."""
+    if unit is None and time is None and table.labels.nlevels == 2:
+        unit, time = (name or default for name, default in zip(table.labels.names, ("unit", "time"), strict=True))
+        levels = {unit: table.labels.get_level_values(0).array, time: table.labels.get_level_values(1).array}
+        table = Table(pd.DataFrame(levels), table.labels)
+    if unit is None or time is None or unit == time:
+        raise ValueError("Name two columns as unit= and time=, or give data a (unit, time) index.")
+    return *table.codes(unit), *table.codes(time)

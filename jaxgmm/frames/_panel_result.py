@@ -15,10 +15,12 @@ from jaxgmm.core._errors import warn
 from jaxgmm.core._estimate import Fit, check_choice
 from jaxgmm.core._model import unclustered
 from jaxgmm.frames._compiled import padded, standard_size
+from jaxgmm.frames._linear_result import LinearResult
 from jaxgmm.frames._options import check_count
 from jaxgmm.frames._panel_index import PanelIndex
+from jaxgmm.frames._prediction import NewPanelRows, mean_by_unit
 from jaxgmm.frames._report import TestResult, labelled
-from jaxgmm.frames._result import LinearResult, Result
+from jaxgmm.frames._result import Result
 from jaxgmm.frames._testing import run_specification_test
 from jaxgmm.inference._overidentification import difference_in_hansen, rescaled
 from jaxgmm.inference._reference import SmallSample, Test
@@ -94,6 +96,11 @@ class PanelResult(Result):
         return base_panel(unclustered(self._fit.model))
 
     @property
+    def _periods(self) -> Int[np.ndarray, " k"]:
+        """The periods in which some unit is complete."""
+        return np.unique(self._index.period[self._cells[np.asarray(self._panel.complete)]])
+
+    @property
     def _cluster_factor(self) -> np.ndarray:
         """With small_sample and named clusters, xtabond2 multiplies Ω itself by G / (G − 1)."""
         scaled = self._fitted.settings.small_sample and self._fitted.cluster_labels is not None
@@ -119,8 +126,11 @@ class PanelResult(Result):
         } | counts
 
     def _specification_tests(self) -> list[TestResult]:
-        tests = [self.serial_correlation(1), self.serial_correlation(2), *super()._specification_tests()]
-        if self.j_stat.available and self._fitted.law is not None:
+        return [self.serial_correlation(1), self.serial_correlation(2), *super()._specification_tests()]
+
+    def _further_tests(self) -> list[TestResult]:
+        tests = []
+        if self._groups and self.j_stat.available and self._fitted.law is not None:
             for number, group in enumerate(self._groups):
                 test = jax.tree.map(lambda leaf, at=number: leaf[at], self._group_tests)
                 result = labelled(
@@ -136,6 +146,17 @@ class DynamicPanelResult(PanelResult, LinearResult):
     def fitted_values(self, equation: Literal["level", "diff"] = "level") -> pd.Series:
         """Return x'θ, in levels or transformed, labelled like `residuals`."""
         return self._on_rows(equation, np.subtract, "fitted")
+
+    def predict(self, data: Any = None, *, unit_effects: bool = False) -> pd.Series:
+        """Return x'θ in levels for each row of `data`, by default the fit's own; NaN where a regressor is missing.
+
+        Lags are read from `data`, so this looks one period ahead. `unit_effects` adds each unit's mean residual,
+        without which a model that has no intercept is right only up to a constant.
+        """
+        check_choice("unit_effects", unit_effects, (False, True))
+        rows = NewPanelRows.read_panel(self._origin, self._index, data)
+        values = rows.with_time_effects(self.params, self._periods)
+        return rows.labelled(values + rows.unit_effects(mean_by_unit(self.residuals())) if unit_effects else values)
 
 
 class AhnSchmidtResult(DynamicPanelResult):

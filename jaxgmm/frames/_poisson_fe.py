@@ -18,7 +18,6 @@ from jaxgmm.frames._options import Options, Settings
 from jaxgmm.frames._panel_index import PanelIndex
 from jaxgmm.frames._poisson_functions import (
     EffectSpecification,
-    Function,
     describe_effect_model,
     read_effect_model,
     read_mean,
@@ -26,12 +25,15 @@ from jaxgmm.frames._poisson_functions import (
 from jaxgmm.frames._poisson_model import Specification, check_size, fit_dispersion, identified_model
 from jaxgmm.frames._poisson_result import PoissonResult
 from jaxgmm.frames._poisson_sample import CountSample, Layout, read_exposure, select_counts
+from jaxgmm.frames._storage import recorded
 from jaxgmm.frames._table import Table
+from jaxgmm.frames._user_functions import Function
 from jaxgmm.models._poisson_dispersion import Dispersion
 from jaxgmm.models._poisson_efficient import EfficientPoissonFE
 from jaxgmm.models._poisson_fe import AssumingPoisson, PoissonFE
 
 
+@recorded
 def poisson_fe(
     formula: str,
     data: Any,
@@ -108,7 +110,8 @@ def poisson_fe(
         about = _describe_efficient(about, dispersion, given, clip)
     elif settings.covariance == "homoskedastic":
         final = AssumingPoisson(inner=model, start=_preliminary(model, about, settings), sizes=model.sizes)
-    return PoissonResult(fit_model(final, about, settings), index, layout, model.panel, sample.zero_units, dispersion)
+    fitted = fit_model(final, about, settings)
+    return PoissonResult(fitted, specification, layout, model.panel, sample.zero_units, dispersion)
 
 
 def _read_settings(options: Mapping[str, Any], efficient: bool) -> Settings:
@@ -133,9 +136,7 @@ def _preliminary(model: PoissonFE, about: Description, settings: Settings) -> An
 
 def _feedback(outcome: Columns, terms: Columns) -> list[str]:
     """Warn about regressors that are built from the outcome."""
-    sources = outcome.variables[0]
-    built = [name for name, variables in zip(terms.names, terms.variables, strict=True) if sources <= variables]
-    if not built:
+    if not (built := terms.select(terms.built_from(outcome)).names):
         return []
     note = (
         f"{', '.join(built)} is built from the outcome, so it is not strictly exogenous and the estimates are biased "
@@ -154,8 +155,8 @@ def _describe(
     if periods:
         omitted = (name for period, name in periods.items() if period not in specification.effects)
         conventions["Time effects"] = f"in logs; omitted: {', '.join(omitted)}"
-    title, names = f"Poisson fixed effects: {specification.outcome.names[0]}", specification.names
-    return Description(title, names, sample.rows, len(names), conventions, notes, int(sample.rows.owner.max()) + 1)
+    outcome, names, units = specification.outcome.names[0], specification.names, int(sample.rows.owner.max()) + 1
+    return Description("Poisson fixed effects", outcome, names, sample.rows, len(names), conventions, notes, units)
 
 
 def _describe_efficient(
@@ -176,5 +177,4 @@ def _describe_efficient(
             "estimates much noisier than those of Poisson fixed effects. Use clip=True."
         )
         warn(notes[-1])
-    title = about.title.replace("Poisson", "Efficient Poisson", 1)
-    return dataclasses.replace(about, title=title, conventions=conventions, notes=notes)
+    return dataclasses.replace(about, method=f"Efficient {about.method}", conventions=conventions, notes=notes)

@@ -1,6 +1,5 @@
 """The user's functions in a Poisson panel: of an observation for μ, and of a unit for the effect's moments."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,12 +9,11 @@ from jaxtyping import Array, Float
 from jaxgmm.core._precision import precision
 from jaxgmm.frames._columns import Columns
 from jaxgmm.frames._formula import Evaluator
-from jaxgmm.frames._gmm import _as_pytree, _parameter_names, _Source, _trace
 from jaxgmm.frames._poisson_sample import Layout
 from jaxgmm.frames._table import Table
+from jaxgmm.frames._user_functions import Function, parameter_names, read_start, trace_on_table
 from jaxgmm.models._poisson_dispersion import EffectModel
 
-Function = Callable[[Any, Any], Any]
 EffectSpecification = str | tuple[Function, Any] | None
 
 
@@ -40,18 +38,16 @@ class UserFunction(NamedTuple):
         """Find out which of the formula's terms and the data's columns `function` reads."""
         if not callable(function) or start is None:
             raise TypeError(f"{role} needs a function of (parameters, data), and the parameters' starting values.")
-        start = _as_pytree(start)
-        source = _Source(table.frame.assign(**dict(zip(terms.names, terms.values.T, strict=True))))
-        try:
-            with precision("float64"):
-                traced, read = _trace(function, start, source)
-        except (TypeError, ValueError) as error:
-            if "moment function" not in str(error):
-                raise
-            message = str(error).replace("moment function", f"{role} function").replace("'s moments", "'s value")
-            raise type(error)(message) from error
+        start = read_start(start)
+        with precision("float64"):
+            traced, read = trace_on_table(role, function, start, with_terms(table, terms))
         columns = Columns(tuple(read), np.column_stack(list(read.values())).astype(float), (frozenset(),) * len(read))
-        return UserFunction(_ByName(traced, columns.names), start, _parameter_names(start), columns)
+        return UserFunction(_ByName(traced, columns.names), start, parameter_names(start), columns)
+
+
+def with_terms(table: Table, terms: Columns) -> Table:
+    """Return what a user's function may read: the data's columns, and the formula's terms by name."""
+    return Table(table.frame.assign(**dict(zip(terms.names, terms.values.T, strict=True))), table.labels)
 
 
 def read_mean(function: Function, start: Any, terms: Columns, table: Table) -> UserFunction:

@@ -3,32 +3,50 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core._estimate import efficient_fit
 from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames._hypothesis import Hypothesis
 from jaxgmm.frames._panel_index import PanelIndex
+from jaxgmm.frames._poisson_functions import with_terms
+from jaxgmm.frames._poisson_model import Specification
 from jaxgmm.frames._poisson_sample import Layout
+from jaxgmm.frames._prediction import NewPanelRows
 from jaxgmm.frames._report import TestResult
 from jaxgmm.frames._restrictions import restriction_test
 from jaxgmm.frames._result import Result
+from jaxgmm.models._packing import Packing
 from jaxgmm.models._poisson_dispersion import Dispersion
-from jaxgmm.models._poisson_panel import PoissonPanel
+from jaxgmm.models._poisson_panel import Mean, PoissonPanel
 
 
 def _log_mean_totals(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
     return panel.normalise(panel.log_mean(theta))[1]
 
 
+def _log_means(
+    theta: Float[Array, " d"],
+    x: Float[Array, "n k"],
+    period: Int[Array, " n"],
+    effects: tuple[int, ...],
+    mean: Mean | None,
+) -> Float[Array, " n"]:
+    """Return log μ without the exposure, for rows that are each taken as a unit."""
+    panel = PoissonPanel(jnp.ones((len(x), 1)), x[:, None], None, effects, mean, Packing(period[:, None]))
+    return panel.log_mean(theta)[:, 0]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class PoissonResult(Result):
     """A fitted count panel with multiplicative unit effects."""
 
-    _index: PanelIndex
+    _specification: Specification
     _layout: Layout
     _panel: PoissonPanel
     _zero_units: pd.Index
@@ -46,6 +64,23 @@ class PoissonResult(Result):
     def residuals(self) -> pd.Series:
         """Return y − ĉ μ̂, labelled like `fitted_values`."""
         return self._on_rows(self._run(PoissonPanel.residuals, self._panel, self._theta), "residual")
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Return ĉ μ̂ for each row of `data`, by default the fit's own. Units that were always zero get zero."""
+        rows, model = NewPanelRows.read_panel(self._origin, self._index, data), self._specification
+        if model.mean is None:
+            x = rows.regressors(model.regressors.names)
+        else:
+            table = with_terms(rows.evaluator.table, rows.terms)
+            x = np.column_stack([table.numbers(name) for name in model.regressors.names]).astype(float)
+        logs = self._run(_log_means, self._theta, x, rows.period.clip(0), tuple(model.effects), self._panel.mean)
+        effects = pd.concat([self.log_effects(), pd.Series(-np.inf, self._zero_units)])
+        values = np.exp(np.where(np.isnan(x).any(axis=1), np.nan, logs) + rows.unit_effects(effects))
+        if model.effects:
+            values[~rows.in_periods(np.unique(self._index.period[self._fitted.about.rows.used]))] = np.nan
+        if model.exposure is not None:
+            values *= rows.evaluator.variables([self._origin.calls[0][1]["exposure"]], numeric=True).values[:, 0]
+        return rows.labelled(values)
 
     def log_effects(self) -> pd.Series:
         """Return log ĉ = log(Σ y / Σ μ̂) for each unit used. In a short panel these are noisy."""
@@ -77,6 +112,10 @@ class PoissonResult(Result):
         """Test linear restrictions by the rise in the efficiently weighted criterion."""
         fit = on_device(self._fitted.settings.dtype, efficient_fit, self._fit)
         return restriction_test(self._fitted._replace(fit=fit), "QLR", hypothesis, value)
+
+    @property
+    def _index(self) -> PanelIndex:
+        return self._specification.index
 
     @property
     def _theta(self) -> Array:

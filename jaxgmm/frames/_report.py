@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgmm.batch._text import Summary
 from jaxgmm.inference._reference import Test
 
 _WIDTH = 92
@@ -61,13 +62,6 @@ def labelled(name: str, test: Test, if_unavailable: str, note: str = "") -> Test
     return TestResult(name, float(test.stat), float(test.pval), degrees(test), test.distribution, note)
 
 
-class Summary(str):
-    """Text that shows as it is at a prompt or in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
 def _number(value: float) -> str:
     return f"{value:.4f}" if 1e-2 <= abs(value) < 1e6 or value == 0 else f"{value:#.4g}"
 
@@ -89,7 +83,7 @@ def lay_out(
     """Set the parts of a summary one below the other. `table` is text, or has the columns of `tidy()`."""
     indent = max(map(len, conventions)) + 2
     sections = [
-        [_paragraph(title), "   ".join(f"{name}: {count:,}" for name, count in counts.items())],
+        [_paragraph(title), list_counts(counts, "   ")],
         [table if isinstance(table, str) else _coefficient_table(table)],
         [_paragraph(str(test)) for test in tests],
         [_paragraph(text, name.ljust(indent), " " * indent) for name, text in conventions.items()],
@@ -98,16 +92,23 @@ def lay_out(
     return Summary(f"\n{'-' * _WIDTH}\n".join("\n".join(lines) for lines in sections if lines))
 
 
-def _coefficient_table(table: pd.DataFrame) -> str:
-    headings = ["estimate", "std. error", "t", "p-value", "[95%", "interval]"]
+def list_counts(counts: Mapping[str, int], separator: str) -> str:
+    return separator.join(f"{name}: {count:,}" for name, count in counts.items())
+
+
+def coefficient_rows(table: pd.DataFrame) -> list[list[str]]:
+    """Return the headings of a `tidy()` table, then its rows as text."""
     formats = [_number, _number, "{:.2f}".format, "{:.4f}".format, _number, _number]
-    columns = [
-        [heading, *("n/a" if math.isnan(value) else show(value) for value in values)]
-        for heading, show, values in zip(headings, formats, table.to_numpy().T.tolist(), strict=True)
-    ]
-    labels = ["", *map(str, table.index.tolist())]
-    margin, width = max(map(len, labels)), 1 + max(11, *(len(cell) for column in columns for cell in column))
-    rows = zip(labels, *columns, strict=True)
+    rows = (
+        [str(label), *("n/a" if math.isnan(value) else show(value) for show, value in zip(formats, row, strict=True))]
+        for label, row in zip(table.index.tolist(), table.to_numpy().tolist(), strict=True)
+    )
+    return [["", "estimate", "std. error", "t", "p-value", "[95%", "interval]"], *rows]
+
+
+def _coefficient_table(table: pd.DataFrame) -> str:
+    rows = coefficient_rows(table)
+    margin, width = max(len(row[0]) for row in rows), 1 + max(11, *(len(cell) for row in rows for cell in row[1:]))
     return "\n".join(label.ljust(margin) + "".join(cell.rjust(width) for cell in cells) for label, *cells in rows)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from jaxgmm import inference
+from jaxgmm.batch._text import Summary
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._estimate import Fit
 from jaxgmm.frames._bootstrap import BootstrapResult, run_bootstrap
@@ -19,26 +20,22 @@ from jaxgmm.frames._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames._compiled import to_host
 from jaxgmm.frames._conventions import describe
 from jaxgmm.frames._diagonal_j import Groups, WeightedTestResult, diagonal_j, hansen_jagannathan, many_moments_advice
+from jaxgmm.frames._estimates import Estimates
 from jaxgmm.frames._fitting import Fitted
 from jaxgmm.frames._hypothesis import Hypothesis
 from jaxgmm.frames._moment_labels import moment_table
 from jaxgmm.frames._options import check_level
-from jaxgmm.frames._report import Summary, TestResult, labelled, lay_out, tidy_frame
+from jaxgmm.frames._profile import profile
+from jaxgmm.frames._report import TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames._restrictions import restriction_test
+from jaxgmm.frames._storage import with_origin
 from jaxgmm.frames._testing import coefficient_tests, critical_value, run_specification_test
 from jaxgmm.inference._kmeans import Distance
 from jaxgmm.inference._reference import Test
 
 
-class _Immutable:
-    """A frozen dataclass guards only its own fields in a plain subclass. This guards the cached tests too."""
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"A result is immutable, so {name} cannot be set.")
-
-
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(_Immutable):
+class Result(Estimates):
     """A fitted model. It is immutable: every frame and series that it hands out is a copy."""
 
     _fitted: Fitted
@@ -64,10 +61,6 @@ class Result(_Immutable):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being zero."""
         return self._series(self._pvalues, "pvalue")
-
-    def conf_int(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Return the `lower` and `upper` bound of each parameter's interval."""
-        return self.tidy(level=level).loc[:, ["lower", "upper"]]
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients."""
@@ -127,8 +120,7 @@ class Result(_Immutable):
     @cached_property
     def j_stat(self) -> TestResult:
         """The test of overidentifying restrictions. After one step it rests on the two-step estimate."""
-        settings, moments = self._fitted.settings, self.n_moments
-        name = "Sargan" if settings.covariance == "homoskedastic" else "Hansen J"
+        name, moments = self._j_name, self.n_moments
         why = self._no_surplus or (
             f"the two-step fit failed: the covariance of {moments} moments from {self.n_clusters} clusters is singular"
             + ("" if self._fit.model.linear else ", or the optimiser did not converge")
@@ -183,6 +175,14 @@ class Result(_Immutable):
         """Test linear restrictions by the rise in the criterion. Needs an efficient weight."""
         return restriction_test(self._fitted, "QLR", hypothesis, value)
 
+    def profile(self, term: str, values: ArrayLike | Sequence[float] | None = None) -> pd.DataFrame:
+        """Hold one parameter at each of `values`, and minimise the fit's criterion over the others.
+
+        The columns are the `criterion`, and the `pval` of the QLR test if the weight is efficient. By default the
+        values reach four standard errors either side of the estimate.
+        """
+        return profile(self._fitted, self.tidy(), term, values)
+
     def bootstrap(
         self, draws: int = 999, seed: int = 0, *, checkpoint: str | os.PathLike[str] | None = None
     ) -> BootstrapResult:
@@ -192,7 +192,8 @@ class Result(_Immutable):
         """
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is no estimate to bootstrap.")
-        return run_bootstrap(self._fitted, draws, seed, checkpoint)
+        result = run_bootstrap(self._fitted, draws, seed, checkpoint)
+        return with_origin(result, self._origin.then("bootstrap", draws=int(draws), seed=int(seed)))
 
     def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> pd.DataFrame:
         """Estimate in each group alone, and t-test the mean of the estimates against `value`.
@@ -210,13 +211,15 @@ class Result(_Immutable):
 
     def summary(self) -> Summary:
         """Return the estimates and specification tests as text, with the conventions behind them."""
-        title = self._fitted.about.title + ("" if self.converged else " (NOT CONVERGED)")
-        tests = self._specification_tests()
-        return lay_out(title, self._counts(), self.tidy(), tests, self.conventions, [*self.notes, *self._advice()])
+        tests, notes = [*self._specification_tests(), *self._further_tests()], [*self.notes, *self._advice()]
+        return lay_out(self._title, self._counts(), self.tidy(), tests, self.conventions, notes)
 
     def __repr__(self) -> str:
-        state = "" if self.converged else ", NOT CONVERGED"
-        return f"<{self._fitted.about.title}{state}>\n{self.params.to_string()}"
+        return f"<{self._title}>\n{self.params.to_string()}"
+
+    @property
+    def _method(self) -> str:
+        return self._fitted.about.method
 
     def _counts(self) -> dict[str, int]:
         clusters = {} if self._fitted.cluster_labels is None else {"Clusters": self.n_clusters}
@@ -224,6 +227,10 @@ class Result(_Immutable):
 
     def _specification_tests(self) -> list[TestResult]:
         return [self.j_stat]
+
+    def _further_tests(self) -> list[TestResult]:
+        """Those that a summary has room for, and a table of several fits has not."""
+        return []
 
     def _advice(self) -> list[str]:
         rejected = (
@@ -280,33 +287,3 @@ class Result(_Immutable):
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.array(values, float), index=self._names, name=name)
-
-
-class LinearResult(Result):
-    """A fitted linear model with instruments."""
-
-    @cached_property
-    def sargan(self) -> TestResult:
-        """Sargan's test of overidentifying restrictions, from the first step. It assumes homoskedasticity."""
-        test = run_specification_test(self._fitted, inference.sargan, efficient=False)
-        return labelled("Sargan", test, self._no_surplus, "not robust")
-
-    @cached_property
-    def underidentification(self) -> TestResult:
-        """Kleibergen and Paap's rank LM test, as robust as the fit. The null is that θ is not identified."""
-        law = "large_g" if self._fitted.settings.inference == "large_g" else "fixed_g"
-        test = run_specification_test(self._fitted, inference.underidentification, efficient=False, inference=law)
-        restrictions = self._fitted.about.surplus + 1
-        why = f"its {restrictions} restrictions have a singular covariance from {self.n_clusters} clusters"
-        return labelled("Under-identification (Kleibergen-Paap)", test, why)
-
-    def _specification_tests(self) -> list[TestResult]:
-        robust = self._fitted.settings.covariance != "homoskedastic"
-        return [self.j_stat, *[self.sargan] * robust, self.underidentification]
-
-    def _advice(self) -> list[str]:
-        weak = (
-            "Under-identification is not rejected at 5%: the instruments may be too weak to identify the model. "
-            "Then neither the standard errors nor a J test that passes can be trusted."
-        )
-        return [*super()._advice(), *[weak] * (self.underidentification.pval >= 0.05)]

@@ -15,6 +15,7 @@ from jaxgmm.frames._fitting import Description, Fitted, check_order, fit_model
 from jaxgmm.frames._options import Options, Settings
 from jaxgmm.frames._static_design import read_design
 from jaxgmm.frames._static_result import StaticPanelResult
+from jaxgmm.frames._storage import recorded
 from jaxgmm.inference._reference import SmallSample
 from jaxgmm.models._static_panel import StaticPanel, VarianceComponents
 from jaxgmm.models._static_transforms import StaticKind
@@ -32,6 +33,7 @@ _INAPPLICABLE = {
 }
 
 
+@recorded
 def static_panel(
     formula: str,
     data: Any,
@@ -70,13 +72,14 @@ def static_panel(
             f"estimator has {independent_rows} independent equations for {len(design.names)} parameters. Add "
             f"{'units' if model == 'between' else 'data'}, or remove regressors."
         )
-    title, estimator = _ESTIMATORS[model]
+    method, estimator = _ESTIMATORS[model]
     conventions, notes = {"Estimator": estimator, **design.conventions}, list(design.notes)
     if (components := jax.device_get(panel.components)) is not None:
         notes += _check_components(components)
         conventions["Components"] = _describe_components(components)
     about = _Description(
-        f"{title}: {design.outcome.names[0]}",
+        method,
+        design.outcome.names[0],
         design.names,
         design.sample.rows,
         len(design.names),

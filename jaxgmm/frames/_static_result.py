@@ -1,7 +1,7 @@
 """The labelled result of a static panel."""
 
 from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxgmm.core._estimate import check_choice
 from jaxgmm.core._model import unclustered
 from jaxgmm.frames._columns import INTERCEPT
+from jaxgmm.frames._prediction import NewPanelRows, mean_by_unit
 from jaxgmm.frames._report import TestResult, labelled
 from jaxgmm.frames._result import Result
 from jaxgmm.frames._static_design import StaticDesign
@@ -44,6 +45,19 @@ class StaticPanelResult(Result):
     def fitted_values(self, equation: Equation = "level") -> pd.Series:
         """Return x'β, in levels or transformed, labelled like `residuals`."""
         return self._outcome_and_fitted(equation)[1].rename("fitted")
+
+    def predict(self, data: Any = None, *, unit_effects: bool = False) -> pd.Series:
+        """Return x'β in levels for each row of `data`, by default the fit's own; NaN where a regressor is missing.
+
+        `unit_effects` adds each unit's mean residual, which for random effects is shrunk to the best linear predictor.
+        """
+        check_choice("unit_effects", unit_effects, (False, True))
+        rows = NewPanelRows.read_panel(self._origin, self._design.index, data)
+        values = rows.with_time_effects(self.params, np.flatnonzero(self._design.sample.complete.any(axis=0)))
+        if unit_effects:
+            shrinkage = 1 - (1 - self.theta) ** 2 if self._panel.kind == "random" else 1
+            values += rows.unit_effects(shrinkage * mean_by_unit(self.residuals()))
+        return rows.labelled(values)
 
     @property
     def rsquared(self) -> float:

@@ -19,6 +19,7 @@ from jaxgmm.frames._options import check_count
 from jaxgmm.frames._panel_index import MAX_CELLS
 from jaxgmm.frames._rows import tally
 from jaxgmm.frames._static_design import StaticDesign, not_varying, read_design
+from jaxgmm.frames._storage import recorded
 from jaxgmm.frames._table import suggestion
 from jaxgmm.models import _exogeneity
 from jaxgmm.models._exogeneity import EffectRemoval, ExogeneityTest, Form, read_shifts
@@ -27,6 +28,7 @@ _NAMES = {"sup": "sup-Wald", "sum": "sum of Wald statistics", "joint": "joint Wa
 _CLUSTERS_PER_TERM = 5  # a rule of thumb: a shift with p restrictions should have 5 (p + 1) clusters
 
 
+@recorded
 def strict_exogeneity(
     formula: str,
     data: Any,

@@ -123,7 +123,7 @@ def default_groups(
     groups, exogenous = [], np.ones(len(regressors.names), bool)
     named = [(name, lag, evaluator.variables([name])) for name, lag in first_lags.items()]
     for name, first, columns in [(outcome.names[0], 2, outcome), *named]:
-        built_from = np.array([columns.variables[0] <= used for used in regressors.variables], bool)
+        built_from = regressors.built_from(columns)
         if columns is not outcome and not built_from.any():
             raise ValueError(f"{name!r} is named as endogenous or predetermined, but no regressor uses it.")
         if built_from.any():

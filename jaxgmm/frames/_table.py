@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,15 +35,21 @@ class Table:
 
     frame: pd.DataFrame
     labels: pd.Index
+    matrices: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
+    """The entries of a dict that have several numbers in a row. Zeros stand for them in `frame`."""
 
     @staticmethod
     def of(data: Any) -> "Table":
         """Accept a pandas or Polars frame, or a dict of arrays. Named index levels become columns too."""
+        if isinstance(data, Table):
+            return data
+        matrices = {}
         if type(data).__module__.startswith("polars"):
             data = data.collect() if hasattr(data, "collect") else data
             data = {column.name: column.to_numpy() for column in data.get_columns()}
         if isinstance(data, Mapping):
-            data = _from_mapping(data)
+            matrices = {name: np.array(values) for name, values in data.items() if np.ndim(values) > 1}
+            data = _from_mapping({**data, **{name: np.zeros(len(values)) for name, values in matrices.items()}})
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas or Polars frame or a dict of arrays, not {type(data).__name__}.")
         if not len(data):
@@ -52,7 +58,7 @@ class Table:
         for name in data.index.names:
             if name is not None and name not in frame.columns:
                 frame[name] = data.index.get_level_values(name).array  # pyright: ignore[reportArgumentType]
-        return Table(frame, data.index)
+        return Table(frame, data.index, matrices)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -62,10 +68,20 @@ class Table:
             raise TypeError(f"Expected the name of one column, not a {type(name).__name__}.")
         if name not in self.frame.columns:
             raise ValueError(f"The data have no column {name!r}. {suggestion(name, self.frame.columns, 'columns')}")
+        if name in self.matrices:
+            raise ValueError(f"Column {name!r} must be one-dimensional, but has shape {self.matrices[name].shape}.")
         column = self.frame[name]
         if not isinstance(column, pd.Series):
             raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename or drop all but one.")
         return column
+
+    def numbers(self, name: Hashable) -> np.ndarray:
+        """Return a numeric column or matrix. Integers stay so, since they can index, and are widened."""
+        if (values := self.matrices.get(name)) is None:
+            if not is_numeric(column := self.column(name)):
+                raise not_a_number(name, column)
+            values = column.to_numpy() if column.to_numpy().dtype.kind in "iub" else as_float(column)
+        return values.astype({"b": bool, "i": np.int64, "u": np.int64}.get(values.dtype.kind, float), copy=False)
 
     def row(self, where: Bool[np.ndarray, " n"]) -> str:
         """Name the first row at which `where` holds."""

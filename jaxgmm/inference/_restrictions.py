@@ -117,14 +117,31 @@ def qlr(
             "The QLR test needs an efficient weight. Use the Wald or LM test, or an efficient estimator."
         )
     matrix = _as_matrix(restriction, fit.params)
-    restricted, free = (
-        whitened(fit._moments, _criterion_weight(fit), theta) for theta in (_restricted(fit, matrix, value), fit.params)
-    )
+    return _qlr_test(fit, _whitened_at(fit, _restricted(fit, matrix, value)), len(matrix), reference(fit, inference))
+
+
+def _whitened_at(fit: Fit, theta: Float[Array, " d"]) -> Float[Array, " m"]:
+    return whitened(fit._moments, _criterion_weight(fit), theta)
+
+
+def _qlr_test(fit: Fit, restricted: Float[Array, " m"], count: int, law: Reference) -> Test:
+    free = _whitened_at(fit, fit.params)
     rise = (restricted - free) @ (restricted + free)
     rounding = jnp.finfo(rise.dtype).eps ** 0.5 * (1 + free @ free)
     # A real fall means that the fit is only a local minimum.
-    stat = jnp.where(rise < -rounding, jnp.nan, jnp.maximum(rise, 0))
-    return reference(fit, inference).test(stat, len(matrix))
+    return law.test(jnp.where(rise < -rounding, jnp.nan, jnp.maximum(rise, 0)), count)
+
+
+def criterion_profile(
+    fit: Fit, row: Float[Array, "1 d"], values: Float[Array, " n"], law: Reference | None
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Return the least criterion with `row` θ at each value, and under a `law` the QLR test's p-value."""
+
+    def at(value: Float[Array, ""]) -> tuple[Array, Array]:
+        white = _whitened_at(fit, _restricted(fit, _as_matrix(row, fit.params), value))
+        return white @ white, jnp.nan * value if law is None else _qlr_test(fit, white, 1, law).pval
+
+    return jax.lax.map(at, values)
 
 
 def lm(

@@ -28,7 +28,7 @@ def looped(replicate, replications, seed=0, x64=True, **design):
 def compilations(monkeypatch):
     """Count XLA compilations, starting from an empty cache."""
     calls, original = [], jax.stages.Lowered.compile
-    jg.simulate(jax.random.normal, replications=1)  # the first study also tries out the compiler's options
+    simulate(jax.random.normal, replications=1)  # the first study also tries out the compiler's options
     monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *arguments: calls.append(1) or original(*arguments))
     _kernel._cache.clear()
     return calls

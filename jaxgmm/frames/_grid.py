@@ -1,0 +1,99 @@
+"""A table of text, set as plain text, Markdown, HTML or LaTeX. Every cell is escaped."""
+
+import html
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+Rows = Sequence[Sequence[str]]
+
+_LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # at the start of a row, these two would be read as arguments of \\
+    "*": "{*}",
+}
+_NUMBER = re.compile(r"(-?\d[\d.]*(?:e[-+]\d+)?)(\**)")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The first column holds labels. Rules part the head and the blocks."""
+
+    head: Rows
+    blocks: Sequence[Rows]
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        sections = self._sections(str)
+        widths = [max(map(len, column)) for column in zip(*(row for rows in sections for row in rows), strict=True)]
+        rule = "-" * (sum(widths) + 3 * (len(widths) - 1))
+
+        def line(row: Sequence[str]) -> str:
+            return "   ".join([row[0].ljust(widths[0]), *map(str.center, row[1:], widths[1:])]).rstrip()
+
+        return "\n".join([*(text for rows in sections for text in (*map(line, rows), rule)), *self.notes])
+
+    def markdown(self) -> str:
+        first, *rest = (f"| {' | '.join(row)} |" for rows in self._sections(_markdown) for row in rows)
+        alignment = "|:--|" + ":-:|" * (len(self.head[0]) - 1)
+        return "\n\n".join(["\n".join([first, alignment, *rest]), *map(_markdown, self.notes)])
+
+    def html(self, caption: str = "") -> str:
+        def group(tag: str, cell: str, rows: Rows) -> str:
+            lines = (
+                f'<tr><th style="text-align:left">{label}</th>'
+                + "".join(f'<{cell} style="text-align:center">{value}</{cell}>' for value in values)
+                + "</tr>"
+                for label, *values in rows
+            )
+            return "\n".join([f'<{tag} style="border-top:1px solid">', *lines, f"</{tag}>"])
+
+        head, *blocks = self._sections(_html)
+        return "\n".join(
+            [
+                '<div class="tex2jax_ignore mathjax_ignore"><table style="border-collapse:collapse">',
+                *[f'<caption style="caption-side:top">{_html(caption)}</caption>'] * bool(caption),
+                group("thead", "th", head),
+                *(group("tbody", "td", rows) for rows in blocks),
+                "</table>",
+                *(f"<p><small>{_html(note)}</small></p>" for note in self.notes),
+                "</div>",
+            ]
+        )
+
+    def latex(self) -> str:
+        width = len(self.head[0])
+        sections = ("\n".join(" & ".join(row) + r" \\" for row in rows) for rows in self._sections(_latex))
+        return "\n".join(
+            [
+                rf"\begin{{tabular}}{{l{'c' * (width - 1)}}}",
+                r"\toprule",
+                "\n\\midrule\n".join(sections),
+                r"\bottomrule",
+                *(rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(note)}}} \\" for note in self.notes),
+                r"\end{tabular}",
+            ]
+        )
+
+    def _sections(self, escape: Callable[[str], str]) -> list[Rows]:
+        sections = (rows for rows in (self.head, *self.blocks) if rows)
+        return [[[escape(" ".join(cell.splitlines())) for cell in row] for row in rows] for rows in sections]
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", html.escape(text, quote=False))
+
+
+def _html(text: str) -> str:
+    return html.escape(text).replace("$", "<span>$</span>")  # two in one text node would start mathematics
+
+
+def _latex(text: str) -> str:
+    if number := _NUMBER.fullmatch(text):
+        return number[1].replace("-", "$-$") + f"$^{{{number[2]}}}$" * bool(number[2])
+    return "".join(_LATEX.get(letter, letter) for letter in text)
