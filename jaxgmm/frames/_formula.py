@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.frames._columns import INTERCEPT, Columns
+from jaxgmm.frames._dialects import refuse_foreign_syntax
 from jaxgmm.frames._syntax import alias, expand_lags, plain_terms, unalias, with_aliases
 from jaxgmm.frames._table import Table, as_float, is_numeric
 
@@ -28,11 +29,18 @@ class Evaluator:
         """Make a formula fit for formulaic."""
         if not isinstance(formula, str):
             raise TypeError(f"A formula must be a string, not {type(formula).__name__}.")
-        return with_aliases(formula, self.table.frame.columns)
+        formula = with_aliases(formula, self.table.frame.columns)
+        refuse_foreign_syntax(formula, self.table.frame.columns)
+        return formula
 
     def equation(self, formula: str) -> tuple[Columns, Columns]:
         """Evaluate `y ~ terms` to the outcome and the regressors."""
         left, tilde, right = self.prepare(formula).partition("~")
+        if "~" in right and "[" in right:
+            raise ValueError(
+                "Instruments in brackets are for iv. dynamic_panel and count_panel take instruments=, where IVStyle "
+                "holds outside ones; the other panel estimators have none."
+            )
         if not tilde or "~" in right or not left.strip():
             raise ValueError(f"The formula must have the form 'y ~ x1 + x2', but is {unalias(formula)!r}.")
         outcome = self._evaluate(f"0 + {left}", numeric=True)

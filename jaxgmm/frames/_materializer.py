@@ -85,8 +85,8 @@ class Materializer:
         known = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
         if known is not None and (unseen := (levels.notna() & ~levels.isin(known)).to_numpy()).any():
             raise ValueError(
-                f"{unalias(factor.expr)} is {show(levels.iloc[unseen.argmax()])} in {self.table.row(unseen)}, which is not "
-                "among the categories that have a coefficient. Recode it, or drop such rows."
+                f"{unalias(factor.expr)} is {show(levels.iloc[unseen.argmax()])} in {self.table.row(unseen)}, which is "
+                "not among the categories that have a coefficient. Recode it, or drop such rows."
             )
 
     @staticmethod

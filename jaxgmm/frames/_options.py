@@ -11,6 +11,15 @@ from jaxgmm.core._solver import Solver
 from jaxgmm.frames._table import suggestion
 from jaxgmm.inference._reference import Inference
 
+# What other packages call their options.
+_ELSEWHERE = {
+    **dict.fromkeys(("id", "entity", "index", "panel"), "A panel's index is named by unit= and time=."),
+    **dict.fromkeys(("robust", "vce", "vcov", "cov_type"), "Errors are robust by default; see covariance and cluster."),
+    **dict.fromkeys(("twostep", "steps"), "Choose with estimator='two_step' or 'one_step'."),
+    "orthogonal": "In dynamic_panel, use transform='fod'.",
+    "weights": "Sampling weights are not supported.",
+}
+
 
 class Options(TypedDict, total=False):
     """Keyword arguments of the estimators. `Settings` has the defaults; docs/estimation.md explains each."""
@@ -51,7 +60,9 @@ class Settings:
         """Check each option, and refuse any that would have no effect or contradicts another."""
         known = [field.name for field in fields(Settings)]
         for name in options.keys() - known:
-            raise TypeError(f"There is no option {name!r}. {suggestion(name, known, 'options')}")
+            raise TypeError(
+                f"There is no option {name!r}. {_ELSEWHERE.get(name) or suggestion(name, known, 'options')}"
+            )
         inference, center = options.get("inference", "auto"), options.get("center")
         check_choice("inference", inference, ("auto", *get_args(Inference)))
         check_choice("center", center, (None, True, False))
@@ -70,6 +81,8 @@ class Settings:
     def _check_values(self) -> None:
         check_choice("estimator", self.estimator, get_args(Estimator))
         check_choice("covariance", self.covariance, get_args(Covariance))
+        if isinstance(self.cluster, list):
+            raise TypeError("Clustering is one-way, so cluster takes the name of one column, not a list.")
         check_choice("small_sample", self.small_sample, (False, True))
         for name, least in (("hac_lags", 0), ("max_iterations", 1), ("max_rounds", 1)):
             if getattr(self, name) is not None:

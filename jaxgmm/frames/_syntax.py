@@ -39,6 +39,17 @@ def with_aliases(text: str, columns: Iterable[object]) -> str:
     return _NAME.sub(replace, text)
 
 
+def blank_python(text: str) -> str:
+    """Overwrite the arguments of functions, and code in braces, with underscores. The formula's own syntax remains."""
+    blanked, stack = list(text), []
+    for token in _BRACKET.finditer(text):
+        if token["open"]:
+            stack.append(token)
+        elif token["close"] and stack and (opening := stack.pop())[0] not in ("(", "["):
+            blanked[opening.end() : token.start()] = "_" * (token.start() - opening.end())
+    return "".join(blanked)
+
+
 def expand_lags(text: str) -> str:
     """Rewrite each term lag(x, 0:2) as (x + lag(x, 1) + lag(x, 2)), and lag(x) as lag(x, 1)."""
     pieces, done, stack = [], 0, []

@@ -263,7 +263,7 @@ def test_collinear_columns_are_dropped_aloud():
         (lambda: jg.iv(FORMULA, {"y": [1, 2], "x": [1]}), "differ in length"),
         (lambda: jg.iv("y ~ lag(x, 1)", FRAME), "need a panel"),
         (lambda: jg.iv("y + w ~ x", FRAME), "one outcome"),
-        (lambda: jg.iv("y ~ x | z1", FRAME), "no parts divided"),
+        (lambda: jg.iv("y ~ x | z1", FRAME), "In iv write"),
         (lambda: jg.iv("y ~ x + [x ~ z1]", FRAME), "x is both"),
         (lambda: jg.iv("y ~ np.log(x - x)", FRAME), r"np.log\(x - x\) is not finite"),
         (lambda: jg.gmm(lambda t, o: o.y - t, FRAME, 0.0), r"write obs\['y'\]"),
