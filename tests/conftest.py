@@ -1,7 +1,10 @@
 import os
+from importlib.metadata import version
 
 # Compiling takes most of the tests' time, and these flags cut it severalfold. Subprocesses do not inherit them.
-FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # later releases abort on it
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = os.environ["TEST_XLA_FLAGS"] = FLAGS
 # With one thread in its pool, JAX's CPU runtime cannot deadlock in batched factorisations.
 os.environ["PJRT_NPROC"] = "1"

@@ -1,6 +1,7 @@
 """Every Python example in the README and the manual runs, and every link between the pages resolves."""
 
 import re
+import runpy
 from pathlib import Path
 
 import jax
@@ -30,3 +31,8 @@ def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
 def test_links_resolve(page):
     targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
     assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    builder = runpy.run_path(str(ROOT / "docs" / "build_reference.py"))
+    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), "Run python docs/build_reference.py"

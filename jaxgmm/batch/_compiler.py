@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
-from jax.sharding import SingleDeviceSharding
 
 Effort = Literal["hasty", "thorough"]
 
@@ -22,7 +21,11 @@ _OPTIONS = {
 @functools.cache
 def cpu_options(effort: Effort) -> dict[str, Any]:
     """Return the options for compiling several times faster, or for the fastest code, that this XLA knows."""
-    lowered = jax.jit(lambda: 0, out_shardings=SingleDeviceSharding(jax.local_devices(backend="cpu")[0])).lower()
+
+    def probe(number: jax.Array) -> jax.Array:
+        return number
+
+    lowered = jax.jit(probe).lower(jax.device_put(0, jax.local_devices(backend="cpu")[0]))
 
     def accepted(options: dict[str, Any]) -> bool:
         try:

@@ -52,10 +52,12 @@ class Simulation:
 
     @property
     def replications(self) -> int:
+        """How many were run."""
         return len(self.ok)
 
     @property
     def n_failed(self) -> int:
+        """How many are not `ok`."""
         return int((~self.ok).sum())
 
     def select(self, key: str | int) -> "Simulation":

@@ -46,10 +46,12 @@ class Fit(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.OK`."""
         return self.status == Status.OK.value
 
     @property
     def params(self) -> Float[Array, " d"]:
+        """The estimates."""
         return jnp.where(self.ok[..., None], self._final.params, jnp.nan)
 
     @property
@@ -59,6 +61,7 @@ class Fit(eqx.Module):
 
     @property
     def std_errors(self) -> Float[Array, " d"]:
+        """The square roots of the diagonal of `cov`."""
         return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
 
     @property
@@ -68,6 +71,7 @@ class Fit(eqx.Module):
 
     @property
     def model(self) -> Model:
+        """The model that was fitted."""
         model = self._moments.model
         return model.inner if isinstance(model, Tabulated) else model
 

@@ -37,6 +37,7 @@ class TestResult:
 
     @property
     def available(self) -> bool:
+        """Whether there is a p-value."""
         return not math.isnan(self.pval)
 
     def __repr__(self) -> str:

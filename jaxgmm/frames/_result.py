@@ -42,6 +42,7 @@ class Result(Estimates):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by name."""
         return self._series(self._fit._final.params, "estimate")
 
     @property
@@ -51,10 +52,12 @@ class Result(Estimates):
 
     @property
     def std_errors(self) -> pd.Series:
+        """The square roots of the diagonal of `cov`."""
         return self._series(self._errors, "std_error")
 
     @property
     def tstats(self) -> pd.Series:
+        """The estimates over their standard errors."""
         return self._series(self._tstats, "tstat")
 
     @property
@@ -71,6 +74,7 @@ class Result(Estimates):
 
     @property
     def nobs(self) -> int:
+        """The number of observations used; in a panel, of equations."""
         return self._fitted.about.nobs
 
     @property
@@ -80,6 +84,7 @@ class Result(Estimates):
 
     @property
     def n_clusters(self) -> int:
+        """The number of independent groups: clusters, or else units or observations."""
         return self._fitted.n_clusters
 
     @property

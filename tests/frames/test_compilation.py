@@ -44,7 +44,7 @@ def test_further_specifications_compile_nothing():
     jax.clear_caches()
     with compilations() as first:
         fit().summary()
-    assert 5 <= len(first) <= 11
+    assert 5 <= len([name for name in first if name != "jit(probe)"]) <= 11
     with compilations() as later:
         fit("n ~ lag(n, 1:2) + lag(w, 0:1) + k + lag(ys, 0:1)", time_effects=True).summary()
         fit(collapse=True, endogenous=["w", "k"]).summary()

@@ -1,0 +1,113 @@
+"""Write reference.md from the docstrings: python docs/build_reference.py"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jaxgmm as jg
+from jaxgmm.frames._bootstrap import BootstrapResult
+from jaxgmm.frames._compare import Comparison
+from jaxgmm.frames._count_result import CountPanelResult
+from jaxgmm.frames._diagonal_j import WeightedTestResult
+from jaxgmm.frames._exogeneity_result import ExogeneityResult
+from jaxgmm.frames._iv import IVResult
+from jaxgmm.frames._optimal_result import OptimalResult
+from jaxgmm.frames._panel_result import DynamicPanelResult
+from jaxgmm.frames._poisson_result import PoissonResult
+from jaxgmm.frames._report import TestResult
+from jaxgmm.frames._static_result import StaticPanelResult
+
+PAGE = Path(__file__).with_name("reference.md")
+MODULES = (jg, jg.plots, jg.random, jg.core, jg.models, jg.inference)
+RETURNED = (
+    IVResult,
+    DynamicPanelResult,
+    StaticPanelResult,
+    PoissonResult,
+    CountPanelResult,
+    OptimalResult,
+    BootstrapResult,
+    TestResult,
+    WeightedTestResult,
+    ExogeneityResult,
+    Comparison,
+)
+NOT_CONSTRUCTED = (*RETURNED, jg.Result, jg.Simulation, jg.core.Fit, jg.core.Model, jg.core.Status, jg.inference.Test)
+UNLISTED = ("aggregate", "is_negligible", "variance_from_levels", "white_noise_covariances")  # for use within jaxgmm
+
+
+def signature(value: Any) -> str:
+    """Return the public parameters with their defaults, and without annotations."""
+    parameters = []
+    for name, parameter in inspect.signature(value).parameters.items():
+        if name != "self" and not name.startswith("_"):
+            parameters.append(parameter.replace(annotation=parameter.empty))
+    text = str(inspect.Signature(parameters)).replace("<class 'float'>", "float")
+    return re.sub(r"=[A-Z]\w*\(.*?\)", "=...", text)
+
+
+def markdown(value: Any) -> str:
+    """Turn a docstring's Args and Attributes into lists. Indented formulas are code blocks as they are."""
+
+    def as_list(section: re.Match[str]) -> str:
+        return re.sub(r"^(\S[^:\n]*):", r"- `\1`:", textwrap.dedent(section[1]), flags=re.MULTILINE)
+
+    text = inspect.getdoc(value.func if isinstance(value, cached_property) else value) or ""
+    return re.sub(r"^(?:Args|Attributes):\n((?:    .*\n?)+)", as_list, text, flags=re.MULTILINE)
+
+
+def members(kind: type, described: list[type]) -> Iterator[str]:
+    """Describe the methods and properties that `kind` does not inherit from a class already described."""
+    inherited = {base for other in described if issubclass(kind, other) for base in other.__mro__}
+    owners = [base for base in kind.__mro__ if base not in inherited and base.__module__.startswith("jaxgmm")]
+    hidden = [*UNLISTED, *(dir(jg.core.Model) if jg.core.Model in inherited else ())]
+    for name in dict.fromkeys(name for base in owners for name in vars(base) if not name.startswith("_")):
+        member = inspect.getattr_static(kind, name)
+        if name in hidden or not member.__doc__:
+            continue
+        if isinstance(member, property | cached_property):
+            yield f"**`.{name}`** {markdown(member)}"
+        elif inspect.isfunction(member):
+            yield f"**`.{name}{signature(member)}`** {markdown(member)}"
+
+
+def entry(name: str, value: Any, described: list[type]) -> Iterator[str]:
+    yield f"### `{name}`"
+    if value not in NOT_CONSTRUCTED and not (inspect.isclass(value) and issubclass(value, Exception)):
+        call = textwrap.fill(f"{name}{signature(value)}", 116, subsequent_indent="    ")
+        yield f"```text\n{call}\n```"
+    yield markdown(value)
+    if inspect.isclass(value):
+        if bases := [base.__name__ for base in value.__mro__[1:] if base in described]:
+            yield f"It also has what `{bases[0]}` has."
+        yield from members(value, described)
+        described.append(value)
+
+
+def sections() -> Iterator[str]:
+    yield "# Reference"
+    yield "Every public name, from its docstring. `python docs/build_reference.py` writes this page."
+    described: list[type] = []
+    for module in MODULES:
+        yield f"## `{module.__name__}`"
+        yield markdown(module)
+        for name in module.__all__:
+            if not inspect.ismodule(value := getattr(module, name)):
+                yield from entry(name, value, described)
+        if module is jg:
+            yield "## What the front end returns"
+            yield "Use these objects freely, but do not import or construct their classes."
+            for kind in RETURNED:
+                yield from entry(kind.__name__, kind, described)
+
+
+def page() -> str:
+    return "\n\n".join(sections()) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
