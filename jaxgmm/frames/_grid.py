@@ -46,8 +46,8 @@ class Grid:
     def html(self, caption: str = "") -> str:
         def group(tag: str, cell: str, rows: Rows) -> str:
             lines = (
-                f'<tr><th style="text-align:left">{label}</th>'
-                + "".join(f'<{cell} style="text-align:center">{value}</{cell}>' for value in values)
+                f'<tr><th style="text-align:left;font-weight:normal">{label}</th>'
+                + "".join(f'<{cell} style="text-align:center;padding:0.1em 0.7em">{value}</{cell}>' for value in values)
                 + "</tr>"
                 for label, *values in rows
             )
