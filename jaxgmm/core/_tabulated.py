@@ -11,7 +11,7 @@ from jaxgmm.core._linalg import WORKING_SIZE, jacobian
 from jaxgmm.core._model import Model
 
 
-class Table(eqx.Module):
+class AffineTable(eqx.Module):
     """An affine function of θ with a row for each cluster, stored transposed: its value at `origin`, and slopes."""
 
     origin: Float[Array, " d"]
@@ -19,9 +19,11 @@ class Table(eqx.Module):
     slopes: Float[Array, "d k G"]
 
     @staticmethod
-    def of(function: Callable[[Array], Float[Array, "G k"]], origin: Float[Array, " d"], footprint: int) -> "Table":
+    def of(
+        function: Callable[[Array], Float[Array, "G k"]], origin: Float[Array, " d"], footprint: int
+    ) -> "AffineTable":
         slopes = jacobian(lambda theta: function(theta).T, origin, footprint)
-        return Table(origin, function(origin).T, jnp.moveaxis(slopes, -1, 0))
+        return AffineTable(origin, function(origin).T, jnp.moveaxis(slopes, -1, 0))
 
     def __call__(self, theta: Float[Array, " d"]) -> Float[Array, "G k"]:
         return (self.value + jnp.tensordot(theta - self.origin, self.slopes, 1)).T
@@ -30,7 +32,7 @@ class Table(eqx.Module):
 class Affine(Model):
     """A model whose cluster sums are a table."""
 
-    sums: eqx.AbstractVar[Table]
+    sums: eqx.AbstractVar[AffineTable]
 
     @property
     def linear(self) -> bool:
@@ -53,11 +55,11 @@ class Tabulated(Affine):
     inner: Model
     start: Float[Array, " d"]
     sizes: Float[Array, " G"]
-    sums: Table
+    sums: AffineTable
 
     def __init__(self, model: Model, around: Float[Array, " d"]):
         self.inner, self.start, self.sizes = model, around, model.sizes
-        self.sums = Table.of(model.cluster_sums, around, model.footprint)
+        self.sums = AffineTable.of(model.cluster_sums, around, model.footprint)
 
     @staticmethod
     def suits(model: Model) -> bool:
@@ -89,14 +91,14 @@ class Reweighable(Affine):
 
     start: Float[Array, " d"]
     sizes: Float[Array, " G"]
-    sums: Table
+    sums: AffineTable
     first_constant: Float[Array, "m m"]
     first_terms: Float[Array, "G m m"]
     in_use: Bool[Array, " m"]
 
     def __init__(self, model: Model, around: Float[Array, " d"]):
         self.start, self.sizes, self.in_use = around, model.sizes, model.active
-        self.sums = Table.of(model.cluster_sums, around, model.footprint)
+        self.sums = AffineTable.of(model.cluster_sums, around, model.footprint)
         some, weights = model.isolate(jnp.int32(0))
         self.first_constant = constant = some.first_covariance(0 * weights)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._tabulated import Affine, Table
+from jaxgmm.core._tabulated import Affine, AffineTable
 from jaxgmm.models._dynamic_panel import DynamicPanel
 
 
@@ -19,9 +19,9 @@ class Padded(Affine):
 
     start: Float[Array, " d"]
     sizes: Float[Array, " N"]
-    sums: Table
-    _rows: Table
-    _differences: Table
+    sums: AffineTable
+    _rows: AffineTable
+    _differences: AffineTable
     _variance_shares: Float[Array, "2T N"]
     _first: Float[Array, "m m"]
     _active: Bool[Array, " m"]
@@ -31,14 +31,14 @@ class Padded(Affine):
             return rows if panel.system else jnp.pad(rows.T, ((0, rows.shape[1]), (0, 0))).T
 
         self.start, self.sizes = panel.start, panel.sizes
-        self._rows = Table.of(lambda theta: with_levels(panel.residuals(theta)), panel.start, 0)
-        self._differences = Table.of(panel.differenced_residuals, panel.start, 0)
+        self._rows = AffineTable.of(lambda theta: with_levels(panel.residuals(theta)), panel.start, 0)
+        self._differences = AffineTable.of(panel.differenced_residuals, panel.start, 0)
         self._variance_shares = with_levels(panel._variance_shares(jnp.ones_like(panel.sizes)).T).T
 
-        sums, count = Table.of(panel.cluster_sums, panel.start, 0), len(partners)
+        sums, count = AffineTable.of(panel.cluster_sums, panel.start, 0), len(partners)
         value = sums.value.at[:, -count - 1 :].set(jnp.vstack([-partners.sum(axis=0), partners]).T)
         slopes = jnp.concatenate([sums.slopes[..., :-1], partners[..., None]], axis=2)
-        self.sums = Table(panel.start, value, slopes)
+        self.sums = AffineTable(panel.start, value, slopes)
         self._first, self._active = panel.sample_covariance + partners.T @ partners, panel.active | partners.any(axis=0)
 
     @property
