@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.extend.core import jaxpr_as_fun
-from jax.sharding import SingleDeviceSharding
 from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
@@ -81,7 +80,7 @@ class Kernel:
             buffers = [jnp.zeros((self.capacity, size, *leaf.shape), leaf.dtype) for leaf in results]
             return jax.lax.fori_loop(np.uint32(0), count, run_batch, buffers)
 
-        here = SingleDeviceSharding(device)
+        here = jax.device_put(np.uint32(0), device).sharding
         inputs: list[Any] = trace.program.in_avals
         seed, index, *traced = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
         lowered = jax.jit(run_batches, out_shardings=here).lower(seed, index, index, *traced)
