@@ -156,7 +156,7 @@ def profile(
     grid, ax = table.index.to_numpy(), _axes(ax)
     ax.plot(grid, table["criterion"], label="Least criterion")
     ax.axvline(fit.params.to_dict()[term], color="black", linewidth=1, label="Estimate")
-    if table["pval"].count():
+    if np.isfinite(table["pval"].to_numpy()).any():
         fine = np.linspace(grid[0], grid[-1], 1000)
         accepted = np.interp(fine, grid, table["pval"]) > 1 - level
         label, across = f"{_percent(level)} QLR confidence set", ax.get_xaxis_transform()
