@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import jaxgmm as jg
-from jaxgmm.frames._bootstrap import BootstrapResult
-from jaxgmm.frames._compare import Comparison
-from jaxgmm.frames._count_result import CountPanelResult
-from jaxgmm.frames._diagonal_j import WeightedTestResult
-from jaxgmm.frames._exogeneity_result import ExogeneityResult
-from jaxgmm.frames._iv import IVResult
-from jaxgmm.frames._optimal_result import OptimalResult
-from jaxgmm.frames._panel_result import DynamicPanelResult
-from jaxgmm.frames._poisson_result import PoissonResult
-from jaxgmm.frames._report import TestResult
-from jaxgmm.frames._static_result import StaticPanelResult
+from jaxgmm.frames.counts._result import CountPanelResult
+from jaxgmm.frames.iv._call import IVResult
+from jaxgmm.frames.optimal._result import OptimalResult
+from jaxgmm.frames.panels._result import DynamicPanelResult
+from jaxgmm.frames.poisson._result import PoissonResult
+from jaxgmm.frames.results._bootstrap import BootstrapResult
+from jaxgmm.frames.results._compare import Comparison
+from jaxgmm.frames.results._diagonal_j import WeightedTestResult
+from jaxgmm.frames.results._report import TestResult
+from jaxgmm.frames.static._exogeneity_result import ExogeneityResult
+from jaxgmm.frames.static._result import StaticPanelResult
 
 PAGE = Path(__file__).with_name("reference.md")
 MODULES = (jg, jg.plots, jg.random, jg.core, jg.models, jg.inference)

@@ -14,38 +14,38 @@ from jaxgmm.core._errors import EstimationError, EstimationWarning
 
 if TYPE_CHECKING:
     from jaxgmm import plots as plots
-    from jaxgmm.frames._clustered_panel import clustered_panel
-    from jaxgmm.frames._compare import compare
-    from jaxgmm.frames._count_panel import count_panel
-    from jaxgmm.frames._datasets import load_arellano_bond
-    from jaxgmm.frames._dynamic_panel import dynamic_panel
-    from jaxgmm.frames._gmm import gmm
-    from jaxgmm.frames._iv import iv
-    from jaxgmm.frames._moving_clusters import moving_clusters
-    from jaxgmm.frames._poisson_fe import poisson_fe
-    from jaxgmm.frames._result import Result
-    from jaxgmm.frames._static_panel import static_panel
-    from jaxgmm.frames._strict_exogeneity import strict_exogeneity
-    from jaxgmm.frames._styles import GMMStyle, IVStyle
+    from jaxgmm.frames.counts._call import count_panel
+    from jaxgmm.frames.data._datasets import load_arellano_bond
+    from jaxgmm.frames.dynamic._call import dynamic_panel
+    from jaxgmm.frames.iv._call import iv
+    from jaxgmm.frames.optimal._clustered_call import clustered_panel
+    from jaxgmm.frames.optimal._moving_call import moving_clusters
+    from jaxgmm.frames.own._call import gmm
+    from jaxgmm.frames.panels._styles import GMMStyle, IVStyle
+    from jaxgmm.frames.poisson._call import poisson_fe
+    from jaxgmm.frames.results._compare import compare
+    from jaxgmm.frames.results._result import Result
+    from jaxgmm.frames.static._call import static_panel
+    from jaxgmm.frames.static._exogeneity_call import strict_exogeneity
 
 __version__ = version("jaxgmm")
 
 # Imported on first use, so that a simulation need not wait for pandas and formulaic.
 _FRONT_END = {
-    "GMMStyle": "_styles",
-    "IVStyle": "_styles",
-    "Result": "_result",
-    "clustered_panel": "_clustered_panel",
-    "compare": "_compare",
-    "count_panel": "_count_panel",
-    "dynamic_panel": "_dynamic_panel",
-    "gmm": "_gmm",
-    "iv": "_iv",
-    "load_arellano_bond": "_datasets",
-    "moving_clusters": "_moving_clusters",
-    "poisson_fe": "_poisson_fe",
-    "static_panel": "_static_panel",
-    "strict_exogeneity": "_strict_exogeneity",
+    "GMMStyle": "panels._styles",
+    "IVStyle": "panels._styles",
+    "Result": "results._result",
+    "clustered_panel": "optimal._clustered_call",
+    "compare": "results._compare",
+    "count_panel": "counts._call",
+    "dynamic_panel": "dynamic._call",
+    "gmm": "own._call",
+    "iv": "iv._call",
+    "load_arellano_bond": "data._datasets",
+    "moving_clusters": "optimal._moving_call",
+    "poisson_fe": "poisson._call",
+    "static_panel": "static._call",
+    "strict_exogeneity": "static._exogeneity_call",
 }
 
 __all__ = [

@@ -11,11 +11,11 @@ from jaxtyping import ArrayLike
 from scipy.stats import chi2, norm
 
 from jaxgmm.batch._simulation import Key, Simulation, named_leaves
-from jaxgmm.frames._bootstrap import BootstrapResult
-from jaxgmm.frames._estimates import Several, by_name, check_term, choose_terms
-from jaxgmm.frames._exogeneity_result import ExogeneityResult
-from jaxgmm.frames._options import check_level
-from jaxgmm.frames._result import Result
+from jaxgmm.frames.fitting._options import check_level
+from jaxgmm.frames.results._bootstrap import BootstrapResult
+from jaxgmm.frames.results._estimates import Several, by_name, check_term, choose_terms
+from jaxgmm.frames.results._result import Result
+from jaxgmm.frames.static._exogeneity_result import ExogeneityResult
 
 try:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ from jaxgmm.batch._compiler import Effort, cpu_options
 from jaxgmm.batch._cpu import core_devices, single_threaded_blas
 from jaxgmm.batch._trace import factorises_in_batches
 from jaxgmm.core._precision import precision
-from jaxgmm.frames._options import check_count
+from jaxgmm.frames.fitting._options import check_count
 
 Output = TypeVar("Output")
 

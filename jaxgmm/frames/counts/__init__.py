@@ -1,0 +1,1 @@
+"""Panels with a multiplicative effect and feedback."""

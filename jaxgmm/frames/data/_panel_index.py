@@ -1,0 +1,140 @@
+"""Where each row of the data lies on the grid of units and calendar periods."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.frames.data._calendar import TimeStep, read_calendar
+from jaxgmm.frames.data._table import Table, as_float, is_numeric, show
+
+MAX_CELLS = 250_000_000
+"""The most numbers in one panel-sized array: 2 GB."""
+
+
+@dataclass(frozen=True)
+class PanelIndex:
+    unit: Int[np.ndarray, " n"]
+    period: Int[np.ndarray, " n"]
+    units: pd.Index
+    time: Int[np.ndarray, " n"]
+    """Each row's position in `times`, the distinct values of the time column."""
+    times: pd.Index
+    step: str
+    keys: tuple[Hashable, Hashable, TimeStep]
+    """The user's unit, time and time_step."""
+
+    @staticmethod
+    def read(table: Table, unit: Hashable, time: Hashable, step: TimeStep) -> "PanelIndex":
+        """Index `table` by two columns, or if neither is named, by its (unit, time) index."""
+        unit_codes, units, time_codes, times = _identifiers(table, unit, time)
+        calendar = read_calendar(times, step)
+        described = f"{calendar.step} ({'inferred' if step is None else 'given'})"
+        periods = calendar.positions[time_codes]
+        index = PanelIndex(unit_codes, periods, units, time_codes, times, described, (unit, time, step))
+        index._check(table)
+        index._check_step()
+        return index
+
+    def place(self, table: Table) -> tuple["PanelIndex", int]:
+        """Index other rows on this panel's calendar. Also return the period here that is their period 0."""
+        unit, time, step = self.keys
+        unit_codes, units, time_codes, times = _identifiers(table, unit, time)
+        both = pd.Index([*self.times, *times], name=self.times.name).unique()
+        positions = read_calendar(both, step).positions
+        positions = positions - positions[: len(self.times)].min()
+        if not np.array_equal(positions[self.time], self.period):
+            raise ValueError(
+                f"Column {times.name!r} has times between the fit's periods, whose step is {self.step}. Write them "
+                f"like those of the fit, such as {show(self.times[0])}."
+            )
+        periods = positions[both.get_indexer(times)][time_codes]
+        index = PanelIndex(unit_codes, periods - periods.min(), units, time_codes, times, self.step, self.keys)
+        index._check(table)
+        return index, int(periods.min())
+
+    def _check(self, table: Table) -> None:
+        unit, time = self.units.name, self.times.name
+        if len(self.units) * self.n_periods > MAX_CELLS:
+            raise EstimationError(
+                f"{len(self.units):,} units by {self.n_periods:,} periods is past the limit of {MAX_CELLS:,} cells. "
+                f"Check columns {unit!r} and {time!r}; the time step is {self.step}."
+            )
+        if (repeated := self.rows.take(self._cells) != np.arange(len(self.unit))).any():
+            row = repeated.argmax()
+            raise ValueError(
+                f"Duplicate rows: {unit!r} = {show(self.units[self.unit[row]])} appears more than once in the period "
+                f"of {time!r} = {show(self.times[self.time[row]])}; see {table.row(repeated)}. Drop or combine them."
+            )
+
+    def _check_step(self) -> None:
+        time, present = self.times.name, self.rows >= 0
+        if len(self.unit) > len(self.units) and not (present[:, 1:] & present[:, :-1]).any():
+            first, second = self.rows[present.sum(axis=1).argmax()][present[present.sum(axis=1).argmax()]][:2]
+            raise ValueError(
+                f"No unit is seen in two consecutive periods of column {time!r} at a step of {self.step}: one goes "
+                f"from {show(self.times[self.time[first]])} to {show(self.times[self.time[second]])}. Set "
+                "time_step (for dates, such as 'year'), or number the periods 1, 2, 3, ..."
+            )
+
+    @cached_property
+    def n_periods(self) -> int:
+        return int(self.period.max()) + 1
+
+    @cached_property
+    def rows(self) -> Int[np.ndarray, "N T"]:
+        """The row of the data in each cell, or −1."""
+        rows = np.full((len(self.units), self.n_periods), -1, np.int32)
+        rows.ravel()[self._cells] = np.arange(len(self.unit))
+        return rows
+
+    @cached_property
+    def _cells(self) -> Int[np.ndarray, " n"]:
+        return self.unit * self.n_periods + self.period
+
+    def period_name(self, period: int) -> str:
+        """Name a period that has rows, as in `year[1980]`."""
+        rows = self.rows[:, period]
+        label = self.times[self.time[rows[rows >= 0]].min()]
+        label = int(label) if isinstance(label, float) and label.is_integer() else label
+        return f"{self.times.name}[{label if isinstance(label, str) else show(label)}]"
+
+    def labels(self, where: Bool[np.ndarray, " n"] | Int[np.ndarray, " k"]) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays([self.units[self.unit[where]], self.times[self.time[where]]])
+
+    def to_grid(self, values: np.ndarray, units: Bool[np.ndarray, " N"] | slice = slice(None)) -> np.ndarray:
+        """Lay (n, ...) values out as (units, T, ...), with NaN where there is no row."""
+        rows = self.rows[units]
+        grid = values.T.take(rows.T, axis=-1).astype(float, copy=False).T  # units are contiguous, as models want them
+        grid[np.nonzero(rows < 0)] = np.nan
+        return grid
+
+    def lag(self, values: Any, periods: int = 1) -> pd.Series:
+        """Return the value that each row's unit had so many calendar periods earlier."""
+        if not isinstance(periods, int | np.integer):
+            raise ValueError(f"a lag must be a whole number, not {periods!r}")
+        if hasattr(values, "__formulaic_metadata__"):
+            raise ValueError("put lag() inside the encoding, as in C(lag(x, 1))")
+        column = pd.Series(values)
+        earlier = self.period - periods
+        inside = (earlier >= 0) & (earlier < self.n_periods)
+        source = np.where(inside, self.rows.take(self._cells - periods, mode="clip"), -1)
+        if is_numeric(column):
+            return pd.Series(np.where(source >= 0, as_float(column)[source], np.nan))
+        return pd.Series(column.array.take(source, allow_fill=True))
+
+
+def _identifiers(table: Table, unit: Hashable, time: Hashable) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index]:
+    """Return the codes and distinct values of the units, then of the times."""
+    if unit is None and time is None and table.labels.nlevels == 2:
+        unit, time = (name or default for name, default in zip(table.labels.names, ("unit", "time"), strict=True))
+        levels = {unit: table.labels.get_level_values(0).array, time: table.labels.get_level_values(1).array}
+        table = Table(pd.DataFrame(levels), table.labels)
+    if unit is None or time is None or unit == time:
+        raise ValueError("Name two columns as unit= and time=, or give data a (unit, time) index.")
+    return *table.codes(unit), *table.codes(time)

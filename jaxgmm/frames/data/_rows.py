@@ -1,0 +1,79 @@
+"""Which rows of the data a fit used, why it left the others out, and how they group."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from jaxgmm.core._errors import EstimationError, warn
+from jaxgmm.core._estimate import check_choice
+from jaxgmm.frames.data._table import Table, show
+
+Exclusion = tuple[str, Bool[np.ndarray, " n"]]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The link between the rows of the data and those of the model, which are observations or units."""
+
+    table: Table
+    reasons: pd.Categorical
+    """Why each row has no equation of its own; missing if it has one."""
+    owner: Int[np.ndarray, " n"]
+    """The model's row to which each row of the data contributes, or −1."""
+
+    @property
+    def used(self) -> Bool[np.ndarray, " n"]:
+        return self.reasons.codes < 0
+
+    def report(self) -> pd.DataFrame:
+        return pd.DataFrame({"used": self.used, "reason": self.reasons.copy()}, index=self.table.labels)
+
+    def groups(self, column: Hashable) -> tuple[Int[np.ndarray, " units"], pd.Index]:
+        """Number the model's rows by a column, which must be constant within each."""
+        needed = self.owner >= 0
+        codes, labels = self.table.codes(column, needed)
+        index = np.zeros(self.owner.max() + 1, np.int32)
+        index[self.owner[needed]] = codes[needed]
+        if (differs := needed & (index[self.owner] != codes)).any():
+            row = differs.argmax()
+            raise ValueError(
+                f"Column {column!r} changes within a unit: it is {show(labels[codes[row]])} in "
+                f"{self.table.row(differs)} and {show(labels[index[self.owner[row]]])} in another row of that "
+                "unit. Each unit must lie in one cluster."
+            )
+        return index, labels
+
+
+def first_reason(exclusions: Iterable[Exclusion], length: int) -> pd.Categorical:
+    """Give each row the first reason that applies to it."""
+    codes, reasons = np.full(length, -1, np.int16), {}
+    for reason, applies in exclusions:
+        if (fresh := applies & (codes < 0)).any():
+            codes[fresh] = reasons.setdefault(reason, len(reasons))
+    return pd.Categorical.from_codes(codes, pd.Index(list(reasons), dtype=str))  # pyright: ignore
+
+
+def tally(reasons: pd.Categorical) -> str:
+    return "; ".join(f"{reason} ({count:,})" for reason, count in reasons.value_counts().items() if count)
+
+
+def observations(table: Table, exclusions: Iterable[Exclusion], missing: str, hac: bool) -> Rows:
+    """Select the rows of a cross-section or time series: refuse incomplete ones, or drop them aloud."""
+    check_choice("missing", missing, ("raise", "drop"))
+    reasons = first_reason(exclusions, len(table))
+    used = reasons.codes < 0
+    if not used.any():
+        raise EstimationError(f"No row is complete: {tally(reasons)}.")
+    if not used.all():
+        if missing == "raise":
+            raise ValueError(
+                f"The data are not finite: {reasons[int(used.argmin())]} (NaN) in {table.row(~used)}, and "
+                f"{(~used).sum():,} of {len(table):,} rows are incomplete. Pass missing='drop' to leave them out."
+            )
+        inner_gap = hac and np.ptp(np.flatnonzero(used)) >= used.sum()
+        closed_up = " The HAC covariance treats the remaining rows as consecutive." if inner_gap else ""
+        warn(f"Dropped {(~used).sum():,} of {len(table):,} rows: {tally(reasons)}.{closed_up}")
+    return Rows(table, reasons, np.where(used, np.cumsum(used) - 1, -1))

@@ -1,0 +1,129 @@
+"""What went wrong in a fit, or needs the user's attention, in words that name a remedy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import chdtri
+
+from jaxgmm.core._estimate import Fit
+from jaxgmm.core._status import Status
+from jaxgmm.frames.fitting._options import Settings
+from jaxgmm.inference._unequal import effective_clusters, sizes_matter
+
+CAUSES = {
+    Status.NOT_CONVERGED: "it did not converge",
+    Status.NONFINITE: "the moments or their derivatives were not finite",
+    Status.SINGULAR_FIRST_WEIGHT: "the instruments were collinear",
+    Status.SINGULAR_WEIGHT: "the covariance of the moments was singular",
+    Status.UNIDENTIFIED: "the parameters were not identified",
+    Status.ILL_CONDITIONED: "it was too ill-conditioned for float32",
+}
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The independent groups: observations, units or clusters."""
+
+    count: int
+    kind: str
+
+    def __str__(self) -> str:
+        return f"{self.count:,} {self.kind}"
+
+
+def show_values(names: Sequence[str], theta: Float[Array, " d"]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, np.asarray(theta), strict=True))
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    names: Sequence[str]
+    n_moments: int
+    groups: Groups
+    is_panel: bool
+    settings: Settings
+
+    @property
+    def surplus(self) -> int:
+        return self.n_moments - len(self.names)
+
+    @property
+    def too_few(self) -> bool:
+        """Whether there are too few groups for Ω to have an inverse."""
+        needed = self.n_moments + self.settings.center
+        return self.groups.count < needed and self.settings.covariance != "homoskedastic"
+
+    def error(self, fit: Fit | None, status: Status) -> str:
+        """Explain a fatal status. There is no `fit` if counting clusters was enough to tell."""
+        if fit is None or (status is Status.SINGULAR_WEIGHT and self.too_few):
+            return (
+                f"Too few clusters for the weight: the {'centred ' * self.settings.center}covariance of "
+                f"{self.n_moments} moments from {self.groups} is singular and has no inverse, which needs at least "
+                f"{self.n_moments + self.settings.center}. Use estimator='one_step', or fewer moments."
+            )
+        step = fit._first if int(fit._first.status) == status else fit._final
+        if status is Status.UNIDENTIFIED and int(step.weight.rank) < len(self.names):
+            return (
+                f"The covariance of the moments has rank {int(step.weight.rank)}, below the {len(self.names)} "
+                f"parameters: {self.groups} are too few, or the outcome is constant within units or fitted exactly."
+            )
+        where = "" if fit.model.linear else f" at {show_values(self.names, step.params)}"
+        weakest = self.names[int(np.nan_to_num(np.asarray(step.factors.pivots), nan=1).argmin())]
+        remedy = "Add instruments that predict it, or remove it." if fit.model.linear else "Fix it, or start elsewhere."
+        messages = {
+            Status.UNIDENTIFIED: f"The model is not identified{where}: the moments do not depend on {weakest}, given "
+            f"the other parameters. {remedy}",
+            Status.NONFINITE: f"The moments or their derivatives are not finite{where}. Rescale the data, start "
+            "elsewhere, or write the model so that every parameter value is allowed.",
+            Status.SINGULAR_FIRST_WEIGHT: "The first-step weight is singular: the instruments are almost collinear. "
+            "Centre those with a large mean, or drop some.",
+            Status.SINGULAR_WEIGHT: f"The covariance of the {self.n_moments} moments is singular{where}: one repeats "
+            "others or is always zero, as with a perfect fit or a dummy for a single cluster. Remove it, or use "
+            "estimator='one_step'.",
+            Status.ILL_CONDITIONED: "The fit is too ill-conditioned, or too precise, for float32. Centre the data.",
+        }
+        return messages[status] + " Or use dtype='float64'." * (self.settings.dtype == "float32")
+
+    def cautions(self, fit: Fit, status: Status, has_law: bool) -> Iterator[str]:
+        settings, groups = self.settings, self.groups
+        if status is Status.NOT_CONVERGED:
+            yield self._not_converged(fit)
+        if fit._moments.generalized_inverse:
+            yield (
+                f"The covariance of {self.n_moments} instruments from {groups} is singular. Its generalised inverse "
+                "(Moore-Penrose, on the correlation matrix) is used, so the Hansen and difference-in-Hansen tests and "
+                "any second step are unreliable. Collapse the instruments or limit their lags."
+            )
+        j_is_bounded = not (self.too_few or settings.center or settings.hac_lags or fit._moments.homoskedastic)
+        if settings.inference == "large_g" and j_is_bounded and groups.count < (cutoff := chdtri(self.surplus, 0.05)):
+            yield (
+                f"With {groups} the uncentred J statistic cannot exceed {groups.count}, but its 5% chi2 cut-off is "
+                f"{cutoff:.2f}, so the test never rejects. Use inference='fixed_g'."
+            )
+        sizes = np.asarray(fit.model.sizes, float)
+        if settings.inference == "fixed_g" and sizes_matter(sizes, self.surplus * fit._efficient):
+            yield (
+                f"The {groups} are very unequal: they hold from {sizes.min():,.0f} to {sizes.max():,.0f} "
+                f"{'units' if self.is_panel else 'observations'}, as good as {effective_clusters(sizes):.1f} equal "
+                "ones, so the F and t laws will over-reject. Use inference='simulated'."
+            )
+        if not has_law:
+            yield (
+                "With center=False this estimator has no fixed-G reference distribution (Hwang 2020, Proposition 6), "
+                "so only its J test has a p-value. Use center=True, or inference='large_g'."
+            )
+
+    def _not_converged(self, fit: Fit) -> str:
+        if self.settings.estimator == "iterated" and int(fit.rounds) >= self.settings.solver.max_rounds:
+            return (
+                f"Iterated GMM did not converge: it had not settled after {int(fit.rounds)} rounds. Raise max_rounds, "
+                "or use two steps."
+            )
+        step = fit._first if int(fit._first.status) else fit._final
+        return (
+            f"The {'first' if step is fit._first else 'final'} GMM step did not converge: the gradient is not zero "
+            f"after {int(step.iterations)} iterations, so these numbers are not estimates. Try other starting values, "
+            "raise max_iterations, or check that the criterion has a minimum."
+        )

@@ -1,0 +1,137 @@
+"""The options that every estimator takes, and the settings that they resolve to."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Literal, TypedDict, get_args
+
+from jaxgmm.core._estimate import Covariance, Estimator, check_choice
+from jaxgmm.core._precision import float_name
+from jaxgmm.core._solver import Solver
+from jaxgmm.frames.data._table import suggestion
+from jaxgmm.inference._reference import Inference
+
+# What other packages call their options.
+_ELSEWHERE = {
+    **dict.fromkeys(("id", "entity", "index", "panel"), "A panel's index is named by unit= and time=."),
+    **dict.fromkeys(("robust", "vce", "vcov", "cov_type"), "Errors are robust by default; see covariance and cluster."),
+    **dict.fromkeys(("twostep", "steps"), "Choose with estimator='two_step' or 'one_step'."),
+    "orthogonal": "In dynamic_panel, use transform='fod'.",
+    "weights": "Sampling weights are not supported.",
+}
+
+
+class Options(TypedDict, total=False):
+    """Keyword arguments of the estimators. `Settings` has the defaults; docs/estimation.md explains each."""
+
+    estimator: Estimator
+    covariance: Covariance
+    cluster: Hashable
+    hac_lags: int | None
+    inference: Literal["auto"] | Inference
+    center: bool | None
+    small_sample: bool
+    optimizer: Any
+    tolerance: float | None
+    max_iterations: int | None
+    max_rounds: int | None
+    dtype: str
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Options with the defaults filled in."""
+
+    inference: Inference
+    center: bool
+    estimator: Estimator = "two_step"
+    covariance: Covariance = "corrected"
+    cluster: Hashable = None
+    hac_lags: int | None = None
+    small_sample: bool = False
+    optimizer: Any = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    max_rounds: int | None = None
+    dtype: str = "float64"
+
+    @staticmethod
+    def read(options: Mapping[str, Any], *, linear: bool) -> "Settings":
+        """Check each option, and refuse any that would have no effect or contradicts another."""
+        known = [field.name for field in fields(Settings)]
+        for name in options.keys() - known:
+            raise TypeError(
+                f"There is no option {name!r}. {_ELSEWHERE.get(name) or suggestion(name, known, 'options')}"
+            )
+        inference, center = options.get("inference", "auto"), options.get("center")
+        check_choice("inference", inference, ("auto", *get_args(Inference)))
+        check_choice("center", center, (None, True, False))
+        if inference == "auto":
+            inference = "large_g" if options.get("cluster") is None else "fixed_g"
+        resolved = {
+            "inference": inference,
+            "center": inference != "large_g" if center is None else bool(center),
+            "dtype": float_name(options.get("dtype", "float64")),
+        }
+        settings = Settings(**{**options, **resolved})
+        settings._check_values()
+        settings._check_combinations(linear)
+        return settings
+
+    def _check_values(self) -> None:
+        check_choice("estimator", self.estimator, get_args(Estimator))
+        check_choice("covariance", self.covariance, get_args(Covariance))
+        if isinstance(self.cluster, list):
+            raise TypeError("Clustering is one-way, so cluster takes the name of one column, not a list.")
+        check_choice("small_sample", self.small_sample, (False, True))
+        for name, least in (("hac_lags", 0), ("max_iterations", 1), ("max_rounds", 1)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
+            raise ValueError(f"tolerance must be between 0 and 1, not {self.tolerance!r}.")
+        if self.optimizer is not None and not (isinstance(self.optimizer, tuple) and hasattr(self.optimizer, "update")):
+            raise TypeError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {self.optimizer!r}.")
+
+    def _check_combinations(self, linear: bool) -> None:
+        fixed_g, clustered, hac = (
+            self.inference != "large_g",
+            self.cluster is not None,
+            self.hac_lags is not None,
+        )
+        closed_form = linear and self.estimator != "cue"
+        conflicts = {
+            "cluster and hac_lags describe different kinds of dependence. Give one of them.": clustered and hac,
+            "Fixed-G inference needs independent clusters, not hac_lags. Use inference='large_g'.": fixed_g and hac,
+            "covariance='homoskedastic' cannot be clustered, HAC, centred or fixed-G. Choose a robust covariance.": (
+                self.covariance == "homoskedastic" and (clustered or hac or self.center or fixed_g)
+            ),
+            "Fixed-G inference has its own small-sample factor. Drop small_sample, or use inference='large_g'.": (
+                fixed_g and self.small_sample
+            ),
+            "This estimate has a closed form, so optimizer and max_iterations do not apply. Remove them.": (
+                closed_form and (self.optimizer is not None or self.max_iterations is not None)
+            ),
+            "This estimate has a closed form, so tolerance does not apply. Remove it.": (
+                closed_form and self.estimator != "iterated" and self.tolerance is not None
+            ),
+            "max_rounds applies only to estimator='iterated'.": (
+                self.max_rounds is not None and self.estimator != "iterated"
+            ),
+        }
+        for message, holds in conflicts.items():
+            if holds:
+                raise ValueError(message)
+
+    @property
+    def solver(self) -> Solver:
+        return Solver(self.optimizer, self.tolerance, self.max_iterations, self.max_rounds or Solver().max_rounds)
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_level(level: object) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

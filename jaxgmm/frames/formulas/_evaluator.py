@@ -1,0 +1,92 @@
+"""Formulas, evaluated to named columns with NaN where a value is missing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.frames.data._columns import INTERCEPT, Columns
+from jaxgmm.frames.data._table import Table, as_float, is_numeric
+from jaxgmm.frames.formulas._dialects import refuse_foreign_syntax
+from jaxgmm.frames.formulas._syntax import alias, expand_lags, plain_terms, unalias, with_aliases
+
+
+def _needs_panel(*_: object) -> None:
+    raise ValueError("lag() and diff() need a panel's calendar. Build the column first, or use a panel estimator")
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """Evaluates formulas on one table. `lag` is the panel's, if there is one."""
+
+    table: Table
+    lag: Callable[..., Any] = _needs_panel
+    like: "Evaluator | None" = None
+    """That of a fit, whose data then fix the categories, and the state of transformations such as center()."""
+
+    def prepare(self, formula: str) -> str:
+        """Make a formula fit for formulaic."""
+        if not isinstance(formula, str):
+            raise TypeError(f"A formula must be a string, not {type(formula).__name__}.")
+        formula = with_aliases(formula, self.table.frame.columns)
+        refuse_foreign_syntax(formula, self.table.frame.columns)
+        return formula
+
+    def equation(self, formula: str) -> tuple[Columns, Columns]:
+        """Evaluate `y ~ terms` to the outcome and the regressors."""
+        left, tilde, right = self.prepare(formula).partition("~")
+        if "~" in right and "[" in right:
+            raise ValueError(
+                "Instruments in brackets are for iv. dynamic_panel and count_panel take instruments=, where IVStyle "
+                "holds outside ones; the other panel estimators have none."
+            )
+        if not tilde or "~" in right or not left.strip():
+            raise ValueError(f"The formula must have the form 'y ~ x1 + x2', but is {unalias(formula)!r}.")
+        outcome = self._evaluate(f"0 + {left}", numeric=True)
+        if len(outcome.names) != 1:
+            raise ValueError(f"The formula needs one outcome, but has {list(outcome.names)}. For a sum, use I(a + b).")
+        regressors = self._evaluate(right)
+        if outcome.names[0] in regressors.names:
+            raise ValueError(f"The outcome {outcome.names[0]} is also a regressor. Remove it, or start its lags at 1.")
+        return outcome, regressors
+
+    def terms(self, formula: str) -> Columns:
+        """Evaluate a right-hand side, with an intercept unless it has `0 +`."""
+        return self._evaluate(self.prepare(formula))
+
+    def variables(self, names: Sequence[str], *, numeric: bool = False) -> Columns:
+        """Evaluate column names or terms, with no intercept. A column's own name needs no backticks."""
+        terms = [alias(name) if name in self.table.frame.columns else self.prepare(name) for name in names]
+        return self._evaluate(" + ".join(["0", *terms]), numeric)
+
+    def _evaluate(self, text: str, numeric: bool = False) -> Columns:
+        text = expand_lags(text)
+        if (columns := self._plain(text)) is None or (self.like and self.like._plain(text) is None):
+            from jaxgmm.frames.formulas._materializer import Materializer
+
+            like = self.like and Materializer(self.like.table, self.like.lag)
+            columns = Materializer(self.table, self.lag, like).evaluate(text, numeric)
+        names, values, _ = columns
+        if (infinite := np.isinf(values)).any():
+            column = infinite.any(axis=0).argmax()
+            raise ValueError(
+                f"{names[column]} is not finite: it is {values[infinite[:, column], column][0]} in "
+                f"{self.table.row(infinite[:, column])}. Correct the value, or set it to NaN if it is missing."
+            )
+        return columns
+
+    def _plain(self, text: str) -> Columns | None:
+        """Read a sum of numeric columns and their lags. formulaic would take longer over it than a small fit does."""
+        if (parsed := plain_terms(text)) is None:
+            return None
+        intercept, terms = parsed
+        data = {name: self.table.column(name) for name in dict.fromkeys(name for name, _ in terms.values())}
+        if not all(map(is_numeric, data.values())) or INTERCEPT in terms:
+            return None
+        numbers = {name: as_float(column) for name, column in data.items()}
+        values = np.ones((len(self.table), intercept + len(terms)), order="F")
+        for position, (name, lag) in enumerate(terms.values(), intercept):
+            values[:, position] = self.lag(numbers[name], lag) if lag else numbers[name]
+        variables = (*[frozenset()] * intercept, *(frozenset([name]) for name, _ in terms.values()))
+        return Columns((*[INTERCEPT] * intercept, *terms), values, variables)

@@ -1,0 +1,107 @@
+"""The user's JAX functions and their starting values: what they read, and whether JAX can follow them."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxgmm.core._fingerprint import fingerprint
+from jaxgmm.frames.data._table import Table
+
+Function = Callable[[Any, Any], Any]
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A function that is compiled afresh if a global or an array that it reads has changed."""
+
+    function: Function
+    fingerprint: str
+
+    def __call__(self, theta: Any, obs: Any) -> Any:
+        return self.function(theta, obs)
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and other.function is self.function and other.fingerprint == self.fingerprint
+
+
+class _Probe(Mapping):
+    """An observation that records which columns are read."""
+
+    def __init__(self, table: Table):
+        self.table, self.columns = table, {}
+
+    def __getitem__(self, name: Any) -> Array:
+        self.columns[name] = self.table.numbers(name)
+        return jnp.asarray(self.columns[name][0])
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"obs is a dict and has no attribute {name!r}. For a column write obs[{name!r}].")
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table.frame.columns
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.table.frame.columns)
+
+    def __len__(self) -> int:
+        return self.table.frame.shape[1]
+
+
+def trace_on_table(role: str, function: Function, start: Any, table: Table) -> tuple[Traced, dict[Any, np.ndarray]]:
+    """Check a function of (theta, obs), and return it with the columns that it reads."""
+    probe = _Probe(table)
+    try:
+        jax.eval_shape(lambda theta: function(theta, probe), start)
+        first_row = {name: values[0] for name, values in probe.columns.items()}
+        program = jax.make_jaxpr(lambda theta, obs: function(theta, obs))(start, first_row)
+    except jax.errors.JAXTypeError as error:
+        raise not_pure(f"The {role} function", error) from error
+    except KeyError as error:
+        raise ValueError(f"The {role} function asks for {error}, which is not in start. Add it there.") from error
+    if not probe.columns:
+        raise ValueError(f"The {role} function reads nothing from obs. It must compute from one observation's data.")
+    return Traced(function, fingerprint(program)), probe.columns
+
+
+def not_pure(name: str, error: Exception) -> TypeError:
+    return TypeError(
+        f"{name} must be pure JAX: use jax.numpy rather than numpy or math, and jnp.where rather than `if` on "
+        f"parameters or data. JAX said: {str(error).splitlines()[0]}"
+    )
+
+
+def read_start(start: Any) -> Any:
+    """Keep dicts in the user's order, which JAX would sort, and make lists of numbers arrays."""
+    if isinstance(start, Mapping | pd.Series):
+        return OrderedDict((name, read_start(value)) for name, value in start.items())
+    if type(start) in (list, tuple) and not all(isinstance(value, Real) for value in start):
+        return type(start)(map(read_start, start))
+    try:
+        values = np.asarray(start, float) if type(start) in (list, tuple) else jax.tree.map(np.float64, start)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"Starting values must be numbers or arrays, not {start!r}.") from error
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values)):
+        raise ValueError(f"Starting values must be finite, not {start!r}.")
+    return values
+
+
+def parameter_names(start: Any) -> tuple[str, ...]:
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(start):
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        stem = stem if stem and not stem[0].isdigit() else f"theta{'.' * bool(stem)}{stem}"
+        names += [f"{stem}{list(cell) if cell else ''}" for cell in np.ndindex(np.shape(leaf))]
+    if not names:
+        raise ValueError("start is empty. Give a starting value for each parameter.")
+    return tuple(names)

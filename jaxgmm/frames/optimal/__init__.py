@@ -1,0 +1,1 @@
+"""Dynamic panels with optimal instruments."""

@@ -1,0 +1,160 @@
+"""What the two front ends for optimal instruments read: options, the formula, and what is known when."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypedDict, get_args
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.core._estimate import check_choice
+from jaxgmm.frames._compiled import to_host
+from jaxgmm.frames.data._calendar import TimeStep
+from jaxgmm.frames.data._columns import Columns
+from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
+from jaxgmm.frames.data._panel_sample import PanelSample
+from jaxgmm.frames.data._table import Table, suggestion
+from jaxgmm.frames.dynamic._call import named_first_lags
+from jaxgmm.frames.fitting._fit import check_order
+from jaxgmm.frames.fitting._options import Settings
+from jaxgmm.frames.formulas._collinearity import independent, report_dropped
+from jaxgmm.frames.formulas._evaluator import Evaluator
+from jaxgmm.frames.panels._design import transformed_gram
+from jaxgmm.inference._reference import Inference
+from jaxgmm.models._optimal import OptimalEstimator
+
+Start = Mapping[str, float] | pd.Series | Sequence[float] | float | None
+
+_LAG = re.compile(r"(?<![\w.])lag\(")
+_SHIFT = re.compile(r",\s*(?:periods\s*=\s*)?(-?\d+)\s*\)$")
+
+
+class OptimalOptions(TypedDict, total=False):
+    """The options that apply to an exactly identified linear fit."""
+
+    inference: Literal["auto"] | Inference
+    small_sample: bool
+    tolerance: float | None
+    max_rounds: int | None
+    dtype: str
+
+
+def read_settings(estimator: str, cluster: Hashable, options: Mapping[str, Any], **switches: bool) -> Settings:
+    check_choice("estimator", estimator, get_args(OptimalEstimator))
+    for name, value in switches.items():
+        check_choice(name, value, (False, True))
+    known = list(OptimalOptions.__annotations__)
+    for name in options.keys() - known:
+        raise TypeError(f"There is no option {name!r} for optimal instruments. {suggestion(name, known, 'options')}")
+    return Settings.read({**options, "estimator": estimator, "cluster": cluster, "covariance": "sandwich"}, linear=True)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A formula on the rows of a panel."""
+
+    evaluator: Evaluator
+    index: PanelIndex
+    outcome: Columns
+    regressors: Columns
+    kinds: np.ndarray
+    """Whether each regressor is "predetermined", "endogenous" or "exogenous"."""
+
+    @staticmethod
+    def read(
+        formula: str,
+        data: Any,
+        keys: tuple[Hashable, Hashable, TimeStep],
+        endogenous: str | Sequence[str],
+        predetermined: str | Sequence[str],
+    ) -> "Equation":
+        table = Table.of(data)
+        index = PanelIndex.read(table, *keys)
+        evaluator = Evaluator(table, index.lag)
+        outcome, regressors = evaluator.equation(formula)
+        regressors = regressors.without_intercept()
+        named = [
+            (evaluator.variables([name]), lag) for name, lag in named_first_lags(endogenous, predetermined).items()
+        ]
+        for variable, _ in named:
+            if not regressors.built_from(variable).any():
+                raise ValueError(
+                    f"{variable.names[0]!r} is named as endogenous or predetermined, but no regressor uses it."
+                )
+        return Equation(evaluator, index, outcome, regressors, _kinds(regressors, [(outcome, 2), *named]))
+
+
+def _kinds(regressors: Columns, first_valid_lags: Sequence[tuple[Columns, int]]) -> np.ndarray:
+    """Classify each regressor by its own first lag that is valid in a differenced equation."""
+    needed = np.zeros(len(regressors.names), int)
+    for variable, first in first_valid_lags:
+        for at in np.flatnonzero(regressors.built_from(variable)):
+            term, own = regressors.names[at], variable.names[0]
+            lag = min(shortest_lag(term, name) - shortest_lag(own, name) for name in variable.variables[0])
+            if first - lag > 2:
+                raise ValueError(f"{term} is a lead of {own}, so not even its lag is an instrument. Remove it.")
+            needed[at] = max(needed[at], first - lag, 1)
+    return np.array(["exogenous", "predetermined", "endogenous"])[needed]
+
+
+def shortest_lag(term: str, column: str) -> int:
+    """Return how many periods back the latest value of `column` in a term lies."""
+    depth = np.cumsum([(letter == "(") - (letter == ")") for letter in term])
+    shifts = np.zeros(len(term), int)
+    for call in _LAG.finditer(term):
+        end = call.end() + int(np.argmax(depth[call.end() - 1 :] < depth[call.end() - 1]))
+        given = _SHIFT.search(term[:end])
+        shifts[call.end() : end] += int(given[1]) if given else 1
+    uses = re.finditer(rf"(?<![\w.]){re.escape(column)}(?![\w(])", term)
+    return min((int(shifts[use.start()]) for use in uses), default=0)
+
+
+class Regressors(NamedTuple):
+    """The regressors that are estimated, time effects included, on the grid of the units in use."""
+
+    names: tuple[str, ...]
+    kinds: tuple[str, ...]
+    values: Float[np.ndarray, "N T d"]
+    conventions: dict[str, str]
+    notes: list[str]
+
+    @staticmethod
+    def of(equation: Equation, sample: PanelSample, time_effects: bool) -> "Regressors":
+        index, slopes = equation.index, equation.regressors
+        periods = np.flatnonzero(sample.complete.any(axis=0) & time_effects)
+        names = np.array([*slopes.names, *(index.period_name(int(period)) for period in periods)], object)
+        if (cells := sample.complete.size * len(names)) > MAX_CELLS // 4:
+            raise EstimationError(
+                f"{len(names):,} regressors for {sample.complete.size:,} units by periods are {cells:,} numbers, past "
+                f"the limit of {MAX_CELLS // 4:,}. Use fewer regressors or periods."
+            )
+        values = index.to_grid(np.hstack([slopes.values, index.period[:, None] == periods]), sample.units)
+        is_slope = np.arange(len(names)) < len(slopes.names)
+        order = [*np.flatnonzero(is_slope), *np.flatnonzero(~is_slope)[::-1]]  # so the first period is the base
+        keep = independent(to_host("float64", transformed_gram, values.T, sample.complete.T, "fod", False), order)
+        notes = report_dropped(slopes.names, keep[is_slope], "regressors", ", or constant within units")
+        check_order(len(names), int(keep.sum()))
+
+        kinds = np.array([*equation.kinds, *["exogenous"] * len(periods)])
+        listed = {
+            kind: names[keep & is_slope & (kinds == kind)] for kind in ("predetermined", "endogenous", "exogenous")
+        }
+        conventions = {kind.capitalize(): ", ".join(group) for kind, group in listed.items() if len(group)}
+        if time_effects:
+            conventions["Time effects"] = f"omitted: {', '.join(names[~keep & ~is_slope])}"
+        return Regressors(tuple(names[keep]), tuple(kinds[keep].tolist()), values[..., keep], conventions, notes)
+
+    def read_start(self, start: Start) -> Float[np.ndarray, " d"] | None:
+        if start is None:
+            return None
+        if isinstance(start, Mapping | pd.Series):
+            if missing := [name for name in self.names if name not in start]:
+                raise ValueError(f"start has no value for {', '.join(missing)}.")
+            start = [float(start[name]) for name in self.names]  # pyright: ignore[reportArgumentType]
+        values = np.atleast_1d(np.asarray(start, float))
+        if values.shape != (len(self.names),) or not np.isfinite(values).all():
+            raise ValueError(f"start needs a finite value for each of {', '.join(self.names)}, not {start!r}.")
+        return values

@@ -1,0 +1,1 @@
+"""What every result shares: estimates, tests, the bootstrap, reports, tables and storage."""

@@ -1,0 +1,229 @@
+"""The labelled result of a cluster bootstrap."""
+
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxgmm import inference
+from jaxgmm.batch._text import Summary
+from jaxgmm.core._errors import EstimationError, warn
+from jaxgmm.core._estimate import Fit, efficient_fit
+from jaxgmm.core._status import Status
+from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.frames.fitting._diagnosis import CAUSES
+from jaxgmm.frames.fitting._fit import Fitted
+from jaxgmm.frames.fitting._options import check_count, check_level
+from jaxgmm.frames.formulas._hypothesis import Hypothesis
+from jaxgmm.frames.results._estimates import Estimates
+from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
+from jaxgmm.frames.results._resampling import Resampling
+from jaxgmm.frames.results._restrictions import TESTS, read_restrictions, run_test
+from jaxgmm.inference._reference import FixedG, Inference, Reference, reference
+from jaxgmm.inference._restrictions import Restriction, as_function, t_tests, wald_test
+
+
+class _Draw(NamedTuple):
+    params: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+    law: Reference
+    t: Float[Array, " d"]
+    """The t statistics for the true values: zero in the sample, the sample's estimates in a draw."""
+    j: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def _record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
+    scaling = reference(fit, law)
+    t = t_tests(fit.params - truth, fit.std_errors, scaling).stat
+    if not fit._efficient:
+        j = jnp.zeros_like(t[0])
+    elif isinstance(scaling, FixedG):  # which has factorised Ω at the estimate already
+        j = scaling.j_test().stat
+    else:
+        j = _j(fit, truth, law)
+    return _Draw(fit.params, fit.cov, scaling, t, j, fit.status)
+
+
+def _j(fit: Fit, _: ArrayLike, law: Inference) -> Float[Array, ""]:
+    return inference.j_test(fit, inference=law).stat
+
+
+def _restricted(fit: Fit, truth: Array, name: str, matrix: Array, law: Inference) -> Float[Array, ""]:
+    return TESTS[name](fit, matrix, matrix @ truth, inference=law).stat
+
+
+def _wald(params: Array, stacked: _Draw, restriction: Restriction) -> Float[Array, " draws"]:
+    truth = as_function(restriction, params)(params)
+    return jax.vmap(lambda draw: wald_test(draw.params, draw.cov, draw.law, restriction, truth).stat)(stacked)
+
+
+def _variance_factor(law: Reference) -> ArrayLike:
+    return law.variance_factor
+
+
+def run_bootstrap(
+    fitted: Fitted, draws: int, seed: int, checkpoint: str | os.PathLike[str] | None
+) -> "BootstrapResult":
+    check_count("draws", draws, 1)
+    law = "large_g" if fitted.law is None or fitted.settings.inference == "large_g" else "fixed_g"
+    resampling = Resampling(int(draws), seed, fitted.settings.dtype)
+    stacked = resampling.run(fitted.fit, _record, law, checkpoint=checkpoint)
+    result = BootstrapResult(fitted, resampling, law, to_host(resampling.dtype, _record, fitted.fit, 0, law), stacked)
+    if result.n_failed == draws:
+        raise EstimationError(result._failure_note)
+    if result.n_failed:
+        warn(result._failure_note)
+    return result
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapResult(Estimates):
+    """Tests and intervals that compare each of the fit's statistics with its bootstrap draws.
+
+    Failed draws are counted in `n_failed`, and left out of everything else.
+    """
+
+    _fitted: Fitted
+    _resampling: Resampling
+    _law: Inference
+    _sample: _Draw
+    _stacked: _Draw
+
+    @property
+    def n_draws(self) -> int:
+        """How many draws were made, failed ones included."""
+        return len(self._stacked.status)
+
+    @property
+    def n_failed(self) -> int:
+        """How many draws could not be fitted."""
+        return int(np.count_nonzero(self._stacked.status))
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The estimates, a row a draw; NaN where it failed."""
+        return pd.DataFrame(np.array(self._stacked.params, float), columns=list(self._fitted.about.names))
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates of the fit itself."""
+        return self._series(self._sample.params, "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard deviation of the draws. Tests and intervals do not rest on it."""
+        return self._series(self.draws.std(), "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The fit's t statistics, which `pvalues` compares with those of the draws."""
+        return self._series(self._sample.t, "tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided bootstrap p-values for each parameter being zero."""
+        test = self._run(inference.bootstrap_test, abs(self._sample.t), abs(self._stacked.t))
+        return self._series(test.pval, "pvalue")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Why draws failed, if any did."""
+        return (self._failure_note,) * bool(self.n_failed)
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the table of coefficients. Its intervals hold the values that the bootstrap t test does not reject."""
+        check_level(level)
+        ordered = np.sort(np.abs(np.asarray(self._stacked.t)[np.asarray(self._stacked.status) == 0]), axis=0)
+        rank = int(np.ceil(level * (len(ordered) + 1) - 1e-9))
+        critical = ordered[rank - 1] if rank <= len(ordered) else np.inf  # too few draws ever to reject
+        margin = critical * np.sqrt(np.diag(self._sample.cov) * self._run(_variance_factor, self._sample.law))
+        return tidy_frame(self.params.index, self.params, self.std_errors, self.tstats, self.pvalues, margin)
+
+    @cached_property
+    def j_stat(self) -> TestResult:
+        """The test of overidentifying restrictions, with a bootstrap p-value."""
+        name = self._j_name
+        fit, stat, draws = self._fitted.fit, self._sample.j, self._stacked.j
+        if not self._fitted.about.surplus:
+            return self._compare(name, np.asarray(np.nan), draws, "the model is exactly identified")
+        if not fit._efficient:  # J has draws of its own, recentred at the two-step estimate
+            second = on_device(self._resampling.dtype, efficient_fit, fit)
+            stat, draws = self._run(_j, second, 0, self._law), self._resampling.run(second, _j, self._law)
+        return self._compare(name, stat, draws, "the two-step weight is singular")
+
+    def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """As `Result.wald`, with a bootstrap p-value."""
+        stat, restriction = self._observed("Wald", hypothesis, value)
+        return self._compare("Wald", stat, self._run(_wald, self._sample.params, self._stacked, restriction))
+
+    def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """As `Result.lm`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
+        return self._restricted("LM", hypothesis, value)
+
+    def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """As `Result.qlr`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
+        return self._restricted("QLR", hypothesis, value)
+
+    def summary(self) -> Summary:
+        """Return the estimates and the J test as text, with the conventions behind them."""
+        conventions = {
+            "Draws": f"whole clusters, moments recentred at the estimate (Hall-Horowitz); seed {self._resampling.seed}",
+            "Errors": "the standard deviation of the draws",
+            "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
+        }
+        return lay_out(self._title, self._counts(), self.tidy(), self._specification_tests(), conventions, self.notes)
+
+    def __repr__(self) -> str:
+        return f"<{self._title}: {self.n_draws} draws, {self.n_failed} failed>"
+
+    @property
+    def _method(self) -> str:
+        return f"Bootstrap of {self._fitted.about.method}"
+
+    def _counts(self) -> dict[str, int]:
+        sample = {"Observations": self._fitted.about.nobs, "Clusters": self._fitted.n_clusters}
+        return sample | {"Draws": self.n_draws, "Failed": self.n_failed}
+
+    def _specification_tests(self) -> list[TestResult]:
+        return [self.j_stat]
+
+    @property
+    def _failure_note(self) -> str:
+        counts = Counter(Status(code) for code in np.asarray(self._stacked.status).tolist() if code)
+        causes = "; ".join(f"in {count} {CAUSES[status]}" for status, count in counts.most_common())
+        note = f"{self.n_failed} of {self.n_draws} bootstrap draws failed and are left out: {causes}."
+        if not counts.keys() & {Status.SINGULAR_WEIGHT, Status.SINGULAR_FIRST_WEIGHT}:
+            return note
+        return (
+            f"{note} A draw holds only about {0.63 * self._fitted.n_clusters:.0f} distinct clusters for "
+            f"{self._fitted.about.n_moments} moments, and may miss the few on which a moment rests. Use fewer "
+            "moments, or fixed-G inference."
+        )
+
+    def _observed(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> tuple[Any, Any]:
+        restrictions = read_restrictions(self._fitted, name, hypothesis, value)
+        return run_test(self._fitted, name, restrictions, self._sample.law).stat, restrictions.function
+
+    def _restricted(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
+        stat, matrix = self._observed(name, hypothesis, value)
+        return self._compare(name, stat, self._resampling.run(self._fitted.fit, _restricted, name, matrix, self._law))
+
+    def _compare(self, name: str, stat: Any, draws: Any, why: str = "every draw failed") -> TestResult:
+        test = self._run(inference.bootstrap_test, stat, draws)
+        failed = self.n_draws - int(test.df[0])
+        return labelled(name, test, why, f"{failed} failed draws left out" if failed else "")
+
+    def _run(self, function: Callable[..., Any], *args: Any) -> Any:
+        return to_host(self._fitted.settings.dtype, function, *args)
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(np.array(values, float), index=list(self._fitted.about.names), name=name)

@@ -1,0 +1,59 @@
+"""Labelled Ibragimov-Müller tests."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxgmm import inference
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.core._status import Status
+from jaxgmm.frames._compiled import read_seed, seeded_key, to_host
+from jaxgmm.frames.data._table import show
+from jaxgmm.frames.fitting._diagnosis import CAUSES
+from jaxgmm.frames.fitting._fit import Fitted
+from jaxgmm.frames.fitting._options import check_count
+from jaxgmm.inference._by_group import GroupEstimates
+from jaxgmm.inference._reference import Test
+
+
+def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
+    cluster, rows, labels = fitted.settings.cluster, fitted.about.rows, fitted.cluster_labels
+    index = None
+    if groups is not None and groups != cluster:
+        index, labels = rows.groups(groups)
+        if cluster is not None:
+            pairs = np.unique(np.column_stack([rows.groups(cluster)[0], index]), axis=0)
+            if len(pairs) > fitted.n_clusters:
+                raise ValueError(f"Each cluster in {cluster!r} must lie within one group in {groups!r}.")
+            index = pairs[:, 1]
+    if labels is None or len(labels) < 2:
+        raise ValueError("This test needs at least two groups. Name their column as groups=.")
+    count = None if index is None else len(labels)
+    estimates = to_host(fitted.settings.dtype, inference.by_group, fitted.fit, index, count, repeats=len(labels))
+    if (failed := np.flatnonzero(estimates.status)).size:
+        raise EstimationError(
+            f"The model cannot be estimated in {failed.size} of {len(labels)} groups on their own. In "
+            f"{labels.name} = {show(labels[failed[0]])}, {CAUSES[Status(int(estimates.status[failed[0]]))]}. Use "
+            "larger groups, fewer moments, or only variables that vary within every group."
+        )
+    return estimates
+
+
+def ibragimov_muller(fitted: Fitted, groups: Hashable, value: ArrayLike) -> pd.DataFrame:
+    params = _estimates(fitted, groups).params
+    test = to_host(fitted.settings.dtype, inference.ibragimov_muller, params, np.asarray(value, float))
+    columns = {"estimate": params.mean(axis=0), "stat": test.stat, "df": int(test.df[0]), "pval": test.pval}
+    return pd.DataFrame(columns, index=list(fitted.about.names))
+
+
+def clustering_level(fitted: Fitted, groups: Hashable, draws: int, seed: int) -> pd.DataFrame:
+    check_count("draws", draws, 1)
+    params, std_errors, _ = _estimates(fitted, groups)
+    test = to_host(fitted.settings.dtype, _level_test, params, std_errors, read_seed(seed), int(draws), repeats=draws)
+    return pd.DataFrame({"stat": test.stat, "pval": test.pval}, index=list(fitted.about.names))
+
+
+def _level_test(params: Float[Array, "G d"], std_errors: Float[Array, "G d"], seed: Array, draws: int) -> Test:
+    return inference.clustering_level(params, std_errors, seeded_key(seed), draws=draws)

@@ -1,0 +1,112 @@
+"""Several fits side by side."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+
+from jaxgmm.frames.fitting._options import check_count
+from jaxgmm.frames.results._estimates import Estimates, Several, by_name, choose_terms
+from jaxgmm.frames.results._typesetting import Grid
+
+Row = list[str]
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """A table of fits. It prints as text, and shows as HTML in a notebook."""
+
+    _grid: Grid
+
+    def to_text(self) -> str:
+        """Return aligned plain text."""
+        return self._grid.text()
+
+    def to_markdown(self) -> str:
+        """Return a pipe table, as GitHub, Pandoc and Quarto read it."""
+        return self._grid.markdown()
+
+    def to_html(self) -> str:
+        """Return a fragment to put in a page."""
+        return self._grid.html()
+
+    def to_latex(self) -> str:
+        """Return a `tabular`, which needs the package booktabs."""
+        return self._grid.latex()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the cells as text, with a column for each fit."""
+        names, *rows = [*self._grid.head, *(row for block in self._grid.blocks for row in block)]
+        return pd.DataFrame([row[1:] for row in rows], pd.Index([row[0] for row in rows]), pd.Index(names[1:]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (self._grid.head, self._grid.blocks, self._grid.notes)
+
+    __repr__, _repr_html_ = to_text, to_html
+
+
+def restore(head: list[Row], blocks: list[list[Row]], notes: list[str]) -> Comparison:
+    """Open a pickled table."""
+    return Comparison(Grid(head, blocks, notes))
+
+
+restore.__module__ = "jaxgmm.frames._compare"  # as pickles name it
+
+
+def compare(
+    fits: Several,
+    terms: str | Sequence[str] | Mapping[str, str] | None = None,
+    *,
+    digits: int = 3,
+    stars: Sequence[float] | None = (0.1, 0.05, 0.01),
+) -> Comparison:
+    """Set fits side by side: estimates over standard errors, then counts and the p-values of specification tests.
+
+    Args:
+        fits: a list of fits or bootstraps, or a dict that names their columns.
+        terms: the parameters to show, in order, or a dict that also gives them labels. By default all.
+        digits: decimal places. A standard error that would show as zero gets an exponent, with its estimate.
+        stars: an estimate gets a star for each of these levels that its p-value is below. None for no stars.
+    """
+    named, levels = by_name(fits), _read_levels(stars)
+    check_count("digits", digits, 1)
+    labels = dict(terms) if isinstance(terms, Mapping) else {}
+    tables = [fit.tidy() for fit in named.values()]
+    estimates: list[Row] = []
+    for term in choose_terms(named, list(terms) if isinstance(terms, Mapping) else terms):
+        cells = [_cells(table.loc[term], digits, levels) if term in table.index else ("", "") for table in tables]
+        estimates += [[str(labels.get(term, term)), *(top for top, _ in cells)], ["", *(below for _, below in cells)]]
+
+    head = [["", *named], ["", *(fit._fitted.about.subject for fit in named.values())]]
+    key = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1))
+    note = "Standard errors in parentheses." + f" {key}." * bool(key)
+    return Comparison(Grid(head, [estimates, _details(list(named.values()), digits)], [note]))
+
+
+def _read_levels(stars: Any) -> list[float]:
+    levels = [] if stars is None or stars is False else stars
+    if not isinstance(levels, list | tuple) or not all(isinstance(p, Real) and 0 < float(p) < 1 for p in levels):
+        raise ValueError(f"stars must be None or levels between 0 and 1, such as (0.05, 0.01), not {stars!r}.")
+    return sorted(set(levels), reverse=True)
+
+
+def _cells(row: Any, digits: int, levels: Sequence[float]) -> tuple[str, str]:
+    vanishes = 0 < row.std_error < 0.5 * 10.0**-digits
+    form = f".{digits - 1}e" if vanishes else f"z.{digits}f"
+    error = "n/a" if math.isnan(row.std_error) else format(row.std_error, form)
+    return format(row.estimate, form) + "*" * sum(row.pvalue < level for level in levels), f"({error})"
+
+
+def _details(fits: Sequence[Estimates], digits: int) -> list[Row]:
+    rows = [["Method", *(fit._method for fit in fits)]]
+    if not all(fit._fitted.converged for fit in fits):
+        rows.append(["Converged", *("yes" if fit._fitted.converged else "NO" for fit in fits)])
+    statistics = [fit._statistics() for fit in fits]
+    kinds = {name: type(value) for column in statistics for name, value in column.items()}
+    for name in sorted(kinds, key=lambda name: kinds[name] is float):  # counts first
+        form = f".{digits}f" if kinds[name] is float else ","
+        rows.append([name, *(format(column[name], form) if name in column else "" for column in statistics)])
+    return rows

@@ -1,0 +1,77 @@
+"""The words in which a summary states how a fit was made."""
+
+import numpy as np
+
+from jaxgmm.frames.data._rows import tally
+from jaxgmm.frames.fitting._fit import Fitted
+from jaxgmm.frames.results._report import degrees, law_name
+from jaxgmm.inference._reference import SmallSample, Test
+
+_ESTIMATORS = {
+    "one_step": "one-step GMM",
+    "two_step": "two-step GMM",
+    "iterated": "iterated GMM (CU-GEE)",
+    "cue": "continuously updated GMM",
+}
+_COVARIANCES = {
+    "corrected": "Windmeijer-corrected",
+    "uncorrected": "uncorrected, the inverse of the information",
+    "sandwich": "sandwich, with the moment covariance at the estimate",
+    "doubly_corrected": "doubly corrected, valid if the moments are misspecified",
+    "homoskedastic": "homoskedastic",
+}
+
+
+def describe(fitted: Fitted, t_tests: Test | None) -> dict[str, str]:
+    settings, rows = fitted.settings, fitted.about.rows
+    sandwich = not fitted.fit._efficient and settings.covariance != "doubly_corrected"
+    left_out = "" if rows.used.all() else f"; the others: {tally(rows.reasons)}"
+    return {
+        "Estimator": _estimator(fitted),
+        **fitted.about.conventions,
+        "Moments": _moments(fitted),
+        "Variance": _COVARIANCES["sandwich" if sandwich else settings.covariance],
+        "Small sample": _factor(fitted),
+        "Inference": _inference(fitted, t_tests),
+        "Rows": f"{rows.used.sum():,} of {len(rows.table):,} used{left_out}",
+        "Precision": settings.dtype,
+    }
+
+
+def _estimator(fitted: Fitted) -> str:
+    estimator, fit = fitted.settings.estimator, fitted.fit
+    state = "converged" if fitted.converged else "NOT CONVERGED"
+    if estimator == "iterated" and fit._efficient:
+        return f"{_ESTIMATORS[estimator]}, {state} after {int(fit.rounds)} rounds"
+    if not fit.model.linear or fit.estimator == "cue":
+        steps = int(fit._first.iterations) + int(fit._final.iterations) * fit._efficient
+        return f"{_ESTIMATORS[estimator]}, {state} after {steps} iterations"
+    return _ESTIMATORS[estimator]
+
+
+def _moments(fitted: Fitted) -> str:
+    settings = fitted.settings
+    if settings.covariance == "homoskedastic":
+        return "homoskedastic and uncorrelated errors"
+    if settings.cluster is not None:
+        dependence = f"clustered by {settings.cluster}"
+    elif settings.hac_lags is not None:
+        dependence = f"HAC, Bartlett kernel with {settings.hac_lags} lags, rows in their given order"
+    else:
+        dependence = "clustered by unit" if fitted.about.n_units else "heteroskedasticity-robust"
+    return f"{dependence}; {'centred' if settings.center else 'uncentred'}"
+
+
+def _factor(fitted: Fitted) -> str:
+    if isinstance(fitted.law, SmallSample):
+        return f"variance times {float(np.asarray(fitted.law.factor)):.4f}"
+    if fitted.settings.inference == "large_g" or fitted.law is None:
+        return "no factor"
+    return "variance times " + ("(G + J) / (G - 1 - q)" if fitted.fit._efficient else "G / (G - 1)")
+
+
+def _inference(fitted: Fitted, t_tests: Test | None) -> str:
+    kind = "large-G" if fitted.settings.inference == "large_g" else f"fixed-G with G = {fitted.n_clusters}"
+    if t_tests is None:
+        return f"{kind}; no reference distribution"
+    return f"{kind}; p-values and intervals from the {law_name(t_tests.distribution, degrees(t_tests))} law"

@@ -1,0 +1,300 @@
+"""The labelled result of a fit."""
+
+import math
+import os
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike
+
+from jaxgmm import inference
+from jaxgmm.batch._text import Summary
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.core._estimate import Fit
+from jaxgmm.frames._compiled import to_host
+from jaxgmm.frames.fitting._fit import Fitted
+from jaxgmm.frames.fitting._options import check_level
+from jaxgmm.frames.formulas._hypothesis import Hypothesis
+from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
+from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
+from jaxgmm.frames.results._conventions import describe
+from jaxgmm.frames.results._diagonal_j import (
+    Groups,
+    WeightedTestResult,
+    diagonal_j,
+    hansen_jagannathan,
+    many_moments_advice,
+)
+from jaxgmm.frames.results._estimates import Estimates
+from jaxgmm.frames.results._moment_labels import moment_table
+from jaxgmm.frames.results._profile import profile
+from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
+from jaxgmm.frames.results._restrictions import restriction_test
+from jaxgmm.frames.results._storage import with_origin
+from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
+from jaxgmm.inference._kmeans import Distance
+from jaxgmm.inference._reference import Test
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Estimates):
+    """A fitted model. It is immutable: every frame and series that it hands out is a copy."""
+
+    _fitted: Fitted
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by name."""
+        return self._series(self._fit._final.params, "estimate")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The variance of `params`, with the small-sample or one-restriction fixed-G factor."""
+        return pd.DataFrame(self._table[0], index=self._names, columns=self._names, copy=True)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The square roots of the diagonal of `cov`."""
+        return self._series(self._errors, "std_error")
+
+    @property
+    def tstats(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self._series(self._tstats, "tstat")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each parameter being zero."""
+        return self._series(self._pvalues, "pvalue")
+
+    def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Return the table of coefficients."""
+        check_level(level)
+        law, params, errors = self._fitted.law, np.asarray(self._fit._final.params, float), self._errors
+        margin = errors * (math.nan if law is None else critical_value(self._fitted.settings.dtype, law, level))
+        return tidy_frame(self._names, params, errors, self._tstats, self._pvalues, margin)
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations used; in a panel, of equations."""
+        return self._fitted.about.nobs
+
+    @property
+    def n_units(self) -> int:
+        """The units of a panel that were used; elsewhere, `nobs`."""
+        return self._fitted.about.n_units or self.nobs
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of independent groups: clusters, or else units or observations."""
+        return self._fitted.n_clusters
+
+    @property
+    def n_moments(self) -> int:
+        """The number of moment conditions, redundant instruments not counted."""
+        return self._fitted.about.n_moments
+
+    @property
+    def moments(self) -> pd.DataFrame:
+        """A row for each moment, in order: its labels, if any, whether it is `used`, and its `mean` at the estimate."""
+        return moment_table(self._fitted)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every step reached its optimum, and iterated GMM settled."""
+        return self._fitted.converged
+
+    @property
+    def rounds(self) -> int:
+        """How often the weight was updated: 0 for one step, 1 for two, and as counted for iterated GMM."""
+        return int(self._fit.rounds)
+
+    @property
+    def sample(self) -> pd.DataFrame:
+        """For each row of the data: whether it was `used` as an equation, and if not the `reason`."""
+        return self._fitted.about.rows.report()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped, and every warning given."""
+        return self._fitted.notes
+
+    @property
+    def conventions(self) -> dict[str, str]:
+        """Every choice that could explain a difference from other software."""
+        return describe(self._fitted, self._table[1])
+
+    @cached_property
+    def j_stat(self) -> TestResult:
+        """The test of overidentifying restrictions. After one step it rests on the two-step estimate."""
+        name, moments = self._j_name, self.n_moments
+        why = self._no_surplus or (
+            f"the two-step fit failed: the covariance of {moments} moments from {self.n_clusters} clusters is singular"
+            + ("" if self._fit.model.linear else ", or the optimiser did not converge")
+        )
+        return labelled(name, self._overidentification(inference.j_test), why, self._singular_note)
+
+    def diagonal_j(
+        self,
+        groups: Groups = "auto",
+        *,
+        n_groups: int | None = None,
+        max_size: int | None = None,
+        distance: Distance | None = None,
+        restarts: int | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> WeightedTestResult:
+        """Hayakawa's test of overidentifying restrictions, which inverts only blocks of the moments' covariance.
+
+        Args:
+            groups: "period", "kmeans", or a label for each row of `moments`. "auto" goes by period where it can.
+            n_groups: for K-means, how many groups to start from. By default the fewest that `max_size` allows.
+            max_size: for K-means, the size above which a group is split. Default: a tenth of the clusters.
+            distance: for K-means, "correlation" (the default) or "euclidean".
+            restarts: for K-means, how many starts to try. Default: 10.
+            draws: simulate the p-value from so many draws, rather than compute it.
+            seed: for the K-means starts and the draws.
+        """
+        options = {"n_groups": n_groups, "max_size": max_size, "distance": distance, "restarts": restarts}
+        return diagonal_j(self._fitted, groups, options, draws, seed)
+
+    def hansen_jagannathan(self, *, draws: int | None = None, seed: int = 0) -> WeightedTestResult:
+        """Test overidentifying restrictions by the first step's criterion, which needs no efficient weight.
+
+        With `draws` the p-value is simulated rather than computed.
+        """
+        return hansen_jagannathan(self._fitted, draws, seed)
+
+    def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """Test restrictions by the Wald statistic; nonlinear ones by the delta method.
+
+        `hypothesis` is text, such as "a = b, c / (1 - d) = 2" (with + - * / ** exp log sqrt); or a JAX function
+        of the named parameters, or a matrix R, either of which is tested against `value` (default 0).
+        """
+        return restriction_test(self._fitted, "Wald", hypothesis, value)
+
+    def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """Test linear restrictions by the score at the restricted estimate."""
+        return restriction_test(self._fitted, "LM", hypothesis, value)
+
+    def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """Test linear restrictions by the rise in the criterion. Needs an efficient weight."""
+        return restriction_test(self._fitted, "QLR", hypothesis, value)
+
+    def profile(self, term: str, values: ArrayLike | Sequence[float] | None = None) -> pd.DataFrame:
+        """Hold one parameter at each of `values`, and minimise the fit's criterion over the others.
+
+        The columns are the `criterion`, and the `pval` of the QLR test if the weight is efficient. By default the
+        values reach four standard errors either side of the estimate.
+        """
+        return profile(self._fitted, self.tidy(), term, values)
+
+    def bootstrap(
+        self, draws: int = 999, seed: int = 0, *, checkpoint: str | os.PathLike[str] | None = None
+    ) -> BootstrapResult:
+        """Resample clusters and refit, with the moments recentred as in Hall and Horowitz (1996).
+
+        A long job runs on every device or core. `checkpoint` is a folder from which it can resume.
+        """
+        if not self.converged:
+            raise EstimationError("The fit did not converge, so there is no estimate to bootstrap.")
+        result = run_bootstrap(self._fitted, draws, seed, checkpoint)
+        return with_origin(result, self._origin.then("bootstrap", draws=int(draws), seed=int(seed)))
+
+    def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> pd.DataFrame:
+        """Estimate in each group alone, and t-test the mean of the estimates against `value`.
+
+        `groups` is a column, by default the fit's `cluster`. The test allows groups to differ in variance.
+        """
+        return ibragimov_muller(self._fitted, groups, value)
+
+    def clustering_level(self, groups: Hashable = None, *, draws: int = 10_000, seed: int = 0) -> pd.DataFrame:
+        """Test, for each parameter, that the fit's clusters are wide enough, against the wider `groups`.
+
+        Without `groups`, test that observations (or units) would do, against the fit's `cluster`.
+        """
+        return clustering_level(self._fitted, groups, draws, seed)
+
+    def summary(self) -> Summary:
+        """Return the estimates and specification tests as text, with the conventions behind them."""
+        tests, notes = [*self._specification_tests(), *self._further_tests()], [*self.notes, *self._advice()]
+        return lay_out(self._title, self._counts(), self.tidy(), tests, self.conventions, notes)
+
+    def __repr__(self) -> str:
+        return f"<{self._title}>\n{self.params.to_string()}"
+
+    @property
+    def _method(self) -> str:
+        return self._fitted.about.method
+
+    def _counts(self) -> dict[str, int]:
+        clusters = {} if self._fitted.cluster_labels is None else {"Clusters": self.n_clusters}
+        return {"Observations": self.nobs, **clusters, "Moments": self.n_moments}
+
+    def _specification_tests(self) -> list[TestResult]:
+        return [self.j_stat]
+
+    def _further_tests(self) -> list[TestResult]:
+        """Those that a summary has room for, and a table of several fits has not."""
+        return []
+
+    def _advice(self) -> list[str]:
+        rejected = (
+            "The J test rejects at 5%. If some moments are false, the estimate depends on the weight, and only "
+            "covariance='doubly_corrected' gives valid standard errors for what it does estimate."
+        )
+        return [*many_moments_advice(self._fitted, self.j_stat), *[rejected] * (self.j_stat.pval < 0.05)]
+
+    @property
+    def _fit(self) -> Fit:
+        return self._fitted.fit
+
+    @property
+    def _no_surplus(self) -> str:
+        return "" if self._fitted.about.surplus else "the model is exactly identified (no overidentifying restrictions)"
+
+    @property
+    def _singular_note(self) -> str:
+        return "unreliable: the weight is singular" if self._fit._moments.generalized_inverse else ""
+
+    def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
+        settings = self._fitted.settings
+        law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
+        return run_specification_test(self._fitted, test, *args, efficient=True, inference=law)
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, Test | None]:
+        """The scaled variance, and the t tests if they have a law."""
+        law, params, variance = self._fitted.law, self._fit._final.params, np.asarray(self._fit._variance)
+        return (
+            (variance, None) if law is None else coefficient_tests(self._fitted.settings.dtype, law, params, variance)
+        )
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self._table[0]), dtype=float)
+
+    @property
+    def _tstats(self) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit
+            return np.asarray(self._fit._final.params) / self._errors
+
+    @property
+    def _pvalues(self) -> np.ndarray:
+        test = self._table[1]
+        return math.nan * self._errors if test is None else np.asarray(test.pval)
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._fitted.about.names)
+
+    def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        return to_host(self._fitted.settings.dtype, function, *args, **kwargs)
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(np.array(values, float), index=self._names, name=name)

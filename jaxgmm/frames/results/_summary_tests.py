@@ -1,0 +1,60 @@
+"""Run a summary's tests with little compiling.
+
+Large-G p-values come from SciPy here, since JAX's take as long to compile as most statistics do.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import chdtrc, chdtri
+
+from jaxgmm.core._estimate import Fit, efficient_fit
+from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.frames.fitting._fit import Fitted
+from jaxgmm.inference._reference import LargeG, Reference, Test
+from jaxgmm.inference._restrictions import t_tests
+
+
+def run_specification_test(
+    fitted: Fitted, test: Callable[..., Test], *args: Any, efficient: bool, **kwargs: Any
+) -> Test:
+    """Run `test` on the padded twin if there is one. With `efficient`, it is a test that rests on two steps."""
+    dtype, fit = fitted.settings.dtype, fitted.fit
+    if fitted.twin is not None:
+        fit = on_device(dtype, efficient_fit, fitted.twin) if efficient and not fit._efficient else fitted.twin
+        # These tests do not read the labels, and each label would compile again.
+        fit = dataclasses.replace(fit, estimator="two_step", covariance="corrected")
+    if fitted.settings.inference != "large_g":
+        return to_host(dtype, test, fit, *args, **kwargs)
+    return _with_large_g_pvalue(to_host(dtype, _without_pvalue, test, fit, *args, **kwargs))
+
+
+def _without_pvalue(test: Callable[..., Test], fit: Fit, *args: Any, **kwargs: Any) -> Test:
+    return dataclasses.replace(test(fit, *args, **kwargs), pval=None)
+
+
+def _with_large_g_pvalue(test: Test) -> Test:
+    stat = np.asarray(test.stat, float)
+    pval = chdtrc(1, stat**2) if test.distribution == "normal" else chdtrc(test.df[0], np.maximum(stat, 0))
+    return dataclasses.replace(test, pval=pval)
+
+
+def coefficient_tests(dtype: str, law: Reference, params: Any, variance: np.ndarray) -> tuple[np.ndarray, Test]:
+    """Return the variance with the law's factor, and the t tests."""
+    if isinstance(law, LargeG):
+        with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit
+            return variance, _with_large_g_pvalue(Test(params / np.sqrt(np.diag(variance)), params, (), "normal"))
+    return to_host(dtype, _coefficient_tests, params, variance, law)
+
+
+def _coefficient_tests(params: Float[Array, " d"], cov: Float[Array, "d d"], law: Reference) -> tuple[Array, Test]:
+    return cov * law.variance_factor, t_tests(params, cov.diagonal() ** 0.5, law)
+
+
+def critical_value(dtype: str, law: Reference, level: float) -> float:
+    if isinstance(law, LargeG):
+        return float(np.sqrt(chdtri(1, 1 - level)))
+    return float(to_host(dtype, type(law).critical_value, law, np.asarray(level)))

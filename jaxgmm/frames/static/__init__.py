@@ -1,0 +1,1 @@
+"""Static panels, and the test of strict exogeneity."""

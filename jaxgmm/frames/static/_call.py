@@ -1,0 +1,153 @@
+"""Pooled, within, first-difference, between and random-effects panels from a formula."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any, Unpack, get_args
+
+import jax
+import numpy as np
+
+from jaxgmm.core._errors import EstimationError, warn
+from jaxgmm.core._estimate import check_choice
+from jaxgmm.frames._compiled import on_device
+from jaxgmm.frames.data._calendar import TimeStep
+from jaxgmm.frames.fitting._fit import Description, Fitted, check_order, fit_model
+from jaxgmm.frames.fitting._options import Options, Settings
+from jaxgmm.frames.results._storage import recorded
+from jaxgmm.frames.static._design import read_design
+from jaxgmm.frames.static._result import StaticPanelResult
+from jaxgmm.inference._reference import SmallSample
+from jaxgmm.models._static_panel import StaticPanel, VarianceComponents
+from jaxgmm.models._static_transforms import StaticKind
+
+_ESTIMATORS = {
+    "within": ("Fixed effects", "least squares on deviations from unit means, which absorb any constant"),
+    "first_difference": ("First differences", "least squares on differences of consecutive periods, with no constant"),
+    "pooled": ("Pooled least squares", "least squares on the levels"),
+    "between": ("Between", "least squares on unit means, each with the same weight"),
+    "random": ("Random effects", "feasible GLS with Swamy and Arora's variance components"),
+}
+_INAPPLICABLE = {
+    "hac_lags": "clustering by unit allows any serial correlation",
+    "center": "least-squares moments have mean zero at the estimate",
+}
+
+
+@recorded
+def static_panel(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    model: StaticKind = "within",
+    time_effects: bool = False,
+    time_step: TimeStep = None,
+    **options: Unpack[Options],
+) -> StaticPanelResult:
+    """Fit y_it = x_it'β + α_i + u_it by least squares, with errors clustered by unit.
+
+    Args:
+        formula: such as "y ~ x + lag(w, 1)". `lag` and `diff` follow the calendar within a unit. The within and
+            first-difference models have no intercept.
+        data: a pandas or Polars frame, or a dict of arrays, in any row order. NaN marks a missing value.
+        unit, time: the index columns; by default the two levels of the frame's index.
+        model: "within" (fixed effects), "first_difference", "pooled", "between" or "random".
+        time_effects: add period dummies, as for two-way fixed effects.
+        time_step: the length of a period, as in `dynamic_panel`.
+        **options: cluster, inference, covariance, small_sample and dtype; see docs/static-panels.md. Textbook
+            errors are covariance="homoskedastic" with small_sample=True.
+    """
+    check_choice("model", model, get_args(StaticKind))
+    settings = _settings(options)
+    design = read_design(formula, data, unit, time, time_step, model, time_effects)
+    check_order(len(design.names), len(design.names))
+    panel = on_device(settings.dtype, StaticPanel, *design.grids(), model)
+
+    units, equations = len(panel.used), int(panel.used.sum())
+    independent_rows = equations - units * (model == "within")
+    if independent_rows <= len(design.names):
+        raise EstimationError(
+            f"The panel is too {'small' if model == 'between' else 'short'}: the {model.replace('_', '-')} "
+            f"estimator has {independent_rows} independent equations for {len(design.names)} parameters. Add "
+            f"{'units' if model == 'between' else 'data'}, or remove regressors."
+        )
+    method, estimator = _ESTIMATORS[model]
+    conventions, notes = {"Estimator": estimator, **design.conventions}, list(design.notes)
+    if (components := jax.device_get(panel.components)) is not None:
+        notes += _check_components(components)
+        conventions["Components"] = _describe_components(components)
+    about = _Description(
+        method,
+        design.outcome.names[0],
+        design.names,
+        design.sample.rows,
+        len(design.names),
+        conventions,
+        notes,
+        n_units=units,
+        variance_rows=independent_rows,
+        equations=equations,
+    )
+    return StaticPanelResult(_fit(panel, about, settings), design)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Description(Description):
+    equations: int = 0
+
+    @property
+    def nobs(self) -> int:
+        """The between estimator uses every row, but has one equation a unit."""
+        return self.equations
+
+
+def _settings(options: Mapping[str, Any]) -> Settings:
+    for name, why in _INAPPLICABLE.items():
+        if options.get(name) is not None:
+            raise ValueError(f"{name} does not apply to a static panel: {why}. Remove it.")
+    if options.get("estimator", "one_step") != "one_step":
+        raise ValueError(
+            "estimator does not apply to a static panel, which is exactly identified and needs one step only. To "
+            "choose between within, random effects and the others, use model=."
+        )
+    return Settings.read({**options, "estimator": "one_step"}, linear=True)
+
+
+def _fit(panel: StaticPanel, about: Description, settings: Settings) -> Fitted:
+    fitted = fit_model(panel, about, settings)
+    if not settings.small_sample or settings.covariance == "homoskedastic":
+        return fitted
+    n, clusters = about.nobs, fitted.n_clusters
+    k = len(about.names) + (panel.kind == "within")  # the absorbed constant counts, as in Stata's xtreg
+    factor, df = np.array([(n - 1) / (n - k) * clusters / (clusters - 1), clusters - 1], settings.dtype)
+    return fitted._replace(law=SmallSample(np.asarray(factor), np.asarray(df)))  # pyright: ignore[reportArgumentType]
+
+
+def _check_components(components: VarianceComponents) -> list[str]:
+    if np.isnan(components.error):
+        raise EstimationError(
+            "The panel is too short for random effects: the within regression, which gives the variance of the "
+            "errors, has no degrees of freedom. Remove regressors, or use model='pooled'."
+        )
+    if np.isnan(components.effect):
+        raise EstimationError(
+            "There are too few units for random effects: the between regression, which gives the variance of the "
+            "effects, has no degrees of freedom. Remove regressors, or use model='within'."
+        )
+    if not np.max(components.theta) < 1 - np.finfo(components.theta.dtype).eps ** 0.75:
+        raise EstimationError(
+            "The errors have no variance: the outcome does not vary within units, or the regressors fit it exactly. "
+            "Use model='between'."
+        )
+    if components.effect > 0:
+        return []
+    note = "The estimated variance of the unit effects is negative and is set to zero, so this fit is the pooled one."
+    warn(note)
+    return [note]
+
+
+def _describe_components(components: VarianceComponents) -> str:
+    low, high = (f"{bound(components.theta):.4f}" for bound in (np.min, np.max))
+    theta = low if low == high else f"from {low} to {high}"
+    return f"variance of the errors {components.error:.4g}, of the effects {components.effect:.4g}; theta {theta}"

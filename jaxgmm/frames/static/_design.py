@@ -1,0 +1,149 @@
+"""From a formula to the rows and independent regressors of a static panel."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxgmm.core._errors import EstimationError, warn
+from jaxgmm.core._estimate import check_choice
+from jaxgmm.frames._compiled import to_host
+from jaxgmm.frames.data._calendar import TimeStep
+from jaxgmm.frames.data._columns import INTERCEPT, Columns
+from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
+from jaxgmm.frames.data._panel_sample import PanelSample, select_rows
+from jaxgmm.frames.data._rows import first_reason, tally
+from jaxgmm.frames.data._table import Table
+from jaxgmm.frames.formulas._collinearity import independent, report_dropped
+from jaxgmm.frames.formulas._evaluator import Evaluator
+from jaxgmm.models._static_transforms import transformed_regressors
+
+REMOVES_EFFECT = ("within", "first_difference")
+
+
+@dataclass(frozen=True)
+class StaticDesign:
+    """A panel regression, with redundant columns removed."""
+
+    index: PanelIndex
+    sample: PanelSample
+    outcome: Columns
+    regressors: Columns
+    """Those of the formula, without the time effects."""
+    dummies: Columns
+    constant_within: tuple[str, ...]
+    """The regressors dropped because the unit's effect absorbs them."""
+    notes: tuple[str, ...]
+    conventions: dict[str, str]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return self.regressors.names + self.dummies.names
+
+    def grids(self) -> tuple[Float[np.ndarray, "N T"], Float[np.ndarray, "N T d"]]:
+        """Return y and x for the units in the sample, NaN where missing."""
+        y, x = self.outcome.values[:, 0], np.hstack([self.regressors.values, self.dummies.values])
+        return self.index.to_grid(y, self.sample.units), self.index.to_grid(x, self.sample.units)
+
+
+def read_design(
+    formula: str, data: Any, unit: Hashable, time: Hashable, time_step: TimeStep, kind: str, time_effects: bool
+) -> StaticDesign:
+    """Evaluate `formula` for the estimator `kind`, and say what it cannot use."""
+    check_choice("time_effects", time_effects, (False, True))
+    table = Table.of(data)
+    index = PanelIndex.read(table, unit, time, time_step)
+    outcome, regressors = Evaluator(table, index.lag).equation(formula)
+    if kind in REMOVES_EFFECT:
+        regressors = regressors.without_intercept()
+    sample = _sample(table, index, outcome, regressors, kind)
+    periods = np.flatnonzero(sample.complete.any(axis=0)) if time_effects else np.empty(0, int)
+    _check_size(sample, len(regressors.names) + len(periods))
+    labels = tuple(map(index.period_name, periods.tolist()))
+    dummies = Columns(labels, index.period[:, None] == periods, (frozenset(),) * len(labels))
+
+    grid = index.to_grid(np.hstack([regressors.values, dummies.values, outcome.values]), sample.units)
+    gram = to_host("float64", _gram, grid, sample.complete, kind)
+    own, effects = range(len(regressors.names)), range(len(regressors.names), len(gram) - 1)
+    constant = (np.diag(gram) == 0) & (kind in REMOVES_EFFECT)
+    _check_variation(outcome.names[0] if constant[-1] else None, regressors.names, constant[own])
+    first = [i for i in own if regressors.names[i] == INTERCEPT]
+    keep = independent(gram, [*first, *reversed(effects), *(i for i in own if i not in first)])
+
+    absorbed, varying = regressors.select(constant[own]).names, regressors.select(~constant[own])
+    others = "regressors" + " or the time effects" * bool(time_effects)
+    notes = [
+        *sample.notes,
+        *_report_absorbed(absorbed),
+        *report_dropped(varying.names, keep[own][~constant[own]], others, _WHERE_COLLINEAR.get(kind, "")),
+    ]
+    conventions = {"Time step": index.step}
+    if time_effects:
+        if kind == "between" and not keep[effects].any():
+            raise ValueError("Units share their periods, so time effects do not change their means. Drop time_effects.")
+        conventions["Time effects"] = f"dummies; omitted: {', '.join(dummies.select(~keep[effects]).names) or 'none'}"
+    kept = regressors.select(keep[own]), dummies.select(keep[effects])
+    return StaticDesign(index, sample, outcome, *kept, absorbed, tuple(notes), conventions)
+
+
+_WHERE_COLLINEAR = {"within": " within units", "first_difference": " in differences", "between": " in unit means"}
+
+
+def _sample(table: Table, index: PanelIndex, outcome: Columns, regressors: Columns, kind: str) -> PanelSample:
+    reasons = first_reason([*outcome.exclusions(), *regressors.exclusions()], len(table))
+    periods = np.bincount(index.unit[reasons.codes < 0], minlength=len(index.units))
+    if periods.max() < 2:
+        lost = f" Rows are lost as follows: {tally(reasons)}." * bool(tally(reasons))
+        raise EstimationError(
+            f"The panel is too short: no unit has two complete periods.{lost} Check the unit column and the lags, or "
+            "use jaxgmm.iv for a cross-section."
+        )
+    if kind == "first_difference":
+        return select_rows(table, index, [outcome, regressors], "fd", system=False)
+    alone = (periods[index.unit] < 2) & (kind == "within")
+    partner = Columns(("a second complete period",), np.where(alone, np.nan, 0)[:, None], ())
+    return select_rows(table, index, [outcome, regressors, partner], "fod", system=True)  # every complete row
+
+
+def _check_size(sample: PanelSample, columns: int) -> None:
+    units, periods = sample.complete.shape
+    if units * periods * columns > MAX_CELLS:
+        raise EstimationError(
+            f"{units:,} units, {periods:,} periods and {columns:,} regressors, time effects included, are past the "
+            f"size limit of {MAX_CELLS:,} numbers in an array. Use fewer dummies, such as one for each longer period."
+        )
+
+
+def _gram(levels: Float[Array, "N T d"], complete: Bool[Array, "N T"], kind: str) -> Float[Array, "d d"]:
+    """Return X'X after the transformation. Random effects have the rank of the levels."""
+    columns = transformed_regressors(levels, complete, "pooled" if kind == "random" else kind)
+    return jnp.einsum("nrd,nre->de", columns, columns)
+
+
+def _check_variation(constant_outcome: str | None, names: tuple[str, ...], constant: Bool[np.ndarray, " k"]) -> None:
+    if constant_outcome is not None:
+        raise EstimationError(
+            f"The outcome {constant_outcome} does not vary within units, so their effects explain all of it. Use "
+            "static_panel with model='between'."
+        )
+    if names and constant.all():
+        raise EstimationError(
+            f"{not_varying(names)}, and no other regressor is left. Add one that varies, or use static_panel with "
+            "model='random', 'between' or 'pooled'."
+        )
+
+
+def not_varying(names: tuple[str, ...]) -> str:
+    return f"{', '.join(names)} {'does' if len(names) == 1 else 'do'} not vary within units"
+
+
+def _report_absorbed(names: tuple[str, ...]) -> list[str]:
+    if not names:
+        return []
+    note = f"Dropped, as absorbed by the unit effects: {not_varying(names)}."
+    warn(note)
+    return [note]

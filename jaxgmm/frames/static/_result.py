@@ -1,0 +1,144 @@
+"""The labelled result of a static panel."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, cast
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from jaxgmm.core._estimate import check_choice
+from jaxgmm.core._model import unclustered
+from jaxgmm.frames.data._columns import INTERCEPT
+from jaxgmm.frames.results._prediction import NewPanelRows, mean_by_unit
+from jaxgmm.frames.results._report import TestResult, labelled
+from jaxgmm.frames.results._result import Result
+from jaxgmm.frames.static._design import StaticDesign
+from jaxgmm.inference._reference import Reference, Test
+from jaxgmm.models._hausman import contrast_test, hausman
+from jaxgmm.models._static_panel import StaticPanel, VarianceComponents
+
+Equation = Literal["level", "transformed"]
+
+_NOTHING_TO_COMPARE = "no regressor varies both within and between units"
+
+
+def _refer(law: Reference, wald: Float[Array, ""], restrictions: int) -> Test:
+    return law.test(wald, restrictions)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StaticPanelResult(Result):
+    """A fitted static panel. `nobs` counts equations: differences, or for the between estimator units."""
+
+    _design: StaticDesign
+
+    def residuals(self, equation: Equation = "level") -> pd.Series:
+        """Return y − x'β, labelled by unit and time.
+
+        In levels it includes the unit's effect. "transformed" gives the residuals of the regression that was run,
+        which for the between estimator are labelled by unit.
+        """
+        outcome, fitted = self._outcome_and_fitted(equation)
+        return (outcome - fitted).rename("residual")
+
+    def fitted_values(self, equation: Equation = "level") -> pd.Series:
+        """Return x'β, in levels or transformed, labelled like `residuals`."""
+        return self._outcome_and_fitted(equation)[1].rename("fitted")
+
+    def predict(self, data: Any = None, *, unit_effects: bool = False) -> pd.Series:
+        """Return x'β in levels for each row of `data`, by default the fit's own; NaN where a regressor is missing.
+
+        `unit_effects` adds each unit's mean residual, which for random effects is shrunk to the best linear predictor.
+        """
+        check_choice("unit_effects", unit_effects, (False, True))
+        rows = NewPanelRows.read_panel(self._origin, self._design.index, data)
+        values = rows.with_time_effects(self.params, np.flatnonzero(self._design.sample.complete.any(axis=0)))
+        if unit_effects:
+            shrinkage = 1 - (1 - self.theta) ** 2 if self._panel.kind == "random" else 1
+            values += rows.unit_effects(shrinkage * mean_by_unit(self.residuals()))
+        return rows.labelled(values)
+
+    @property
+    def rsquared(self) -> float:
+        """R² of the transformed regression, against the intercept alone if there is one, else against zero."""
+        outcome, names = np.asarray(self._panel.outcome, float), self._design.names
+        if INTERCEPT in names:
+            constant = np.asarray(self._panel.regressors, float)[..., names.index(INTERCEPT)]
+            outcome = outcome - constant * np.vdot(constant, outcome) / np.vdot(constant, constant)
+        return float(1 - np.sum(self.residuals("transformed") ** 2) / np.sum(outcome**2))
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """For random effects, the variances of the `error` and of the unit's `effect`."""
+        error, effect, _ = self._components("variance_components")
+        return pd.Series({"error": float(error), "effect": float(effect)}, name="variance")
+
+    @property
+    def theta(self) -> pd.Series:
+        """For random effects, the share of each unit's mean that is subtracted: 0 is pooled, 1 is within."""
+        return pd.Series(np.array(self._components("theta").theta, float), self._units, name="theta")
+
+    def hausman(self, *, robust: bool | None = None) -> TestResult:
+        """For random effects, test that the within estimator has the same slopes. Time effects are not compared.
+
+        The robust form has the fit's clusters and law. The classical one assumes homoskedastic, serially
+        uncorrelated errors, and is the default only if the fit does too.
+        """
+        check_choice("robust", robust, (None, True, False))
+        self._components("The Hausman test")
+        homoskedastic = self._fitted.settings.covariance == "homoskedastic"
+        slopes = np.arange(len(self._design.names)) < len(self._design.regressors.names)
+        if homoskedastic if robust is None else not robust:
+            test, definite = self._run(contrast_test, self._fit, slopes)
+            indefinite = "the difference of the variances is not positive definite"
+            why = f"the statistic is negative: {indefinite}. Use robust=True" if test.df[0] else _NOTHING_TO_COMPARE
+            return labelled("Hausman (classical)", test, why, "" if definite else indefinite)
+        test = self._run(hausman, self._fit, compare=slopes)
+        count = int(test.df[0])
+        if count and not homoskedastic:
+            test = self._run(_refer, self._fitted.law, test.stat, count)
+        why = f"its {count} contrasts have a singular covariance from {self.n_clusters} clusters"
+        return labelled("Hausman (cluster-robust)", test, why if count else _NOTHING_TO_COMPARE)
+
+    @property
+    def conventions(self) -> dict[str, str]:
+        """Every choice that could explain a difference from other software."""
+        return super().conventions | {"R-squared": f"{self.rsquared:.4f}, in the transformed regression"}
+
+    @property
+    def _panel(self) -> StaticPanel:
+        return cast(StaticPanel, unclustered(self._fit.model))
+
+    @property
+    def _units(self) -> pd.Index:
+        return cast(pd.Index, self._design.index.units[self._design.sample.units])
+
+    def _components(self, needed_by: str) -> VarianceComponents:
+        if self._panel.components is None:
+            raise ValueError(f"{needed_by} belongs to a random-effects fit. Fit again with model='random'.")
+        return self._panel.components
+
+    def _outcome_and_fitted(self, equation: str) -> tuple[pd.Series, pd.Series]:
+        check_choice("equation", equation, ("level", "transformed"))
+        panel, index, sample = self._panel, self._design.index, self._design.sample
+        grids = (panel.outcome, panel.regressors, panel.used)
+        y, x, exists = (*self._design.grids(), sample.complete) if equation == "level" else map(np.asarray, grids)
+        by_unit = equation == "transformed" and panel.kind == "between"
+        labels = self._units if by_unit else index.labels(index.rows[sample.units][exists])
+        return pd.Series(y[exists], labels, float), pd.Series(x[exists] @ self.params.to_numpy(), labels)
+
+    def _counts(self) -> dict[str, int]:
+        counts = super()._counts()
+        del counts["Moments"]
+        return {"Observations": self.nobs, "Units": self.n_units} | counts
+
+    def _specification_tests(self) -> list[TestResult]:
+        return [self.hausman()] if self._panel.kind == "random" else []
+
+    def _advice(self) -> list[str]:
+        rejected = (
+            "The Hausman test rejects at 5%: the unit effects seem correlated with the regressors, which makes "
+            "random effects inconsistent. Use model='within'."
+        )
+        return [rejected for test in self._specification_tests() if test.pval < 0.05]

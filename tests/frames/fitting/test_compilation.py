@@ -1,0 +1,155 @@
+"""The cold path: what is compiled, and that the shortcuts which avoid compiling change no result."""
+
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgmm as jg
+from jaxgmm.batch._trace import factorises_in_batches
+from jaxgmm.frames import _compiled
+from jaxgmm.frames.data._panel_index import PanelIndex
+from jaxgmm.frames.data._table import Table
+from jaxgmm.frames.fitting import _padding
+from jaxgmm.frames.formulas import _evaluator
+
+DATA = jg.load_arellano_bond()
+GAPPY = DATA.drop(DATA.index[5::23])
+
+
+def fit(formula="n ~ lag(n, 1) + w + k", data=DATA, **options):
+    return jg.dynamic_panel(formula, data, unit="id", time="year", **options)
+
+
+@contextmanager
+def compilations():
+    names = []
+
+    def listen(event, _, fun_name=None, **__):
+        names.extend([fun_name] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_further_specifications_compile_nothing():
+    jax.clear_caches()
+    with compilations() as first:
+        fit().summary()
+    assert 5 <= len([name for name in first if name != "jit(probe)"]) <= 11
+    with compilations() as later:
+        fit("n ~ lag(n, 1:2) + lag(w, 0:1) + k + lag(ys, 0:1)", time_effects=True).summary()
+        fit(collapse=True, endogenous=["w", "k"]).summary()
+        fit("n ~ lag(n, 1) + np.exp(w)", max_lags=2).summary()
+        fit(data=DATA[DATA["id"] > 5]).summary()
+    assert later in ([], ["jit(transformed_rows)"])
+
+
+def test_other_equations_reuse_the_estimator_and_its_tests():
+    fit().summary()
+    with compilations() as names:
+        fit(transform="fod", system=True).summary()
+    assert "jit(_tabulate)" in names
+    assert not {"jit(_estimate)", "jit(_without_pvalue)"} & set(names)
+
+
+@pytest.mark.parametrize("draws", [20, 999])
+def test_another_bootstrap_compiles_nothing(draws):
+    result = fit(collapse=True)
+    first = result.bootstrap(draws)
+    with compilations() as names:
+        second = result.bootstrap(draws, seed=1)
+    assert not names
+    assert not first.draws.equals(second.draws)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"time_effects": True, "predetermined": "w", "max_lags": 2, "center": True},
+        {"system": True, "transform": "fod", "estimator": "one_step", "first_weight": "identity", "small_sample": True},
+    ],
+    ids=["difference", "system"],
+)
+def test_padding_changes_no_result(options, monkeypatch):
+    def numbers(result):
+        tests = [result.j_stat, result.sargan, result.underidentification, result.lm("w = k"), result.diagonal_j()]
+        tests += map(result.serial_correlation, (1, 2))
+        frames = [result.tidy(), result.cov, result.difference_in_hansen(), result.residuals(), result.moments["mean"]]
+        return np.concatenate([*(np.ravel(frame) for frame in frames), *([test.stat, test.pval] for test in tests)])
+
+    through_twin = fit(data=GAPPY, **options)
+    monkeypatch.setattr(_padding, "_LARGEST_TABLE", 0)
+    exact = fit(data=GAPPY, **options)
+    assert (through_twin._fitted.twin is None, exact._fitted.twin is None) == (False, True)
+    assert_allclose(numbers(through_twin), numbers(exact), rtol=1e-6, atol=1e-10)
+    assert through_twin.summary() == exact.summary()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["w", "0 + w + k", "1 + lag(w, -1:2) + `a b` + w", " (k + w) + lag(`a b`) + flag", "lag(id, 1) + log"],
+)
+def test_plain_formulas_are_read_as_formulaic_reads_them(formula, monkeypatch):
+    extra = {"a b": GAPPY["ys"], "flag": (GAPPY["w"] > 3).astype("boolean").mask(GAPPY["k"] > 2), "log": 1}
+    table = Table.of(GAPPY.assign(**extra))
+    evaluator = _evaluator.Evaluator(table, PanelIndex.read(table, "id", "year", None).lag)
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "jaxgmm.frames.formulas._materializer", None)
+        plain = evaluator.terms(formula)
+    monkeypatch.setattr(_evaluator, "plain_terms", lambda _: None)
+    general = evaluator.terms(formula)
+    assert (plain.names, plain.variables) == (general.names, general.variables)
+    np.testing.assert_array_equal(plain.values, general.values)
+
+
+@pytest.mark.parametrize("formula", ["n ~ w k", "n ~ w + ", "n ~ lag(w k, 1)", "n ~ lag(w, 1)k"])
+def test_a_mistyped_formula_is_not_taken_for_a_plain_one(formula):
+    with pytest.raises(ValueError, match="Cannot read"):
+        fit(formula)
+
+
+def test_sharing_a_large_fit_among_cores_changes_no_result(monkeypatch):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=["y", "x", "z"])
+    alone = jg.iv("y ~ [x ~ z + I(x + z**2)]", data).tidy()
+    monkeypatch.setattr(_compiled, "_SMALL", 0)
+    assert_allclose(jg.iv("y ~ [x ~ z + I(x + z**2)]", data).tidy(), alone, rtol=1e-9)
+
+
+@pytest.mark.parametrize("routine", [jnp.linalg.cholesky, jnp.linalg.qr, jnp.linalg.inv, jnp.linalg.eigh])
+def test_programs_that_could_deadlock_are_recognised(routine):
+    def in_a_loop(matrices):
+        return jax.lax.map(routine, matrices)
+
+    assert not factorises_in_batches(jax.make_jaxpr(in_a_loop)(np.ones((2, 3, 3))))
+    assert factorises_in_batches(jax.make_jaxpr(in_a_loop)(np.ones((2, 2, 3, 3))))
+
+
+def test_a_second_process_finds_its_programs_on_disk(tmp_path):
+    script = """
+import jax, jaxgmm as jg
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rpartition("/")[2]))
+jg.iv("y ~ x", {"y": [1, 3, 2], "x": [0, 1, 2]})  # too early to be cached
+events.clear()
+jg.cache_compilations()
+slope = jg.iv("y ~ x", {"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]}).params["x"]
+mean = jg.simulate(lambda key: jg.random.normal(key, 9).sort()[4], 5000).values.mean()
+print(events.count("cache_hits"), events.count("cache_misses"), slope, mean)
+"""
+    options = {"env": os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, "text": True, "timeout": 300}
+    first, second = (subprocess.check_output([sys.executable, "-c", script], **options).split() for _ in range(2))
+    assert (first[0], second[1]) == ("0", "0")
+    assert int(second[0]) == int(first[1]) >= 3
+    assert first[2:] == second[2:]
+    assert any((tmp_path / "jaxgmm").iterdir())
