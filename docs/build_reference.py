@@ -37,7 +37,8 @@ RETURNED = (
     Comparison,
 )
 NOT_CONSTRUCTED = (*RETURNED, jg.Result, jg.Simulation, jg.core.Fit, jg.core.Model, jg.core.Status, jg.inference.Test)
-UNLISTED = ("aggregate", "is_negligible", "variance_from_levels", "white_noise_covariances")  # for use within jaxgmm
+# For use within jaxgmm.
+UNLISTED = ("aggregate", "efficient", "is_negligible", "surplus", "variance_from_levels", "white_noise_covariances")
 
 
 def signature(value: Any) -> str:

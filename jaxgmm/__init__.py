@@ -9,8 +9,9 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from jaxgmm import core, inference, models, random
-from jaxgmm.batch import Simulation, cache_compilations, describe_devices, read_checkpoint, simulate, simulate_grid
-from jaxgmm.core._errors import EstimationError, EstimationWarning
+from jaxgmm.batch import Simulation, read_checkpoint, simulate, simulate_grid
+from jaxgmm.core import EstimationError, EstimationWarning
+from jaxgmm.runtime import cache_compilations, describe_devices
 
 if TYPE_CHECKING:
     from jaxgmm import plots as plots

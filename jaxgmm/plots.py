@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 from scipy.stats import chi2, norm
 
-from jaxgmm.batch._simulation import Key, Simulation, named_leaves
+from jaxgmm.batch import Key, Simulation, named_leaves
 from jaxgmm.frames.fitting._options import check_level
 from jaxgmm.frames.results._bootstrap import BootstrapResult
 from jaxgmm.frames.results._estimates import Several, by_name, check_term, choose_terms

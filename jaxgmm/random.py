@@ -3,6 +3,6 @@
 Use each key once, whether here or in `jax.random`: the two share a generator.
 """
 
-from jaxgmm.batch._draws import normal, poisson, uniform
+from jaxgmm.batch import normal, poisson, uniform
 
 __all__ = ["normal", "poisson", "uniform"]

@@ -8,7 +8,7 @@ import pytest
 import jaxgmm
 
 ROOT = Path(jaxgmm.__file__).parent
-LAYERS = ["core", "inference", "models", "batch", "frames", "studies"]
+LAYERS = ["core", "inference", "models", "runtime", "batch", "frames", "studies"]
 
 
 def imported(path):
@@ -23,7 +23,7 @@ def imported(path):
 @pytest.mark.parametrize("layer", LAYERS[:-1])
 def test_imports_run_downwards(layer):
     allowed = LAYERS[: LAYERS.index(layer) + 1]
-    paths = list((ROOT / layer).glob("*.py"))
+    paths = list((ROOT / layer).rglob("*.py"))
     assert len(paths) > 1
     for path in paths:
         for name in imported(path):

@@ -18,8 +18,8 @@ import numpy as np
 from jaxgmm.batch._encoding import Json, decode_design, decode_result, pack, unpack
 from jaxgmm.batch._identity import POINT_FOLDER, digest
 from jaxgmm.batch._simulation import Simulation
-from jaxgmm.batch._trace import Columns
-from jaxgmm.core._errors import warn
+from jaxgmm.core import warn
+from jaxgmm.runtime import Columns
 
 FORMAT, VERSION = "jaxgmm-checkpoint", 1
 _STUDY, _LOCK, _PARTIAL = "study.json", ".jaxgmm-lock", ".jaxgmm-partial"

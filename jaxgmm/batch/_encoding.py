@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxgmm.batch._trace import Columns
+from jaxgmm.runtime import Columns
 
 Json = Any
 

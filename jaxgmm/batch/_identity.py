@@ -16,7 +16,7 @@ from jaxtyping import Shaped
 
 from jaxgmm.batch._encoding import Json, decode_design, decode_result, encode_design, encode_result
 from jaxgmm.batch._simulation import format_design, succeeded
-from jaxgmm.batch._trace import Columns, Trace
+from jaxgmm.runtime import Columns, Trace
 
 POINT_FOLDER = re.compile(r"point-.*[0-9a-f]{12}")
 _TOLERANCE = {"float64": 1e-6, "float32": 1e-3}  # what rounding can grow to in an iterative fit

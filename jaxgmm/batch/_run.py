@@ -13,15 +13,11 @@ import jax
 
 from jaxgmm.batch._checkpoint import Checkpoint
 from jaxgmm.batch._design import Design
-from jaxgmm.batch._devices import Hardware
 from jaxgmm.batch._encoding import Json, pack, unpack
-from jaxgmm.batch._hosts import exchange, together
 from jaxgmm.batch._identity import difference, digest, identify
-from jaxgmm.batch._kernel import build_kernel
 from jaxgmm.batch._progress import progress_bar
 from jaxgmm.batch._simulation import Simulation
-from jaxgmm.batch._trace import Columns, Trace
-from jaxgmm.batch._workers import Workers
+from jaxgmm.runtime import Columns, Hardware, Trace, Workers, build_kernel, exchange, together
 
 # A round lasts a tenth of the time spent so far, within these limits. A crash loses one round at most.
 ROUND_SECONDS = (1.0, 60.0)
@@ -60,7 +56,7 @@ class Run:
         settings = self.settings
         kernel = build_kernel(self.trace, settings.hardware, self.batch_size, settings.replications)
         self.batch_size = kernel.batch_size
-        return Workers(self.trace, kernel, settings.hardware, self.design, settings.seed, settings.dtype)
+        return Workers(self.trace, kernel, settings.hardware, self.design.traced, settings.seed, settings.dtype)
 
     def finish(self, label: str) -> Simulation:
         """Compute whatever the checkpoint lacks, and return all the replications."""

@@ -13,15 +13,12 @@ from jaxtyping import PyTree
 
 from jaxgmm.batch._checkpoint import check_grid_folder
 from jaxgmm.batch._design import Design, Grid, check_design, grid_points
-from jaxgmm.batch._devices import DeviceChoice, select_hardware
-from jaxgmm.batch._hosts import together
 from jaxgmm.batch._identity import point_folder
 from jaxgmm.batch._run import Run, Settings
 from jaxgmm.batch._simulation import Simulation
-from jaxgmm.batch._trace import Trace, trace_replication
-from jaxgmm.batch._workers import simulation_scope
-from jaxgmm.core._errors import warn
-from jaxgmm.core._precision import float_name
+from jaxgmm.batch._trace import trace_replication
+from jaxgmm.core import warn
+from jaxgmm.runtime import DeviceChoice, Trace, float_name, select_hardware, simulation_scope, together
 
 
 def simulate(

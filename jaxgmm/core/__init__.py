@@ -1,9 +1,25 @@
 """The estimation engine, in pure JAX: it runs under `jit` and `vmap`, and follows its inputs' dtype."""
 
-from jaxgmm.core._estimate import Fit, estimate
-from jaxgmm.core._model import Clustered, Model
-from jaxgmm.core._solver import Solver
-from jaxgmm.core._status import Status
+from jaxgmm.core._dependence import Dependence, Independent
+from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
+from jaxgmm.core._errors import EstimationError, EstimationWarning, warn
+from jaxgmm.core._estimate import Covariance, Estimator, Fit, check_choice, efficient_fit, estimate, fit_moments
+from jaxgmm.core._linalg import (
+    WORKING_SIZE,
+    LeastSquares,
+    Weight,
+    epsilon,
+    independent_columns,
+    inverse_quadratic,
+    jacobian,
+    reciprocal,
+)
+from jaxgmm.core._model import Clustered, Model, unclustered
+from jaxgmm.core._moments import Moments
+from jaxgmm.core._solver import Problem, Solver, minimize
+from jaxgmm.core._status import Status, failure, first_failure
+from jaxgmm.core._steps import first_step, solve, whitened
+from jaxgmm.core._tabulated import Affine, AffineTable, Reweighable, Tabulated
 from jaxgmm.core._weighted_chi2 import WeightedChi2
 
 __all__ = ["Clustered", "Fit", "Model", "Solver", "Status", "WeightedChi2", "estimate"]

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxgmm.core._dependence import Bartlett, Homoskedastic, Independent
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
@@ -38,11 +40,12 @@ class Fit(eqx.Module):
     """Updates of the weight: 0 after one step, 1 after two, and as counted for iterated GMM."""
     estimator: str = eqx.field(static=True)
     covariance: str = eqx.field(static=True)
-    _moments: Moments
-    _first: Step
-    _final: Step
-    _variance: Float[Array, "d d"]
-    _solver: Solver
+    # For use within jaxgmm, like `efficient` and `surplus`. A failure does not mask these.
+    moments: Moments
+    first: Step
+    final: Step
+    unmasked_cov: Float[Array, "d d"]
+    solver: Solver
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -52,12 +55,12 @@ class Fit(eqx.Module):
     @property
     def params(self) -> Float[Array, " d"]:
         """The estimates."""
-        return jnp.where(self.ok[..., None], self._final.params, jnp.nan)
+        return jnp.where(self.ok[..., None], self.final.params, jnp.nan)
 
     @property
     def cov(self) -> Float[Array, "d d"]:
         """The variance of `params`, without the fixed-G factor, which the tests apply."""
-        return jnp.where(self.ok[..., None, None], self._variance, jnp.nan)
+        return jnp.where(self.ok[..., None, None], self.unmasked_cov, jnp.nan)
 
     @property
     def std_errors(self) -> Float[Array, " d"]:
@@ -67,18 +70,18 @@ class Fit(eqx.Module):
     @property
     def iterations(self) -> Int[Array, ""]:
         """Optimiser steps in the first and the final GMM step; 0 for closed forms."""
-        return self._first.iterations + (self._final.iterations if self._efficient else 0)
+        return self.first.iterations + (self.final.iterations if self.efficient else 0)
 
     @property
     def model(self) -> Model:
         """The model that was fitted."""
-        model = self._moments.model
+        model = self.moments.model
         return model.inner if isinstance(model, Tabulated) else model
 
     def with_covariance(self, covariance: Covariance) -> "Fit":
         """Return the same estimate with another variance."""
         check_choice("covariance", covariance, get_args(Covariance))
-        if (covariance == "homoskedastic") != self._moments.homoskedastic:
+        if (covariance == "homoskedastic") != self.moments.dependence.scales_first_weight:
             raise ValueError("Homoskedasticity changes the weight as well as the variance: estimate again.")
         return _assemble(self, covariance)
 
@@ -87,18 +90,18 @@ class Fit(eqx.Module):
 
         Their products, summed, are the "corrected" variance, or without Windmeijer's term the "uncorrected" one.
         """
-        shares = linear_influence(self._moments, self._first, self._final, self.estimator, corrected)
+        shares = linear_influence(self.moments, self.first, self.final, self.estimator, corrected)
         return jnp.where(self.ok, shares, jnp.nan)
 
     @property
-    def _efficient(self) -> bool:
+    def efficient(self) -> bool:
         """Whether the final weight is Ω⁻¹."""
-        return self.estimator != "one_step" or self._moments.homoskedastic
+        return self.estimator != "one_step" or self.moments.dependence.scales_first_weight
 
     @property
-    def _surplus(self) -> Int[Array, ""]:
+    def surplus(self) -> Int[Array, ""]:
         """The number of overidentifying restrictions, q = m − d."""
-        return self.model.active.sum() - self._final.params.size
+        return self.model.active.sum() - self.final.params.size
 
 
 def estimate(
@@ -138,7 +141,8 @@ def estimate(
     # Totals of raw data are large, and only float64 has the digits to take the estimate's share out of them.
     if isinstance(model, Clustered) and model.start.dtype == jnp.float64 and Tabulated.suits(model):
         model = Tabulated(model, model.start)
-    moments = Moments(model, None, None, bool(center), hac_lags or 0, homoskedastic, generalized_inverse)
+    kind = Homoskedastic if homoskedastic else partial(Bartlett, hac_lags) if hac_lags else Independent
+    moments = Moments(model, kind(center=bool(center), generalized_inverse=generalized_inverse))
     return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
 
 
@@ -150,7 +154,7 @@ def fit_moments(moments: Moments, start: Float[Array, " d"], estimator: str, cov
 def fit_after(moments: Moments, first: Step, estimator: str, covariance: str, solver: Solver) -> Fit:
     """Take whatever steps `estimator` adds to the first."""
     statuses = [first.status]
-    if estimator == "one_step" and not moments.homoskedastic:
+    if estimator == "one_step" and not moments.dependence.scales_first_weight:
         final, rounds = first, jnp.int32(0)
     elif estimator == "iterated":
         final, rounds = iterate(moments, first.params, solver)
@@ -166,16 +170,16 @@ def fit_after(moments: Moments, first: Step, estimator: str, covariance: str, so
 
 def efficient_fit(fit: Fit) -> Fit:
     """Return `fit`, or if it stopped after one step, the two-step fit on which J tests rest."""
-    return fit if fit._efficient else fit_after(fit._moments, fit._first, "two_step", "uncorrected", fit._solver)
+    return fit if fit.efficient else fit_after(fit.moments, fit.first, "two_step", "uncorrected", fit.solver)
 
 
 def _assemble(fit: Fit, covariance: str) -> Fit:
     """Attach the variance, and fail the fit if there is none."""
-    cov = variance(fit._moments, fit._first, fit._final, fit.estimator, covariance)
-    rounding = epsilon(cov) * jnp.abs(fit._final.params)
+    cov = variance(fit.moments, fit.first, fit.final, fit.estimator, covariance)
+    rounding = epsilon(cov) * jnp.abs(fit.final.params)
     status = first_failure(
-        fit._final.status,
+        fit.final.status,
         failure(~(jnp.diag(cov) >= 0).all(), Status.NONFINITE),
         failure((cov.dtype != jnp.float64) & (jnp.diag(cov) < (100 * rounding) ** 2).any(), Status.ILL_CONDITIONED),
     )
-    return dataclasses.replace(fit, status=status, covariance=covariance, _variance=cov)
+    return dataclasses.replace(fit, status=status, covariance=covariance, unmasked_cov=cov)

@@ -4,28 +4,26 @@ All three are sums over clusters, never means, so no formula carries a factor n.
 transposes, with clusters last, because that is how panel models compute their sums.
 """
 
+import dataclasses
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxgmm.core._dependence import Dependence
 from jaxgmm.core._linalg import Weight, jacobian
 from jaxgmm.core._model import Model
-from jaxgmm.core._status import Status, failure, first_failure
 
 
 class Moments(eqx.Module):
     """The sample, or with `counts` and a `shift`, a bootstrap draw from it."""
 
     model: Model
+    dependence: Dependence
     counts: Float[Array, " G"] | None = None
     """How often each cluster counts, if not once."""
     shift: Float[Array, " m"] | None = None
     """Subtracted from every observation's moments."""
-    center: bool = eqx.field(static=True, default=False)
-    hac_lags: int = eqx.field(static=True, default=0)
-    homoskedastic: bool = eqx.field(static=True, default=False)
-    generalized_inverse: bool = eqx.field(static=True, default=False)
 
     @property
     def weights(self) -> Float[Array, " G"]:
@@ -33,7 +31,7 @@ class Moments(eqx.Module):
 
     @property
     def n_clusters(self) -> Float[Array, ""]:
-        return jnp.where(self.model.sizes > 0, self.weights, 0).sum()
+        return self.dependence.n_clusters(self)
 
     @property
     def size(self) -> Float[Array, ""]:
@@ -53,55 +51,24 @@ class Moments(eqx.Module):
     def contributions(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
         """Return s_g, or when centred s_g − L_g s / n: Hwang (2020), eq. (7) and (8)."""
         sums = self.model.cluster_sums(theta)
-        mean = sums.T @ self.weights / self.size if self.center else self.shift
+        mean = sums.T @ self.weights / self.size if self.dependence.center else self.shift
         return sums if mean is None else (sums.T - jnp.outer(mean, self.model.sizes)).T
 
     def long_run(self, left: Float[Array, "G a"], right: Float[Array, "G b"]) -> Float[Array, "a b"]:
         """Return Σ l_g r_h' over the pairs of clusters that may be correlated."""
-        return left.T @ self.paired(right.T).T
-
-    def paired(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
-        """Return w_g r_g, plus under HAC the neighbours at lag j, times 1 − j / (lags + 1)."""
-        if not self.hac_lags:
-            return values * self.weights
-        return (self._smooth(values) * self.weights + self._smooth(values * self.weights)) / 2
-
-    def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
-        lags = self.hac_lags
-        padded = jnp.pad(values, ((0, 0), (lags, lags)))
-
-        def add_neighbour(total: Float[Array, "b G"], lag: Int[Array, ""]) -> tuple[Array, None]:
-            kernel = 1 - jnp.abs(lag).astype(values.dtype) / (lags + 1)
-            return total + kernel * jax.lax.dynamic_slice_in_dim(padded, lags + lag, values.shape[1], 1), None
-
-        return jax.lax.scan(add_neighbour, jnp.zeros_like(values), jnp.arange(-lags, lags + 1))[0]
+        return left.T @ self.dependence.paired(right.T, self.weights).T
 
     def covariance(self, theta: Float[Array, " d"]) -> Float[Array, "m m"]:
         """Return Ω(θ)."""
-        if self.homoskedastic:
-            return self.model.error_variance(theta, self.weights) * self.first_covariance()
-        rows = self.contributions(theta)
-        return self.long_run(rows, rows)
+        return self.dependence.covariance(self, theta)
 
     def covariance_times(self, theta: Float[Array, " d"], vector: Float[Array, " m"]) -> Float[Array, " m"]:
-        """Return Ω(θ) v from weighted totals alone, without forming Ω or even the contributions."""
-        if self.homoskedastic:
-            return self.covariance(theta) @ vector
-        total, combine = jax.linearize(lambda weights: self.model.total(theta, weights), self.weights)
-        mean = total / self.size if self.center else self.shift
-
-        def contributed(weights: Float[Array, " G"]) -> Float[Array, " m"]:
-            return combine(weights) if mean is None else combine(weights) - (weights @ self.model.sizes) * mean
-
-        (projections,) = jax.linear_transpose(contributed, self.weights)(vector)
-        return contributed(self.paired(projections[None])[0])
+        """Return Ω(θ) v, more cheaply than by forming Ω."""
+        return self.dependence.covariance_times(self, theta, vector)
 
     def sandwich(self, theta: Float[Array, " d"], bread: Float[Array, "a m"]) -> Float[Array, "a a"]:
-        """Return P Ω(θ) P' without forming Ω."""
-        if self.homoskedastic:
-            return bread @ self.covariance(theta) @ bread.T
-        rows = self.contributions(theta) @ bread.T
-        return self.long_run(rows, rows)
+        """Return P Ω(θ) P', more cheaply than by forming Ω."""
+        return self.dependence.sandwich(self, theta, bread)
 
     def first_covariance(self) -> Float[Array, "m m"]:
         return self.model.sample_covariance if self.counts is None else self.model.first_covariance(self.counts)
@@ -111,12 +78,12 @@ class Moments(eqx.Module):
 
     def efficient_weight(self, theta: Float[Array, " d"]) -> Weight:
         """Return Ω(θ)⁻¹."""
-        return Weight(self.covariance(theta), self.model.active, self.generalized_inverse)
+        return Weight(self.covariance(theta), self.model.active, self.dependence.generalized_inverse)
 
     def weight_status(self, weight: Weight) -> Int[Array, ""]:
-        """Judge an efficient weight. Counting clusters catches a singularity that rounding can hide."""
-        if self.homoskedastic or self.generalized_inverse:
-            return weight.status()
-        distinct = ((self.weights > 0) & (self.model.sizes > 0)).sum()
-        too_few = distinct < self.model.active.sum() + self.center
-        return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
+        """Judge an efficient weight."""
+        return self.dependence.weight_status(self, weight)
+
+    def centred(self, center: bool = True) -> "Moments":
+        """Return the same sample, with or without centring in Ω."""
+        return dataclasses.replace(self, dependence=dataclasses.replace(self.dependence, center=center))

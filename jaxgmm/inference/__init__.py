@@ -4,16 +4,29 @@
 "simulated" (the fixed-G limit for unequal clusters).
 """
 
-from jaxgmm.inference._bootstrap import bootstrap, bootstrap_test
-from jaxgmm.inference._by_group import by_group, clustering_level, ibragimov_muller
-from jaxgmm.inference._diagonal import diagonal_j, hansen_jagannathan, local_power
-from jaxgmm.inference._effects import average_effects
+from jaxgmm.inference._added import AddedRegressors, clustered_wald, independent_least_squares
+from jaxgmm.inference._bootstrap import Population, bootstrap, bootstrap_test, draw_footprint, draws_at_once, map_draws
+from jaxgmm.inference._by_group import GroupEstimates, by_group, clustering_level, ibragimov_muller
+from jaxgmm.inference._diagonal import WeightedTest, diagonal_j, hansen_jagannathan, local_power
+from jaxgmm.inference._effects import AverageEffects, average_effects
 from jaxgmm.inference._identification import underidentification
-from jaxgmm.inference._kmeans import adjusted_rand_index, kmeans_groups
-from jaxgmm.inference._overidentification import difference_in_hansen, j_test, sargan
-from jaxgmm.inference._reference import Test
-from jaxgmm.inference._restrictions import conf_int, lm, qlr, t_test, wald
-from jaxgmm.inference._serial import serial_correlation
+from jaxgmm.inference._kmeans import Distance, adjusted_rand_index, block_limit, kmeans_groups
+from jaxgmm.inference._overidentification import difference_in_hansen, j_test, rescaled, sargan
+from jaxgmm.inference._reference import FixedG, Inference, LargeG, Reference, SmallSample, Test, chi2_test, reference
+from jaxgmm.inference._restrictions import (
+    Restriction,
+    as_function,
+    conf_int,
+    criterion_profile,
+    lm,
+    qlr,
+    t_test,
+    t_tests,
+    wald,
+    wald_test,
+)
+from jaxgmm.inference._serial import serial_correlation, serial_test
+from jaxgmm.inference._unequal import effective_clusters, sizes_matter
 
 __all__ = [
     "Test",

@@ -4,9 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._linalg import LeastSquares, Weight, epsilon, independent_columns
-from jaxgmm.core._model import Clustered, Model
-from jaxgmm.core._status import Status
+from jaxgmm.core import Clustered, LeastSquares, Model, Status, Weight, epsilon, independent_columns
 
 
 def independent_least_squares(design: Float[Array, "n d"]) -> tuple[LeastSquares, Bool[Array, " d"]]:

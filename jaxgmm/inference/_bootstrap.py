@@ -9,11 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import Fit, fit_moments
-from jaxgmm.core._moments import Moments
-from jaxgmm.core._solver import Solver
-from jaxgmm.core._tabulated import Reweighable, Tabulated
+from jaxgmm.core import Fit, Moments, Reweighable, Solver, Tabulated, fit_moments
 from jaxgmm.inference._reference import Test, simulated_pvalue
 
 Statistic = TypeVar("Statistic")
@@ -60,7 +56,7 @@ def draws_at_once(footprint: int) -> int:
 
 
 def _tabulates(fit: Fit) -> bool:
-    return Tabulated.suits(fit.model) and not fit._moments.homoskedastic
+    return Tabulated.suits(fit.model) and not fit.moments.dependence.scales_first_weight  # tables have no σ²
 
 
 def draw_footprint(fit: Fit) -> int:
@@ -79,23 +75,13 @@ class Population(eqx.Module):
     solver: Solver
 
     def __init__(self, fit: Fit, center: bool | None = None):
-        moments, model = fit._moments, fit.model
-        if moments.hac_lags:
-            raise EstimationError(
-                "The bootstrap resamples independent clusters, which would break the dependence that hac_lags "
-                "allows for. Cluster by long blocks of time instead."
-            )
-        self.truth, self.estimator, self.covariance, self.solver = (
-            fit.params,
-            fit.estimator,
-            fit.covariance,
-            fit._solver,
-        )
+        moments, model = fit.moments, fit.model
+        moments.dependence.check_resampling()
+        self.truth, self.estimator, self.covariance, self.solver = fit.params, fit.estimator, fit.covariance, fit.solver
         self.moments = dataclasses.replace(
-            moments,
+            moments if center is None else moments.centred(center),
             model=Reweighable(model, fit.params) if _tabulates(fit) else model,
             shift=moments.total(fit.params) / moments.size,
-            center=moments.center if center is None else center,
         )
 
     def draw(self, key: PRNGKeyArray) -> Fit:

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxgmm.core._estimate import Fit, fit_moments
-from jaxgmm.core._model import Clustered
+from jaxgmm.core import Clustered, Fit, fit_moments
 from jaxgmm.inference._bootstrap import bootstrap_test
 from jaxgmm.inference._reference import SmallSample, Test
 from jaxgmm.inference._restrictions import t_tests
@@ -33,8 +32,8 @@ def by_group(fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int 
 
     def refit(group: Int[Array, ""]) -> GroupEstimates:
         part, weights = groups.isolate(group)
-        moments = dataclasses.replace(fit._moments, model=part, counts=weights)
-        own = fit_moments(moments, fit.params, fit.estimator, fit.covariance, fit._solver)
+        moments = dataclasses.replace(fit.moments, model=part, counts=weights)
+        own = fit_moments(moments, fit.params, fit.estimator, fit.covariance, fit.solver)
         return GroupEstimates(own.params, own.std_errors, own.status)
 
     return jax.lax.map(refit, jnp.arange(groups.sizes.size))

@@ -11,11 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxgmm.core._estimate import Fit
-from jaxgmm.core._linalg import LeastSquares, Weight
-from jaxgmm.core._moments import Moments
-from jaxgmm.core._status import Status
-from jaxgmm.core._weighted_chi2 import WeightedChi2
+from jaxgmm.core import Fit, LeastSquares, Moments, Status, Weight, WeightedChi2
 from jaxgmm.inference._reference import Test, simulated_pvalue
 
 
@@ -42,7 +38,7 @@ class _Leftover(NamedTuple):
 
 def centred_moments(fit: Fit) -> Moments:
     """Return the fit's moments with a centred, robust Ω. Clusters and HAC lags stay as they are."""
-    return dataclasses.replace(fit._moments, center=True, homoskedastic=False)
+    return dataclasses.replace(fit.moments, dependence=fit.moments.dependence.robust()).centred()
 
 
 def diagonal_j(
@@ -61,7 +57,7 @@ def diagonal_j(
     valid = fit.ok & _ok(blocks.status()) & (largest.astype(theta.dtype) < moments.n_clusters)
     leftover = _Leftover(jacobian, _estimator_projection(fit, covariance, jacobian))
     stat, spread = blocks.quadratic(moments.total(theta)), leftover.covariance(blocks, covariance)
-    return _weighted_test(stat, spread, fit._surplus, valid, key, draws)
+    return _weighted_test(stat, spread, fit.surplus, valid, key, draws)
 
 
 def hansen_jagannathan(fit: Fit, *, key: PRNGKeyArray | None = None, draws: int = 10_000) -> WeightedTest:
@@ -69,14 +65,14 @@ def hansen_jagannathan(fit: Fit, *, key: PRNGKeyArray | None = None, draws: int 
 
     With a `key` the p-value comes from `draws` draws of the law.
     """
-    moments, first = centred_moments(fit), fit._first
+    moments, first = centred_moments(fit), fit.first
     leftover = _Leftover(moments.jacobian(first.params), first.projection)
     spread = leftover.covariance(first.weight, moments.covariance(first.params))
     # A weight that is summed over the sample already holds the factor 1 / n. A constant one does not.
     constant = jnp.trace(fit.model.first_covariance(jnp.zeros_like(moments.weights))) > 0
     scale = jnp.where(constant, 1 / moments.size, 1)
     stat = scale * first.weight.quadratic(moments.total(first.params))
-    return _weighted_test(stat, scale * spread, fit._surplus, fit.ok, key, draws)
+    return _weighted_test(stat, scale * spread, fit.surplus, fit.ok, key, draws)
 
 
 def local_power(
@@ -141,11 +137,11 @@ def _estimator_projection(
     fit: Fit, covariance: Float[Array, "m m"], jacobian: Float[Array, "m d"]
 ) -> Float[Array, "d m"]:
     """Return P = (Γ'WΓ)⁻¹Γ'W. An efficient W is the centred Ω⁻¹ at the estimate; failing that, the fit's own."""
-    if fit.estimator == "one_step" or fit._moments.homoskedastic or fit._moments.generalized_inverse:
-        return fit._final.projection
+    if fit.estimator == "one_step" or fit.moments.dependence.scales_first_weight or fit.final.weight.generalized:
+        return fit.final.projection
     weight = Weight(covariance, fit.model.active)
-    efficient = dataclasses.replace(fit._final, weight=weight, factors=LeastSquares(weight.whiten(jacobian)))
-    return jnp.where(_ok(centred_moments(fit).weight_status(weight)), efficient.projection, fit._final.projection)
+    efficient = dataclasses.replace(fit.final, weight=weight, factors=LeastSquares(weight.whiten(jacobian)))
+    return jnp.where(_ok(centred_moments(fit).weight_status(weight)), efficient.projection, fit.final.projection)
 
 
 def _largest(eigenvalues: Float[Array, " m"], count: ArrayLike) -> Float[Array, " m"]:

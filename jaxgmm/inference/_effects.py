@@ -6,9 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._estimate import Fit
-from jaxgmm.core._linalg import jacobian, reciprocal
-from jaxgmm.core._model import Clustered, Model
+from jaxgmm.core import Clustered, Fit, Model, jacobian, reciprocal
 
 
 class AverageEffects(NamedTuple):
@@ -34,7 +32,7 @@ def average_effects(
     ψ_g = −P s_g. Regress a_g = B ψ_g + e_g. Then the variance is Σ e_g e_g' + (D + B) V (D + B)'. For V = Σ ψ_g ψ_g'
     that is the sandwich of the stacked moments; here V is `fit.cov`, so that its correction carries over.
     """
-    moments, theta = fit._moments, fit.params
+    moments, theta = fit.moments, fit.params
     cells = jnp.asarray(where, bool)
     cells = cells.reshape(-1, *cells.shape[-2:])
 
@@ -50,7 +48,7 @@ def average_effects(
 
     values, slope = average(theta), jacobian(average, theta, fit.model.footprint).reshape(-1, theta.size)
     own = ((by_cluster(effects(theta)) - counts * values) / size).reshape(len(counts), -1)
-    influence = -moments.contributions(theta) @ fit._final.projection.T
+    influence = -moments.contributions(theta) @ fit.final.projection.T
     root = jnp.sqrt(moments.weights)[:, None]
     loadings = _regress(root * own, root * influence)
     rest, total_slope = own - influence @ loadings, slope + loadings.T

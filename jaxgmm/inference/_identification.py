@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgmm.core._estimate import Fit, check_choice
-from jaxgmm.core._linalg import Weight, jacobian
-from jaxgmm.core._model import Model
-from jaxgmm.core._status import Status
+from jaxgmm.core import Fit, Model, Status, Weight, check_choice, jacobian
 from jaxgmm.inference._reference import Inference, Test, check_fixed_g, chi2_test, uncentred_j_test
 
 
@@ -24,6 +21,15 @@ class _Relevance(Model):
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
         return jax.jvp(self.inner.cluster_sums, (self.inner.start,), (theta,))[1]
 
+    def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
+        return self.inner.first_covariance(weights)
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
+        def along(step: Float[Array, ""]) -> Float[Array, ""]:
+            return self.inner.error_variance(self.start + step * theta, weights)
+
+        return jax.grad(jax.grad(along))(jnp.zeros((), theta.dtype)) / 2
+
 
 def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     """Kleibergen and Paap's (2006) rank LM test that Γ has rank d − 1. Rejection is the good outcome.
@@ -32,7 +38,7 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     m − d + 1 directions that the other combinations do not span, with the fit's clusters or HAC lags.
     """
     check_choice("inference", inference, get_args(Inference))
-    moments, model, factors = fit._moments, fit.model, fit._first.factors
+    moments, model, factors = fit.moments, fit.model, fit.first.factors
     if not model.linear:
         raise ValueError("The under-identification test is for linear models.")
     origin = jnp.zeros_like(model.start)
@@ -46,29 +52,17 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     delta = factors.root @ worst
 
     identity = jnp.eye(model.width, dtype=origin.dtype)
-    whiten = fit._first.weight.whiten(identity)
-    if moments.homoskedastic:
-        variance = _curvature(model, moments.weights, delta) * jnp.diag(model.active).astype(origin.dtype)
-    else:
-        relevance = _Relevance(inner=model, start=model.start, sizes=model.sizes)
-        variance = whiten @ dataclasses.replace(moments, model=relevance, center=False).covariance(delta) @ whiten.T
+    whiten = fit.first.weight.whiten(identity)
+    relevance = dataclasses.replace(moments, model=_Relevance(inner=model, start=model.start, sizes=model.sizes))
+    variance = whiten @ relevance.centred(False).covariance(delta) @ whiten.T
     outside = identity - others @ others.T
     variance = outside @ variance @ outside
     # Filling the tested-out directions makes the matrix invertible and leaves the statistic as it is.
     weight = Weight(variance + jnp.trace(variance) / model.width * (identity - outside), model.active)
-    df = fit._surplus + 1
-    testable = fit.ok & (weight.status() == Status.OK.value) & (moments.homoskedastic | (moments.n_clusters > df))
+    df = fit.surplus + 1
+    testable = fit.ok & (weight.status() == Status.OK.value) & (moments.n_clusters > df)
     stat = jnp.where(testable, weight.quadratic(factors.basis @ worst), jnp.nan)
     if inference == "large_g":
         return chi2_test(stat, df)
     check_fixed_g(fit)
     return uncentred_j_test(stat, moments.n_clusters, df)
-
-
-def _curvature(model: Model, weights: Float[Array, " G"], delta: Float[Array, " d"]) -> Float[Array, ""]:
-    """Return the model's σ² for errors equal to the combination δ of the regressors."""
-
-    def along(step: Float[Array, ""]) -> Float[Array, ""]:
-        return model.error_variance(model.start + step * delta, weights)
-
-    return jax.grad(jax.grad(along))(jnp.zeros((), delta.dtype)) / 2

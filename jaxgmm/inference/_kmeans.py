@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxgmm.core._estimate import Fit, check_choice
-from jaxgmm.core._linalg import reciprocal
+from jaxgmm.core import Fit, check_choice, reciprocal
 from jaxgmm.inference._diagonal import centred_moments
 
 Distance = Literal["correlation", "euclidean"]

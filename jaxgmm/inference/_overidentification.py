@@ -6,11 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import Fit, check_choice, efficient_fit
-from jaxgmm.core._linalg import LeastSquares, Weight, independent_columns
-from jaxgmm.core._status import Status, first_failure
-from jaxgmm.core._steps import solve
+from jaxgmm.core import (
+    EstimationError,
+    Fit,
+    LeastSquares,
+    Status,
+    Weight,
+    check_choice,
+    efficient_fit,
+    first_failure,
+    independent_columns,
+    solve,
+)
 from jaxgmm.inference._reference import (
     FixedG,
     Inference,
@@ -24,7 +31,7 @@ from jaxgmm.inference._reference import (
 
 
 def minimised_criterion(fit: Fit) -> Float[Array, ""]:
-    return jnp.where(fit.ok, fit._final.criterion, jnp.nan)
+    return jnp.where(fit.ok, fit.final.criterion, jnp.nan)
 
 
 def j_test(fit: Fit, *, inference: Inference = "large_g", at_estimate: bool = False) -> Test:
@@ -36,19 +43,19 @@ def j_test(fit: Fit, *, inference: Inference = "large_g", at_estimate: bool = Fa
     check_choice("inference", inference, get_args(Inference))
     fit = efficient_fit(fit)
     if inference == "large_g":
-        return chi2_test(j_at_estimate(fit) if at_estimate else minimised_criterion(fit), fit._surplus)
+        return chi2_test(j_at_estimate(fit) if at_estimate else minimised_criterion(fit), fit.surplus)
     check_fixed_g(fit)
-    if fit._moments.center or inference == "simulated":
+    if fit.moments.dependence.center or inference == "simulated":
         return cast(FixedG, reference(fit, inference)).j_test()
-    return uncentred_j_test(minimised_criterion(fit), fit._moments.n_clusters, fit._surplus)
+    return uncentred_j_test(minimised_criterion(fit), fit.moments.n_clusters, fit.surplus)
 
 
 def sargan(fit: Fit) -> Test:
     """Sargan's test: the first step's criterion over σ². It assumes homoskedastic, independent errors."""
-    moments, first = fit._moments, fit._first
+    moments, first = fit.moments, fit.first
     variance = fit.model.error_variance(first.params, moments.weights)
     stat = first.criterion / variance
-    return chi2_test(jnp.where(fit.ok, stat, jnp.nan), fit._surplus)
+    return chi2_test(jnp.where(fit.ok, stat, jnp.nan), fit.surplus)
 
 
 def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inference: Inference = "large_g") -> Test:
@@ -60,27 +67,27 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
     """
     check_choice("inference", inference, get_args(Inference))
     fit, suspect = efficient_fit(fit), jnp.asarray(suspect, bool)
-    moments = fit._moments
+    moments = fit.moments
     if suspect.shape[-1:] != (fit.model.width,):
         raise ValueError(f"suspect needs a flag for each of {fit.model.width} moments, not shape {suspect.shape}.")
     if inference != "large_g":
         check_fixed_g(fit)
-        if not moments.center:
+        if not moments.dependence.center:
             raise EstimationError("The fixed-G difference-in-Hansen test needs center=True.")
     afresh = fit.estimator == "two_step" and inference != "large_g"
-    covariance = moments.covariance(fit.params) if afresh else fit._final.weight.covariance
-    first_covariance, slope = fit._first.weight.covariance, fit._final.jacobian
-    at_estimate = jnp.where(fit.ok, fit._final.total, jnp.nan)
+    covariance = moments.covariance(fit.params) if afresh else fit.final.weight.covariance
+    first_covariance, slope = fit.first.weight.covariance, fit.final.jacobian
+    at_estimate = jnp.where(fit.ok, fit.final.total, jnp.nan)
 
     def without(dropped: Bool[Array, " m"]) -> tuple[Float[Array, ""], Array]:
         """Return J and the number of moments. One that only repeated a suspect one comes back into use."""
         kept = jnp.where(dropped.any(), independent_columns(first_covariance, ~dropped), fit.model.active)
-        weight = Weight(covariance, kept, moments.generalized_inverse)
+        weight = Weight(covariance, kept, fit.final.weight.generalized)
         if fit.model.linear:
             factors, white = LeastSquares(weight.whiten(slope)), weight.whiten(at_estimate)
             status, j = factors.status(), jnp.sum((white - factors.basis @ (white @ factors.basis)) ** 2)
         else:
-            theta, solved, _ = solve(moments, weight, fit.params, fit._solver)
+            theta, solved, _ = solve(moments, weight, fit.params, fit.solver)
             status = first_failure(solved, LeastSquares(weight.whiten(moments.jacobian(theta))).status())
             j = weight.quadratic(moments.total(theta))
         return jnp.where((status == Status.OK.value) & (kept.sum() >= fit.params.size), j, jnp.nan), kept.sum()
@@ -93,11 +100,11 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
     criteria, counts = jax.lax.map(unless_empty, (groups, jnp.arange(len(groups))))
     excluding, tested = (values.reshape(suspect.shape[:-1]) for values in (criteria[1:], counts[0] - counts[1:]))
     difference = criteria[0] - excluding
-    if not moments.generalized_inverse:
+    if not fit.final.weight.generalized:
         difference = jnp.maximum(difference, 0)
     if inference == "large_g":
         return chi2_test(difference, tested)
-    law = FixedG(moments.n_clusters, (fit._surplus - tested).astype(excluding.dtype), excluding)
+    law = FixedG(moments.n_clusters, (fit.surplus - tested).astype(excluding.dtype), excluding)
     return law.test(difference, tested)
 
 

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import Fit, check_choice
+from jaxgmm.core import EstimationError, Fit, check_choice, chi2_isf, chi2_sf, f_isf, f_sf
 from jaxgmm.inference._unequal import simulate_limit
 
 Inference = Literal["large_g", "fixed_g", "simulated"]
@@ -172,14 +170,14 @@ class SimulatedFixedG(FixedG):
 
 def j_at_estimate(fit: Fit) -> Float[Array, ""]:
     """Return s'Ω⁻¹s with Ω at the final estimate, the J of Hwang's fixed-G statistics."""
-    moments, theta = fit._moments, fit.params
-    weight = moments.efficient_weight(theta) if fit.estimator == "two_step" else fit._final.weight
-    return jnp.where(fit.ok, weight.quadratic(fit._final.total), jnp.nan)
+    moments, theta = fit.moments, fit.params
+    weight = moments.efficient_weight(theta) if fit.estimator == "two_step" else fit.final.weight
+    return jnp.where(fit.ok, weight.quadratic(fit.final.total), jnp.nan)
 
 
 def check_fixed_g(fit: Fit) -> None:
     """Refuse fixed-G inference where Ω is not a sum over independent clusters."""
-    if fit._moments.hac_lags or fit._moments.homoskedastic or (fit._moments.generalized_inverse and fit._efficient):
+    if not fit.moments.dependence.has_fixed_g_laws or fit.final.weight.generalized:
         raise EstimationError(
             "Fixed-G inference needs a clustered covariance with an inverse, not a HAC, homoskedastic or "
             "singular one. Use inference='large_g'."
@@ -194,11 +192,11 @@ def reference(fit: Fit, inference: Inference | Reference) -> Reference:
     if inference == "large_g":
         return LargeG()
     check_fixed_g(fit)
-    clusters = fit._moments.n_clusters
-    if not fit._efficient:
+    clusters = fit.moments.n_clusters
+    if not fit.efficient:
         surplus, j, most_surplus = jnp.zeros_like(clusters), jnp.zeros_like(clusters), 0
-    elif fit._moments.center:
-        surplus, j = fit._surplus.astype(clusters.dtype), j_at_estimate(fit)
+    elif fit.moments.dependence.center:
+        surplus, j = fit.surplus.astype(clusters.dtype), j_at_estimate(fit)
         most_surplus = fit.model.width - fit.params.size
     else:
         raise EstimationError(

@@ -6,11 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import Fit
-from jaxgmm.core._linalg import LeastSquares, Weight, inverse_quadratic, jacobian
-from jaxgmm.core._status import Status
-from jaxgmm.core._steps import solve, whitened
+from jaxgmm.core import EstimationError, Fit, LeastSquares, Status, Weight, inverse_quadratic, jacobian, solve, whitened
 from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference, two_sided
 
 Restriction = Float[ArrayLike, "p d"] | Callable[[Float[Array, " d"]], Float[Array, " p"]]
@@ -80,12 +76,12 @@ def conf_int(fit: Fit, *, level: ArrayLike = 0.95, inference: Inference | Refere
 
 
 def _criterion_weight(fit: Fit) -> Weight | None:
-    return None if fit.estimator == "cue" else fit._final.weight
+    return None if fit.estimator == "cue" else fit.final.weight
 
 
 def _restricted(fit: Fit, matrix: Float[Array, "p d"], value: ArrayLike) -> Float[Array, " d"]:
     """Minimise the fit's criterion subject to R θ = value. NaN if that fails."""
-    root, count = fit._final.factors.root, len(matrix)
+    root, count = fit.final.factors.root, len(matrix)
     rows = (matrix @ root).T  # in these coordinates the criterion is nearly a sphere
     factors = LeastSquares(rows)
     gap = _gap(matrix @ fit.params, value)
@@ -94,11 +90,11 @@ def _restricted(fit: Fit, matrix: Float[Array, "p d"], value: ArrayLike) -> Floa
         return start
     directions = root @ jnp.linalg.qr(factors.basis, mode="complete")[0][:, count:]
     solution = solve(
-        fit._moments,
+        fit.moments,
         _criterion_weight(fit),
         start,
-        fit._solver,
-        efficient=fit._efficient,
+        fit.solver,
+        efficient=fit.efficient,
         directions=directions,
     )
     return jnp.where(solution.status == Status.OK.value, solution.params, jnp.nan)
@@ -112,7 +108,7 @@ def qlr(
     inference: Inference | Reference = "large_g",
 ) -> Test:
     """Test R θ = `value` by the rise in the criterion, with the fit's own weight: Hwang (2020), B.4."""
-    if not fit._efficient:
+    if not fit.efficient:
         raise EstimationError(
             "The QLR test needs an efficient weight. Use the Wald or LM test, or an efficient estimator."
         )
@@ -121,7 +117,7 @@ def qlr(
 
 
 def _whitened_at(fit: Fit, theta: Float[Array, " d"]) -> Float[Array, " m"]:
-    return whitened(fit._moments, _criterion_weight(fit), theta)
+    return whitened(fit.moments, _criterion_weight(fit), theta)
 
 
 def _qlr_test(fit: Fit, restricted: Float[Array, " m"], count: int, law: Reference) -> Test:
@@ -155,13 +151,13 @@ def lm(
 
     After one step the gradient is judged by its sandwich variance.
     """
-    moments, weight, matrix = fit._moments, _criterion_weight(fit), _as_matrix(restriction, fit.params)
+    moments, weight, matrix = fit.moments, _criterion_weight(fit), _as_matrix(restriction, fit.params)
     theta = _restricted(fit, matrix, value)
     slope = jacobian(lambda theta: whitened(moments, weight, theta), theta, moments.model.footprint)
     inverse = matrix @ LeastSquares(slope, graded=True).pseudo_inverse
-    if fit._efficient:
+    if fit.efficient:
         variance = inverse @ inverse.T
     else:
-        variance = moments.sandwich(fit.params, fit._final.weight.whiten_transposed(inverse.T).T)
+        variance = moments.sandwich(fit.params, fit.final.weight.whiten_transposed(inverse.T).T)
     stat = inverse_quadratic(variance, inverse @ whitened(moments, weight, theta))
     return reference(fit, inference).test(stat, len(matrix))

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._estimate import Fit, check_choice
-from jaxgmm.core._model import Clustered, unclustered
+from jaxgmm.core import Clustered, Fit, check_choice, unclustered
 from jaxgmm.inference._reference import FixedG, Inference, LargeG, Test, reference, two_sided
 
 
@@ -44,30 +43,30 @@ def serial_test(
     """The test, with small-sample factors on the estimate's variance and on σ²."""
     check_choice("inference", inference, get_args(Inference))
     model, panel, theta = fit.model, unclustered(fit.model), fit.params
-    if not isinstance(panel, Panel) or fit._moments.shift is not None:
+    if not isinstance(panel, Panel) or fit.moments.shift is not None:
         raise TypeError("The serial correlation test is for dynamic panels, and not for bootstrap draws.")
     if isinstance(order, int) and order < 1:
         raise ValueError(f"order must be at least 1, not {order}.")
     residuals, pull_back = jax.vjp(lambda theta: panel.differenced_residuals(theta).T, theta)
     periods, white_noise = len(residuals), cast(HomoskedasticPanel, panel)
     earlier = (jnp.arange(periods)[:, None] - order == jnp.arange(periods)).astype(residuals.dtype) @ residuals
-    if fit._moments.homoskedastic:
+    if fit.moments.dependence.scales_first_weight:
         earlier = jnp.where(white_noise.used.T[:periods], earlier, 0)
     products = jnp.sum(earlier * residuals, axis=0)
     (slope,) = pull_back(earlier)
     total, cov, law = products.sum(), variance_scale * fit.cov, LargeG()
 
-    if fit._moments.homoskedastic:
-        error_variance = error_scale * model.error_variance(theta, fit._moments.weights)
+    if fit.moments.dependence.scales_first_weight:
+        error_variance = error_scale * model.error_variance(theta, fit.moments.weights)
         own, with_moments = (error_variance * part for part in white_noise.white_noise_covariances(earlier.T))
     elif inference == "large_g":
         own, with_moments = products @ products, panel.total(theta, products)
     else:
-        clusters = fit._moments.n_clusters
+        clusters = fit.moments.n_clusters
         sums = model.aggregate(products) if isinstance(model, Clustered) else products
         centred = sums - model.sizes * total / model.sizes.sum()
-        own, with_moments = centred @ centred, centred @ fit._moments.contributions(theta)
+        own, with_moments = centred @ centred, centred @ fit.moments.contributions(theta)
         law = FixedG(clusters, jnp.zeros_like(clusters), jnp.zeros_like(clusters))
         cov = cov * reference(fit, "fixed_g").variance_factor / law.variance_factor
-    variance = own - 2 * slope @ fit._final.projection @ with_moments + slope @ cov @ slope
+    variance = own - 2 * slope @ fit.final.projection @ with_moments + slope @ cov @ slope
     return two_sided(law.test(jnp.where(variance > 0, total**2 / variance, jnp.nan), 1), total)

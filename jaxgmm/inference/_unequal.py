@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxgmm.core._linalg import WORKING_SIZE, Weight
+from jaxgmm.core import WORKING_SIZE, Weight
 
 DRAWS = 20_000
 

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.batch import _devices, _hosts, _run, _workers, simulate
+from jaxgmm.batch import _run, simulate
+from jaxgmm.runtime import _devices, _hosts, _workers
 
 
 def factorise(key):

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from jaxgmm import EstimationWarning
-from jaxgmm.batch import _kernel, _progress, _trace, simulate, simulate_grid
+from jaxgmm.batch import _progress, simulate, simulate_grid
+from jaxgmm.runtime import _kernel, _trace
 
 
 def draw(key, n=3, mu=0.0):

@@ -19,7 +19,7 @@ DATA = iv_data(clusters=20, invalid=0.3)
 def test_autodiff_correction_equals_the_papers_formula_and_finite_differences(center, lags):
     def run(model):
         fit = core.estimate(model, center=center, hac_lags=lags)
-        return weight_effect(fit._moments, fit._first.params, fit._final)
+        return weight_effect(fit.moments, fit.first.params, fit.final)
 
     effect, dense = jit(run, iv_model(DATA)), DenseIV(DATA, center=center, lags=lags)
     first = dense.estimate("one_step")
@@ -62,7 +62,7 @@ def test_nonlinear_corrections_equal_finite_differences():
 
     def run():
         fit = core.estimate(models.MomentFunction(moments, DenseCounts.data, np.zeros(2)))
-        return weight_effect(fit._moments, fit._first.params, fit._final), fit.with_covariance("doubly_corrected").cov
+        return weight_effect(fit.moments, fit.first.params, fit.final), fit.with_covariance("doubly_corrected").cov
 
     (effect, doubly), dense = jit(run), DenseCounts()
     first, second = dense.solve(np.eye(4)), dense.two_step()
@@ -80,7 +80,7 @@ def test_nonlinear_corrections_equal_finite_differences():
 def test_double_correction_is_the_sum_of_squared_derivatives_in_the_weights(estimator, center):
     def run(model):
         fit = core.estimate(model, estimator=estimator, center=center, covariance="doubly_corrected")
-        return fit.cov, exact_influence(fit._moments, fit._first, fit._final, estimator)
+        return fit.cov, exact_influence(fit.moments, fit.first, fit.final, estimator)
 
     cov, effects = jit(run, iv_model(DATA))
     slopes = finite_differences(

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
-from jaxgmm.core._weighted_chi2 import WeightedChi2
+from jaxgmm.core import WeightedChi2
 
 WIDTH = 600
 TAILS = np.array([1 - 1e-9, 0.999, 0.9, 0.6, 0.5, 0.4, 0.3, 0.05, 1e-3, 1e-8, 1e-20, 1e-100])

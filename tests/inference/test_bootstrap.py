@@ -17,7 +17,7 @@ KEY = jax.random.key(0)
 
 
 def record(draw):
-    return SimpleNamespace(weights=draw._moments.weights, params=draw.params, cov=draw.cov, status=draw.status).__dict__
+    return SimpleNamespace(weights=draw.moments.weights, params=draw.params, cov=draw.cov, status=draw.status).__dict__
 
 
 class Recentred(DenseIV):

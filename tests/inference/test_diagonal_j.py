@@ -13,9 +13,8 @@ from scipy.special import comb
 
 import jaxgmm as jg
 from jaxgmm import core, inference, models
-from jaxgmm.core._weighted_chi2 import WeightedChi2
-from jaxgmm.inference._diagonal import diagonal_j, hansen_jagannathan, local_power
-from jaxgmm.inference._kmeans import adjusted_rand_index, kmeans_groups
+from jaxgmm.core import WeightedChi2
+from jaxgmm.inference import adjusted_rand_index, diagonal_j, hansen_jagannathan, kmeans_groups, local_power
 
 from support import DenseIV, iv_data, iv_model, jit
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxgmm as jg
 from jaxgmm import core
-from jaxgmm.models._periods import period_groups, sargan_lags
+from jaxgmm.models import period_groups, sargan_lags
 from jaxgmm.studies import hayakawa
 from jaxgmm.studies._tables import published_cells, standardised_difference
 

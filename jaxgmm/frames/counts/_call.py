@@ -5,8 +5,7 @@ from typing import Any, Unpack, get_args
 
 import numpy as np
 
-from jaxgmm.core._errors import warn
-from jaxgmm.core._estimate import check_choice
+from jaxgmm.core import check_choice, warn
 from jaxgmm.frames.counts._checks import fit_guarded
 from jaxgmm.frames.counts._design import CountDesign, CountModel
 from jaxgmm.frames.counts._mean import Mean, MeanChoice, NamedPart
@@ -24,8 +23,8 @@ from jaxgmm.frames.formulas._evaluator import Evaluator
 from jaxgmm.frames.panels._extra_moments import MomentSet, all_collapsed
 from jaxgmm.frames.panels._styles import GMMStyle, Group, IVStyle, declared_groups, default_groups
 from jaxgmm.frames.results._storage import recorded
-from jaxgmm.models._count_panel import CountWeight
-from jaxgmm.models._transforms import Transform
+from jaxgmm.models.counts import CountWeight
+from jaxgmm.models.shared import Transform
 
 _FIRST_WEIGHTS = {
     "full": "the inverse of Z'HZ, as for white noise",

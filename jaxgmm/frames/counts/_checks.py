@@ -7,16 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import Fit, estimate
-from jaxgmm.core._model import Model, unclustered
-from jaxgmm.core._solver import Solver
-from jaxgmm.frames._compiled import to_host
+from jaxgmm.core import EstimationError, Fit, Model, Solver, estimate, unclustered
 from jaxgmm.frames.fitting._diagnosis import show_values
 from jaxgmm.frames.fitting._fit import Description, Fitted, check_order, fit_model
 from jaxgmm.frames.fitting._options import Settings
-from jaxgmm.models._count_panel import CountPanel
-from jaxgmm.models._extension import base_panel
+from jaxgmm.models.counts import CountPanel
+from jaxgmm.models.linear import base_panel
+from jaxgmm.runtime import to_host
 
 _FAR = 15.0  # a change in log h1 since the start: a factor of three million
 _STILL_MOVING = 0.5  # the change in log h1 that one more step would make; 1 or more on the way to infinity
@@ -55,7 +52,7 @@ def fit_guarded(model: Model, about: Description, settings: Settings, cells: Int
         _check_runaway(panel, to_host(settings.dtype, _last_iterate, model, settings.solver), about, settings.dtype)
         raise
     if not fitted.converged or not to_host(settings.dtype, _next_move, fitted.fit) < _STILL_MOVING:
-        _check_runaway(panel, fitted.fit._final.params, about, settings.dtype)
+        _check_runaway(panel, fitted.fit.final.params, about, settings.dtype)
     return fitted
 
 
@@ -82,10 +79,11 @@ def _check_start(panel: CountPanel, about: Description, dtype: str, cells: Int[n
     if size.max() < np.log(np.finfo(dtype).max) / 4:
         return
     x = np.asarray(panel.regressors)  # among several rows that overflow, name the most outlying
-    distance = (np.abs(x - panel._centre) / np.where(np.ptp(x, axis=(0, 1)) > 0, x.std(axis=(0, 1)), 1)).sum(axis=2)
+    spread = np.where(np.ptp(x, axis=(0, 1)) > 0, x.std(axis=(0, 1)), 1)
+    distance = (np.abs(x - x[panel.complete].mean(axis=0)) / spread).sum(axis=2)
     worst = np.unravel_index(np.where(size == size.max(), distance, -1).argmax(), size.shape)
     row = about.rows.table.row(np.arange(len(about.rows.table)) == cells[worst])
-    fault = "h0 and h1 must be finite, and h1 far from zero" if panel._own_parts else "The exponential overflows"
+    fault = "h0 and h1 must be finite, and h1 far from zero" if panel.own_parts else "The exponential overflows"
     raise EstimationError(
         f"{fault}: h0 = {h0[worst]:.3g} and h1 = {h1[worst]:.3g} in {row} at the starting values "
         f"{show_values(about.names, panel.start)}. Look for an outlier in that row, take logs of a skewed regressor, "
@@ -96,7 +94,7 @@ def _check_start(panel: CountPanel, about: Description, dtype: str, cells: Int[n
 def _last_iterate(model: Model, solver: Solver) -> Float[Array, " d"]:
     """Return where the first step that fails had got to."""
     fit = estimate(model, covariance="uncorrected", solver=solver)
-    return jnp.where(fit._first.status == 0, fit._final.params, fit._first.params)
+    return jnp.where(fit.first.status == 0, fit.final.params, fit.first.params)
 
 
 def _next_move(fit: Fit) -> Float[Array, ""]:
@@ -104,7 +102,7 @@ def _next_move(fit: Fit) -> Float[Array, ""]:
 
     As the moments vanish the standard errors explode, so a step that is small beside them can still be large.
     """
-    panel, step = count_panel_of(fit.model), fit._final.projection @ fit._moments.total(fit.params)
+    panel, step = count_panel_of(fit.model), fit.final.projection @ fit.moments.total(fit.params)
     return jnp.abs(jax.jvp(lambda theta: _log_scale(panel, theta), (fit.params,), (step,))[1]).max()
 
 

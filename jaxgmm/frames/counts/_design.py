@@ -9,7 +9,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxgmm.frames._compiled import on_device
 from jaxgmm.frames.counts._checks import check_separation
 from jaxgmm.frames.counts._mean import Mean
 from jaxgmm.frames.data._columns import Columns
@@ -19,7 +18,8 @@ from jaxgmm.frames.formulas._collinearity import independent, report_dropped
 from jaxgmm.frames.panels._design import PanelDesign, by_label, note_redundant
 from jaxgmm.frames.panels._extra_moments import MomentSet
 from jaxgmm.frames.panels._styles import GMMStyle, Group
-from jaxgmm.models._count_panel import CountPanel
+from jaxgmm.models.counts import CountPanel
+from jaxgmm.runtime import on_device
 
 
 class CountModel(NamedTuple):
@@ -64,7 +64,7 @@ class CountDesign(PanelDesign):
         model = on_device(dtype, CountPanel, y, x[..., keep], blocks, constant=constant, **choices)
         model = eqx.tree_at(lambda model: model.start, model, self.mean.starting_values(parameters, model.start))
 
-        owners = np.array([column.block for column in model._columns])
+        owners = np.array([column.block for column in model.columns])
         members = {label: owners == number for number, label in enumerate(groups)}
         notes += note_redundant(np.asarray(model.active), members)
         members |= {"constant": owners == len(groups)} if constant else {}

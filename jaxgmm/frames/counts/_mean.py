@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxgmm.core._estimate import check_choice
-from jaxgmm.core._fingerprint import fingerprint
-from jaxgmm.core._precision import precision
+from jaxgmm.core import check_choice
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._table import suggestion
 from jaxgmm.frames.formulas._user_functions import Traced, not_pure
+from jaxgmm.runtime import fingerprint, precision
 
 MeanChoice = Literal["auto", "exponential", "linear_feedback"]
 NamedPart = Callable[[Mapping[str, Array], Mapping[str, Array]], Any]

@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import Fit
+from jaxgmm.core import EstimationError, Fit, warn
 from jaxgmm.frames.counts._checks import count_panel_of
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._panel_index import MAX_CELLS
@@ -25,7 +24,7 @@ from jaxgmm.frames.panels._result import PanelResult
 from jaxgmm.frames.results._prediction import NewPanelRows, mean_by_unit
 from jaxgmm.frames.results._report import tidy_frame
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value
-from jaxgmm.inference._effects import AverageEffects, average_effects
+from jaxgmm.inference import AverageEffects, average_effects
 
 Values = Mapping[str, float | str]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxgmm.core._errors import EstimationError
+from jaxgmm.core import EstimationError
 from jaxgmm.frames.data._calendar import TimeStep, read_calendar
 from jaxgmm.frames.data._table import Table, as_float, is_numeric, show
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.frames._compiled import to_host
+from jaxgmm.core import EstimationError
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._rows import Rows, first_reason, tally
 from jaxgmm.frames.data._table import Table, show
-from jaxgmm.models._transforms import transformed_rows
+from jaxgmm.models.shared import transformed_rows
+from jaxgmm.runtime import to_host
 
 _NO_PARTNER = {
     "fd": "no complete previous period to difference from",

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import check_choice
+from jaxgmm.core import EstimationError, check_choice, warn
 from jaxgmm.frames.data._table import Table, show
 
 Exclusion = tuple[str, Bool[np.ndarray, " n"]]

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, Unpack, get_args
 
-from jaxgmm.core._estimate import check_choice
+from jaxgmm.core import check_choice
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.data._columns import INTERCEPT
 from jaxgmm.frames.data._panel_index import PanelIndex
@@ -17,9 +17,8 @@ from jaxgmm.frames.panels._extra_moments import MomentSet, all_collapsed
 from jaxgmm.frames.panels._result import AhnSchmidtResult, DynamicPanelResult
 from jaxgmm.frames.panels._styles import GMMStyle, IVStyle, declared_groups, default_groups, limit_by_sargan
 from jaxgmm.frames.results._storage import recorded
-from jaxgmm.models._dynamic_panel import FirstWeight
-from jaxgmm.models._layout import Equation
-from jaxgmm.models._transforms import Transform
+from jaxgmm.models.linear import Equation, FirstWeight
+from jaxgmm.models.shared import Transform
 
 TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations"}
 _FIRST_WEIGHTS = {

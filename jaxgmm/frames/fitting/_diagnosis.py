@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
-from jaxgmm.core._estimate import Fit
-from jaxgmm.core._status import Status
+from jaxgmm.core import Fit, Status
 from jaxgmm.frames.fitting._options import Settings
-from jaxgmm.inference._unequal import effective_clusters, sizes_matter
+from jaxgmm.inference import effective_clusters, sizes_matter
 
 CAUSES = {
     Status.NOT_CONVERGED: "it did not converge",
@@ -63,7 +62,7 @@ class Diagnosis:
                 f"{self.n_moments} moments from {self.groups} is singular and has no inverse, which needs at least "
                 f"{self.n_moments + self.settings.center}. Use estimator='one_step', or fewer moments."
             )
-        step = fit._first if int(fit._first.status) == status else fit._final
+        step = fit.first if int(fit.first.status) == status else fit.final
         if status is Status.UNIDENTIFIED and int(step.weight.rank) < len(self.names):
             return (
                 f"The covariance of the moments has rank {int(step.weight.rank)}, below the {len(self.names)} "
@@ -90,20 +89,22 @@ class Diagnosis:
         settings, groups = self.settings, self.groups
         if status is Status.NOT_CONVERGED:
             yield self._not_converged(fit)
-        if fit._moments.generalized_inverse:
+        if fit.moments.dependence.generalized_inverse:
             yield (
                 f"The covariance of {self.n_moments} instruments from {groups} is singular. Its generalised inverse "
                 "(Moore-Penrose, on the correlation matrix) is used, so the Hansen and difference-in-Hansen tests and "
                 "any second step are unreliable. Collapse the instruments or limit their lags."
             )
-        j_is_bounded = not (self.too_few or settings.center or settings.hac_lags or fit._moments.homoskedastic)
+        j_is_bounded = not (
+            self.too_few or settings.center or settings.hac_lags or settings.covariance == "homoskedastic"
+        )
         if settings.inference == "large_g" and j_is_bounded and groups.count < (cutoff := chdtri(self.surplus, 0.05)):
             yield (
                 f"With {groups} the uncentred J statistic cannot exceed {groups.count}, but its 5% chi2 cut-off is "
                 f"{cutoff:.2f}, so the test never rejects. Use inference='fixed_g'."
             )
         sizes = np.asarray(fit.model.sizes, float)
-        if settings.inference == "fixed_g" and sizes_matter(sizes, self.surplus * fit._efficient):
+        if settings.inference == "fixed_g" and sizes_matter(sizes, self.surplus * fit.efficient):
             yield (
                 f"The {groups} are very unequal: they hold from {sizes.min():,.0f} to {sizes.max():,.0f} "
                 f"{'units' if self.is_panel else 'observations'}, as good as {effective_clusters(sizes):.1f} equal "
@@ -121,9 +122,9 @@ class Diagnosis:
                 f"Iterated GMM did not converge: it had not settled after {int(fit.rounds)} rounds. Raise max_rounds, "
                 "or use two steps."
             )
-        step = fit._first if int(fit._first.status) else fit._final
+        step = fit.first if int(fit.first.status) else fit.final
         return (
-            f"The {'first' if step is fit._first else 'final'} GMM step did not converge: the gradient is not zero "
+            f"The {'first' if step is fit.first else 'final'} GMM step did not converge: the gradient is not zero "
             f"after {int(step.iterations)} iterations, so these numbers are not estimates. Try other starting values, "
             "raise max_iterations, or check that the criterion has a minimum."
         )

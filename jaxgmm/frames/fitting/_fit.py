@@ -10,18 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Int
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import Fit, estimate
-from jaxgmm.core._model import Clustered, Model
-from jaxgmm.core._precision import precision
-from jaxgmm.core._solver import Solver
-from jaxgmm.core._status import Status, failure
-from jaxgmm.frames._compiled import on_device
+from jaxgmm.core import Clustered, EstimationError, Fit, Model, Solver, Status, estimate, failure, warn
 from jaxgmm.frames.data._rows import Rows
 from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._padding import cropped
-from jaxgmm.inference._reference import LargeG, Reference, SmallSample, reference
+from jaxgmm.inference import LargeG, Reference, SmallSample, reference
+from jaxgmm.runtime import on_device, precision
 
 
 @dataclass(frozen=True)
@@ -186,7 +181,7 @@ def _with_model(fit: Fit, model: Model | None) -> Fit:
 
 def reference_law(fit: Fit, about: Description, settings: Settings, groups: Groups) -> Reference | None:
     if settings.inference != "large_g":
-        unsupported = fit._efficient and not settings.center
+        unsupported = fit.efficient and not settings.center
         return None if unsupported else on_device(settings.dtype, reference, fit, settings.inference)
     if not settings.small_sample:
         return LargeG()

@@ -5,11 +5,12 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal, TypedDict, get_args
 
-from jaxgmm.core._estimate import Covariance, Estimator, check_choice
-from jaxgmm.core._precision import float_name
-from jaxgmm.core._solver import Solver
+import numpy as np
+
+from jaxgmm.core import Covariance, Estimator, Solver, check_choice
 from jaxgmm.frames.data._table import suggestion
-from jaxgmm.inference._reference import Inference
+from jaxgmm.inference import Inference
+from jaxgmm.runtime import float_name
 
 # What other packages call their options.
 _ELSEWHERE = {
@@ -135,3 +136,10 @@ def check_count(name: str, value: object, least: int) -> None:
 def check_level(level: object) -> None:
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def read_seed(seed: int) -> np.uint32:
+    check_count("seed", seed, 0)
+    if seed >= 2**32:
+        raise ValueError(f"seed must be below 2**32, not {seed}.")
+    return np.uint32(seed)

@@ -7,18 +7,23 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxgmm.core._estimate import Fit
-from jaxgmm.core._model import Model
-from jaxgmm.frames._compiled import on_device, padded, standard_size
-from jaxgmm.models._dynamic_panel import DynamicPanel, by_unit
-from jaxgmm.models._instruments import Instruments, source_pattern
-from jaxgmm.models._layout import Block, GMMBlock, IVBlock, plan_columns, variable_count
-from jaxgmm.models._padded import Padded
+from jaxgmm.core import Fit, Model
+from jaxgmm.models.dynamic import Padded
+from jaxgmm.models.linear import (
+    Block,
+    DynamicPanel,
+    GMMBlock,
+    IVBlock,
+    cropped_panel,
+    plan_columns,
+    source_pattern,
+    variable_count,
+)
+from jaxgmm.runtime import on_device, padded, standard_size
 
 _LARGEST_TABLE = 2**21  # elements, beyond which padding costs more than it saves
 
@@ -57,19 +62,7 @@ def build_panel(
     arrays = outcome, padded(x, height, periods, parameters), gmm_style, standard
     panel, twin = on_device(dtype, _tabulate, *arrays, padded(sources[pattern], rows, moments), partners, **choices)
 
-    panel = eqx.tree_at(by_unit, jax.device_get(panel), replace_fn=lambda array: array[..., :units])
-    width = len(columns)
-    return eqx.tree_at(
-        lambda panel: (panel._regressors, panel.start, panel._instruments, panel._active, panel._sample_covariance),
-        panel,
-        (
-            panel._regressors[:slopes],
-            panel.start[:slopes],
-            Instruments(panel._instruments.sources[sources], pattern, columns),
-            panel.active[:width],
-            panel.sample_covariance[:width, :width],
-        ),
-    ), twin
+    return cropped_panel(jax.device_get(panel), units, slopes, sources, pattern, columns), twin
 
 
 def _tabulate(
@@ -93,6 +86,6 @@ def cropped(fit: Fit, model: Model) -> Fit:
     def crop(array: Array) -> Array:
         return array[tuple(slice(lengths[length]) for length in array.shape)]
 
-    first, final, variance = jax.tree.map(crop, (fit._first, fit._final, fit._variance))
-    moments = dataclasses.replace(fit._moments, model=model)
-    return dataclasses.replace(fit, _moments=moments, _first=first, _final=final, _variance=variance)
+    first, final, variance = jax.tree.map(crop, (fit.first, fit.final, fit.unmasked_cov))
+    moments = dataclasses.replace(fit.moments, model=model)
+    return dataclasses.replace(fit, moments=moments, first=first, final=final, unmasked_cov=variance)

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxgmm.core._errors import warn
-from jaxgmm.core._linalg import independent_columns
-from jaxgmm.frames._compiled import padded, standard_size, to_host
+from jaxgmm.core import independent_columns, warn
+from jaxgmm.runtime import padded, standard_size, to_host
 
 
 def independent(gram: Float[np.ndarray, "k k"], order: Sequence[int]) -> Bool[np.ndarray, " k"]:

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxgmm.core._fingerprint import fingerprint
 from jaxgmm.frames.data._table import Table
+from jaxgmm.runtime import fingerprint
 
 Function = Callable[[Any, Any], Any]
 

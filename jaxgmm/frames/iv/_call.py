@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._estimate import Fit
-from jaxgmm.frames._compiled import on_device
+from jaxgmm.core import Fit
 from jaxgmm.frames.data._columns import INTERCEPT, Columns
 from jaxgmm.frames.data._rows import observations
 from jaxgmm.frames.data._table import Table
@@ -20,6 +19,7 @@ from jaxgmm.frames.results._linear import LinearResult
 from jaxgmm.frames.results._prediction import NewRows
 from jaxgmm.frames.results._storage import recorded
 from jaxgmm.models import LinearIV
+from jaxgmm.runtime import on_device
 
 
 class IVResult(LinearResult):

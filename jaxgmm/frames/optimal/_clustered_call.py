@@ -7,10 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._model import Model
-from jaxgmm.core._solver import Solver
-from jaxgmm.frames._compiled import on_device
+from jaxgmm.core import EstimationError, Model, Solver
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.data._panel_sample import select_rows
 from jaxgmm.frames.data._rows import Rows
@@ -18,9 +15,8 @@ from jaxgmm.frames.fitting._fit import Description, fit_model
 from jaxgmm.frames.optimal._design import Equation, OptimalOptions, Regressors, Start, read_settings
 from jaxgmm.frames.optimal._result import OptimalResult, Working
 from jaxgmm.frames.results._storage import recorded
-from jaxgmm.models._clustered_autoregression import ClusteredAutoregression
-from jaxgmm.models._clustered_panel import ClusteredPanel, Kind
-from jaxgmm.models._optimal import Choice, OptimalEstimator, choose
+from jaxgmm.models.optimal import Choice, ClusteredAutoregression, ClusteredPanel, Kind, OptimalEstimator, choose
+from jaxgmm.runtime import on_device
 
 
 @recorded

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import check_choice
-from jaxgmm.frames._compiled import to_host
+from jaxgmm.core import EstimationError, check_choice
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
@@ -23,8 +21,9 @@ from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.formulas._collinearity import independent, report_dropped
 from jaxgmm.frames.formulas._evaluator import Evaluator
 from jaxgmm.frames.panels._design import transformed_gram
-from jaxgmm.inference._reference import Inference
-from jaxgmm.models._optimal import OptimalEstimator
+from jaxgmm.inference import Inference
+from jaxgmm.models.optimal import OptimalEstimator
+from jaxgmm.runtime import to_host
 
 Start = Mapping[str, float] | pd.Series | Sequence[float] | float | None
 

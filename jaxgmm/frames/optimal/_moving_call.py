@@ -9,11 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import Fit
-from jaxgmm.core._solver import Solver
-from jaxgmm.core._status import Status
-from jaxgmm.frames._compiled import on_device
+from jaxgmm.core import EstimationError, Fit, Solver, Status
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._panel_sample import PanelSample, select_rows
@@ -24,8 +20,8 @@ from jaxgmm.frames.optimal._design import Equation, OptimalOptions, Regressors, 
 from jaxgmm.frames.optimal._result import OptimalResult, Working
 from jaxgmm.frames.results._report import TestResult
 from jaxgmm.frames.results._storage import recorded
-from jaxgmm.models._moving_clusters import MovingClusters
-from jaxgmm.models._optimal import Choice, OptimalEstimator, choose
+from jaxgmm.models.optimal import Choice, MovingClusters, OptimalEstimator, choose
+from jaxgmm.runtime import on_device
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -172,7 +168,7 @@ def _estimate(
     options = {"endogenous_moves": endogenous_moves, "cluster_correlation": correlated, "clip": clip}
     working = MovingClusters(y, x, z, clusters, **options)
     choice = choose(working, estimator, start, solver)
-    return working._estimate(working.model(choice.nuisance), "two_step", center), choice
+    return working.estimate(working.model(choice.nuisance), "two_step", center), choice
 
 
 def _accept(fit: Fit, about: Description, settings: Settings, clusters: int, labels: pd.Index) -> Fitted:

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._status import Status
+from jaxgmm.core import EstimationError, Status, warn
 from jaxgmm.frames.fitting._diagnosis import CAUSES
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.panels._result import DynamicPanelResult
 from jaxgmm.frames.results._report import TestResult
-from jaxgmm.models._optimal import Choice
+from jaxgmm.models.optimal import Choice
 
 _ORDER = ("rho", "root", "u", "m", "c", "eps", "d", "q")  # by the end of a nuisance value's name
 

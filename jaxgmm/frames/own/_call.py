@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._precision import precision
-from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.core import EstimationError
 from jaxgmm.frames.data._rows import Exclusion, Rows, observations
 from jaxgmm.frames.data._table import Table
 from jaxgmm.frames.fitting._diagnosis import show_values
@@ -21,6 +19,7 @@ from jaxgmm.frames.formulas._user_functions import parameter_names, read_start, 
 from jaxgmm.frames.results._result import Result
 from jaxgmm.frames.results._storage import recorded
 from jaxgmm.models import MomentFunction
+from jaxgmm.runtime import on_device, precision, to_host
 
 
 @recorded

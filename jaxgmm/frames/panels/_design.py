@@ -10,10 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._linalg import WORKING_SIZE
-from jaxgmm.core._model import Model
-from jaxgmm.frames._compiled import padded, standard_size, to_host
+from jaxgmm.core import WORKING_SIZE, EstimationError, Model
 from jaxgmm.frames.data._columns import INTERCEPT, Columns
 from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
 from jaxgmm.frames.data._panel_sample import PanelSample
@@ -22,9 +19,9 @@ from jaxgmm.frames.fitting._padding import build_panel
 from jaxgmm.frames.formulas._collinearity import independent, report_dropped
 from jaxgmm.frames.panels._styles import GMMStyle, Group, IVStyle
 from jaxgmm.frames.results._moment_labels import panel_labels
-from jaxgmm.models._dynamic_panel import DynamicPanel
-from jaxgmm.models._layout import Equation, column_count
-from jaxgmm.models._transforms import stack_rows
+from jaxgmm.models.linear import DynamicPanel, Equation, column_count
+from jaxgmm.models.shared import stack_rows
+from jaxgmm.runtime import padded, standard_size, to_host
 
 MAX_INSTRUMENTS = 5_000
 TIME_EFFECTS = "time_effects"
@@ -83,10 +80,10 @@ class PanelDesign:
         choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
         model, twin = build_panel(y, x, blocks, int(self._periods[0]), dtype, **choices)
 
-        owners = np.array([column.block for column in model._columns])
+        owners = np.array([column.block for column in model.columns])
         members = {label: owners == number for number, label in enumerate(groups)}
         is_gmm = np.array([isinstance(group.style, GMMStyle) for group in groups.values()])
-        in_levels = np.array([column.rows.start >= self.index.n_periods for column in model._columns])
+        in_levels = np.array([column.rows.start >= self.index.n_periods for column in model.columns])
         notes += note_redundant(np.asarray(model.active), members)
         omitted = list(names[effects][~keep[effects]])
         labels = panel_labels(model, list(groups.values()), self.index)

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.frames._compiled import on_device
+from jaxgmm.core import EstimationError
 from jaxgmm.frames.panels._styles import GMMStyle, Group
-from jaxgmm.models._ahn_schmidt import AhnSchmidt
-from jaxgmm.models._dynamic_panel import DynamicPanel
-from jaxgmm.models._extension import Extension, base_panel
-from jaxgmm.models._stationary import StationaryInstruments
+from jaxgmm.models.counts import StationaryInstruments
+from jaxgmm.models.dynamic import AhnSchmidt
+from jaxgmm.models.linear import DynamicPanel, Extension, base_panel
+from jaxgmm.runtime import on_device
 
 AHN_SCHMIDT, STATIONARY = "ahn_schmidt", "stationary"
 
@@ -54,7 +53,7 @@ class MomentSet(NamedTuple):
                 "The Ahn-Schmidt moments add nothing: they are empty, or the moments in levels imply them all. "
                 "Remove ahn_schmidt, or keep it and remove the moments in levels, which assume more."
             )
-        implied = np.count_nonzero(model._nonempty) - np.count_nonzero(model.in_use)
+        implied = np.count_nonzero(model.nonempty) - np.count_nonzero(model.in_use)
         note = f"Ahn-Schmidt moments that the others imply are not counted: {implied}."
         return self._with(AHN_SCHMIDT, model, [note] * bool(implied))
 

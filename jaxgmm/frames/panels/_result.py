@@ -11,10 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._errors import warn
-from jaxgmm.core._estimate import Fit, check_choice
-from jaxgmm.core._model import unclustered
-from jaxgmm.frames._compiled import padded, standard_size
+from jaxgmm.core import Fit, check_choice, unclustered, warn
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.fitting._options import check_count
 from jaxgmm.frames.results._linear import LinearResult
@@ -22,11 +19,10 @@ from jaxgmm.frames.results._prediction import NewPanelRows, mean_by_unit
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.frames.results._result import Result
 from jaxgmm.frames.results._summary_tests import run_specification_test
-from jaxgmm.inference._overidentification import difference_in_hansen, rescaled
-from jaxgmm.inference._reference import SmallSample, Test
-from jaxgmm.inference._serial import serial_test
+from jaxgmm.inference import SmallSample, Test, difference_in_hansen, rescaled, serial_test
 from jaxgmm.models import DynamicPanel
-from jaxgmm.models._extension import base_panel
+from jaxgmm.models.linear import base_panel
+from jaxgmm.runtime import padded, standard_size
 
 
 def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], Float[Array, "N T"], Array]:

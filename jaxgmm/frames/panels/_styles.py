@@ -6,12 +6,11 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from jaxgmm.core._estimate import check_choice
+from jaxgmm.core import check_choice
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.fitting._options import check_count
 from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.models._layout import Block, Equation, GMMBlock, IVBlock, check_lags
-from jaxgmm.models._periods import sargan_lags
+from jaxgmm.models.linear import Block, Equation, GMMBlock, IVBlock, check_lags, sargan_lags
 
 
 def _check_names(style: str, names: Sequence[object]) -> None:

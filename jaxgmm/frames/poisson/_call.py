@@ -6,9 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import check_choice
-from jaxgmm.frames._compiled import on_device
+from jaxgmm.core import EstimationError, check_choice, warn
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._count_outcome import check_counts
@@ -28,9 +26,8 @@ from jaxgmm.frames.poisson._functions import (
 from jaxgmm.frames.poisson._result import PoissonResult
 from jaxgmm.frames.poisson._sample import CountSample, Layout, read_exposure, select_counts
 from jaxgmm.frames.results._storage import recorded
-from jaxgmm.models._poisson_dispersion import Dispersion
-from jaxgmm.models._poisson_efficient import EfficientPoissonFE
-from jaxgmm.models._poisson_fe import AssumingPoisson, PoissonFE
+from jaxgmm.models.poisson import AssumingPoisson, Dispersion, EfficientPoissonFE, PoissonFE
+from jaxgmm.runtime import on_device
 
 
 @recorded
@@ -131,7 +128,7 @@ def _preliminary(model: PoissonFE, about: Description, settings: Settings) -> An
     fitted = fit_model(model, about, dataclasses.replace(settings, **plain))
     if not fitted.converged:
         raise EstimationError("The preliminary Poisson fit did not converge. Raise max_iterations, or start elsewhere.")
-    return np.asarray(fitted.fit._final.params, float)
+    return np.asarray(fitted.fit.final.params, float)
 
 
 def _feedback(outcome: Columns, terms: Columns) -> list[str]:

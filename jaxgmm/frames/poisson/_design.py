@@ -8,8 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.core import EstimationError
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
 from jaxgmm.frames.data._table import Table
@@ -19,9 +18,16 @@ from jaxgmm.frames.formulas._collinearity import independent, report_dropped
 from jaxgmm.frames.poisson._functions import UserFunction
 from jaxgmm.frames.poisson._sample import Layout
 from jaxgmm.frames.poisson._separation import find_separation
-from jaxgmm.models._poisson_dispersion import Dispersion, EffectModel, estimate_dispersion
-from jaxgmm.models._poisson_fe import OnFlat, PoissonFE
-from jaxgmm.models._poisson_panel import PoissonPanel
+from jaxgmm.models.poisson import (
+    Dispersion,
+    EffectModel,
+    OnFlat,
+    PoissonFE,
+    PoissonPanel,
+    estimate_dispersion,
+    without_share_guard,
+)
+from jaxgmm.runtime import on_device, to_host
 
 _PASSES = 20  # over the data, roughly, in building a model
 
@@ -105,7 +111,7 @@ def identified_model(specification: Specification, layout: Layout) -> tuple[Pois
     if specification.mean is None:
         _check_separation(model, specification, layout)
     # The model's own guard against separation is cruder than the check just passed.
-    return eqx.tree_at(lambda model: model._least_share, model, np.zeros(())), specification, notes
+    return without_share_guard(model), specification, notes
 
 
 def _means_at_start(mean: Any, start: Any, x: Float[Array, "n k"]) -> Float[Array, " n"]:
@@ -149,7 +155,7 @@ def _check_separation(model: PoissonFE, specification: Specification, layout: La
 
 
 def _check_runaway(model: PoissonFE, specification: Specification) -> None:
-    if (away := np.asarray(model._runaway)).any():
+    if (away := np.asarray(model.runaway)).any():
         names = [name for name, gone in zip(specification.names, away, strict=True) if gone]
         raise EstimationError(
             f"A coefficient runs away: the likelihood had not turned down by {show_values(names, model.start[away])}, "

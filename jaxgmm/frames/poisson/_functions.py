@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgmm.core._precision import precision
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._table import Table
 from jaxgmm.frames.formulas._evaluator import Evaluator
 from jaxgmm.frames.formulas._user_functions import Function, parameter_names, read_start, trace_on_table
 from jaxgmm.frames.poisson._sample import Layout
-from jaxgmm.models._poisson_dispersion import EffectModel
+from jaxgmm.models.poisson import EffectModel
+from jaxgmm.runtime import precision
 
 EffectSpecification = str | tuple[Function, Any] | None
 

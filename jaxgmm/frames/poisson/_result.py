@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core._estimate import efficient_fit
-from jaxgmm.frames._compiled import on_device
+from jaxgmm.core import efficient_fit
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.formulas._hypothesis import Hypothesis
 from jaxgmm.frames.poisson._design import Specification
@@ -21,9 +20,8 @@ from jaxgmm.frames.results._prediction import NewPanelRows
 from jaxgmm.frames.results._report import TestResult
 from jaxgmm.frames.results._restrictions import restriction_test
 from jaxgmm.frames.results._result import Result
-from jaxgmm.models._packing import Packing
-from jaxgmm.models._poisson_dispersion import Dispersion
-from jaxgmm.models._poisson_panel import Mean, PoissonPanel
+from jaxgmm.models.poisson import Dispersion, Mean, Packing, PoissonPanel
+from jaxgmm.runtime import on_device
 
 
 def _log_mean_totals(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
@@ -119,7 +117,7 @@ class PoissonResult(Result):
 
     @property
     def _theta(self) -> Array:
-        return self._fit._final.params
+        return self._fit.final.params
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         cells = self._layout.cells

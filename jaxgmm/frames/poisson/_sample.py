@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxgmm.core._errors import EstimationError, warn
+from jaxgmm.core import EstimationError, warn
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._rows import Exclusion, Rows, first_reason, tally
 from jaxgmm.frames.data._table import Table, show
 from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.models._packing import Packing
+from jaxgmm.models.poisson import Packing
 
 _WASTE = 2  # the most cells for each observation in a plain rectangle
 

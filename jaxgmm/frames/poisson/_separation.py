@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.linalg import eigh
 
-from jaxgmm.frames._compiled import to_host
 from jaxgmm.frames.formulas._collinearity import independent
-from jaxgmm.models._poisson_panel import PoissonPanel
+from jaxgmm.models.poisson import PoissonPanel
+from jaxgmm.runtime import to_host
 
 _FLAT = 1e-9  # share of a direction's variation that lies among the positive counts
 _TOLERANCE = 1e-8

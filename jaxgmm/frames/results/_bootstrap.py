@@ -14,11 +14,8 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm import inference
-from jaxgmm.batch._text import Summary
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import Fit, efficient_fit
-from jaxgmm.core._status import Status
-from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.batch import Summary
+from jaxgmm.core import EstimationError, Fit, Status, efficient_fit, warn
 from jaxgmm.frames.fitting._diagnosis import CAUSES
 from jaxgmm.frames.fitting._fit import Fitted
 from jaxgmm.frames.fitting._options import check_count, check_level
@@ -27,8 +24,8 @@ from jaxgmm.frames.results._estimates import Estimates
 from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames.results._resampling import Resampling
 from jaxgmm.frames.results._restrictions import TESTS, read_restrictions, run_test
-from jaxgmm.inference._reference import FixedG, Inference, Reference, reference
-from jaxgmm.inference._restrictions import Restriction, as_function, t_tests, wald_test
+from jaxgmm.inference import FixedG, Inference, Reference, Restriction, as_function, reference, t_tests, wald_test
+from jaxgmm.runtime import on_device, to_host
 
 
 class _Draw(NamedTuple):
@@ -44,7 +41,7 @@ class _Draw(NamedTuple):
 def _record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
     scaling = reference(fit, law)
     t = t_tests(fit.params - truth, fit.std_errors, scaling).stat
-    if not fit._efficient:
+    if not fit.efficient:
         j = jnp.zeros_like(t[0])
     elif isinstance(scaling, FixedG):  # which has factorised Ω at the estimate already
         j = scaling.j_test().stat
@@ -155,7 +152,7 @@ class BootstrapResult(Estimates):
         fit, stat, draws = self._fitted.fit, self._sample.j, self._stacked.j
         if not self._fitted.about.surplus:
             return self._compare(name, np.asarray(np.nan), draws, "the model is exactly identified")
-        if not fit._efficient:  # J has draws of its own, recentred at the two-step estimate
+        if not fit.efficient:  # J has draws of its own, recentred at the two-step estimate
             second = on_device(self._resampling.dtype, efficient_fit, fit)
             stat, draws = self._run(_j, second, 0, self._law), self._resampling.run(second, _j, self._law)
         return self._compare(name, stat, draws, "the two-step weight is singular")

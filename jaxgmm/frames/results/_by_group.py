@@ -7,15 +7,14 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm import inference
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._status import Status
-from jaxgmm.frames._compiled import read_seed, seeded_key, to_host
+from jaxgmm.core import EstimationError, Status
 from jaxgmm.frames.data._table import show
+from jaxgmm.frames.fitting import read_seed
 from jaxgmm.frames.fitting._diagnosis import CAUSES
 from jaxgmm.frames.fitting._fit import Fitted
 from jaxgmm.frames.fitting._options import check_count
-from jaxgmm.inference._by_group import GroupEstimates
-from jaxgmm.inference._reference import Test
+from jaxgmm.inference import GroupEstimates, Test
+from jaxgmm.runtime import seeded_key, to_host
 
 
 def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxgmm.frames.data._rows import tally
 from jaxgmm.frames.fitting._fit import Fitted
 from jaxgmm.frames.results._report import degrees, law_name
-from jaxgmm.inference._reference import SmallSample, Test
+from jaxgmm.inference import SmallSample, Test
 
 _ESTIMATORS = {
     "one_step": "one-step GMM",
@@ -24,7 +24,7 @@ _COVARIANCES = {
 
 def describe(fitted: Fitted, t_tests: Test | None) -> dict[str, str]:
     settings, rows = fitted.settings, fitted.about.rows
-    sandwich = not fitted.fit._efficient and settings.covariance != "doubly_corrected"
+    sandwich = not fitted.fit.efficient and settings.covariance != "doubly_corrected"
     left_out = "" if rows.used.all() else f"; the others: {tally(rows.reasons)}"
     return {
         "Estimator": _estimator(fitted),
@@ -41,10 +41,10 @@ def describe(fitted: Fitted, t_tests: Test | None) -> dict[str, str]:
 def _estimator(fitted: Fitted) -> str:
     estimator, fit = fitted.settings.estimator, fitted.fit
     state = "converged" if fitted.converged else "NOT CONVERGED"
-    if estimator == "iterated" and fit._efficient:
+    if estimator == "iterated" and fit.efficient:
         return f"{_ESTIMATORS[estimator]}, {state} after {int(fit.rounds)} rounds"
     if not fit.model.linear or fit.estimator == "cue":
-        steps = int(fit._first.iterations) + int(fit._final.iterations) * fit._efficient
+        steps = int(fit.first.iterations) + int(fit.final.iterations) * fit.efficient
         return f"{_ESTIMATORS[estimator]}, {state} after {steps} iterations"
     return _ESTIMATORS[estimator]
 
@@ -67,7 +67,7 @@ def _factor(fitted: Fitted) -> str:
         return f"variance times {float(np.asarray(fitted.law.factor)):.4f}"
     if fitted.settings.inference == "large_g" or fitted.law is None:
         return "no factor"
-    return "variance times " + ("(G + J) / (G - 1 - q)" if fitted.fit._efficient else "G / (G - 1)")
+    return "variance times " + ("(G + J) / (G - 1 - q)" if fitted.fit.efficient else "G / (G - 1)")
 
 
 def _inference(fitted: Fitted, t_tests: Test | None) -> str:

@@ -10,17 +10,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import Fit, check_choice
-from jaxgmm.core._weighted_chi2 import WeightedChi2
-from jaxgmm.frames._compiled import read_seed, seeded_key, to_host
+from jaxgmm.core import EstimationError, Fit, WeightedChi2, check_choice
+from jaxgmm.frames.fitting import read_seed
 from jaxgmm.frames.fitting._fit import Fitted
 from jaxgmm.frames.fitting._options import check_count
 from jaxgmm.frames.results._report import TestResult, labelled
-from jaxgmm.inference import _diagonal
-from jaxgmm.inference._diagonal import WeightedTest
-from jaxgmm.inference._kmeans import Distance, block_limit, kmeans_groups
-from jaxgmm.models._periods import moment_periods
+from jaxgmm.inference import Distance, WeightedTest, _diagonal, block_limit, kmeans_groups
+from jaxgmm.models.linear import moment_periods
+from jaxgmm.runtime import seeded_key, to_host
 
 Method = Literal["auto", "period", "kmeans"]
 Groups = Method | Sequence[Hashable] | np.ndarray | pd.Series | pd.DataFrame

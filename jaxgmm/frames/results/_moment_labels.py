@@ -6,18 +6,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._estimate import Fit
-from jaxgmm.frames._compiled import to_host
+from jaxgmm.core import Fit
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.fitting._fit import Fitted
 from jaxgmm.frames.panels._styles import Group
-from jaxgmm.models._dynamic_panel import DynamicPanel
-from jaxgmm.models._layout import Column
-from jaxgmm.models._periods import moment_periods
+from jaxgmm.models.linear import Column, DynamicPanel, moment_periods
+from jaxgmm.runtime import to_host
 
 
 def _means_and_use(fit: Fit) -> tuple[Float[Array, " m"], Bool[Array, " m"]]:
-    return fit._moments.total(fit.params) / fit._moments.size, fit.model.active
+    return fit.moments.total(fit.params) / fit.moments.size, fit.model.active
 
 
 def moment_table(fitted: Fitted) -> pd.DataFrame:
@@ -39,5 +37,5 @@ def panel_labels(model: DynamicPanel, groups: Sequence[Group], index: PanelIndex
         period = names.get(row % periods, f"gap {row % periods}") if row >= 0 else "all"
         return groups[column.block].columns.names[column.variable], column.lag, equation, period
 
-    labels = map(label, model._columns, np.asarray(moment_periods(model)).tolist())
+    labels = map(label, model.columns, np.asarray(moment_periods(model)).tolist())
     return pd.DataFrame(labels, columns=pd.Index(["instrument", "lag", "equation", "period"]))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from jaxgmm.core._errors import warn
+from jaxgmm.core import warn
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._table import Table

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import efficient_fit
-from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.core import EstimationError, efficient_fit, warn
 from jaxgmm.frames.fitting._fit import Fitted
 from jaxgmm.frames.results._estimates import check_term
-from jaxgmm.inference._restrictions import criterion_profile
+from jaxgmm.inference import criterion_profile
+from jaxgmm.runtime import on_device, to_host
 
 
 def profile(fitted: Fitted, table: pd.DataFrame, term: str, values: Any) -> pd.DataFrame:
@@ -25,7 +24,7 @@ def profile(fitted: Fitted, table: pd.DataFrame, term: str, values: Any) -> pd.D
         raise ValueError(f"values must be a list of finite values of {term}.")
 
     fit = fitted.fit if fitted.about.surplus else on_device(dtype, efficient_fit, fitted.fit)  # the same estimate
-    law = fitted.law if fit._efficient else None
+    law = fitted.law if fit.efficient else None
     row = np.eye(len(names))[[names.index(term)]]
     criterion, pval = to_host(dtype, criterion_profile, fit, row, values, law, repeats=len(values))
     if failed := np.isnan(criterion).sum():

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgmm.batch._text import Summary
-from jaxgmm.inference._reference import Test
+from jaxgmm.batch import Summary
+from jaxgmm.inference import Test
 
 _WIDTH = 92
 _TIDY_COLUMNS = pd.Index(["estimate", "std_error", "tstat", "pvalue", "lower", "upper"])

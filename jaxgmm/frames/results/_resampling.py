@@ -9,11 +9,11 @@ import jax
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from jaxgmm import inference
-from jaxgmm.batch._simulate import simulate_unchanging
-from jaxgmm.core._estimate import Fit
-from jaxgmm.core._precision import precision
-from jaxgmm.frames._compiled import read_seed, seeded_key, to_host
-from jaxgmm.inference._bootstrap import Population, draw_footprint, draws_at_once
+from jaxgmm.batch import simulate_unchanging
+from jaxgmm.core import Fit
+from jaxgmm.frames.fitting import read_seed
+from jaxgmm.inference import Population, draw_footprint, draws_at_once
+from jaxgmm.runtime import on_cpu, precision, seeded_key, to_host
 
 _LONG_JOB = 2_000_000  # array elements over all draws, from which it pays to compile well and use every core
 
@@ -38,7 +38,7 @@ class Resampling:
             return to_host(self.dtype, _in_one_program, fit, statistic, args, seed, self.draws)
         population = to_host(self.dtype, Population, fit, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
-        batch_size = min(draws_at_once(footprint), 64) if jax.default_backend() == "cpu" else None
+        batch_size = min(draws_at_once(footprint), 64) if on_cpu() else None
         return simulate_unchanging(_one_draw, self.draws, self.seed, design, batch_size, self.dtype, checkpoint).values
 
 

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxgmm import inference
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.frames._compiled import to_host
+from jaxgmm.core import EstimationError
 from jaxgmm.frames.fitting._fit import Fitted
 from jaxgmm.frames.formulas._hypothesis import Hypothesis, Restrictions, read_hypothesis
 from jaxgmm.frames.results._report import TestResult, labelled
-from jaxgmm.inference._reference import Reference, Test, reference
+from jaxgmm.inference import Reference, Test, reference
+from jaxgmm.runtime import to_host
 
 TESTS = {"Wald": inference.wald, "LM": inference.lm, "QLR": inference.qlr}
 

@@ -12,10 +12,8 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from jaxgmm import inference
-from jaxgmm.batch._text import Summary
-from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._estimate import Fit
-from jaxgmm.frames._compiled import to_host
+from jaxgmm.batch import Summary
+from jaxgmm.core import EstimationError, Fit
 from jaxgmm.frames.fitting._fit import Fitted
 from jaxgmm.frames.fitting._options import check_level
 from jaxgmm.frames.formulas._hypothesis import Hypothesis
@@ -36,8 +34,8 @@ from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_fr
 from jaxgmm.frames.results._restrictions import restriction_test
 from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
-from jaxgmm.inference._kmeans import Distance
-from jaxgmm.inference._reference import Test
+from jaxgmm.inference import Distance, Test
+from jaxgmm.runtime import to_host
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,7 +47,7 @@ class Result(Estimates):
     @property
     def params(self) -> pd.Series:
         """The estimates, by name."""
-        return self._series(self._fit._final.params, "estimate")
+        return self._series(self._fit.final.params, "estimate")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -74,7 +72,7 @@ class Result(Estimates):
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients."""
         check_level(level)
-        law, params, errors = self._fitted.law, np.asarray(self._fit._final.params, float), self._errors
+        law, params, errors = self._fitted.law, np.asarray(self._fit.final.params, float), self._errors
         margin = errors * (math.nan if law is None else critical_value(self._fitted.settings.dtype, law, level))
         return tidy_frame(self._names, params, errors, self._tstats, self._pvalues, margin)
 
@@ -260,7 +258,7 @@ class Result(Estimates):
 
     @property
     def _singular_note(self) -> str:
-        return "unreliable: the weight is singular" if self._fit._moments.generalized_inverse else ""
+        return "unreliable: the weight is singular" if self._fit.moments.dependence.generalized_inverse else ""
 
     def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
         settings = self._fitted.settings
@@ -270,7 +268,7 @@ class Result(Estimates):
     @cached_property
     def _table(self) -> tuple[np.ndarray, Test | None]:
         """The scaled variance, and the t tests if they have a law."""
-        law, params, variance = self._fitted.law, self._fit._final.params, np.asarray(self._fit._variance)
+        law, params, variance = self._fitted.law, self._fit.final.params, np.asarray(self._fit.unmasked_cov)
         return (
             (variance, None) if law is None else coefficient_tests(self._fitted.settings.dtype, law, params, variance)
         )
@@ -282,7 +280,7 @@ class Result(Estimates):
     @property
     def _tstats(self) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit
-            return np.asarray(self._fit._final.params) / self._errors
+            return np.asarray(self._fit.final.params) / self._errors
 
     @property
     def _pvalues(self) -> np.ndarray:

@@ -23,10 +23,10 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from jaxgmm.batch._identity import software
-from jaxgmm.core._errors import EstimationWarning, warn
-from jaxgmm.core._precision import precision
+from jaxgmm.batch import software
+from jaxgmm.core import EstimationWarning, warn
 from jaxgmm.frames.data._table import Table
+from jaxgmm.runtime import precision
 
 FORMAT = 1
 _PYTHON = "{}.{}".format(*sys.version_info)

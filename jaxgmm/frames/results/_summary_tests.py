@@ -11,11 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import chdtrc, chdtri
 
-from jaxgmm.core._estimate import Fit, efficient_fit
-from jaxgmm.frames._compiled import on_device, to_host
+from jaxgmm.core import Fit, efficient_fit
 from jaxgmm.frames.fitting._fit import Fitted
-from jaxgmm.inference._reference import LargeG, Reference, Test
-from jaxgmm.inference._restrictions import t_tests
+from jaxgmm.inference import LargeG, Reference, Test, t_tests
+from jaxgmm.runtime import on_device, to_host
 
 
 def run_specification_test(
@@ -24,7 +23,7 @@ def run_specification_test(
     """Run `test` on the padded twin if there is one. With `efficient`, it is a test that rests on two steps."""
     dtype, fit = fitted.settings.dtype, fitted.fit
     if fitted.twin is not None:
-        fit = on_device(dtype, efficient_fit, fitted.twin) if efficient and not fit._efficient else fitted.twin
+        fit = on_device(dtype, efficient_fit, fitted.twin) if efficient and not fit.efficient else fitted.twin
         # These tests do not read the labels, and each label would compile again.
         fit = dataclasses.replace(fit, estimator="two_step", covariance="corrected")
     if fitted.settings.inference != "large_g":

@@ -7,18 +7,16 @@ from typing import Any, Unpack, get_args
 import jax
 import numpy as np
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import check_choice
-from jaxgmm.frames._compiled import on_device
+from jaxgmm.core import EstimationError, check_choice, warn
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.fitting._fit import Description, Fitted, check_order, fit_model
 from jaxgmm.frames.fitting._options import Options, Settings
 from jaxgmm.frames.results._storage import recorded
 from jaxgmm.frames.static._design import read_design
 from jaxgmm.frames.static._result import StaticPanelResult
-from jaxgmm.inference._reference import SmallSample
-from jaxgmm.models._static_panel import StaticPanel, VarianceComponents
-from jaxgmm.models._static_transforms import StaticKind
+from jaxgmm.inference import SmallSample
+from jaxgmm.models.static import StaticKind, StaticPanel, VarianceComponents
+from jaxgmm.runtime import on_device
 
 _ESTIMATORS = {
     "within": ("Fixed effects", "least squares on deviations from unit means, which absorb any constant"),

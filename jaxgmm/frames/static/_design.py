@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import check_choice
-from jaxgmm.frames._compiled import to_host
+from jaxgmm.core import EstimationError, check_choice, warn
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.data._columns import INTERCEPT, Columns
 from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
@@ -20,7 +18,8 @@ from jaxgmm.frames.data._rows import first_reason, tally
 from jaxgmm.frames.data._table import Table
 from jaxgmm.frames.formulas._collinearity import independent, report_dropped
 from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.models._static_transforms import transformed_regressors
+from jaxgmm.models.static import transformed_regressors
+from jaxgmm.runtime import to_host
 
 REMOVES_EFFECT = ("within", "first_difference")
 

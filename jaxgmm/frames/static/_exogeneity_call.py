@@ -6,23 +6,21 @@ from typing import Any, Literal, get_args
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from jaxgmm.core._errors import EstimationError, warn
-from jaxgmm.core._estimate import check_choice
-from jaxgmm.core._precision import float_name
-from jaxgmm.core._status import Status
-from jaxgmm.frames._compiled import read_seed, seeded_key, to_host
+from jaxgmm import models
+from jaxgmm.core import EstimationError, Status, check_choice, warn
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._panel_index import MAX_CELLS
 from jaxgmm.frames.data._rows import tally
 from jaxgmm.frames.data._table import suggestion
+from jaxgmm.frames.fitting import read_seed
 from jaxgmm.frames.fitting._diagnosis import CAUSES
 from jaxgmm.frames.fitting._options import check_count
 from jaxgmm.frames.results._storage import recorded
 from jaxgmm.frames.static._design import StaticDesign, not_varying, read_design
 from jaxgmm.frames.static._exogeneity_result import ExogeneityResult, list_shifts
-from jaxgmm.models import _exogeneity
-from jaxgmm.models._exogeneity import EffectRemoval, ExogeneityTest, Form, read_shifts
+from jaxgmm.models.static import EffectRemoval, ExogeneityTest, Form, read_shifts
+from jaxgmm.runtime import float_name, seeded_key, to_host
 
 _NAMES = {"sup": "sup-Wald", "sum": "sum of Wald statistics", "joint": "joint Wald"}
 _CLUSTERS_PER_TERM = 5  # a rule of thumb: a shift with p restrictions should have 5 (p + 1) clusters
@@ -106,7 +104,7 @@ def strict_exogeneity(
 
 
 def _run(y: Array, x: Array, w: Array, clusters: Array | None, seed: UInt32[Array, ""], **choices: Any) -> Any:
-    return _exogeneity.strict_exogeneity(y, x, seeded_key(seed), variables=w, clusters=clusters, **choices)
+    return models.strict_exogeneity(y, x, seeded_key(seed), variables=w, clusters=clusters, **choices)
 
 
 def _tested(design: StaticDesign, variables: str | Sequence[str] | None) -> Columns:

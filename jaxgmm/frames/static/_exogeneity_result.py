@@ -10,10 +10,10 @@ import pandas as pd
 from jaxtyping import Bool
 from scipy.special import chdtrc
 
-from jaxgmm.batch._text import Summary
+from jaxgmm.batch import Summary
 from jaxgmm.frames.results._report import TestResult, labelled, lay_out
 from jaxgmm.frames.results._storage import Stored
-from jaxgmm.models._exogeneity import ExogeneityTest
+from jaxgmm.models.static import ExogeneityTest
 
 
 def list_shifts(test: ExogeneityTest, where: Bool[np.ndarray, " S"]) -> str:

@@ -7,16 +7,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxgmm.core._estimate import check_choice
-from jaxgmm.core._model import unclustered
+from jaxgmm.core import check_choice, unclustered
 from jaxgmm.frames.data._columns import INTERCEPT
 from jaxgmm.frames.results._prediction import NewPanelRows, mean_by_unit
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.frames.results._result import Result
 from jaxgmm.frames.static._design import StaticDesign
-from jaxgmm.inference._reference import Reference, Test
-from jaxgmm.models._hausman import contrast_test, hausman
-from jaxgmm.models._static_panel import StaticPanel, VarianceComponents
+from jaxgmm.inference import Reference, Test
+from jaxgmm.models.static import StaticPanel, VarianceComponents, contrast_test, hausman
 
 Equation = Literal["level", "transformed"]
 

@@ -13,12 +13,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.batch._trace import factorises_in_batches
-from jaxgmm.frames import _compiled
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._table import Table
 from jaxgmm.frames.fitting import _padding
 from jaxgmm.frames.formulas import _evaluator
+from jaxgmm.runtime import _calls
+from jaxgmm.runtime._trace import factorises_in_batches
 
 DATA = jg.load_arellano_bond()
 GAPPY = DATA.drop(DATA.index[5::23])
@@ -122,7 +122,7 @@ def test_a_mistyped_formula_is_not_taken_for_a_plain_one(formula):
 def test_sharing_a_large_fit_among_cores_changes_no_result(monkeypatch):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 3)), columns=["y", "x", "z"])
     alone = jg.iv("y ~ [x ~ z + I(x + z**2)]", data).tidy()
-    monkeypatch.setattr(_compiled, "_SMALL", 0)
+    monkeypatch.setattr(_calls, "_SMALL", 0)
     assert_allclose(jg.iv("y ~ [x ~ z + I(x + z**2)]", data).tidy(), alone, rtol=1e-9)
 
 

@@ -1,0 +1,131 @@
+"""How clusters depend on each other: what decides Ω, the reference laws and the resampling."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxgmm.core._errors import EstimationError
+from jaxgmm.core._linalg import Weight
+from jaxgmm.core._status import Status, failure, first_failure
+
+if TYPE_CHECKING:
+    from jaxgmm.core._moments import Moments
+
+
+class Dependence(eqx.Module):
+    """An estimator of Ω. A new kind provides `paired`, and says which laws and draws hold for it."""
+
+    center: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Subtract the moments' mean first."""
+    generalized_inverse: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Take a pseudo-inverse of a singular Ω rather than fail."""
+
+    has_fixed_g_laws: ClassVar[bool] = False
+    """Whether Hwang's F and t laws apply, with G = `n_clusters`."""
+    scales_first_weight: ClassVar[bool] = False
+    """Whether Ω is the model's σ² times its first-step covariance, so that one step is already efficient."""
+
+    @abstractmethod
+    def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
+        """Return Σ_h k_gh r_h for each g, where k_gh is the symmetric weight of the pair in Σ l_g r_h'."""
+
+    def check_resampling(self) -> None:
+        """Raise if drawing clusters with replacement would break the dependence."""
+
+    def robust(self) -> "Dependence":
+        """Return this dependence without any assumption on the variances."""
+        return self
+
+    def n_clusters(self, sample: "Moments") -> Float[Array, ""]:
+        """Count the independent terms from which Ω is estimated."""
+        return jnp.where(sample.model.sizes > 0, sample.weights, 0).sum()
+
+    def covariance(self, sample: "Moments", theta: Float[Array, " d"]) -> Float[Array, "m m"]:
+        rows = sample.contributions(theta)
+        return sample.long_run(rows, rows)
+
+    def covariance_times(self, sample: "Moments", theta: Float[Array, " d"], vector: Array) -> Float[Array, " m"]:
+        """Use weighted totals alone, without forming Ω or even the contributions."""
+        total, combine = jax.linearize(lambda weights: sample.model.total(theta, weights), sample.weights)
+        mean = total / sample.size if self.center else sample.shift
+
+        def contributed(weights: Float[Array, " G"]) -> Float[Array, " m"]:
+            return combine(weights) if mean is None else combine(weights) - (weights @ sample.model.sizes) * mean
+
+        (projections,) = jax.linear_transpose(contributed, sample.weights)(vector)
+        return contributed(self.paired(projections[None], sample.weights)[0])
+
+    def sandwich(self, sample: "Moments", theta: Float[Array, " d"], bread: Array) -> Float[Array, "a a"]:
+        rows = sample.contributions(theta) @ bread.T
+        return sample.long_run(rows, rows)
+
+    def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
+        """Counting clusters catches a singularity that rounding can hide."""
+        if self.generalized_inverse:
+            return weight.status()
+        distinct = ((sample.weights > 0) & (sample.model.sizes > 0)).sum()
+        too_few = distinct < sample.model.active.sum() + self.center
+        return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
+
+
+class Independent(Dependence):
+    """Independent clusters, each with a variance of its own."""
+
+    has_fixed_g_laws: ClassVar[bool] = True
+
+    def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
+        return values * weights
+
+
+class Bartlett(Dependence):
+    """Clusters in time order. The pairs j periods apart have the weight 1 − j / (lags + 1)."""
+
+    lags: int = eqx.field(static=True)
+
+    def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
+        return (self._smooth(values) * weights + self._smooth(values * weights)) / 2
+
+    def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
+        lags = self.lags
+        padded = jnp.pad(values, ((0, 0), (lags, lags)))
+
+        def add_neighbour(total: Float[Array, "b G"], lag: Int[Array, ""]) -> tuple[Array, None]:
+            kernel = 1 - jnp.abs(lag).astype(values.dtype) / (lags + 1)
+            return total + kernel * jax.lax.dynamic_slice_in_dim(padded, lags + lag, values.shape[1], 1), None
+
+        return jax.lax.scan(add_neighbour, jnp.zeros_like(values), jnp.arange(-lags, lags + 1))[0]
+
+    def check_resampling(self) -> None:
+        raise EstimationError(
+            "The bootstrap resamples independent clusters, which would break the dependence that hac_lags "
+            "allows for. Cluster by long blocks of time instead."
+        )
+
+
+class Homoskedastic(Independent):
+    """Uncorrelated errors of one variance. Ω comes from the model, so it needs no number of clusters."""
+
+    has_fixed_g_laws: ClassVar[bool] = False
+    scales_first_weight: ClassVar[bool] = True
+
+    def robust(self) -> Dependence:
+        return Independent(center=self.center, generalized_inverse=self.generalized_inverse)
+
+    def n_clusters(self, sample: "Moments") -> Float[Array, ""]:
+        return jnp.full((), jnp.inf, sample.weights.dtype)
+
+    def covariance(self, sample: "Moments", theta: Float[Array, " d"]) -> Float[Array, "m m"]:
+        return sample.model.error_variance(theta, sample.weights) * sample.first_covariance()
+
+    def covariance_times(self, sample: "Moments", theta: Float[Array, " d"], vector: Array) -> Float[Array, " m"]:
+        return self.covariance(sample, theta) @ vector
+
+    def sandwich(self, sample: "Moments", theta: Float[Array, " d"], bread: Array) -> Float[Array, "a a"]:
+        return bread @ self.covariance(sample, theta) @ bread.T
+
+    def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
+        return weight.status()

@@ -1,0 +1,18 @@
+"""Linear IV and the dynamic panel, with their instruments. Other families build on these."""
+
+from jaxgmm.models.linear._blocks import (
+    Block,
+    Column,
+    Equation,
+    GMMBlock,
+    IVBlock,
+    check_lags,
+    column_count,
+    plan_columns,
+    variable_count,
+)
+from jaxgmm.models.linear._dynamic_panel import DynamicPanel, FirstWeight, cropped_panel
+from jaxgmm.models.linear._extension import Extension, base_panel
+from jaxgmm.models.linear._instruments import Instruments, source_pattern
+from jaxgmm.models.linear._iv import LinearIV
+from jaxgmm.models.linear._periods import moment_periods, period_groups, sargan_lags

@@ -1,0 +1,67 @@
+"""Linear instrumental variables."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxgmm.core import Model
+from jaxgmm.models.shared import as_floats
+
+
+class LinearIV(Model):
+    """The moments z (y − x'θ), with two-stage least squares as the first step.
+
+    `instruments` includes the exogenous regressors, and no constant is added.
+    """
+
+    outcome: Float[Array, " n"]
+    # Observations come last, so that loops over them are long and contiguous.
+    _regressors: Float[Array, "d n"]
+    _instruments: Float[Array, "m n"]
+    start: Float[Array, " d"]
+    sizes: Float[Array, " n"]
+
+    def __init__(
+        self,
+        outcome: Float[ArrayLike, " n"],
+        regressors: Float[ArrayLike, "n d"],
+        instruments: Float[ArrayLike, "n m"],
+    ):
+        y, x, z = as_floats(outcome, regressors, instruments)
+        if (y.ndim, x.ndim, z.ndim) != (1, 2, 2) or not len(y) == len(x) == len(z):
+            raise ValueError(
+                "outcome, regressors and instruments need shapes (n,), (n, d) and (n, m), "
+                f"not {y.shape}, {x.shape} and {z.shape}."
+            )
+        self.outcome, self._regressors, self._instruments = y, x.T, z.T
+        self.start, self.sizes = jnp.zeros(x.shape[1], y.dtype), jnp.ones_like(y)
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    @property
+    def width(self) -> int:
+        return len(self._instruments)
+
+    def residuals(self, theta: Float[Array, " d"]) -> Float[Array, " n"]:
+        return self.outcome - theta @ self._regressors
+
+    def take(self, rows: Int[Array, " k"]) -> Model:
+        return eqx.tree_at(
+            lambda model: (model.sizes, model.outcome, model._regressors, model._instruments),
+            self,
+            replace_fn=lambda array: array[..., rows],
+        )
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
+        return (self._instruments * self.residuals(theta)).T
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self._instruments @ (weights * self.residuals(theta))
+
+    def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        return (self._instruments * weights) @ self._instruments.T
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, ""]:
+        return weights @ self.residuals(theta) ** 2 / weights.sum()

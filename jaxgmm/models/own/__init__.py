@@ -1,0 +1,3 @@
+"""The user's own moments."""
+
+from jaxgmm.models.own._moment_function import MomentFunction

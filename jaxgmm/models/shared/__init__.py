@@ -1,0 +1,11 @@
+"""What any family may use: input arrays, and transformations of a panel."""
+
+from jaxgmm.models.shared._arrays import as_floats, take_rows
+from jaxgmm.models.shared._transforms import (
+    Transform,
+    lagged,
+    remove_effect,
+    stack_rows,
+    transform_matrix,
+    transformed_rows,
+)

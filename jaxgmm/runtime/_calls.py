@@ -1,0 +1,94 @@
+"""The one door from the front end into JAX, and shapes that let its calls share a program."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array
+
+from jaxgmm.runtime._compiler import Effort, cpu_options
+from jaxgmm.runtime._cpu import core_devices, single_threaded_blas
+from jaxgmm.runtime._devices import on_cpu
+from jaxgmm.runtime._settings import precision
+from jaxgmm.runtime._trace import factorises_in_batches
+
+Output = TypeVar("Output")
+
+_SMALL = 1_000_000  # array elements, below which compiling takes far longer than running
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Skeleton:
+    """A pytree without its arrays."""
+
+    structure: Any
+    others: tuple[tuple[type, Any] | None, ...]
+
+    @staticmethod
+    def split(tree: Any) -> tuple["_Skeleton", list[Any]]:
+        leaves, structure = jax.tree.flatten(tree)
+        others = tuple(None if isinstance(x, np.ndarray | np.generic | jax.Array) else (type(x), x) for x in leaves)
+        return _Skeleton(structure, others), [x for x, other in zip(leaves, others, strict=True) if other is None]
+
+    def fill(self, arrays: Any) -> Any:
+        arrays = iter(arrays)
+        return self.structure.unflatten(next(arrays) if other is None else other[1] for other in self.others)
+
+
+@functools.cache
+def _jit(function: Callable[..., Any], effort: Effort | None) -> Any:
+    def program(skeleton: _Skeleton, arrays: list[Array]) -> tuple[_Skeleton, list[Array]]:
+        args, kwargs = skeleton.fill(arrays)
+        return _Skeleton.split(function(*args, **kwargs))
+
+    program.__name__ = function.__name__
+    return jax.jit(program, compiler_options=effort and cpu_options(effort))
+
+
+def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, **kwargs: Any) -> Output:
+    """Run a module-level pure function as one compiled program. Arguments other than arrays are static.
+
+    `repeats` is roughly how often it passes over its arguments, which decides how hard the compiler should work.
+    """
+    skeleton, arrays = _Skeleton.split((args, kwargs))
+    with precision(dtype):
+        if not on_cpu():
+            skeleton, arrays = _jit(function, None)(skeleton, arrays)
+            return skeleton.fill(arrays)
+        size, arrays = sum(array.size for array in arrays), list(map(np.asarray, arrays))  # NumPy suits any runtime
+        program = _jit(function, "hasty" if size * repeats < _SMALL else "thorough")
+        on_all_cores = size >= _SMALL and _cannot_deadlock(program.trace(skeleton, arrays).jaxpr)
+        device = jax.config.values["jax_default_device"] if on_all_cores else next(iter(core_devices(1)), None)
+        with jax.default_device(device), single_threaded_blas():
+            skeleton, arrays = program(skeleton, arrays)
+            return skeleton.fill(map(np.asarray, arrays))
+
+
+@functools.lru_cache(256)
+def _cannot_deadlock(program: ClosedJaxpr) -> bool:
+    """Whether JAX's own CPU runtime, which shares an operation among the cores, is safe. See `_cpu.py`."""
+    return not factorises_in_batches(program)
+
+
+def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """The same, with NumPy results."""
+    result = on_device(dtype, function, *args, **kwargs)
+    return result if on_cpu() else jax.device_get(result)
+
+
+def standard_size(count: int, least: int, steps: int = 1) -> int:
+    """Round up to one of a few sizes, so many `steps` to each doubling, for shapes that share a program."""
+    unit = max(least, (1 << max(int(count) - 1, 1).bit_length()) // (2 * steps))
+    return unit * max(1, -(-int(count) // unit))
+
+
+def padded(array: Any, *shape: int) -> np.ndarray:
+    """Extend an array with zeros."""
+    result = np.zeros(shape, array.dtype)
+    result[tuple(map(slice, array.shape))] = array
+    return result

@@ -1,0 +1,124 @@
+"""Compile a traced replication into a loop over batches, at a batch size that suits the device."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.extend.core import jaxpr_as_fun
+from jax.stages import Compiled
+from jaxtyping import Array, UInt32
+
+from jaxgmm.runtime._compiler import cpu_options
+from jaxgmm.runtime._devices import Hardware
+from jaxgmm.runtime._trace import Trace
+
+CACHE_SIZE = 32  # compiled programs kept
+_CPU_BATCH_BYTES = 1 << 17  # enough to hide an operation's overhead; more only makes fits wait for each other
+_CPU_BATCH, _ACCELERATOR_BATCH = 64, 1 << 16  # upper limits
+_BUFFER_BYTES = 1 << 18  # results of one dispatch, unless one batch needs more
+
+_cache: OrderedDict[Hashable, "Kernel"] = OrderedDict()
+_cache_lock = threading.Lock()
+
+
+class Kernel:
+    """A program from (seed, first, count, *traced design) to the results of `count` batches from `first`.
+
+    Replication r is always member r % batch_size of batch r // batch_size, and the count is an argument,
+    so how batches are dealt out changes no bit of a result.
+    """
+
+    def __init__(self, trace: Trace, batch_size: int, device: Any) -> None:
+        self.batch_size = batch_size
+        self.capacity = max(1, _BUFFER_BYTES // (batch_size * max(trace.result_bytes, 8)))  # of batches
+        self._first = self._compile(trace, device)
+        self._loaded, self._client = {device: self._first}, device.client
+        # At once, since XLA cannot serialise a program that has run a sort.
+        portable = device.platform == "cpu" and not trace.calls_python
+        self._serialized = serialize_executable.serialize(self._first) if portable else None
+
+    @cached_property
+    def memory(self) -> int:
+        """Bytes that one dispatch needs, according to the compiler."""
+        analysis = self._first.memory_analysis()
+        parts = ("temp", "argument", "output")
+        return sum(getattr(analysis, f"{part}_size_in_bytes", 0) for part in parts)
+
+    def on(self, device: Any, trace: Trace) -> Compiled:
+        """Return the program for a device. CPU runtimes load the machine code of the first."""
+        if device not in self._loaded:
+            if device.client is self._client or self._serialized is None:
+                self._loaded[device] = self._compile(trace, device)
+            else:
+                self._loaded[device] = serialize_executable.deserialize_and_load(
+                    *self._serialized, backend=device.client, execution_devices=[device]
+                )
+        return self._loaded[device]
+
+    def _compile(self, trace: Trace, device: Any) -> Compiled:
+        size, replication = self.batch_size, jaxpr_as_fun(trace.program)
+
+        def run_batches(
+            seed: UInt32[Array, ""], first: UInt32[Array, ""], count: UInt32[Array, ""], *traced: Array
+        ) -> list[Array]:
+            def run_batch(step: UInt32[Array, ""], buffers: list[Array]) -> list[Array]:
+                start = (first + step) * np.uint32(size)
+                if size == 1:  # without vmap a `cond` runs one branch only
+                    leaves = [leaf[None] for leaf in replication(seed, start, *traced)]
+                else:
+                    indices = start + jnp.arange(size, dtype=np.uint32)
+                    leaves = jax.vmap(lambda index: replication(seed, index, *traced))(indices)
+                return [buffer.at[step].set(leaf) for buffer, leaf in zip(buffers, leaves, strict=True)]
+
+            results: list[Any] = trace.program.out_avals
+            buffers = [jnp.zeros((self.capacity, size, *leaf.shape), leaf.dtype) for leaf in results]
+            return jax.lax.fori_loop(np.uint32(0), count, run_batch, buffers)
+
+        here = jax.device_put(np.uint32(0), device).sharding
+        inputs: list[Any] = trace.program.in_avals
+        seed, index, *traced = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
+        lowered = jax.jit(run_batches, out_shardings=here).lower(seed, index, index, *traced)
+        return lowered.compile(cpu_options("thorough") if device.platform == "cpu" else None)
+
+
+def build_kernel(trace: Trace, hardware: Hardware, batch_size: int | None, replications: int) -> Kernel:
+    """Compile, or reuse a program with the same fingerprint.
+
+    Without `batch_size`, guess from the trace, and compile again only if the guess does not fit in memory.
+    """
+    kernel = _cached_kernel(trace, batch_size or _guess_batch_size(trace, hardware, replications), hardware)
+    memory = hardware.memory // len(hardware.devices) if hardware.is_cpu else hardware.memory
+    while batch_size is None and kernel.batch_size > 1 and kernel.memory > memory:
+        kernel = _cached_kernel(trace, _power_of_two(kernel.batch_size * memory // kernel.memory), hardware)
+    return kernel
+
+
+def _guess_batch_size(trace: Trace, hardware: Hardware, replications: int) -> int:
+    if hardware.is_cpu:  # the same for any count and any CPU, so that rounding is too
+        return _power_of_two(min(_CPU_BATCH_BYTES // trace.working_bytes, _CPU_BATCH))
+    share = -(-replications // (len(hardware.devices) * jax.process_count()))
+    fits = hardware.memory // (4 * trace.working_bytes)  # several operations' operands are alive at once
+    return _power_of_two(min(fits, 2 * share - 1, _ACCELERATOR_BATCH))
+
+
+def _power_of_two(limit: int) -> int:
+    """Round down, to 1 at least."""
+    return 1 << (max(limit, 1).bit_length() - 1)
+
+
+def _cached_kernel(trace: Trace, batch_size: int, hardware: Hardware) -> Kernel:
+    device = hardware.devices[0]
+    if trace.calls_python:
+        return Kernel(trace, batch_size, device)
+    key = (trace.fingerprint, jax.dtypes.canonicalize_dtype(float), batch_size, device)
+    with _cache_lock:
+        _cache[key] = kernel = _cache.pop(key, None) or Kernel(trace, batch_size, device)
+        if len(_cache) > CACHE_SIZE:
+            _cache.popitem(last=False)
+    return kernel

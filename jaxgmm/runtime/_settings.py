@@ -1,0 +1,42 @@
+"""JAX's settings for precision and random numbers, made for a block of code and never for the process."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, PRNGKeyArray, UInt32
+
+
+def float_name(dtype: DTypeLike) -> str:
+    """Return "float64" or "float32", and refuse any other type."""
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = None
+    if name not in ("float64", "float32"):
+        raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}.")
+    return name
+
+
+@contextmanager
+def precision(dtype: DTypeLike = "float64") -> Iterator[None]:
+    """Make `dtype` JAX's default float in this thread, with matrix products at full precision.
+
+    Accelerators otherwise round float32 products to TF32 or bfloat16.
+    """
+    with jax.enable_x64(float_name(dtype) == "float64"), jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextmanager
+def simulation_scope(dtype: str) -> Iterator[None]:
+    """Fix, in this thread, the JAX settings that a replication's numbers depend on."""
+    with precision(dtype), jax.threefry_partitionable(True):
+        yield
+
+
+def seeded_key(seed: UInt32[Array, ""]) -> PRNGKeyArray:
+    """Return the key of a seed, whatever generator is JAX's default."""
+    return jax.random.key(seed, impl="threefry2x32")

@@ -1,0 +1,113 @@
+"""Traced programs: what they compute, what they cost, and whether a compiled one has gone stale."""
+
+import hashlib
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jaxtyping import PyTree, Shaped
+
+Columns = list[Shaped[np.ndarray, "replications ..."]]  # the leaves of a result, in JAX's order
+
+# A value that JAX's tracing caches depend on. A new one makes even jitted helpers read their globals again.
+_epoch = jax.make_user_context(0)
+_epochs = itertools.count(1)
+_EPOCHS_KEPT = 256
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One replication as a program from (seed, index, *traced design) to the leaves of its result."""
+
+    program: ClosedJaxpr
+    result: PyTree[jax.ShapeDtypeStruct]
+    fingerprint: str
+
+    def allocate(self, replications: int) -> Columns:
+        """Make room for the results."""
+        return [np.empty((replications, *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(self.result)]
+
+    @property
+    def result_bytes(self) -> int:
+        return sum(map(_bytes, self.program.out_avals))
+
+    @cached_property
+    def working_bytes(self) -> int:
+        """A guess at working memory without compiling: the operands of the largest operation."""
+        return max(
+            sum(_bytes(variable.aval) for variable in (*equation.invars, *equation.outvars))
+            for equation in _equations(self.program.jaxpr)
+        )
+
+    @cached_property
+    def calls_python(self) -> bool:
+        """Whether the program has host callbacks, whose code the fingerprint cannot see."""
+        names = (equation.primitive.name for equation in _equations(self.program.jaxpr))
+        return any("callback" in name or name == "debug_print" for name in names)
+
+
+def fresh_traces() -> AbstractContextManager[Any]:
+    """Start an epoch. JAX keeps each one's traces for ever, so now and then drop them. Compiled programs stay."""
+    epoch = next(_epochs)
+    if epoch % _EPOCHS_KEPT == 0:
+        with suppress(AttributeError, ImportError):
+            from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+            trace_to_jaxpr.cache_clear()
+    return _epoch(epoch)
+
+
+def fingerprint(program: ClosedJaxpr) -> str:
+    """Hash a traced program with every constant in it.
+
+    `jax.jit` knows a function by its identity, so it misses a change to a global that the function reads.
+    """
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(program)).encode())
+    for constant in _constants(program):
+        is_key = jax.numpy.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(node: Any) -> Iterator[Any]:
+    if isinstance(node, ClosedJaxpr):
+        yield from node.consts
+        node = node.jaxpr
+    if isinstance(node, Jaxpr):
+        for equation in node.eqns:
+            yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+            yield from _constants(tuple(equation.params.values()))
+    elif isinstance(node, tuple):
+        for child in node:
+            yield from _constants(child)
+
+
+def factorises_in_batches(program: ClosedJaxpr) -> bool:
+    """Whether any LAPACK routine is given several matrices at once."""
+    defined = vars(import_module("jax._src.lax.linalg")).values()
+    routines = {value for value in defined if isinstance(value, Primitive)}
+    calls: list[Any] = [equation for equation in _equations(program.jaxpr) if equation.primitive in routines]
+    return any(variable.aval.ndim > 2 for call in calls for variable in call.invars)
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    pending, seen = [jaxpr], set()
+    while pending:
+        if id(jaxpr := pending.pop()) not in seen:
+            seen.add(id(jaxpr))
+            for equation in jaxpr.eqns:
+                yield equation
+                pending.extend(jaxprs_in_params(equation.params))
+
+
+def _bytes(aval: Any) -> int:
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "shape") else 0
