@@ -37,8 +37,10 @@ RETURNED = (
     Comparison,
 )
 NOT_CONSTRUCTED = (*RETURNED, jg.Result, jg.Simulation, jg.core.Fit, jg.core.Model, jg.core.Status, jg.inference.Test)
-# For use within jaxgmm.
-UNLISTED = ("aggregate", "efficient", "is_negligible", "surplus", "variance_from_levels", "white_noise_covariances")
+UNLISTED = (  # for use within jaxgmm
+    *("aggregate", "efficient", "error_transform", "is_negligible", "surplus"),
+    *("variance_from_levels", "variance_shares", "white_noise_covariances"),
+)
 
 
 def signature(value: Any) -> str:

@@ -66,7 +66,7 @@ def difference(stored: Json, current: Json, columns: Columns, recompute: Callabl
     for field in ("seed", "dtype"):
         if stored[field] != current[field]:
             return f"its {field} is {stored[field]}, not {current[field]}"
-    old, new = stored["design"], current["design"]
+    old, new = _with_content(stored["design"]), _with_content(current["design"])
     if names := [name for name in sorted({*old, *new}) if old.get(name, ...) != new.get(name, ...)]:
         return f"its design ({format_design(decode_design(old))}) differs in {', '.join(names)}"
     if stored["result"] != current["result"]:
@@ -78,6 +78,15 @@ def difference(stored: Json, current: Json, columns: Columns, recompute: Callabl
     if not columns or not _reproduces(stored, columns, recompute):
         return "it was written with other software, and this run does not reproduce its first replications"
     return None
+
+
+def _with_content(node: Json) -> Json:
+    """Drop the fields that hold an empty record. Releases add such, and the fingerprint sees what they do."""
+    if isinstance(node, dict):
+        return {key: _with_content(child) for key, child in node.items()}
+    if isinstance(node, list):
+        return [_with_content(item) for item in node if not (isinstance(item, list) and item[1:] == [{"record": []}])]
+    return node
 
 
 def _reproduces(study: Json, columns: Columns, recompute: Callable[[int], Columns]) -> bool:

@@ -14,7 +14,7 @@ from jaxgmm.core._linalg import (
     jacobian,
     reciprocal,
 )
-from jaxgmm.core._model import Clustered, Model, unclustered
+from jaxgmm.core._model import Clustered, Model, sum_by_cluster, unclustered
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Problem, Solver, minimize
 from jaxgmm.core._status import Status, failure, first_failure

@@ -1,6 +1,7 @@
 """How clusters depend on each other: what decides Ω, the reference laws and the resampling."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
@@ -129,3 +130,9 @@ class Homoskedastic(Independent):
 
     def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
         return weight.status()
+
+
+def choose_dependence(center: bool, hac_lags: int | None, homoskedastic: bool, generalized_inverse: bool) -> Dependence:
+    """Return the dependence that the options of `estimate` describe."""
+    kind = Homoskedastic if homoskedastic else partial(Bartlett, hac_lags) if hac_lags else Independent
+    return kind(center=bool(center), generalized_inverse=generalized_inverse)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._dependence import Bartlett, Homoskedastic, Independent
+from jaxgmm.core._dependence import choose_dependence
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
@@ -46,6 +45,10 @@ class Fit(eqx.Module):
     final: Step
     unmasked_cov: Float[Array, "d d"]
     solver: Solver
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickled simulations may hold fits with earlier names for these fields."""
+        vars(self).update({"unmasked_cov" if key == "_variance" else key.lstrip("_"): state[key] for key in state})
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -141,8 +144,7 @@ def estimate(
     # Totals of raw data are large, and only float64 has the digits to take the estimate's share out of them.
     if isinstance(model, Clustered) and model.start.dtype == jnp.float64 and Tabulated.suits(model):
         model = Tabulated(model, model.start)
-    kind = Homoskedastic if homoskedastic else partial(Bartlett, hac_lags) if hac_lags else Independent
-    moments = Moments(model, kind(center=bool(center), generalized_inverse=generalized_inverse))
+    moments = Moments(model, choose_dependence(center, hac_lags, homoskedastic, generalized_inverse))
     return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
 
 

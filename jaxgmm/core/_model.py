@@ -168,3 +168,8 @@ class Clustered(Model):
 def unclustered(model: Model) -> Model:
     """Return the model on its own observations or units."""
     return unclustered(model.inner) if isinstance(model, Clustered) else model
+
+
+def sum_by_cluster(model: Model, values: Float[Array, "n ..."]) -> Float[Array, "G ..."]:
+    """Sum a row for each observation or unit within the model's clusters."""
+    return model.aggregate(sum_by_cluster(model.inner, values)) if isinstance(model, Clustered) else values

@@ -5,12 +5,13 @@ transposes, with clusters last, because that is how panel models compute their s
 """
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxgmm.core._dependence import Dependence
+from jaxgmm.core._dependence import Dependence, choose_dependence
 from jaxgmm.core._linalg import Weight, jacobian
 from jaxgmm.core._model import Model
 
@@ -24,6 +25,13 @@ class Moments(eqx.Module):
     """How often each cluster counts, if not once."""
     shift: Float[Array, " m"] | None = None
     """Subtracted from every observation's moments."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickled simulations may hold flags in place of `dependence`."""
+        if "dependence" not in state:
+            flags = map(state.pop, ("center", "hac_lags", "homoskedastic", "generalized_inverse"))
+            state["dependence"] = choose_dependence(*flags)
+        vars(self).update(state)
 
     @property
     def weights(self) -> Float[Array, " G"]:

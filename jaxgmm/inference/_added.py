@@ -4,17 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Clustered, LeastSquares, Model, Status, Weight, epsilon, independent_columns
+from jaxgmm.core import LeastSquares, Model, Status, Weight, epsilon, independent_columns, sum_by_cluster
 
 
 def independent_least_squares(design: Float[Array, "n d"]) -> tuple[LeastSquares, Bool[Array, " d"]]:
     """Factorise the columns that earlier ones do not span, and mark them. The others get zero coefficients."""
     keep = independent_columns(design.T @ design)
     return LeastSquares(design * keep, frozen=~keep), keep
-
-
-def _by_cluster(model: Model, values: Float[Array, "N ..."]) -> Float[Array, "G ..."]:
-    return model.aggregate(_by_cluster(model.inner, values)) if isinstance(model, Clustered) else values
 
 
 class AddedRegressors(eqx.Module):
@@ -42,10 +38,10 @@ class AddedRegressors(eqx.Module):
         design, k = jnp.concatenate([own, added], axis=2), own.shape[2]
         factors, keep = independent_least_squares(design.reshape(-1, design.shape[2]))
         basis = factors.basis.reshape(design.shape) * keep
-        self.scores = _by_cluster(model, jnp.einsum("nrd,nr->nd", basis, residuals))
-        self.overlaps = _by_cluster(model, jnp.einsum("nrp,nrd->npd", basis[..., k:], basis))
+        self.scores = sum_by_cluster(model, jnp.einsum("nrd,nr->nd", basis, residuals))
+        self.overlaps = sum_by_cluster(model, jnp.einsum("nrp,nrd->npd", basis[..., k:], basis))
         self.root, self.active = factors.root[k:, k:], keep[k:]
-        self.n_clusters = jnp.count_nonzero(_by_cluster(model, (design != 0).sum(axis=(1, 2))))
+        self.n_clusters = jnp.count_nonzero(sum_by_cluster(model, (design != 0).sum(axis=(1, 2))))
 
     def refit(self, multipliers: Float[Array, " G"] | None = None) -> tuple[Float[Array, " p"], Float[Array, "G p"]]:
         """Return the coefficients on A and each cluster's influence on them, with u_g times its multiplier."""

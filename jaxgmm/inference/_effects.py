@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import Clustered, Fit, Model, jacobian, reciprocal
+from jaxgmm.core import Fit, jacobian, reciprocal, sum_by_cluster
 
 
 class AverageEffects(NamedTuple):
@@ -38,7 +38,7 @@ def average_effects(
 
     def by_cluster(values: Float[Array, "N T ..."]) -> Float[Array, "G subsets k"]:
         values = jnp.where(cells.any(axis=0)[..., None], values.reshape(*cells.shape[1:], -1), 0)
-        return _aggregate(fit.model, jnp.einsum("snt,ntk->nsk", cells.astype(theta.dtype), values))
+        return sum_by_cluster(fit.model, jnp.einsum("snt,ntk->nsk", cells.astype(theta.dtype), values))
 
     counts = by_cluster(jnp.ones(cells.shape[1:], theta.dtype))
     size = jnp.tensordot(moments.weights, counts, 1)
@@ -53,10 +53,6 @@ def average_effects(
     loadings = _regress(root * own, root * influence)
     rest, total_slope = own - influence @ loadings, slope + loadings.T
     return AverageEffects(values.ravel(), moments.long_run(rest, rest) + total_slope @ fit.cov @ total_slope.T)
-
-
-def _aggregate(model: Model, rows: Float[Array, "N ..."]) -> Float[Array, "G ..."]:
-    return model.aggregate(_aggregate(model.inner, rows)) if isinstance(model, Clustered) else rows
 
 
 def _regress(outcomes: Float[Array, "G a"], design: Float[Array, "G d"]) -> Float[Array, "d a"]:

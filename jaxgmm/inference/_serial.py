@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import Clustered, Fit, check_choice, unclustered
+from jaxgmm.core import Fit, check_choice, sum_by_cluster, unclustered
 from jaxgmm.inference._reference import FixedG, Inference, LargeG, Test, reference, two_sided
 
 
@@ -63,8 +63,7 @@ def serial_test(
         own, with_moments = products @ products, panel.total(theta, products)
     else:
         clusters = fit.moments.n_clusters
-        sums = model.aggregate(products) if isinstance(model, Clustered) else products
-        centred = sums - model.sizes * total / model.sizes.sum()
+        centred = sum_by_cluster(model, products) - model.sizes * total / model.sizes.sum()
         own, with_moments = centred @ centred, centred @ fit.moments.contributions(theta)
         law = FixedG(clusters, jnp.zeros_like(clusters), jnp.zeros_like(clusters))
         cov = cov * reference(fit, "fixed_g").variance_factor / law.variance_factor

@@ -1,5 +1,6 @@
 """Moment builders, in pure JAX. Each returns a `jaxgmm.core.Model` from arrays."""
 
+from jaxgmm.models import _former
 from jaxgmm.models.counts import CountPanel, StationaryInstruments
 from jaxgmm.models.dynamic import AhnSchmidt
 from jaxgmm.models.linear import DynamicPanel, GMMBlock, IVBlock, LinearIV, period_groups, sargan_lags

@@ -40,7 +40,7 @@ class CountPanel(DynamicPanel):
     """
 
     feedback: int = eqx.field(static=True)
-    own_parts: tuple[Part | None, Part | None] | None = eqx.field(static=True)
+    _own_parts: tuple[Part | None, Part | None] | None = eqx.field(static=True)
     _centre: Float[Array, " k"]
 
     def __init__(
@@ -72,9 +72,9 @@ class CountPanel(DynamicPanel):
         self.first_weight, self.feedback = first_weight, feedback
         if first_weight == "unweighted":
             self._sample_covariance = self.first_covariance(self.sizes)
-        self.own_parts = None if h0 is None and h1 is None else (h0, h1)
+        self._own_parts = None if h0 is None and h1 is None else (h0, h1)
         x, complete, count = self._regressors, self._complete, len(self._regressors)
-        if feedback not in range(1 if self.own_parts else count + 1):
+        if feedback not in range(1 if self._own_parts else count + 1):
             raise ValueError(f"feedback must be from 0 to {count}, and 0 with h0 or h1, not {feedback!r}.")
 
         self._centre = x.sum(axis=(1, 2)) / complete.sum().astype(x.dtype)
@@ -82,10 +82,14 @@ class CountPanel(DynamicPanel):
         self._regressors = jnp.where(complete, x, x.reshape(count, -1)[:, complete.argmax(), None, None])
         if start is not None:
             self.start = jnp.asarray(start, x.dtype)
-            if self.start.ndim != 1 or not (self.own_parts or self.start.size == count):
+            if self.start.ndim != 1 or not (self._own_parts or self.start.size == count):
                 raise ValueError(f"start must be a vector with an entry for each parameter, not {self.start.shape}.")
-        elif not self.own_parts and feedback < count:
+        elif not self._own_parts and feedback < count:
             self.start = self.start.at[feedback:].set(_rough_slopes(self._outcome, x[feedback:], complete))
+
+    @property
+    def own_parts(self) -> tuple[Part | None, Part | None] | None:
+        return self._own_parts
 
     @property
     def linear(self) -> bool:
@@ -99,8 +103,8 @@ class CountPanel(DynamicPanel):
         return h0.T, h1.T
 
     def _parts(self, theta: Float[Array, " d"], x: Float[Array, "k T N"]) -> tuple[Array, Array]:
-        if self.own_parts:
-            h0, h1 = self.own_parts
+        if self._own_parts:
+            h0, h1 = self._own_parts
             return _each_cell(h0, 0, theta, x), _each_cell(h1, 1, theta, x)
         lags = self.feedback
         index = jnp.tensordot(theta[lags:], (x - self._centre[:, None, None])[lags:], 1)

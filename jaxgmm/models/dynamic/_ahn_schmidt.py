@@ -33,7 +33,7 @@ class AhnSchmidt(Extension):
     sizes: Float[Array, " N"]
     in_use: Bool[Array, " a"]
     demean: bool = eqx.field(static=True)
-    nonempty: Bool[Array, " a"]
+    _nonempty: Bool[Array, " a"]
     _columns: tuple[Column, ...] = eqx.field(static=True)
 
     def __init__(
@@ -52,11 +52,15 @@ class AhnSchmidt(Extension):
         self._columns = _plan(periods, collapse, earlier)
         self.start = _pilot(model) if start is None else jnp.asarray(start, model.start.dtype)
         sums = self.cluster_sums(self.start)
-        self.nonempty = (sums[:, model.width :] != 0).any(axis=0)
+        self._nonempty = (sums[:, model.width :] != 0).any(axis=0)
         self.in_use = self._not_implied(sums)
 
+    @property
+    def nonempty(self) -> Bool[Array, " a"]:
+        return self._nonempty
+
     def _instruments(self, theta: Float[Array, " d"]) -> Instruments:
-        complete, u = self.panel._complete, self.panel._errors(theta)
+        complete, u = self.panel.complete.T, self.panel.level_residuals(theta).T
         if self.demean:
             u = jnp.where(complete, u - u.sum() / complete.sum().astype(u.dtype), 0)
         periods = jnp.arange(len(complete))[:, None]
@@ -75,12 +79,12 @@ class AhnSchmidt(Extension):
         return [column.rows.start if len(column.rows) == 1 else None for column in self._columns]
 
     def added_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "a a"]:
-        matrix, rows = self.panel._error_transform("fd"), transformed_rows(self.panel._complete, "fd")
+        matrix, rows = self.panel.error_transform("fd"), transformed_rows(self.panel.complete.T, "fd")
         return self._instruments(self.start).gram(matrix @ matrix.T, rows, weights)
 
     def _not_implied(self, sums: Float[Array, "N m"]) -> Bool[Array, " a"]:
         """Mark the added moments that the others do not span. If Ω is singular anyway, keep all that have data."""
-        inner, nonempty = self.inner.active, self.nonempty
+        inner, nonempty = self.inner.active, self._nonempty
         independent = independent_columns(sums.T @ sums, jnp.concatenate([inner, nonempty]))
         decidable = (independent[: inner.size] == inner).all() & (self.sizes.sum() >= inner.sum() + nonempty.sum())
         return jnp.where(decidable, independent[inner.size :], nonempty)

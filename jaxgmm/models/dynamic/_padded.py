@@ -33,7 +33,7 @@ class Padded(Affine):
         self.start, self.sizes = panel.start, panel.sizes
         self._rows = AffineTable.of(lambda theta: with_levels(panel.residuals(theta)), panel.start, 0)
         self._differences = AffineTable.of(panel.differenced_residuals, panel.start, 0)
-        self._variance_shares = with_levels(panel._variance_shares(jnp.ones_like(panel.sizes)).T).T
+        self._variance_shares = with_levels(panel.variance_shares(jnp.ones_like(panel.sizes)).T).T
 
         sums, count = AffineTable.of(panel.cluster_sums, panel.start, 0), len(partners)
         value = sums.value.at[:, -count - 1 :].set(jnp.vstack([-partners.sum(axis=0), partners]).T)

@@ -165,7 +165,7 @@ class DynamicPanel(Model):
         return self._instruments.total(self.residuals(theta).T * weights)
 
     def first_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "m m"]:
-        matrix = self._error_transform(self.transform)
+        matrix = self.error_transform(self.transform)
         middle = matrix @ matrix.T
         if self.system:
             cross = matrix if self.first_weight == "full" else 0 * matrix
@@ -176,7 +176,7 @@ class DynamicPanel(Model):
     def sample_covariance(self) -> Float[Array, "m m"]:
         return self._sample_covariance
 
-    def _error_transform(self, transform: str) -> Float[Array, "T T"]:
+    def error_transform(self, transform: str) -> Float[Array, "T T"]:
         """The map from white noise to transformed errors that the first-step weight assumes."""
         periods, dtype = len(self._outcome), self._outcome.dtype
         if self.first_weight == "identity":
@@ -188,7 +188,7 @@ class DynamicPanel(Model):
         """Whether σ² comes from the level rows rather than the transformed ones."""
         return self.system and self.first_weight == "identity"
 
-    def _variance_shares(self, weights: Float[Array, " N"]) -> Float[Array, "R N"]:
+    def variance_shares(self, weights: Float[Array, " N"]) -> Float[Array, "R N"]:
         """The weight of each squared residual in σ²."""
         used = self._used
         in_levels = jnp.arange(len(used))[:, None] >= len(self._outcome)
@@ -197,12 +197,12 @@ class DynamicPanel(Model):
         return counts / (counts.sum() * (1 + doubled))
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, ""]:
-        return jnp.vdot(self._variance_shares(weights), self.residuals(theta).T ** 2)
+        return jnp.vdot(self.variance_shares(weights), self.residuals(theta).T ** 2)
 
     def white_noise_covariances(self, loadings: Float[Array, "N T"]) -> tuple[Float[Array, ""], Float[Array, " m"]]:
         """For errors of unit variance, return Var(Σ w_i'Δu_i) and its covariance with the moments."""
-        on_errors = self._error_transform("fd").T @ loadings.T
-        rows = self._error_transform(self.transform) @ on_errors
+        on_errors = self.error_transform("fd").T @ loadings.T
+        rows = self.error_transform(self.transform) @ on_errors
         rows = jnp.vstack([rows, jnp.zeros_like(rows)]) if self.system else rows
         return jnp.sum(on_errors**2), self._instruments.total(jnp.where(self._used, rows, 0))
 

@@ -79,7 +79,7 @@ class PoissonFE(ShareMoments):
     start: Float[Array, " d"]
     sizes: Float[Array, " N"]
     information: Float[Array, "d d"]
-    runaway: Bool[Array, " d"]
+    _runaway: Bool[Array, " d"]
     _least_share: Float[Array, ""]
 
     def __init__(
@@ -104,12 +104,16 @@ class PoissonFE(ShareMoments):
         theta = jnp.pad(own.astype(dtype), (0, len(effects)))
         self.sizes = ((panel.totals != 0) & (panel.packing.sum(panel.observed.astype(dtype)) > 1)).astype(dtype)
         self.start, self.information = theta, panel.information(theta)
-        self.runaway, self._least_share = jnp.zeros(theta.size, bool), jnp.asarray(_VANISHED, dtype)
+        self._runaway, self._least_share = jnp.zeros(theta.size, bool), jnp.asarray(_VANISHED, dtype)
         if mean is not None or panel.footprint * theta.size > WORKING_SIZE:  # where Newton steps are dear
             self.start = climb(panel, theta, self.information)
         if mean is not None:
             before, self.information = self.information, panel.information(self.start)
-            self.runaway = ran_away(panel, theta, self.start, before, self.information)
+            self._runaway = ran_away(panel, theta, self.start, before, self.information)
+
+    @property
+    def runaway(self) -> Bool[Array, " d"]:
+        return self._runaway
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " d"]:
         return self.panel.score(theta, self.panel.packing.spread(weights) * self.residuals(theta))
@@ -128,7 +132,7 @@ class PoissonFE(ShareMoments):
         vanished = jnp.any(counts & (panel.shares(theta) < self._least_share))
         separated = vanished & ~(Weight(sums.T @ sums, self.active).margin > _SINGULAR)
         absorbed = (panel.mean is not None) & (jnp.diag(self.information) == 0).any()
-        return separated | absorbed | self.runaway.any()
+        return separated | absorbed | self._runaway.any()
 
     def take(self, rows: Int[Array, " k"]) -> Model | None:
         if self.panel.packing.owner is not None:
