@@ -4,7 +4,6 @@ The points are the moments' columns, with a coordinate for each cluster. Only th
 the work does not grow with the sample.
 """
 
-import dataclasses
 from typing import Literal, get_args
 
 import equinox as eqx
@@ -49,7 +48,7 @@ def kmeans_groups(
     width, spherical = fit.model.width, distance == "correlation"
     max_size = max_size or block_limit(fit.model.sizes.size)
     n_groups = min(n_groups or -(-width // max_size), width)
-    gram = dataclasses.replace(centred_moments(fit), center=spherical).covariance(fit.params)
+    gram = centred_moments(fit).centred(spherical).covariance(fit.params)
     points = _Points(gram, fit.model.active & fit.ok, spherical)
     first_key, split_key = jax.random.split(key)
     labels = points.cluster(first_key, n_groups, restarts)

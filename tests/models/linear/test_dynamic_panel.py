@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxgmm import core, models
-from jaxgmm.models import GMMBlock, IVBlock, _instruments
+from jaxgmm.models import GMMBlock, IVBlock
+from jaxgmm.models.linear import _instruments
 
 from support import jit
 
