@@ -9,17 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import jaxgmm as jg
-from jaxgmm.frames.counts._result import CountPanelResult
-from jaxgmm.frames.iv._call import IVResult
-from jaxgmm.frames.optimal._result import OptimalResult
-from jaxgmm.frames.panels._result import DynamicPanelResult
-from jaxgmm.frames.poisson._result import PoissonResult
-from jaxgmm.frames.results._bootstrap import BootstrapResult
-from jaxgmm.frames.results._compare import Comparison
-from jaxgmm.frames.results._diagonal_j import WeightedTestResult
-from jaxgmm.frames.results._report import TestResult
-from jaxgmm.frames.static._exogeneity_result import ExogeneityResult
-from jaxgmm.frames.static._result import StaticPanelResult
+from jaxgmm.frames.counts import CountPanelResult
+from jaxgmm.frames.iv import IVResult
+from jaxgmm.frames.optimal import OptimalResult
+from jaxgmm.frames.panels import DynamicPanelResult
+from jaxgmm.frames.poisson import PoissonResult
+from jaxgmm.frames.results import BootstrapResult, Comparison, TestResult, WeightedTestResult
+from jaxgmm.frames.static import ExogeneityResult, StaticPanelResult
 
 PAGE = Path(__file__).with_name("reference.md")
 MODULES = (jg, jg.plots, jg.random, jg.core, jg.models, jg.inference)

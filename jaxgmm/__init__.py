@@ -15,38 +15,35 @@ from jaxgmm.runtime import cache_compilations, describe_devices
 
 if TYPE_CHECKING:
     from jaxgmm import plots as plots
-    from jaxgmm.frames.counts._call import count_panel
-    from jaxgmm.frames.data._datasets import load_arellano_bond
-    from jaxgmm.frames.dynamic._call import dynamic_panel
-    from jaxgmm.frames.iv._call import iv
-    from jaxgmm.frames.optimal._clustered_call import clustered_panel
-    from jaxgmm.frames.optimal._moving_call import moving_clusters
-    from jaxgmm.frames.own._call import gmm
-    from jaxgmm.frames.panels._styles import GMMStyle, IVStyle
-    from jaxgmm.frames.poisson._call import poisson_fe
-    from jaxgmm.frames.results._compare import compare
-    from jaxgmm.frames.results._result import Result
-    from jaxgmm.frames.static._call import static_panel
-    from jaxgmm.frames.static._exogeneity_call import strict_exogeneity
+    from jaxgmm.frames.counts import count_panel
+    from jaxgmm.frames.data import load_arellano_bond
+    from jaxgmm.frames.dynamic import dynamic_panel
+    from jaxgmm.frames.iv import iv
+    from jaxgmm.frames.optimal import clustered_panel, moving_clusters
+    from jaxgmm.frames.own import gmm
+    from jaxgmm.frames.panels import GMMStyle, IVStyle
+    from jaxgmm.frames.poisson import poisson_fe
+    from jaxgmm.frames.results import Result, compare
+    from jaxgmm.frames.static import static_panel, strict_exogeneity
 
 __version__ = version("jaxgmm")
 
 # Imported on first use, so that a simulation need not wait for pandas and formulaic.
 _FRONT_END = {
-    "GMMStyle": "panels._styles",
-    "IVStyle": "panels._styles",
-    "Result": "results._result",
-    "clustered_panel": "optimal._clustered_call",
-    "compare": "results._compare",
-    "count_panel": "counts._call",
-    "dynamic_panel": "dynamic._call",
-    "gmm": "own._call",
-    "iv": "iv._call",
-    "load_arellano_bond": "data._datasets",
-    "moving_clusters": "optimal._moving_call",
-    "poisson_fe": "poisson._call",
-    "static_panel": "static._call",
-    "strict_exogeneity": "static._exogeneity_call",
+    "GMMStyle": "panels",
+    "IVStyle": "panels",
+    "Result": "results",
+    "clustered_panel": "optimal",
+    "compare": "results",
+    "count_panel": "counts",
+    "dynamic_panel": "dynamic",
+    "gmm": "own",
+    "iv": "iv",
+    "load_arellano_bond": "data",
+    "moving_clusters": "optimal",
+    "poisson_fe": "poisson",
+    "static_panel": "static",
+    "strict_exogeneity": "static",
 }
 
 __all__ = [

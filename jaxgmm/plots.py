@@ -11,11 +11,9 @@ from jaxtyping import ArrayLike
 from scipy.stats import chi2, norm
 
 from jaxgmm.batch import Key, Simulation, named_leaves
-from jaxgmm.frames.fitting._options import check_level
-from jaxgmm.frames.results._bootstrap import BootstrapResult
-from jaxgmm.frames.results._estimates import Several, by_name, check_term, choose_terms
-from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.static._exogeneity_result import ExogeneityResult
+from jaxgmm.frames.fitting import check_level
+from jaxgmm.frames.results import BootstrapResult, Result, Several, by_name, check_term, choose_terms
+from jaxgmm.frames.static import ExogeneityResult
 
 try:
     from matplotlib.axes import Axes

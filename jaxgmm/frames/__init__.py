@@ -1,1 +1,12 @@
-"""The front end: formulas, frames, labelled results and reports."""
+"""The front end: formulas, frames, labelled results and reports.
+
+Imports run from the families down through `panels`, `results`, `fitting` and `formulas` to `data`. No family imports
+another, and each folder's `__init__` is all that the others use. The modules beside this one are for pickles.
+
+A front end has two halves. Reading, on the host, evaluates the formula, selects rows, drops collinear terms and checks
+the data. It yields a `Specification`: the labels and settings, and the way from the terms to a fit as `Stage`s, which
+are calls of pure functions. Data enter a stage only as an `Input`, terms with the row of the data in each of the
+model's cells. Every other argument is a choice that reading has fixed. The labelled call runs the stages one compiled
+program at a time, so that it can check each result. `Specification.fit(columns)` runs the same stages on other values
+of the terms, in pure JAX, under `jit` and `vmap`.
+"""

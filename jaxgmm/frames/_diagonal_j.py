@@ -1,3 +1,3 @@
 """Pickles name this module, so it must stay."""
 
-from jaxgmm.frames.results._diagonal_j import WeightedTestResult  # noqa: F401
+from jaxgmm.frames.results import WeightedTestResult  # noqa: F401

@@ -1,3 +1,3 @@
 """Pickles name this module, so it must stay."""
 
-from jaxgmm.frames.results._report import TestResult  # noqa: F401
+from jaxgmm.frames.results import TestResult  # noqa: F401

@@ -1,3 +1,3 @@
 """Pickles name this module, so it must stay."""
 
-from jaxgmm.frames.panels._styles import GMMStyle, IVStyle  # noqa: F401
+from jaxgmm.frames.panels import GMMStyle, IVStyle  # noqa: F401

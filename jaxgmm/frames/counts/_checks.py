@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core import EstimationError, Fit, Model, Solver, estimate, unclustered
-from jaxgmm.frames.fitting._diagnosis import show_values
-from jaxgmm.frames.fitting._fit import Description, Fitted, check_order, fit_model
-from jaxgmm.frames.fitting._options import Settings
+from jaxgmm.frames.data import show_values
+from jaxgmm.frames.fitting import Description, Fitted, Specification, fit_checked
 from jaxgmm.models.counts import CountPanel
 from jaxgmm.models.linear import base_panel
 from jaxgmm.runtime import to_host
@@ -41,13 +40,13 @@ def check_separation(
             )
 
 
-def fit_guarded(model: Model, about: Description, settings: Settings, cells: Int[np.ndarray, "N T"]) -> Fitted:
+def fit_guarded(specification: Specification, cells: Int[np.ndarray, "N T"]) -> Fitted:
     """Fit a `CountPanel` or its extension. `cells` holds the row of the data in each cell."""
-    check_order(about.n_moments, len(about.names))
+    model, about, settings = unclustered(specification.model.value), specification.about, specification.settings
     panel = count_panel_of(model)
     _check_start(panel, about, settings.dtype, cells)
     try:
-        fitted = fit_model(model, about, settings)
+        fitted = fit_checked(specification)
     except EstimationError:
         _check_runaway(panel, to_host(settings.dtype, _last_iterate, model, settings.solver), about, settings.dtype)
         raise

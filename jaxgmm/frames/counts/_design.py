@@ -1,25 +1,28 @@
-"""From a count panel's columns to its model."""
+"""From a count panel's columns to its model and description."""
 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxgmm.frames.counts._checks import check_separation
 from jaxgmm.frames.counts._mean import Mean
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._table import suggestion
-from jaxgmm.frames.fitting._fit import check_order
-from jaxgmm.frames.formulas._collinearity import independent, report_dropped
-from jaxgmm.frames.panels._design import PanelDesign, by_label, note_redundant
-from jaxgmm.frames.panels._extra_moments import MomentSet
-from jaxgmm.frames.panels._styles import GMMStyle, Group
+from jaxgmm.frames.data import Columns, noted, suggestion
+from jaxgmm.frames.fitting import Description, Stage, check_order
+from jaxgmm.frames.formulas import independent, report_dropped
+from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, MomentSet, PanelDesign
 from jaxgmm.models.counts import CountPanel
-from jaxgmm.runtime import on_device
+
+_FIRST_WEIGHTS = {
+    "full": "the inverse of Z'HZ, as for white noise",
+    "identity": "the inverse of Z'Z",
+    "unweighted": "none (the identity matrix)",
+}
 
 
 class CountModel(NamedTuple):
@@ -28,7 +31,8 @@ class CountModel(NamedTuple):
     regressors: Columns
     """Those kept, in the model's order. The dummies follow them there."""
     feedback: int
-    omitted_periods: list[str]
+    omitted_periods: tuple[str, ...]
+    conventions: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -37,63 +41,109 @@ class CountDesign(PanelDesign):
 
     mean: Mean
     feedback: int
-    collapse: bool
+    asks_collapse: bool
 
-    def build_counts(self, first_weight: str, dtype: str) -> CountModel:
-        self._check_size()
-        dummies, slopes = self._dummies(), len(self.regressors.names)
-        y, x = self._grid(self.outcome.values[:, 0]), self._grid(np.hstack([self.regressors.values, dummies.values]))
-        names, keep = np.array([*self.regressors.names, *dummies.names], object), self._identified(x)
+    @property
+    def collapse(self) -> bool:
+        return self.asks_collapse or self.all_collapsed
+
+    def build(self, first_weight: str, dtype: str) -> CountModel:
+        self.check_size()
+        dummies, slopes = self.dummies(), len(self.regressors.names)
+        terms, y = self.regressors.join(dummies), self.input(self.outcome, single=True)
+        keep = self._identified(terms)
         notes = report_dropped(self.regressors.names, keep[:slopes], "regressors", ", or constant within units")
         regressors, feedback = self.regressors.select(keep[:slopes]), int(keep[: self.feedback].sum())
 
         if self.mean.is_own:
-            x[..., slopes:] -= x[self.sample.complete][:, slopes:].mean(axis=0)
-            parameters, choices = self.mean.own_parts(regressors.names, tuple(names[slopes:][keep[slopes:]]), dtype)
+            terms.values[:, slopes:] -= dummies.values[self.sample.cells[self.sample.complete]].mean(axis=0)
+            parameters, choices = self.mean.own_parts(regressors.names, dummies.select(keep[slopes:]).names, dtype)
         else:
-            position = np.arange(len(names))
-            in_h1 = (position >= self.feedback) & (keep | (position >= slopes))
-            check_separation(y, x[..., in_h1], self.sample.complete, list(names[in_h1]))
-            parameters, choices = tuple(names[keep]), {"feedback": feedback}
-        groups = by_label(self.groups)
+            position = np.arange(len(keep))
+            in_h1 = terms.select((position >= self.feedback) & (keep | (position >= slopes)))
+            check_separation(y.value, self.input(in_h1).value, self.sample.complete, in_h1.names)
+            parameters, choices = terms.select(keep).names, dict[str, Any](feedback=feedback)
+        groups = self.by_label()
         if not (groups or self.intercept) or not parameters:
             check_order(0, len(parameters))
-        blocks = [group.block(self._grid(group.columns.values)) for group in groups.values()]
-        choices |= {"transform": self.transform, "first_weight": first_weight, "presample": int(self._periods[0])}
+        choices |= {"transform": self.transform, "first_weight": first_weight, "presample": int(self.sample.periods[0])}
         constant = "collapsed" if self.intercept and self.collapse and not self.time_effects else self.intercept
-        model = on_device(dtype, CountPanel, y, x[..., keep], blocks, constant=constant, **choices)
-        model = eqx.tree_at(lambda model: model.start, model, self.mean.starting_values(parameters, model.start))
+        arrays = self.mean.starting_values(parameters), y, self.input(terms.select(keep)), self.blocks(groups)
+        panel = Stage(dtype, _count_panel, *arrays, constant=constant, **choices)
 
-        owners = np.array([column.block for column in model.columns])
-        members = {label: owners == number for number, label in enumerate(groups)}
-        notes += note_redundant(np.asarray(model.active), members)
-        members |= {"constant": owners == len(groups)} if constant else {}
-        omitted = list(names[slopes:][~keep[slopes:]])
-        return CountModel(MomentSet(model, members, notes), parameters, regressors, feedback, omitted)
+        moments = MomentSet.of(panel, [*groups, *["constant"] * self.intercept], len(groups), notes)
+        omitted, conventions = dummies.select(~keep[slopes:]).names, {"First weight": _FIRST_WEIGHTS[first_weight]}
+        return CountModel(moments, parameters, regressors, feedback, omitted, conventions)
 
-    def _identified(self, x: Float[np.ndarray, "N T k"]) -> Bool[np.ndarray, " k"]:
+    def _identified(self, terms: Columns) -> Bool[np.ndarray, " k"]:
         """Mark the columns to keep. In the user's own mean even a constant regressor can matter."""
-        slopes = len(self.regressors.names)
-        candidates = [*range(0 if self.mean.is_own else slopes), *reversed(range(slopes, x.shape[2]))]
-        keep = independent(self._gram(x), candidates) if candidates else np.zeros(x.shape[2], bool)
+        slopes, count = len(self.regressors.names), len(terms.names)
+        candidates = [*range(0 if self.mean.is_own else slopes), *reversed(range(slopes, count))]
+        keep = independent(self.gram(terms), candidates) if candidates else np.zeros(count, bool)
         keep[:slopes] |= self.mean.is_own
         return keep
 
-    def stationary_values(self, wanted: Sequence[str] | None) -> tuple[list[str], Float[np.ndarray, "N T v"]]:
-        """Return the instruments named, or all, each at its latest lag that precedes the period's shock."""
-        available = {
-            name: (values, max(group.style.lags[0] - 1, 0) if isinstance(group.style, GMMStyle) else 0)
-            for group in reversed(self.groups)
-            for name, values in zip(group.columns.names, group.columns.values.T, strict=True)
-        }
-        declared = [name for group in self.groups for name in group.columns.names]
-        names = list(dict.fromkeys(declared if wanted is None else wanted))
-        for name in (name for name in names if name not in available):
-            raise ValueError(f"{name!r} is stationary but not an instrument. {suggestion(name, declared, 'variables')}")
-        columns = [self.index.lag(*available[name]).to_numpy() for name in names]
-        return names, self._grid(np.reshape(columns, (len(names), len(self.index.unit))).T)
+    def with_stationary(self, built: CountModel, wanted: Sequence[str] | None, demean: bool) -> CountModel:
+        """Add moments in levels for the instruments named, or all, each at its latest lag before the period's shock."""
+        declared = self.outcome.take([]).join(*(group.columns for group in self.groups))
+        lags = [
+            max(style.lags[0] - 1, 0) if isinstance(style, GMMStyle) else 0
+            for style, columns in self.groups
+            for _ in columns.names
+        ]
+        known, outcome, moments = declared.names, self.outcome.names[0], built.moments
+        names = list(dict.fromkeys(known if wanted is None else wanted))
+        for name in (name for name in names if name not in known):
+            raise ValueError(f"{name!r} is stationary but not an instrument. {suggestion(name, known, 'variables')}")
+        if not names:
+            raise ValueError("stationary needs an instrument other than the constant.")
+        if self.time_effects and outcome in names:
+            caution = (
+                f"Under time effects, changes in {outcome} grow with the unit's effect, so its moments in levels are "
+                "false even when demeaned. Name only the other variables in stationary, or use ahn_schmidt."
+            )
+            moments = moments._replace(notes=moments.notes + noted(caution))
+        chosen = list(map(known.index, names))
+        values = self.input(self.index.lagged(declared.take(chosen), [lags[at] for at in chosen]))
+        moments = moments.with_stationary(values, demean=demean, collapse=self.collapse)
+        words = f"{', '.join(names)}; {'demeaned in each period' if demean else 'not demeaned'}"
+        return built._replace(moments=moments, conventions=built.conventions | {"Stationary": words})
 
-    def check_room_for_residuals(self, lags: int | None) -> None:
-        """Earlier residuals take as much room as lags of the outcome would."""
-        style = GMMStyle(*self.outcome.names, lags=(1, lags), collapse=self.collapse)
-        dataclasses.replace(self, groups=[*self.groups, Group(style, self.outcome)])._check_size()
+    def with_ahn_schmidt(self, built: CountModel, max_lags: int | None) -> CountModel:
+        """Earlier residuals stand in for lags of the outcome where those are no instruments, and take as much room."""
+        outcome = self.outcome.names[0]
+        has_lags = any(isinstance(style, GMMStyle) and outcome in columns.names for style, columns in self.groups)
+        if not has_lags:
+            residuals = Group(GMMStyle(outcome, lags=(1, max_lags), collapse=self.collapse), self.outcome)
+            dataclasses.replace(self, groups=[*self.groups, residuals]).check_size()
+        earlier = 0 if has_lags else max_lags
+        moments = built.moments.with_ahn_schmidt(demean=False, collapse=self.collapse, earlier=earlier)
+        return built._replace(moments=moments)
+
+    def describe(self, built: CountModel) -> Description:
+        outcome, sample, notes = self.outcome.names[0], self.sample, [*self.sample.notes, *built.moments.notes]
+        if self.mean.is_own:
+            method, mean = "Multiplicative-effects GMM", "h0 + h1 u, with the user's functions"
+        else:
+            method = "Linear feedback GMM" if built.feedback else "Exponential GMM"
+            lags = "".join(f"g{number} {name} + " for number, name in enumerate(built.names[: built.feedback], 1))
+            mean = f"{lags}exp(x'b) u, with x centred at its mean"
+            if zeros := np.count_nonzero(~(sample.complete & (self.outcome.values[sample.cells, 0] > 0)).any(axis=1)):
+                notes.append(f"{outcome} is always zero in {zeros:,} of {len(sample.cells):,} units, which are kept.")
+        conventions = {
+            "Mean": mean,
+            "Equations": f"{TRANSFORMS[self.transform]} of u",
+            "Instruments": built.moments.counts,
+            **built.conventions,
+            "Time step": self.index.step,
+        }
+        if self.time_effects:
+            omitted = ", ".join(built.omitted_periods) or "none"
+            conventions["Time effects"] = f"logs of factors on h1; omitted: {omitted}"
+        counted = int(built.moments.active.sum())
+        return Description(method, outcome, built.names, sample.rows, counted, conventions, notes, len(sample.cells))
+
+
+def _count_panel(given: Float[Array, " d"], *arrays: Any, **choices: Any) -> CountPanel:
+    panel = CountPanel(*arrays, **choices)
+    return eqx.tree_at(lambda panel: panel.start, panel, jnp.where(jnp.isnan(given), panel.start, given))

@@ -14,9 +14,8 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxgmm.core import check_choice
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._table import suggestion
-from jaxgmm.frames.formulas._user_functions import Traced, not_pure
+from jaxgmm.frames.data import Columns, suggestion
+from jaxgmm.frames.formulas import Traced, not_pure
 from jaxgmm.runtime import fingerprint, precision
 
 MeanChoice = Literal["auto", "exponential", "linear_feedback"]
@@ -59,9 +58,7 @@ class Mean:
         is_lag = np.array([bool(pattern.fullmatch(name)) for name in regressors.names], bool)
         if self.model == "linear_feedback" and not is_lag.any():
             raise ValueError(f"The linear feedback model needs a lag of the outcome. Add lag({outcome}, 1).")
-        lags, rest = regressors.select(is_lag), regressors.select(~is_lag)
-        values = np.hstack([lags.values, rest.values])
-        return Columns(lags.names + rest.names, values, lags.variables + rest.variables), len(lags.names)
+        return regressors.take(np.argsort(~is_lag, stable=True)), int(is_lag.sum())
 
     def own_parts(
         self, regressors: tuple[str, ...], dummies: tuple[str, ...], dtype: str
@@ -73,8 +70,9 @@ class Mean:
         parts = {"h0": _ByName(h0, own, regressors, False), "h1": _ByName(h1, own, regressors, True)}
         return (*own, *dummies), parts | {"start": np.zeros(len(own) + len(dummies))}
 
-    def starting_values(self, names: Sequence[str], defaults: Float[Array, " d"]) -> Float[np.ndarray, " d"]:
-        values = np.array(defaults)
+    def starting_values(self, names: Sequence[str]) -> Float[np.ndarray, " d"]:
+        """Return those that the user gave, and NaN for the others."""
+        values = np.full(len(names), np.nan)
         for name, value in (self.start or {}).items():
             if name not in names:
                 raise ValueError(f"start names {name!r}, which is not a parameter. {suggestion(name, names, 'names')}")

@@ -15,15 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import EstimationError, Fit, warn
 from jaxgmm.frames.counts._checks import count_panel_of
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._panel_index import MAX_CELLS
-from jaxgmm.frames.data._table import suggestion
-from jaxgmm.frames.fitting._options import check_level
-from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.frames.panels._result import PanelResult
-from jaxgmm.frames.results._prediction import NewPanelRows, mean_by_unit
-from jaxgmm.frames.results._report import tidy_frame
-from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value
+from jaxgmm.frames.data import MAX_CELLS, Columns, suggestion
+from jaxgmm.frames.formulas import Evaluator
+from jaxgmm.frames.panels import PanelResult
+from jaxgmm.frames.results import NewPanelRows, coefficient_tests, critical_value, mean_by_unit, tidy_frame
 from jaxgmm.inference import AverageEffects, average_effects
 
 Values = Mapping[str, float | str]
@@ -60,14 +55,14 @@ class CountPanelResult(PanelResult):
 
         Lags are read from `data`, so this looks one period ahead. A missing regressor gives NaN.
         """
-        rows = NewPanelRows.read_panel(self._origin, self._index, data)
+        rows = NewPanelRows.of_panel(self._origin, self._index, data)
         x = rows.regressors(self._regressors.names)
         fitted_x, complete = np.asarray(self._panel.regressors), np.asarray(self._panel.complete)
         if fitted_x.shape[2] > x.shape[1]:  # each period's dummies, as the model has centred them
             dummies = fitted_x[complete.argmax(axis=0), np.arange(complete.shape[1]), x.shape[1] :]
             known = rows.in_periods(self._periods)[:, None]
             x = np.hstack([x, np.where(known, dummies.take(rows.period, axis=0, mode="clip"), np.nan)])
-        h0, h1 = self._run(_parts, self._fit, x)
+        h0, h1 = self._fitted.run(_parts, self._fit, x)
         return rows.labelled(h0 + h1 * rows.unit_effects(mean_by_unit(self.residuals())))
 
     def partial_effects(self, *, where: Any = None, by: Hashable = None, level: float = 0.95) -> pd.DataFrame:
@@ -86,7 +81,7 @@ class CountPanelResult(PanelResult):
                 f"{pair[0]} and {pair[1]} are built from the same variable, but each derivative holds the other "
                 "term fixed. For the variable's own effect, change both terms in discrete_effect()."
             )
-        return self._tabulate(self._run(_slopes, self._fit, subsets, len(names)), labels, names, level)
+        return self._tabulate(self._fitted.run(_slopes, self._fit, subsets, len(names)), labels, names, level)
 
     def discrete_effect(
         self, to: Values, base: Values | None = None, *, where: Any = None, by: Hashable = None, level: float = 0.95
@@ -104,7 +99,7 @@ class CountPanelResult(PanelResult):
             ", ".join(f"{name} = {value}" for name, value in (values or {}).items()) or "observed"
             for values in (to, base)
         )
-        return self._tabulate(self._run(_contrast, self._fit, subsets, new, old), labels, (name,), level)
+        return self._tabulate(self._fitted.run(_contrast, self._fit, subsets, new, old), labels, (name,), level)
 
     def _evaluate(self, expression: str) -> Float[np.ndarray, " n"]:
         evaluator = Evaluator(self._fitted.about.rows.table, self._index.lag)
@@ -153,14 +148,11 @@ class CountPanelResult(PanelResult):
     def _tabulate(
         self, effects: AverageEffects, labels: pd.Index | None, names: tuple[str, ...], level: float
     ) -> pd.DataFrame:
-        check_level(level)
+        critical = critical_value(self._fitted, level)
         if not np.isfinite(effects.cov).all():
             raise EstimationError("The effects are not finite: h0 or h1 overflows or is undefined at these values.")
-        law, values = self._fitted.law, np.array(effects.values, float)
-        cov, pvalues, critical = effects.cov, math.nan, math.nan
-        if law is not None:
-            cov, test = coefficient_tests(self._fitted.settings.dtype, law, effects.values, np.asarray(effects.cov))
-            pvalues, critical = test.pval, critical_value(self._fitted.settings.dtype, law, level)
+        cov, test = coefficient_tests(self._fitted, effects.values, np.asarray(effects.cov))
+        values, pvalues = np.array(effects.values, float), math.nan if test is None else test.pval
         index = pd.Index(names) if labels is None else pd.MultiIndex.from_product([labels, names])
         errors = np.sqrt(np.diag(cov), dtype=float)
         return tidy_frame(index, values, errors, values / errors, pvalues, critical * errors)

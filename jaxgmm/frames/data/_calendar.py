@@ -11,7 +11,8 @@ import pandas as pd
 from jaxtyping import Int
 from pandas.api import types
 
-from jaxgmm.frames.data._table import as_float, is_numeric, show
+from jaxgmm.frames.data._messages import show
+from jaxgmm.frames.data._table import as_float, is_numeric
 
 TimeStep = float | str | None
 
@@ -112,10 +113,7 @@ def _dates(dates: pd.Series, step: TimeStep, times: pd.Index) -> Calendar:
     elif len(set(days)) == len(days):
         units, sizes = days, _DAYS
     else:
-        units, sizes = (
-            dates.to_numpy("datetime64[s]").astype(np.int64),
-            {"hour": 3600, "minute": 60, "second": 1},
-        )
+        units, sizes = dates.to_numpy("datetime64[s]").astype(np.int64), {"hour": 3600, "minute": 60, "second": 1}
     positions, size = _regular(units, None, times)
     if sizes is _DAYS and size == 1 and (dates.dt.day_of_week < 5).all() and np.ptp(days) >= 7:
         raise ValueError(

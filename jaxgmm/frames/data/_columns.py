@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxgmm.frames.data._rows import Exclusion
+from jaxgmm.frames.data._table import Table
 
 INTERCEPT = "Intercept"
 
@@ -19,8 +20,14 @@ class Columns(NamedTuple):
     variables: tuple[frozenset[str], ...]
     """The columns of the data from which each is computed."""
 
+    def join(self, *others: "Columns") -> "Columns":
+        names, values, variables = zip(self, *others, strict=True)
+        return Columns(sum(names, ()), np.hstack(values), sum(variables, ()))
+
     def select(self, keep: Sequence[bool] | Bool[np.ndarray, " k"]) -> "Columns":
-        at = np.flatnonzero(keep)
+        return self.take(np.flatnonzero(keep))
+
+    def take(self, at: Sequence[int] | Int[np.ndarray, " j"]) -> "Columns":
         return Columns(tuple(self.names[i] for i in at), self.values[:, at], tuple(self.variables[i] for i in at))
 
     def without_intercept(self) -> "Columns":
@@ -33,3 +40,14 @@ class Columns(NamedTuple):
     def exclusions(self) -> Iterator[Exclusion]:
         for name, values in zip(self.names, self.values.T, strict=True):
             yield f"{name} is missing", np.isnan(values)
+
+
+def check_counts(outcome: Columns, table: Table) -> None:
+    """Refuse a negative outcome. Fractions pass, since only the mean is modelled, and so do missing values."""
+    values = outcome.values[:, 0]
+    if (negative := values < 0).any():
+        others = f", and below zero in {negative.sum() - 1:,} more" if negative.sum() > 1 else ""
+        raise ValueError(
+            f"The outcome {outcome.names[0]!r} is negative: it is {values[negative.argmax()]:g} in "
+            f"{table.row(negative)}{others}. Correct the value, or set it to NaN if it is a code for missing."
+        )

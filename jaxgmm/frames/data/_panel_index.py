@@ -1,6 +1,6 @@
 """Where each row of the data lies on the grid of units and calendar periods."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,9 @@ from jaxtyping import Bool, Int
 
 from jaxgmm.core import EstimationError
 from jaxgmm.frames.data._calendar import TimeStep, read_calendar
-from jaxgmm.frames.data._table import Table, as_float, is_numeric, show
+from jaxgmm.frames.data._columns import Columns
+from jaxgmm.frames.data._messages import show
+from jaxgmm.frames.data._table import Table, as_float, is_numeric
 
 MAX_CELLS = 250_000_000
 """The most numbers in one panel-sized array: 2 GB."""
@@ -107,12 +109,15 @@ class PanelIndex:
     def labels(self, where: Bool[np.ndarray, " n"] | Int[np.ndarray, " k"]) -> pd.MultiIndex:
         return pd.MultiIndex.from_arrays([self.units[self.unit[where]], self.times[self.time[where]]])
 
-    def to_grid(self, values: np.ndarray, units: Bool[np.ndarray, " N"] | slice = slice(None)) -> np.ndarray:
-        """Lay (n, ...) values out as (units, T, ...), with NaN where there is no row."""
-        rows = self.rows[units]
-        grid = values.T.take(rows.T, axis=-1).astype(float, copy=False).T  # units are contiguous, as models want them
-        grid[np.nonzero(rows < 0)] = np.nan
-        return grid
+    def dummies(self, periods: Int[np.ndarray, " k"]) -> Columns:
+        names = tuple(map(self.period_name, periods.tolist()))
+        return Columns(names, (self.period[:, None] == periods).astype(float), (frozenset(),) * len(names))
+
+    def lagged(self, columns: Columns, lags: Sequence[int]) -> Columns:
+        """Give each column a lag of its own."""
+        names = tuple(f"lag({name}, {lag})" if lag else name for name, lag in zip(columns.names, lags, strict=True))
+        values = np.reshape(list(map(self.lag, columns.values.T, lags)), columns.values.T.shape).T
+        return Columns(names, values, columns.variables)
 
     def lag(self, values: Any, periods: int = 1) -> pd.Series:
         """Return the value that each row's unit had so many calendar periods earlier."""

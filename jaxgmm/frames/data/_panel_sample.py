@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxgmm.core import EstimationError
 from jaxgmm.frames.data._columns import Columns
+from jaxgmm.frames.data._messages import first_few, show
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._rows import Rows, first_reason, tally
-from jaxgmm.frames.data._table import Table, show
+from jaxgmm.frames.data._table import Table
 from jaxgmm.models.shared import transformed_rows
 from jaxgmm.runtime import to_host
 
@@ -23,10 +24,17 @@ _NO_PARTNER = {
 class PanelSample(NamedTuple):
     rows: Rows
     units: Bool[np.ndarray, " all"]
-    """The units that have an equation. The two grids hold these alone."""
+    """The units that have an equation. The grids hold these alone."""
+    cells: Int[np.ndarray, "N T"]
+    """The row of the data in each cell, or −1."""
     complete: Bool[np.ndarray, "N T"]
     transformed: Bool[np.ndarray, "N T"]
     notes: list[str]
+
+    @property
+    def periods(self) -> Int[np.ndarray, " k"]:
+        """Those in which some unit is complete."""
+        return np.flatnonzero(self.complete.any(axis=0))
 
 
 def select_rows(
@@ -51,9 +59,11 @@ def select_rows(
     owner = np.where(whole & units[index.unit], (np.cumsum(units) - 1)[index.unit], -1)
     notes = []
     if not units.all():
-        lost = ", ".join(map(show, index.units[~units][:5])) + (", ..." if (~units).sum() > 5 else "")
+        lost = first_few(list(map(show, index.units[~units][:6])))
         notes.append(
             f"{(~units).sum():,} of {len(units):,} units give no equation and are dropped ({index.units.name} = "
             f"{lost}), through gaps, missing values or too few periods: {tally(reasons[~units[index.unit]])}."  # pyright: ignore
         )
-    return PanelSample(Rows(table, reasons, owner), units, complete[units], transformed[units], notes)
+    return PanelSample(
+        Rows(table, reasons, owner), units, index.rows[units], complete[units], transformed[units], notes
+    )

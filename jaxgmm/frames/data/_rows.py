@@ -8,7 +8,8 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxgmm.core import EstimationError, check_choice, warn
-from jaxgmm.frames.data._table import Table, show
+from jaxgmm.frames.data._messages import show
+from jaxgmm.frames.data._table import Table
 
 Exclusion = tuple[str, Bool[np.ndarray, " n"]]
 
@@ -26,6 +27,11 @@ class Rows:
     @property
     def used(self) -> Bool[np.ndarray, " n"]:
         return self.reasons.codes < 0
+
+    @property
+    def account(self) -> str:
+        left_out = "" if self.used.all() else f"; the others: {tally(self.reasons)}"
+        return f"{self.used.sum():,} of {len(self.table):,} used{left_out}"
 
     def report(self) -> pd.DataFrame:
         return pd.DataFrame({"used": self.used, "reason": self.reasons.copy()}, index=self.table.labels)

@@ -1,7 +1,6 @@
 """The user's data as one pandas frame, and the checks on its columns."""
 
-import difflib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,23 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 from pandas.api import types
 
-
-def suggestion(name: object, known: Iterable[object], plural: str) -> str:
-    """Return a sentence that offers the nearest known name, or lists them."""
-    known = [str(item) for item in known]
-    folded = {item.strip().lower(): item for item in known}
-    if close := difflib.get_close_matches(str(name).strip().lower(), folded, n=1):
-        return f"Did you mean {folded[close[0]]!r}?"
-    return f"The {plural} are: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
-
-
-def show(value: Any) -> str:
-    """Quote a value for a message, without NumPy's or pandas' wrappers."""
-    if isinstance(value, tuple):
-        return f"({', '.join(map(show, value))})"
-    if isinstance(value, pd.Timestamp):
-        return str(value).removesuffix(" 00:00:00")
-    return repr(str(value)) if isinstance(value, str) else str(value)
+from jaxgmm.frames.data._messages import show, suggestion
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,16 @@
 """The options that every front end takes, and the way from a model to a checked fit."""
 
-from jaxgmm.frames.fitting._options import read_seed
+from jaxgmm.frames.fitting._diagnosis import CAUSES, Groups
+from jaxgmm.frames.fitting._fit import Fitted, fit_checked, reference_law
+from jaxgmm.frames.fitting._options import (
+    Options,
+    Settings,
+    as_list,
+    check_level,
+    check_switches,
+    read_count,
+    read_seed,
+    refuse,
+)
+from jaxgmm.frames.fitting._specification import Description, Specification, check_order
+from jaxgmm.frames.fitting._stages import Input, Stage, own_values

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Array, Float
+import pandas as pd
 from scipy.special import chdtri
 
 from jaxgmm.core import Fit, Status
+from jaxgmm.frames.data import show_values
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.inference import effective_clusters, sizes_matter
 
@@ -27,13 +28,11 @@ class Groups:
 
     count: int
     kind: str
+    labels: pd.Index | None = None
+    """Of clusters that the user named."""
 
     def __str__(self) -> str:
         return f"{self.count:,} {self.kind}"
-
-
-def show_values(names: Sequence[str], theta: Float[Array, " d"]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, np.asarray(theta), strict=True))
 
 
 @dataclass(frozen=True)

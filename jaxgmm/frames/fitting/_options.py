@@ -1,6 +1,6 @@
 """The options that every estimator takes, and the settings that they resolve to."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal, TypedDict, get_args
@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict, get_args
 import numpy as np
 
 from jaxgmm.core import Covariance, Estimator, Solver, check_choice
-from jaxgmm.frames.data._table import suggestion
+from jaxgmm.frames.data import suggestion
 from jaxgmm.inference import Inference
 from jaxgmm.runtime import float_name
 
@@ -57,7 +57,7 @@ class Settings:
     dtype: str = "float64"
 
     @staticmethod
-    def read(options: Mapping[str, Any], *, linear: bool) -> "Settings":
+    def read(options: Mapping[str, Any], *, linear: bool, panel: bool = False) -> "Settings":
         """Check each option, and refuse any that would have no effect or contradicts another."""
         known = [field.name for field in fields(Settings)]
         for name in options.keys() - known:
@@ -76,7 +76,7 @@ class Settings:
         }
         settings = Settings(**{**options, **resolved})
         settings._check_values()
-        settings._check_combinations(linear)
+        settings._check_combinations(linear, panel)
         return settings
 
     def _check_values(self) -> None:
@@ -87,18 +87,14 @@ class Settings:
         check_choice("small_sample", self.small_sample, (False, True))
         for name, least in (("hac_lags", 0), ("max_iterations", 1), ("max_rounds", 1)):
             if getattr(self, name) is not None:
-                check_count(name, getattr(self, name), least)
+                read_count(name, getattr(self, name), least)
         if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise ValueError(f"tolerance must be between 0 and 1, not {self.tolerance!r}.")
         if self.optimizer is not None and not (isinstance(self.optimizer, tuple) and hasattr(self.optimizer, "update")):
             raise TypeError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {self.optimizer!r}.")
 
-    def _check_combinations(self, linear: bool) -> None:
-        fixed_g, clustered, hac = (
-            self.inference != "large_g",
-            self.cluster is not None,
-            self.hac_lags is not None,
-        )
+    def _check_combinations(self, linear: bool, panel: bool) -> None:
+        fixed_g, clustered, hac = self.inference != "large_g", self.cluster is not None, self.hac_lags is not None
         closed_form = linear and self.estimator != "cue"
         conflicts = {
             "cluster and hac_lags describe different kinds of dependence. Give one of them.": clustered and hac,
@@ -118,28 +114,42 @@ class Settings:
             "max_rounds applies only to estimator='iterated'.": (
                 self.max_rounds is not None and self.estimator != "iterated"
             ),
+            "hac_lags does not apply to a panel: clustering by unit allows any serial correlation.": panel and hac,
         }
-        for message, holds in conflicts.items():
-            if holds:
-                raise ValueError(message)
+        refuse(conflicts)
 
     @property
     def solver(self) -> Solver:
         return Solver(self.optimizer, self.tolerance, self.max_iterations, self.max_rounds or Solver().max_rounds)
 
 
-def check_count(name: str, value: object, least: int) -> None:
+def refuse(conflicts: Mapping[str, object]) -> None:
+    """Raise the first message whose condition holds."""
+    for message in (message for message, holds in conflicts.items() if holds):
+        raise ValueError(message)
+
+
+def check_switches(**switches: object) -> None:
+    for name, value in switches.items():
+        check_choice(name, value, (False, True))
+
+
+def as_list(names: str | Sequence[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else [] if names is None else list(names)
+
+
+def read_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
 
 
-def check_level(level: object) -> None:
+def check_level(level: object, name: str = "level", example: float = 0.95) -> None:
     if not (isinstance(level, Real) and 0 < float(level) < 1):
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        raise ValueError(f"{name} must be between 0 and 1, such as {example}, not {level!r}.")
 
 
 def read_seed(seed: int) -> np.uint32:
-    check_count("seed", seed, 0)
-    if seed >= 2**32:
+    if read_count("seed", seed, 0) >= 2**32:
         raise ValueError(f"seed must be below 2**32, not {seed}.")
     return np.uint32(seed)

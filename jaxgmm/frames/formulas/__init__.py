@@ -1,1 +1,14 @@
 """How users write a model: formulas, hypotheses and their own functions; and collinear terms."""
+
+from jaxgmm.frames.formulas._collinearity import independent, report_dropped
+from jaxgmm.frames.formulas._evaluator import Evaluator, read_panel
+from jaxgmm.frames.formulas._hypothesis import Hypothesis, Restrictions, read_hypothesis
+from jaxgmm.frames.formulas._syntax import split_instruments
+from jaxgmm.frames.formulas._user_functions import (
+    Function,
+    Traced,
+    not_pure,
+    parameter_names,
+    read_start,
+    trace_on_table,
+)

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxgmm.core import independent_columns, warn
+from jaxgmm.core import independent_columns
+from jaxgmm.frames.data import noted
 from jaxgmm.runtime import padded, standard_size, to_host
 
 
@@ -21,8 +22,4 @@ def independent(gram: Float[np.ndarray, "k k"], order: Sequence[int]) -> Bool[np
 def report_dropped(names: Sequence[str], keep: Bool[np.ndarray, " k"], kind: str, why: str = "") -> list[str]:
     """Warn about the columns not kept, and return the note for the summary."""
     dropped = [name for name, kept in zip(names, keep, strict=True) if not kept]
-    if not dropped:
-        return []
-    note = f"Dropped as collinear with other {kind}{why}: {', '.join(dropped)}."
-    warn(note)
-    return [note]
+    return noted(f"Dropped as collinear with other {kind}{why}: {', '.join(dropped)}.") if dropped else []

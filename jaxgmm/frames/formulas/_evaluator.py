@@ -1,13 +1,12 @@
 """Formulas, evaluated to named columns with NaN where a value is missing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxgmm.frames.data._columns import INTERCEPT, Columns
-from jaxgmm.frames.data._table import Table, as_float, is_numeric
+from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex, Table, TimeStep, as_float, is_numeric
 from jaxgmm.frames.formulas._dialects import refuse_foreign_syntax
 from jaxgmm.frames.formulas._syntax import alias, expand_lags, plain_terms, unalias, with_aliases
 
@@ -90,3 +89,13 @@ class Evaluator:
             values[:, position] = self.lag(numbers[name], lag) if lag else numbers[name]
         variables = (*[frozenset()] * intercept, *(frozenset([name]) for name, _ in terms.values()))
         return Columns((*[INTERCEPT] * intercept, *terms), values, variables)
+
+
+def read_panel(
+    formula: str, data: Any, unit: Hashable, time: Hashable, time_step: TimeStep
+) -> tuple[Evaluator, PanelIndex, Columns, Columns]:
+    """Index the data as a panel. Also return the formula's outcome and regressors."""
+    table = Table.of(data)
+    index = PanelIndex.read(table, unit, time, time_step)
+    evaluator = Evaluator(table, index.lag)
+    return evaluator, index, *evaluator.equation(formula)

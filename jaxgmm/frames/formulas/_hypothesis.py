@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.frames.data._table import suggestion
+from jaxgmm.frames.data import suggestion
 
 Hypothesis = str | Sequence[str] | Callable[[Any], Any] | Float[ArrayLike, "p d"]
 
@@ -41,10 +41,7 @@ class _Expressions:
 
 
 def read_hypothesis(
-    hypothesis: Hypothesis,
-    value: ArrayLike | None,
-    names: Sequence[str],
-    unravel: Callable[[Array], Any] | None,
+    hypothesis: Hypothesis, value: ArrayLike | None, names: Sequence[str], unravel: Callable[[Array], Any] | None
 ) -> Restrictions:
     """Accept text, a function of the named parameters, or a matrix."""
     target = np.asarray(0.0 if value is None else value, float)

@@ -16,8 +16,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_transform
 from formulaic.utils.variables import get_required_variables
 
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._table import Table, as_float, is_numeric, not_a_number, plain, show
+from jaxgmm.frames.data import Columns, Table, as_float, is_numeric, not_a_number, plain, show
 from jaxgmm.frames.formulas._syntax import alias, unalias
 
 

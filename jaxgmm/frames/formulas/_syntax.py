@@ -69,10 +69,7 @@ def expand_lags(text: str) -> str:
                     raise ValueError(f"The range in {term} cannot stand inside a function. Put lag() outermost.")
             elif lags:
                 variable = text[opening.end() : (comma or token).start()].strip()
-                pieces += [
-                    text[done : opening.start()],
-                    _lag_terms(variable, int(lags[1]), int(lags[2] or lags[1])),
-                ]
+                pieces += [text[done : opening.start()], _lag_terms(variable, int(lags[1]), int(lags[2] or lags[1]))]
                 done = token.end()
     return "".join([*pieces, text[done:]])
 

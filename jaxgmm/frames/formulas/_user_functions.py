@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxgmm.frames.data._table import Table
+from jaxgmm.frames.data import Table
 from jaxgmm.runtime import fingerprint
 
 Function = Callable[[Any, Any], Any]

@@ -2,21 +2,19 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
+from operator import itemgetter
 from typing import Any, Unpack
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import EstimationError, Model, Solver
-from jaxgmm.frames.data._calendar import TimeStep
-from jaxgmm.frames.data._panel_sample import select_rows
-from jaxgmm.frames.data._rows import Rows
-from jaxgmm.frames.fitting._fit import Description, fit_model
-from jaxgmm.frames.optimal._design import Equation, OptimalOptions, Regressors, Start, read_settings
+from jaxgmm.core import EstimationError, Model
+from jaxgmm.frames.data import Rows, TimeStep, select_rows
+from jaxgmm.frames.fitting import Input, Specification, Stage, fit_checked
+from jaxgmm.frames.optimal._design import Equation, OptimalOptions, Regressors, Start, describe, read_settings
 from jaxgmm.frames.optimal._result import OptimalResult, Working
-from jaxgmm.frames.results._storage import recorded
-from jaxgmm.models.optimal import Choice, ClusteredAutoregression, ClusteredPanel, Kind, OptimalEstimator, choose
-from jaxgmm.runtime import on_device
+from jaxgmm.frames.results import recorded
+from jaxgmm.models.optimal import Choice, ClusteredAutoregression, ClusteredPanel, OptimalEstimator, choose
 
 
 @recorded
@@ -65,48 +63,39 @@ def clustered_panel(
     equation = Equation.read(formula, data, (unit, time, time_step), endogenous, predetermined)
     index, outcome = equation.index, equation.outcome
     sample = select_rows(equation.evaluator.table, index, [outcome, equation.regressors], "fod", False)
-    x, y = Regressors.of(equation, sample, time_effects), index.to_grid(outcome.values[:, 0], sample.units)
+    x, y = Regressors.of(equation, sample, time_effects), Input(outcome, sample.cells, single=True)
     x = _lengthen_state(x)
     _check_length(x)
-    autoregression = x.kinds == ("predetermined",) and _is_first_lag(x.values[..., 0], y, sample.complete)
-    cells = index.rows[sample.units][:, int(autoregression) :]  # the closed form's grid starts after y_0
+    autoregression = x.kinds == ("predetermined",) and _is_first_lag(x.values[..., 0], y.value, sample.complete)
+    cells = sample.cells[:, int(autoregression) :]  # the closed form's grid starts after y_0
 
     groups = _cluster_index(sample.rows, cluster)
-    arrays = (y, None if autoregression else x.values, groups, np.asarray(cluster_correlation), x.read_start(start))
-    choices = (x.kinds, int(groups.max()) + 1, bool(clip), estimator, settings.solver)
-    model, choice = on_device(settings.dtype, _instrument, *arrays, *choices, repeats=10)
-    working = Working.review(choice, settings, start is not None, _states(x))
+    values = None if autoregression else Input(x.terms, sample.cells)
+    arguments = y, values, x.kinds, (groups, int(groups.max()) + 1), (estimator, x.read_start(start), settings.solver)
+    assumed = {"cluster_correlation": np.asarray(cluster_correlation), "clip": bool(clip)}
+    stage = Stage(settings.dtype, _instrument, *arguments, assumed, repeats=10)
+    model, choice = stage.then(itemgetter(0)), stage.then(itemgetter(1))
+    working = Working.review(choice.value, settings, start is not None, _states(x))
 
-    conventions = working.conventions | {
+    conventions = {
         "Working model": _working_model(autoregression, x, cluster_correlation and cluster is not None),
         "Equations": "forward orthogonal deviations",
         **x.conventions,
-        "Time step": index.step,
     }
-    title, notes = ("Optimal instruments", outcome.names[0]), [*sample.notes, *x.notes, *working.notes]
-    about = Description(*title, x.names, sample.rows, len(x.names), conventions, notes, n_units=len(y))
-    fitted = fit_model(model, about, dataclasses.replace(settings, estimator="two_step"))
+    about = describe(equation, sample, x, working, conventions)
+    fitted = fit_checked(Specification.of(model, about, dataclasses.replace(settings, estimator="two_step"), choice))
     return OptimalResult(fitted._replace(converged=working.solved), index, cells, {}, working)
 
 
 def _instrument(
-    y: Float[Array, "N T"],
-    x: Float[Array, "N T d"] | None,
-    groups: Int[Array, " N"],
-    correlated: Bool[Array, ""],
-    start: Float[Array, " d"] | None,
-    kinds: tuple[Kind, ...],
-    n_groups: int,
-    clip: bool,
-    estimator: str,
-    solver: Solver,
+    y: Float[Array, "N T"], x: Float[Array, "N T d"] | None, kinds: tuple, clusters: tuple, search: tuple, assumed: dict
 ) -> tuple[Model, Choice]:
     """Return the moments unit by unit, and how their instruments were chosen."""
     if x is None:
-        working = ClusteredAutoregression(y, groups, n_groups, cluster_correlation=correlated, clip=clip)
+        working = ClusteredAutoregression(y, *clusters, **assumed)
     else:
-        working = ClusteredPanel(y, x, kinds, groups, n_groups, cluster_correlation=correlated, clip=clip)
-    choice = choose(working, estimator, start, solver)
+        working = ClusteredPanel(y, x, kinds, *clusters, **assumed)
+    choice = choose(working, *search)
     return working.model(choice.nuisance).inner, choice
 
 

@@ -10,17 +10,11 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxgmm.core import EstimationError, check_choice
-from jaxgmm.frames.data._calendar import TimeStep
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
-from jaxgmm.frames.data._panel_sample import PanelSample
-from jaxgmm.frames.data._table import Table, suggestion
-from jaxgmm.frames.dynamic._call import named_first_lags
-from jaxgmm.frames.fitting._fit import check_order
-from jaxgmm.frames.fitting._options import Settings
-from jaxgmm.frames.formulas._collinearity import independent, report_dropped
-from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.frames.panels._design import transformed_gram
+from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, suggestion
+from jaxgmm.frames.fitting import Description, Input, Settings, check_order, check_switches
+from jaxgmm.frames.formulas import Evaluator, independent, read_panel, report_dropped
+from jaxgmm.frames.optimal._result import Working
+from jaxgmm.frames.panels import named_first_lags, transformed_gram
 from jaxgmm.inference import Inference
 from jaxgmm.models.optimal import OptimalEstimator
 from jaxgmm.runtime import to_host
@@ -43,8 +37,7 @@ class OptimalOptions(TypedDict, total=False):
 
 def read_settings(estimator: str, cluster: Hashable, options: Mapping[str, Any], **switches: bool) -> Settings:
     check_choice("estimator", estimator, get_args(OptimalEstimator))
-    for name, value in switches.items():
-        check_choice(name, value, (False, True))
+    check_switches(**switches)
     known = list(OptimalOptions.__annotations__)
     for name in options.keys() - known:
         raise TypeError(f"There is no option {name!r} for optimal instruments. {suggestion(name, known, 'options')}")
@@ -70,10 +63,7 @@ class Equation:
         endogenous: str | Sequence[str],
         predetermined: str | Sequence[str],
     ) -> "Equation":
-        table = Table.of(data)
-        index = PanelIndex.read(table, *keys)
-        evaluator = Evaluator(table, index.lag)
-        outcome, regressors = evaluator.equation(formula)
+        evaluator, index, outcome, regressors = read_panel(formula, data, *keys)
         regressors = regressors.without_intercept()
         named = [
             (evaluator.variables([name]), lag) for name, lag in named_first_lags(endogenous, predetermined).items()
@@ -114,8 +104,8 @@ def shortest_lag(term: str, column: str) -> int:
 class Regressors(NamedTuple):
     """The regressors that are estimated, time effects included, on the grid of the units in use."""
 
-    names: tuple[str, ...]
     kinds: tuple[str, ...]
+    terms: Columns
     values: Float[np.ndarray, "N T d"]
     conventions: dict[str, str]
     notes: list[str]
@@ -123,14 +113,15 @@ class Regressors(NamedTuple):
     @staticmethod
     def of(equation: Equation, sample: PanelSample, time_effects: bool) -> "Regressors":
         index, slopes = equation.index, equation.regressors
-        periods = np.flatnonzero(sample.complete.any(axis=0) & time_effects)
+        periods = sample.periods[: None if time_effects else 0]
         names = np.array([*slopes.names, *(index.period_name(int(period)) for period in periods)], object)
         if (cells := sample.complete.size * len(names)) > MAX_CELLS // 4:
             raise EstimationError(
                 f"{len(names):,} regressors for {sample.complete.size:,} units by periods are {cells:,} numbers, past "
                 f"the limit of {MAX_CELLS // 4:,}. Use fewer regressors or periods."
             )
-        values = index.to_grid(np.hstack([slopes.values, index.period[:, None] == periods]), sample.units)
+        terms = slopes.join(index.dummies(periods))
+        values = Input(terms, sample.cells).value
         is_slope = np.arange(len(names)) < len(slopes.names)
         order = [*np.flatnonzero(is_slope), *np.flatnonzero(~is_slope)[::-1]]  # so the first period is the base
         keep = independent(to_host("float64", transformed_gram, values.T, sample.complete.T, "fod", False), order)
@@ -144,7 +135,11 @@ class Regressors(NamedTuple):
         conventions = {kind.capitalize(): ", ".join(group) for kind, group in listed.items() if len(group)}
         if time_effects:
             conventions["Time effects"] = f"omitted: {', '.join(names[~keep & ~is_slope])}"
-        return Regressors(tuple(names[keep]), tuple(kinds[keep].tolist()), values[..., keep], conventions, notes)
+        return Regressors(tuple(kinds[keep].tolist()), terms.select(keep), values[..., keep], conventions, notes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.terms.names
 
     def read_start(self, start: Start) -> Float[np.ndarray, " d"] | None:
         if start is None:
@@ -157,3 +152,11 @@ class Regressors(NamedTuple):
         if values.shape != (len(self.names),) or not np.isfinite(values).all():
             raise ValueError(f"start needs a finite value for each of {', '.join(self.names)}, not {start!r}.")
         return values
+
+
+def describe(
+    equation: Equation, sample: PanelSample, x: Regressors, working: Working, conventions: dict[str, str]
+) -> Description:
+    title, notes = ("Optimal instruments", equation.outcome.names[0]), [*sample.notes, *x.notes, *working.notes]
+    conventions = working.conventions | conventions | {"Time step": equation.index.step}
+    return Description(*title, x.names, sample.rows, len(x.names), conventions, notes, len(sample.cells))

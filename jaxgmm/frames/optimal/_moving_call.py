@@ -2,49 +2,30 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any, NoReturn, Unpack
+from operator import attrgetter, itemgetter
+from typing import Any, Unpack
 
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
-from jaxgmm.core import EstimationError, Fit, Solver, Status
-from jaxgmm.frames.data._calendar import TimeStep
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._panel_sample import PanelSample, select_rows
-from jaxgmm.frames.fitting._diagnosis import CAUSES, Groups
-from jaxgmm.frames.fitting._fit import Description, Fitted, check_order, reference_law
-from jaxgmm.frames.fitting._options import Settings
-from jaxgmm.frames.optimal._design import Equation, OptimalOptions, Regressors, Start, read_settings
-from jaxgmm.frames.optimal._result import OptimalResult, Working
-from jaxgmm.frames.results._report import TestResult
-from jaxgmm.frames.results._storage import recorded
+from jaxgmm.core import EstimationError, Fit, Status
+from jaxgmm.frames.data import Columns, PanelSample, TimeStep, select_rows
+from jaxgmm.frames.fitting import (
+    CAUSES,
+    Fitted,
+    Groups,
+    Input,
+    Specification,
+    Stage,
+    as_list,
+    check_order,
+    reference_law,
+)
+from jaxgmm.frames.optimal._design import Equation, OptimalOptions, Regressors, Start, describe, read_settings
+from jaxgmm.frames.optimal._result import MovingClustersResult, Working
+from jaxgmm.frames.results import recorded
 from jaxgmm.models.optimal import Choice, MovingClusters, OptimalEstimator, choose
-from jaxgmm.runtime import on_device
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class MovingClustersResult(OptimalResult):
-    """A fit whose variance is clustered two ways. `n_clusters` is the smaller of the two periods' counts."""
-
-    @property
-    def conventions(self) -> dict[str, str]:
-        """Every choice that could explain a difference from other software."""
-        clustering = f"clustered two ways, by {self._fitted.settings.cluster} in each of the last two periods"
-        return super().conventions | {"Moments": clustering}
-
-    def bootstrap(self, *_: Any, **__: Any) -> NoReturn:
-        """Not available: it needs independent groups."""
-        raise EstimationError(
-            "This needs independent groups of units, which clusters that overlap are not. Use the standard errors, "
-            "or if no unit leaves some wider region, clustered_panel with that region as the cluster."
-        )
-
-    ibragimov_muller = clustering_level = bootstrap
-
-    def _specification_tests(self) -> list[TestResult]:
-        return [self.underidentification]
 
 
 @recorded
@@ -87,50 +68,47 @@ def moving_clusters(
     if cluster is None or settings.inference == "simulated":
         raise ValueError("moving_clusters needs a cluster column, and inference='fixed_g' or 'large_g'.")
     equation = Equation.read(formula, data, (unit, time, time_step), endogenous, predetermined)
-    index, extra = equation.index, [instruments] if isinstance(instruments, str) else list(instruments)
+    index, extra = equation.index, as_list(instruments)
     early = _early_instruments(equation, extra, measurement_error)
     sample, last = _select(equation, early)
-    x, cells = Regressors.of(equation, sample, time_effects), index.rows[sample.units][:, last - 2 : last + 1]
+    x, cells = Regressors.of(equation, sample, time_effects), sample.cells[:, last - 2 : last + 1]
     is_slope = np.isin(x.names, equation.regressors.names)
-    exogenous = x.values[:, last - 1 : last + 1, is_slope & (np.array(x.kinds) == "exogenous")]
-    z = np.hstack([early.values[cells[:, 2]], exogenous.reshape(len(cells), -1)])
-    check_order(1 + z.shape[1] * (1 + cluster_correlation), len(x.names))
+    exogenous = x.terms.select(is_slope & (np.array(x.kinds) == "exogenous"))
+    z = [Input(early, cells[:, 2]), Input(exogenous, cells[:, 1]), Input(exogenous, cells[:, 2])]
+    check_order(1 + sum(part.shape[1] for part in z) * (1 + cluster_correlation), len(x.names))
     codes, labels = equation.evaluator.table.codes(cluster, np.isin(np.arange(len(index.unit)), cells))
 
-    levels = (equation.outcome.values[cells[:, 1:], 0], x.values[:, last - 1 : last + 1])
-    arrays = (*levels, z, codes[cells].astype(np.int32), np.asarray(cluster_correlation), x.read_start(start))
-    choices = (bool(endogenous_moves), bool(clip), estimator, settings.center, settings.solver)
-    fit, choice = on_device(settings.dtype, _estimate, *arrays, *choices, repeats=10)
-    working = Working.review(choice, settings, start is not None)
+    levels = Input(equation.outcome, cells[:, 1:], single=True), Input(x.terms, cells[:, 1:])
+    arguments = levels, z, codes[cells].astype(np.int32), (estimator, x.read_start(start), settings.solver)
+    assumed = {"cluster_correlation": np.asarray(cluster_correlation), "endogenous_moves": bool(endogenous_moves)}
+    stage = Stage(settings.dtype, _estimate, *arguments, settings.center, assumed | {"clip": bool(clip)}, repeats=10)
+    fit, choice = stage.then(itemgetter(0)), stage.then(itemgetter(1))
+    working = Working.review(choice.value, settings, start is not None)
 
-    named = ", ".join(["a constant", *early.names, *["the exogenous regressors"] * bool(exogenous.size)])
-    conventions = working.conventions | {
+    named = ", ".join(["a constant", *early.names, *["the exogenous regressors"] * bool(exogenous.names)])
+    conventions = {
         "Working model": _working_model(cluster_correlation, endogenous_moves),
         "Equations": f"{index.period_name(last)} less {index.period_name(last - 1)}",
         **x.conventions,
         "Instruments": named + f", and their cluster means in {index.period_name(last - 2)}" * cluster_correlation,
-        "Time step": index.step,
     }
-    title, notes = ("Optimal instruments", equation.outcome.names[0]), [*sample.notes, *x.notes, *working.notes]
-    about = Description(*title, x.names, sample.rows, len(x.names), conventions, notes, n_units=len(cells))
-    clusters = min(len(np.unique(period)) for period in codes[cells[:, 1:]].T)
-    fitted = _accept(fit, about, settings, clusters, labels)._replace(converged=working.solved)
+    about = describe(equation, sample, x, working, conventions)
+    groups = Groups(min(len(np.unique(period)) for period in codes[cells[:, 1:]].T), "clusters", labels)
+    settings = dataclasses.replace(settings, estimator="two_step")
+    specification = Specification(fit.then(attrgetter("model")), fit, about, settings, groups, choice)
+    fitted = _accept(specification)._replace(converged=working.solved)
     return MovingClustersResult(fitted, index, cells[:, 1:], {}, working)
 
 
 def _early_instruments(equation: Equation, extra: Sequence[str], measurement_error: bool) -> Columns:
     """Put what is known before period 1's shock on the rows of period 2."""
-    regressors, lag = equation.regressors, equation.index.lag
+    regressors = equation.regressors
     valid = (equation.kinds != "exogenous") & ~(regressors.built_from(equation.outcome) & measurement_error)
     others = equation.evaluator.variables(extra) if extra else regressors.select([False] * len(valid))
     if measurement_error and (own := others.built_from(equation.outcome)).any():
         raise ValueError(f"{others.select(own).names[0]} has the outcome's measurement error. Remove it.")
     lags = [*np.where(equation.kinds[valid] == "endogenous", 2, 1), *[2] * len(others.names)]
-    own = regressors.select(valid)
-    names, values = own.names + others.names, np.hstack([own.values, others.values])
-    for column, periods in enumerate(lags):
-        values[:, column] = lag(values[:, column], periods)
-    return Columns(tuple(map("lag({}, {})".format, names, lags)), values, own.variables + others.variables)
+    return equation.index.lagged(regressors.select(valid).join(others), lags)
 
 
 def _select(equation: Equation, early: Columns) -> tuple[PanelSample, int]:
@@ -153,38 +131,26 @@ def _select(equation: Equation, early: Columns) -> tuple[PanelSample, int]:
 
 
 def _estimate(
-    y: Float[Array, "N 2"],
-    x: Float[Array, "N 2 d"],
-    z: Float[Array, "N k"],
-    clusters: Int[Array, "N 3"],
-    correlated: Bool[Array, ""],
-    start: Float[Array, " d"] | None,
-    endogenous_moves: bool,
-    clip: bool,
-    estimator: str,
-    center: bool,
-    solver: Solver,
+    levels: tuple[Array, Array], z: list[Array], clusters: Int[Array, "N 3"], search: tuple, center: bool, assumed: dict
 ) -> tuple[Fit, Choice]:
-    options = {"endogenous_moves": endogenous_moves, "cluster_correlation": correlated, "clip": clip}
-    working = MovingClusters(y, x, z, clusters, **options)
-    choice = choose(working, estimator, start, solver)
+    working = MovingClusters(*levels, jnp.hstack(z), clusters, **assumed)
+    choice = choose(working, *search)
     return working.estimate(working.model(choice.nuisance), "two_step", center), choice
 
 
-def _accept(fit: Fit, about: Description, settings: Settings, clusters: int, labels: pd.Index) -> Fitted:
-    status = Status(int(fit.status))
-    if status is Status.SINGULAR_WEIGHT or clusters <= len(about.names):
+def _accept(specification: Specification) -> Fitted:
+    _, estimation, about, settings, groups, _ = specification
+    fit, status = estimation.value, Status(int(estimation.value.status))
+    if status is Status.SINGULAR_WEIGHT or groups.count <= len(about.names):
         raise EstimationError(
-            f"The two-way clustered variance from {clusters:,} clusters is not positive definite. Add clusters, or "
+            f"The two-way clustered variance from {groups} is not positive definite. Add clusters, or "
             "remove regressors that vary in only a few of them."
         )
     if status is not Status.OK:
         raise EstimationError(
             f"The fit failed, as {CAUSES[status]}. Add instruments, and use clip=True and dtype='float64'."
         )
-    settings = dataclasses.replace(settings, estimator="two_step")
-    law = reference_law(fit, about, settings, Groups(clusters, "clusters"))
-    return Fitted(fit, law, True, clusters, labels, settings, about, tuple(about.notes))
+    return Fitted(specification, fit, reference_law(fit, about, settings, groups), True, tuple(about.notes))
 
 
 def _working_model(correlated: bool, endogenous_moves: bool) -> str:

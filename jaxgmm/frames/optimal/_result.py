@@ -4,16 +4,16 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core import EstimationError, Status, warn
-from jaxgmm.frames.fitting._diagnosis import CAUSES
-from jaxgmm.frames.fitting._options import Settings
-from jaxgmm.frames.panels._result import DynamicPanelResult
-from jaxgmm.frames.results._report import TestResult
+from jaxgmm.core import EstimationError, Status
+from jaxgmm.frames.data import noted
+from jaxgmm.frames.fitting import CAUSES, Settings
+from jaxgmm.frames.panels import DynamicPanelResult
+from jaxgmm.frames.results import TestResult
 from jaxgmm.models.optimal import Choice
 
 _ORDER = ("rho", "root", "u", "m", "c", "eps", "d", "q")  # by the end of a nuisance value's name
@@ -45,8 +45,7 @@ class Working(NamedTuple):
         }
         notes = _clipping_notes(nuisance)
         if not solved:
-            notes.append(_no_root(rounds, settings))
-            warn(notes[-1])
+            notes += noted(_no_root(rounds, settings))
         return Working(nuisance, solved, rounds, conventions, notes)
 
 
@@ -119,3 +118,26 @@ class OptimalResult(DynamicPanelResult):
 
     def _specification_tests(self) -> list[TestResult]:
         return [self.serial_correlation(1), self.serial_correlation(2), self.underidentification]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MovingClustersResult(OptimalResult):
+    """A fit whose variance is clustered two ways. `n_clusters` is the smaller of the two periods' counts."""
+
+    @property
+    def conventions(self) -> dict[str, str]:
+        """Every choice that could explain a difference from other software."""
+        clustering = f"clustered two ways, by {self._fitted.settings.cluster} in each of the last two periods"
+        return super().conventions | {"Moments": clustering}
+
+    def bootstrap(self, *_: Any, **__: Any) -> NoReturn:
+        """Not available: it needs independent groups."""
+        raise EstimationError(
+            "This needs independent groups of units, which clusters that overlap are not. Use the standard errors, "
+            "or if no unit leaves some wider region, clustered_panel with that region as the cluster."
+        )
+
+    ibragimov_muller = clustering_level = bootstrap
+
+    def _specification_tests(self) -> list[TestResult]:
+        return [self.underidentification]

@@ -10,16 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core import EstimationError
-from jaxgmm.frames.data._rows import Exclusion, Rows, observations
-from jaxgmm.frames.data._table import Table
-from jaxgmm.frames.fitting._diagnosis import show_values
-from jaxgmm.frames.fitting._fit import Description, check_order, fit_model
-from jaxgmm.frames.fitting._options import Options, Settings
-from jaxgmm.frames.formulas._user_functions import parameter_names, read_start, trace_on_table
-from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.results._storage import recorded
+from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, observations, show_values
+from jaxgmm.frames.fitting import Description, Input, Options, Settings, Specification, Stage, check_order, fit_checked
+from jaxgmm.frames.formulas import parameter_names, read_start, trace_on_table
+from jaxgmm.frames.results import Result, recorded
 from jaxgmm.models import MomentFunction
-from jaxgmm.runtime import on_device, precision, to_host
+from jaxgmm.runtime import precision, to_host
 
 
 @recorded
@@ -54,9 +50,11 @@ def gmm(
     with precision(settings.dtype):
         function, columns = trace_on_table("moment", moments, start, table)
     rows = observations(table, _exclusions(columns, table), missing, hac=bool(settings.hac_lags))
-    columns = {name: values[rows.used] for name, values in columns.items()}
+    terms = {name: Columns((name,), values[:, None], (frozenset([name]),)) for name, values in columns.items()}
+    obs = {name: Input(term, np.flatnonzero(rows.used), single=True) for name, term in terms.items()}
     matrix = None if weight is None else _check_weight(weight)
-    model = on_device(settings.dtype, MomentFunction, function, columns, start, weight=matrix)
+    stage = Stage(settings.dtype, MomentFunction, function, obs, start, weight=matrix)
+    model = stage.value
     finite_values, finite_slopes = to_host(settings.dtype, _finite_at_start, model)
     check_order(finite_slopes.size, len(names))
     _check_start(finite_values, finite_slopes, show_values(names, model.start), rows)
@@ -65,7 +63,7 @@ def gmm(
     subject = getattr(moments, "__name__", "moments").replace("<lambda>", "moments")
     unravel = partial(MomentFunction.unravel, model)  # equinox's bound methods do not pickle by name
     about = Description("GMM", subject, names, rows, finite_slopes.size, conventions, unravel=unravel)
-    return Result(fit_model(model, about, settings))
+    return Result(fit_checked(Specification.of(stage, about, settings)))
 
 
 def _exclusions(columns: Mapping[Any, np.ndarray], table: Table) -> Iterator[Exclusion]:

@@ -1,6 +1,5 @@
 """The labelled results of panels that remove a unit's effect and instrument what is left."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,13 +11,17 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core import Fit, check_choice, unclustered, warn
-from jaxgmm.frames.data._panel_index import PanelIndex
-from jaxgmm.frames.fitting._options import check_count
-from jaxgmm.frames.results._linear import LinearResult
-from jaxgmm.frames.results._prediction import NewPanelRows, mean_by_unit
-from jaxgmm.frames.results._report import TestResult, labelled
-from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.results._summary_tests import run_specification_test
+from jaxgmm.frames.data import PanelIndex
+from jaxgmm.frames.fitting import check_switches, read_count
+from jaxgmm.frames.results import (
+    LinearResult,
+    NewPanelRows,
+    Result,
+    TestResult,
+    labelled,
+    mean_by_unit,
+    run_specification_test,
+)
 from jaxgmm.inference import SmallSample, Test, difference_in_hansen, rescaled, serial_test
 from jaxgmm.models import DynamicPanel
 from jaxgmm.models.linear import base_panel
@@ -47,11 +50,10 @@ class PanelResult(Result):
 
         Valid lagged instruments imply a rejection at order 1 and none at order 2.
         """
-        check_count("order", order, 1)
-        law, settings = self._fitted.law, self._fitted.settings
+        read_count("order", order, 1)
+        law = self._fitted.law
         small = np.asarray(law.factor if isinstance(law, SmallSample) else 1.0)
-        kind = "large_g" if law is None or settings.inference == "large_g" else "fixed_g"
-        arguments = np.asarray(order), kind, self._cluster_factor, small
+        arguments = np.asarray(order), self._fitted.inference, self._cluster_factor, small
         test = run_specification_test(self._fitted, serial_test, *arguments, efficient=False)
         complete = np.asarray(self._panel.complete)
         differenced = complete[:, 1:] & complete[:, :-1]
@@ -82,7 +84,7 @@ class PanelResult(Result):
 
     def _on_rows(self, equation: str, combine: Callable[[Any, Any], np.ndarray], name: str) -> pd.Series:
         check_choice("equation", equation, ("level", "diff"))
-        outcome, residuals, exists = self._run(_outcome_and_residuals, self._fit, equation == "level")
+        outcome, residuals, exists = self._fitted.run(_outcome_and_residuals, self._fit, equation == "level")
         stored_late = equation == "diff" and self._panel.transform == "fod"
         rows = np.roll(self._cells, int(stored_late), axis=1)[exists]
         return pd.Series(np.array(combine(outcome, residuals)[exists], float), self._index.labels(rows), name=name)
@@ -99,12 +101,12 @@ class PanelResult(Result):
     @property
     def _cluster_factor(self) -> np.ndarray:
         """With small_sample and named clusters, xtabond2 multiplies Ω itself by G / (G − 1)."""
-        scaled = self._fitted.settings.small_sample and self._fitted.cluster_labels is not None
+        scaled = self._fitted.settings.small_sample and self._fitted.groups.labels is not None
         return np.asarray(self.n_clusters / (self.n_clusters - 1) if scaled else 1.0)
 
     def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
         result = super()._overidentification(test, *args)
-        return result if self._cluster_factor == 1 else self._run(rescaled, result, self._cluster_factor)
+        return result if self._cluster_factor == 1 else self._fitted.run(rescaled, result, self._cluster_factor)
 
     @cached_property
     def _group_tests(self) -> Test:
@@ -115,11 +117,7 @@ class PanelResult(Result):
 
     def _counts(self) -> dict[str, int]:
         counts = super()._counts()
-        return {
-            "Observations": self.nobs,
-            "Units": self.n_units,
-            "Instruments": counts.pop("Moments"),
-        } | counts
+        return {"Observations": self.nobs, "Units": self.n_units, "Instruments": counts.pop("Moments")} | counts
 
     def _specification_tests(self) -> list[TestResult]:
         return [self.serial_correlation(1), self.serial_correlation(2), *super()._specification_tests()]
@@ -149,23 +147,7 @@ class DynamicPanelResult(PanelResult, LinearResult):
         Lags are read from `data`, so this looks one period ahead. `unit_effects` adds each unit's mean residual,
         without which a model that has no intercept is right only up to a constant.
         """
-        check_choice("unit_effects", unit_effects, (False, True))
-        rows = NewPanelRows.read_panel(self._origin, self._index, data)
+        check_switches(unit_effects=unit_effects)
+        rows = NewPanelRows.of_panel(self._origin, self._index, data)
         values = rows.with_time_effects(self.params, self._periods)
         return rows.labelled(values + rows.unit_effects(mean_by_unit(self.residuals())) if unit_effects else values)
-
-
-class AhnSchmidtResult(DynamicPanelResult):
-    """A dynamic panel with quadratic moments, to which the tests for linear ones do not apply."""
-
-    @cached_property
-    def sargan(self) -> TestResult:
-        return _needs_linear_moments("Sargan")
-
-    @cached_property
-    def underidentification(self) -> TestResult:
-        return _needs_linear_moments("Under-identification (Kleibergen-Paap)")
-
-
-def _needs_linear_moments(name: str) -> TestResult:
-    return TestResult(name, math.nan, math.nan, None, "chi2", "the Ahn-Schmidt moments are not linear")

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from jaxgmm.core import check_choice
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.fitting._options import check_count
-from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.models.linear import Block, Equation, GMMBlock, IVBlock, check_lags, sargan_lags
+from jaxgmm.frames.data import Columns
+from jaxgmm.frames.fitting import as_list, check_switches, read_count
+from jaxgmm.frames.formulas import Evaluator
+from jaxgmm.models.linear import Block, Equation, GMMBlock, IVBlock, check_lags
 
 
 def _check_names(style: str, names: Sequence[object]) -> None:
@@ -39,15 +39,11 @@ class GMMStyle:
     equation: Equation
 
     def __init__(
-        self,
-        *names: str,
-        lags: tuple[int, int | None] = (2, None),
-        collapse: bool = False,
-        equation: Equation = "both",
+        self, *names: str, lags: tuple[int, int | None] = (2, None), collapse: bool = False, equation: Equation = "both"
     ):
         _check_names("GMMStyle", names)
         check_lags(lags)
-        check_choice("collapse", collapse, (False, True))
+        check_switches(collapse=collapse)
         check_choice("equation", equation, get_args(Equation))
         vars(self).update(names=names, lags=tuple(lags), collapse=bool(collapse), equation=equation)
 
@@ -78,7 +74,7 @@ class Group(NamedTuple):
     style: GMMStyle | IVStyle
     columns: Columns
 
-    def block(self, values: np.ndarray) -> Block:
+    def block(self, values: Any) -> Block:
         style = self.style
         if isinstance(style, GMMStyle):
             return GMMBlock(values, style.lags, style.collapse, style.equation)
@@ -89,62 +85,69 @@ class Group(NamedTuple):
         style, details = self.style, []
         if isinstance(style, GMMStyle):
             first, last = style.lags
-            details = [
-                f"lags {first}{'+' if last is None else f' to {last}'}",
-                *["collapsed"] * style.collapse,
-            ]
+            details = [f"lags {first}{'+' if last is None else f' to {last}'}", *["collapsed"] * style.collapse]
         details += [f"{style.equation} only"] * (style.equation != "both")
         kind = "gmm" if isinstance(style, GMMStyle) else "iv"
         return f"{kind}({'; '.join([', '.join(style.names), *details])})"
 
 
-def declared_groups(styles: Sequence[GMMStyle | IVStyle], evaluator: Evaluator) -> list[Group]:
-    listed: list[Any] = [styles] if isinstance(styles, GMMStyle | IVStyle | str) else list(styles)
-    for style in listed:
-        if not isinstance(style, GMMStyle | IVStyle):
-            raise TypeError(f"instruments must be a list of GMMStyle and IVStyle, but holds {style!r}.")
-    return [Group(style, evaluator.variables(style.names)) for style in listed]
+def named_first_lags(endogenous: str | Sequence[str], predetermined: str | Sequence[str]) -> dict[str, int]:
+    late, early = as_list(endogenous or None), as_list(predetermined or None)
+    if both := set(late) & set(early):
+        raise ValueError(f"{both.pop()!r} is named as both endogenous and predetermined. Choose one.")
+    return dict.fromkeys(late, 2) | dict.fromkeys(early, 1)
 
 
-def default_groups(
-    outcome: Columns,
-    regressors: Columns,
-    evaluator: Evaluator,
-    first_lags: dict[str, int],
-    max_lags: int | None,
-    collapse: bool,
-) -> list[Group]:
-    """Instrument the outcome's lags and the named variables GMM-style, and every other regressor by itself.
+class InstrumentChoice(NamedTuple):
+    styles: Sequence[GMMStyle | IVStyle] | None
+    first_lags: dict[str, int]
+    """Each named variable's first valid lag."""
+    max_lags: int | None
+    collapse: bool
 
-    `first_lags` maps each named variable to its first valid lag. A regressor counts as built from a variable if
-    it uses every column that the variable does.
-    """
-    if max_lags is not None:
-        check_count("max_lags", max_lags, 1)
-    groups, exogenous = [], np.ones(len(regressors.names), bool)
-    named = [(name, lag, evaluator.variables([name])) for name, lag in first_lags.items()]
-    for name, first, columns in [(outcome.names[0], 2, outcome), *named]:
-        built_from = regressors.built_from(columns)
-        if columns is not outcome and not built_from.any():
-            raise ValueError(f"{name!r} is named as endogenous or predetermined, but no regressor uses it.")
-        if built_from.any():
-            lags = (first, None if max_lags is None else first + max_lags - 1)
-            groups.append(Group(GMMStyle(name, lags=lags, collapse=collapse), columns))
-        exogenous &= ~built_from
-    if not groups and (collapse or max_lags is not None):
-        raise ValueError("max_lags and collapse need a lag of the outcome, or endogenous or predetermined regressors.")
-    if exogenous.any():
-        columns = regressors.select(exogenous)
-        groups.append(Group(IVStyle(*columns.names), columns))
-    return groups
+    @staticmethod
+    def read(styles: Any, endogenous: Any, predetermined: Any, max_lags: Any, collapse: bool) -> "InstrumentChoice":
+        if isinstance(max_lags, str):
+            check_choice("max_lags, unless it is a number,", max_lags, ("sargan",))
+            max_lags = 1  # Sargan's rule has to wait for the sample
+        first_lags = named_first_lags(endogenous, predetermined)
+        if styles is not None and (first_lags or max_lags is not None or collapse):
+            raise ValueError(
+                "endogenous, predetermined, max_lags and collapse only build the default instruments. With "
+                "instruments=, put lags and collapse in each GMMStyle."
+            )
+        return InstrumentChoice(styles, first_lags, max_lags, collapse)
 
+    def groups(self, outcome: Columns, regressors: Columns, evaluator: Evaluator) -> list[Group]:
+        if self.styles is None:
+            return self._default(outcome, regressors, evaluator)
+        listed: list[Any] = [self.styles] if isinstance(self.styles, GMMStyle | IVStyle | str) else list(self.styles)
+        for style in listed:
+            if not isinstance(style, GMMStyle | IVStyle):
+                raise TypeError(f"instruments must be a list of GMMStyle and IVStyle, but holds {style!r}.")
+        return [Group(style, evaluator.variables(style.names)) for style in listed]
 
-def limit_by_sargan(groups: Sequence[Group], units: int) -> list[Group]:
-    """Give the GMM-style groups the lags that Sargan's rule allows them together."""
-    depth = sargan_lags(units, sum(len(columns.names) for style, columns in groups if isinstance(style, GMMStyle)))
+    def _default(self, outcome: Columns, regressors: Columns, evaluator: Evaluator) -> list[Group]:
+        """Instrument the outcome's lags and the named variables GMM-style, and every other regressor by itself.
 
-    def limited(style: GMMStyle) -> GMMStyle:
-        lags = style.lags[0], style.lags[0] + depth - 1
-        return GMMStyle(*style.names, lags=lags, collapse=style.collapse, equation=style.equation)
-
-    return [Group(limited(style) if isinstance(style, GMMStyle) else style, columns) for style, columns in groups]
+        A regressor counts as built from a variable if it uses every column that the variable does.
+        """
+        depth = None if self.max_lags is None else read_count("max_lags", self.max_lags, 1)
+        groups, exogenous = [], np.ones(len(regressors.names), bool)
+        named = [(name, lag, evaluator.variables([name])) for name, lag in self.first_lags.items()]
+        for name, first, columns in [(outcome.names[0], 2, outcome), *named]:
+            built_from = regressors.built_from(columns)
+            if columns is not outcome and not built_from.any():
+                raise ValueError(f"{name!r} is named as endogenous or predetermined, but no regressor uses it.")
+            if built_from.any():
+                lags = (first, None if depth is None else first + depth - 1)
+                groups.append(Group(GMMStyle(name, lags=lags, collapse=self.collapse), columns))
+            exogenous &= ~built_from
+        if not groups and (self.collapse or depth is not None):
+            raise ValueError(
+                "max_lags and collapse need a lag of the outcome, or endogenous or predetermined regressors."
+            )
+        if exogenous.any():
+            columns = regressors.select(exogenous)
+            groups.append(Group(IVStyle(*columns.names), columns))
+        return groups

@@ -1,1 +1,4 @@
 """Poisson fixed effects."""
+
+from jaxgmm.frames.poisson._call import poisson_fe
+from jaxgmm.frames.poisson._result import PoissonResult

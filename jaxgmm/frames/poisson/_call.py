@@ -2,32 +2,23 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping
+from operator import attrgetter
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 
-from jaxgmm.core import EstimationError, check_choice, warn
-from jaxgmm.frames.data._calendar import TimeStep
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._count_outcome import check_counts
-from jaxgmm.frames.data._panel_index import PanelIndex
-from jaxgmm.frames.data._table import Table
-from jaxgmm.frames.fitting._fit import Description, fit_model
-from jaxgmm.frames.fitting._options import Options, Settings
-from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.frames.formulas._user_functions import Function
-from jaxgmm.frames.poisson._design import Specification, check_size, fit_dispersion, identified_model
-from jaxgmm.frames.poisson._functions import (
-    EffectSpecification,
-    describe_effect_model,
-    read_effect_model,
-    read_mean,
-)
+from jaxgmm.core import EstimationError, Fit
+from jaxgmm.frames.data import Columns, TimeStep, check_counts, noted
+from jaxgmm.frames.fitting import Description, Options, Settings, Specification, Stage, check_switches, fit_checked
+from jaxgmm.frames.formulas import Function, read_panel
+from jaxgmm.frames.poisson._design import PoissonDesign, check_size, identified_model
+from jaxgmm.frames.poisson._dispersion import fit_dispersion
+from jaxgmm.frames.poisson._functions import EffectSpecification, describe_effect_model, read_effect_model, read_mean
 from jaxgmm.frames.poisson._result import PoissonResult
 from jaxgmm.frames.poisson._sample import CountSample, Layout, read_exposure, select_counts
-from jaxgmm.frames.results._storage import recorded
-from jaxgmm.models.poisson import AssumingPoisson, Dispersion, EfficientPoissonFE, PoissonFE
-from jaxgmm.runtime import on_device
+from jaxgmm.frames.results import recorded
+from jaxgmm.models.poisson import AssumingPoisson, Dispersion, EfficientPoissonFE
 
 
 @recorded
@@ -70,16 +61,14 @@ def poisson_fe(
         **options: covariance, cluster, inference, center, small_sample, optimizer, tolerance, max_iterations and
             dtype; see docs/estimation.md. covariance="homoskedastic" assumes independent Poisson counts.
     """
-    for name, value in (("time_effects", time_effects), ("efficient", efficient), ("clip", clip)):
-        check_choice(name, value, (False, True))
+    check_switches(time_effects=time_effects, efficient=efficient, clip=clip)
     if not efficient and (effect_mean is not None or effect_variance is not None or not clip):
         raise ValueError("effect_mean, effect_variance and clip apply only with efficient=True.")
     if mean is None and start is not None:
         raise ValueError("start applies to a mean function of your own. The exponential mean needs none.")
-    settings, table = _read_settings(options, efficient), Table.of(data)
-    index = PanelIndex.read(table, unit, time, time_step)
-    evaluator = Evaluator(table, index.lag)
-    outcome, terms = evaluator.equation(formula)
+    settings = _read_settings(options, efficient)
+    evaluator, index, outcome, terms = read_panel(formula, data, unit, time, time_step)
+    table = evaluator.table
     check_counts(outcome, table)
     terms = terms.without_intercept()
     function = None if mean is None else read_mean(mean, start, terms, table)
@@ -91,68 +80,63 @@ def poisson_fe(
     sample = select_counts(table, index, outcome.values[:, 0], unusable, time_effects)
     layout = Layout.of(index, sample.rows.used)
     periods = {int(period): index.period_name(period) for period in sample.periods} if time_effects else {}
-    specification = Specification(table, index, outcome, regressors, scale, function, dict(list(periods.items())[1:]))
-    model, specification, dropped = identified_model(specification, layout)
-    about = _describe(specification, sample, periods, [*sample.notes, *dropped, *_feedback(outcome, terms)])
+    design = PoissonDesign(table, index, outcome, regressors, scale, function, dict(list(periods.items())[1:]))
+    model, design, dropped = identified_model(design, layout)
+    about = _describe(design, sample, periods, [*sample.notes, *dropped, *_feedback(outcome, terms)])
 
-    final, dispersion = model, None
+    final, plain, dispersion = model, None, None
     if efficient:
         check_size(layout.cells.size, len(about.names))
         everyone = Layout.of(index, sample.complete)
         given = {"effect_mean": effect_mean, "effect_variance": effect_variance}
-        first, second = (read_effect_model(role, given[role], terms, evaluator, everyone) for role in given)
-        params = _preliminary(model, about, settings)
-        dispersion = fit_dispersion(specification, model, params, everyone, layout.units, (first, second), clip)
-        final = on_device("float64", EfficientPoissonFE, model, params, dispersion)
+        effect_models = [read_effect_model(role, given[role], terms, evaluator, everyone) for role in given]
+        plain, params = _preliminary(model, about, settings)
+        found = fit_dispersion(design, model, params, everyone, layout.units, effect_models, clip)
+        final, dispersion = Stage("float64", EfficientPoissonFE, model, params, found), jax.device_get(found.value)
         about = _describe_efficient(about, dispersion, given, clip)
     elif settings.covariance == "homoskedastic":
-        final = AssumingPoisson(inner=model, start=_preliminary(model, about, settings), sizes=model.sizes)
-    fitted = fit_model(final, about, settings)
-    return PoissonResult(fitted, specification, layout, model.panel, sample.zero_units, dispersion)
+        plain, params = _preliminary(model, about, settings)
+        final = model.then(AssumingPoisson, params, model.then(attrgetter("sizes")))
+    fitted = fit_checked(Specification.of(final, about, settings, plain))
+    return PoissonResult(fitted, design, layout, model.value.panel, sample.zero_units, dispersion)
 
 
 def _read_settings(options: Mapping[str, Any], efficient: bool) -> Settings:
     for name in options.keys() & {"estimator", "max_rounds"}:
         raise ValueError(f"{name} does not apply: the model is exactly identified, so every GMM estimator is the same.")
-    settings = Settings.read({**options, "estimator": "one_step"}, linear=False)
-    if settings.hac_lags is not None:
-        raise ValueError("hac_lags does not apply to a panel: clustering by unit allows any serial correlation.")
+    settings = Settings.read({**options, "estimator": "one_step"}, linear=False, panel=True)
     if efficient and settings.covariance == "homoskedastic":
         raise ValueError("covariance='homoskedastic' assumes Poisson counts, which efficient=True does not. Drop one.")
     return settings
 
 
-def _preliminary(model: PoissonFE, about: Description, settings: Settings) -> Any:
-    """Return the plain estimate, on which the final model rests."""
+def _preliminary(model: Stage, about: Description, settings: Settings) -> tuple[Stage[Fit], Stage]:
+    """Return the plain fit, and its estimate, on which the final model rests."""
     plain = {"cluster": None, "inference": "large_g", "center": False, "covariance": "corrected"}
-    fitted = fit_model(model, about, dataclasses.replace(settings, **plain))
+    fitted = fit_checked(Specification.of(model, about, dataclasses.replace(settings, **plain)))
     if not fitted.converged:
         raise EstimationError("The preliminary Poisson fit did not converge. Raise max_iterations, or start elsewhere.")
-    return np.asarray(fitted.fit.final.params, float)
+    return fitted.specification.estimation, fitted.specification.estimation.then(attrgetter("final.params"))
 
 
 def _feedback(outcome: Columns, terms: Columns) -> list[str]:
     """Warn about regressors that are built from the outcome."""
     if not (built := terms.select(terms.built_from(outcome)).names):
         return []
-    note = (
+    return noted(
         f"{', '.join(built)} is built from the outcome, so it is not strictly exogenous and the estimates are biased "
         "in a short panel. Use count_panel, which allows feedback."
     )
-    warn(note)
-    return [note]
 
 
-def _describe(
-    specification: Specification, sample: CountSample, periods: dict[int, str], notes: list[str]
-) -> Description:
-    form = "exponential" if specification.mean is None else "the user's function"
-    exposure = "" if specification.exposure is None else f", times the exposure {specification.exposure.names[0]}"
-    conventions = {"Mean": f"{form}{exposure}, times an effect for each unit", "Time step": specification.index.step}
+def _describe(design: PoissonDesign, sample: CountSample, periods: dict[int, str], notes: list[str]) -> Description:
+    form = "exponential" if design.mean is None else "the user's function"
+    exposure = "" if design.exposure is None else f", times the exposure {design.exposure.names[0]}"
+    conventions = {"Mean": f"{form}{exposure}, times an effect for each unit", "Time step": design.index.step}
     if periods:
-        omitted = (name for period, name in periods.items() if period not in specification.effects)
+        omitted = (name for period, name in periods.items() if period not in design.effects)
         conventions["Time effects"] = f"in logs; omitted: {', '.join(omitted)}"
-    outcome, names, units = specification.outcome.names[0], specification.names, int(sample.rows.owner.max()) + 1
+    outcome, names, units = design.outcome.names[0], design.names, int(sample.rows.owner.max()) + 1
     return Description("Poisson fixed effects", outcome, names, sample.rows, len(names), conventions, notes, units)
 
 
@@ -169,9 +153,8 @@ def _describe_efficient(
     }
     notes = list(about.notes)
     if abs(gamma) > theta / 2:
-        notes.append(
+        notes += noted(
             "The estimated dispersion need not give the counts a positive definite variance, which can make the "
             "estimates much noisier than those of Poisson fixed effects. Use clip=True."
         )
-        warn(notes[-1])
     return dataclasses.replace(about, method=f"Efficient {about.method}", conventions=conventions, notes=notes)

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._table import Table
-from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.frames.formulas._user_functions import Function, parameter_names, read_start, trace_on_table
+from jaxgmm.frames.data import Columns, Table
+from jaxgmm.frames.fitting import Input
+from jaxgmm.frames.formulas import Evaluator, Function, parameter_names, read_start, trace_on_table
 from jaxgmm.frames.poisson._sample import Layout
 from jaxgmm.models.poisson import EffectModel
 from jaxgmm.runtime import precision
@@ -41,7 +40,9 @@ class UserFunction(NamedTuple):
         start = read_start(start)
         with precision("float64"):
             traced, read = trace_on_table(role, function, start, with_terms(table, terms))
-        columns = Columns(tuple(read), np.column_stack(list(read.values())).astype(float), (frozenset(),) * len(read))
+        built_from = dict(zip(terms.names, terms.variables, strict=True))
+        variables = tuple(built_from.get(name, frozenset([name])) for name in read)
+        columns = Columns(tuple(read), np.column_stack(list(read.values())).astype(float), variables)
         return UserFunction(_ByName(traced, columns.names), start, parameter_names(start), columns)
 
 
@@ -60,7 +61,7 @@ def read_mean(function: Function, start: Any, terms: Columns, table: Table) -> U
 def read_effect_model(
     role: str, specification: EffectSpecification, terms: Columns, evaluator: Evaluator, layout: Layout
 ) -> EffectModel | None:
-    """Average within units whatever the model of the effect reads."""
+    """Return the model with what it reads in every cell, still to be averaged within units."""
     if specification is None:
         return None
     if isinstance(specification, str):
@@ -77,10 +78,7 @@ def read_effect_model(
         name, column = columns.names[finite.argmin()], columns.values[:, finite.argmin()]
         row = evaluator.table.row(layout.marks(present, len(column)) & ~np.isfinite(column))
         raise ValueError(f"{role} reads {name}, which is missing or infinite in {row}. Fill it in, or drop the row.")
-    owner = np.arange(len(present)) if layout.packing.owner is None else np.asarray(layout.packing.owner)
-    lengths = np.bincount(owner, present.sum(axis=1)).astype(int)
-    firsts = np.cumsum(lengths) - lengths
-    return EffectModel(np.add.reduceat(values, firsts) / lengths[:, None], function, start)
+    return EffectModel(Input(columns, layout.cells), function, start)  # pyright: ignore[reportArgumentType]
 
 
 def describe_effect_model(specification: EffectSpecification) -> str:

@@ -11,15 +11,12 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core import efficient_fit
-from jaxgmm.frames.data._panel_index import PanelIndex
-from jaxgmm.frames.formulas._hypothesis import Hypothesis
-from jaxgmm.frames.poisson._design import Specification
+from jaxgmm.frames.data import PanelIndex
+from jaxgmm.frames.formulas import Hypothesis
+from jaxgmm.frames.poisson._design import PoissonDesign
 from jaxgmm.frames.poisson._functions import with_terms
 from jaxgmm.frames.poisson._sample import Layout
-from jaxgmm.frames.results._prediction import NewPanelRows
-from jaxgmm.frames.results._report import TestResult
-from jaxgmm.frames.results._restrictions import restriction_test
-from jaxgmm.frames.results._result import Result
+from jaxgmm.frames.results import NewPanelRows, Result, TestResult, restriction_test
 from jaxgmm.models.poisson import Dispersion, Mean, Packing, PoissonPanel
 from jaxgmm.runtime import on_device
 
@@ -44,7 +41,7 @@ def _log_means(
 class PoissonResult(Result):
     """A fitted count panel with multiplicative unit effects."""
 
-    _specification: Specification
+    _design: PoissonDesign
     _layout: Layout
     _panel: PoissonPanel
     _zero_units: pd.Index
@@ -57,21 +54,21 @@ class PoissonResult(Result):
 
     def fitted_values(self) -> pd.Series:
         """Return ĉ μ̂ for the rows used, labelled by unit and time. It adds up to each unit's total."""
-        return self._on_rows(self._run(PoissonPanel.fitted, self._panel, self._theta), "fitted")
+        return self._on_rows(self._fitted.run(PoissonPanel.fitted, self._panel, self._theta), "fitted")
 
     def residuals(self) -> pd.Series:
         """Return y − ĉ μ̂, labelled like `fitted_values`."""
-        return self._on_rows(self._run(PoissonPanel.residuals, self._panel, self._theta), "residual")
+        return self._on_rows(self._fitted.run(PoissonPanel.residuals, self._panel, self._theta), "residual")
 
     def predict(self, data: Any = None) -> pd.Series:
         """Return ĉ μ̂ for each row of `data`, by default the fit's own. Units that were always zero get zero."""
-        rows, model = NewPanelRows.read_panel(self._origin, self._index, data), self._specification
+        rows, model = NewPanelRows.of_panel(self._origin, self._index, data), self._design
         if model.mean is None:
             x = rows.regressors(model.regressors.names)
         else:
             table = with_terms(rows.evaluator.table, rows.terms)
             x = np.column_stack([table.numbers(name) for name in model.regressors.names]).astype(float)
-        logs = self._run(_log_means, self._theta, x, rows.period.clip(0), tuple(model.effects), self._panel.mean)
+        logs = self._fitted.run(_log_means, self._theta, x, rows.period.clip(0), tuple(model.effects), self._panel.mean)
         effects = pd.concat([self.log_effects(), pd.Series(-np.inf, self._zero_units)])
         values = np.exp(np.where(np.isnan(x).any(axis=1), np.nan, logs) + rows.unit_effects(effects))
         if model.effects:
@@ -82,7 +79,7 @@ class PoissonResult(Result):
 
     def log_effects(self) -> pd.Series:
         """Return log ĉ = log(Σ y / Σ μ̂) for each unit used. In a short panel these are noisy."""
-        logs = np.log(self._panel.totals) - self._run(_log_mean_totals, self._panel, self._theta)
+        logs = np.log(self._panel.totals) - self._fitted.run(_log_mean_totals, self._panel, self._theta)
         return self._on_units(logs).rename("log_effect")
 
     def dispersion(self) -> pd.DataFrame:
@@ -113,7 +110,7 @@ class PoissonResult(Result):
 
     @property
     def _index(self) -> PanelIndex:
-        return self._specification.index
+        return self._design.index
 
     @property
     def _theta(self) -> Array:
@@ -127,8 +124,8 @@ class PoissonResult(Result):
         return pd.Series(np.full(self.n_units, values, float), self._index.units[self._layout.units])
 
     def _counts(self) -> dict[str, int]:
-        clusters = {} if self._fitted.cluster_labels is None else {"Clusters": self.n_clusters}
-        return {"Observations": self.nobs, "Units": self.n_units, **clusters, "Always zero": len(self._zero_units)}
+        counts = {name: count for name, count in super()._counts().items() if name != "Moments"}
+        return counts | {"Always zero": len(self._zero_units)}
 
     def _specification_tests(self) -> list[TestResult]:
         return []

@@ -8,11 +8,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxgmm.core import EstimationError, warn
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._panel_index import PanelIndex
-from jaxgmm.frames.data._rows import Exclusion, Rows, first_reason, tally
-from jaxgmm.frames.data._table import Table, show
-from jaxgmm.frames.formulas._evaluator import Evaluator
+from jaxgmm.frames.data import Columns, Exclusion, PanelIndex, Rows, Table, first_few, first_reason, show, tally
+from jaxgmm.frames.formulas import Evaluator
 from jaxgmm.models.poisson import Packing
 
 _WASTE = 2  # the most cells for each observation in a plain rectangle
@@ -65,10 +62,8 @@ def select_counts(
             break
         exclusions.append(("every count in the period is zero", silent))
         used &= ~silent
-        names = [index.period_name(period) for period in np.unique(index.period[silent])]
-        warn(
-            f"Every count is zero in {_some(names)}, so the time effect is −∞. These {silent.sum():,} rows are dropped."
-        )
+        names = first_few([index.period_name(period) for period in np.unique(index.period[silent])])
+        warn(f"Every count is zero in {names}, so the time effect is −∞. These {silent.sum():,} rows are dropped.")
 
     reasons = first_reason(exclusions, len(table))
     if not used.any():
@@ -77,17 +72,13 @@ def select_counts(
         )
     notes = [
         f"{lost.sum():,} of {n_units:,} units {why}, say nothing about the parameters and are dropped "
-        f"({index.units.name} = {_some([show(label) for label in index.units[lost][:6]])})."
+        f"({index.units.name} = {first_few([show(label) for label in index.units[lost][:6]])})."
         for lost, why in ((is_zero, "are always zero"), (~units & ~is_zero, "have fewer than two usable rows"))
         if lost.any()
     ]
     rows = Rows(table, reasons, np.where(used, (np.cumsum(units) - 1)[index.unit], -1))
     complete &= active[index.period] | (not time_effects)
     return CountSample(rows, complete, index.units[is_zero], np.flatnonzero(active), notes)  # pyright: ignore
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + ", ..." * (len(names) > 5)
 
 
 class Layout(NamedTuple):
@@ -117,12 +108,6 @@ class Layout(NamedTuple):
         packed.ravel()[np.arange(count) + np.repeat(shift, lengths)] = cells[present]
         owner = np.repeat(np.arange(len(lengths)), heights) if is_folded else None
         return Layout(packed, units, Packing(index.period[packed], owner, len(lengths)))  # pyright: ignore
-
-    def fill(self, values: Float[np.ndarray, "n ..."]) -> Float[np.ndarray, "B W ..."]:
-        """Lay values out in the cells, with NaN in the empty ones."""
-        grid = values[self.cells]
-        grid[self.cells < 0] = np.nan
-        return grid
 
     def marks(self, where: Bool[np.ndarray, "B W"], length: int) -> Bool[np.ndarray, " n"]:
         """Mark the rows of the data that lie in these cells."""

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.linalg import eigh
 
-from jaxgmm.frames.formulas._collinearity import independent
+from jaxgmm.frames.formulas import independent
 from jaxgmm.models.poisson import PoissonPanel
 from jaxgmm.runtime import to_host
 

@@ -2,7 +2,6 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,19 +15,19 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxgmm import inference
 from jaxgmm.batch import Summary
 from jaxgmm.core import EstimationError, Fit, Status, efficient_fit, warn
-from jaxgmm.frames.fitting._diagnosis import CAUSES
-from jaxgmm.frames.fitting._fit import Fitted
-from jaxgmm.frames.fitting._options import check_count, check_level
-from jaxgmm.frames.formulas._hypothesis import Hypothesis
+from jaxgmm.frames.fitting import CAUSES, Fitted, check_level, read_count
+from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._estimates import Estimates
 from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames.results._resampling import Resampling
 from jaxgmm.frames.results._restrictions import TESTS, read_restrictions, run_test
 from jaxgmm.inference import FixedG, Inference, Reference, Restriction, as_function, reference, t_tests, wald_test
-from jaxgmm.runtime import on_device, to_host
+from jaxgmm.runtime import on_device
 
 
 class _Draw(NamedTuple):
+    """Checkpoints hold these fields' names, and that of `_record`."""
+
     params: Float[Array, " d"]
     cov: Float[Array, "d d"]
     law: Reference
@@ -70,11 +69,9 @@ def _variance_factor(law: Reference) -> ArrayLike:
 def run_bootstrap(
     fitted: Fitted, draws: int, seed: int, checkpoint: str | os.PathLike[str] | None
 ) -> "BootstrapResult":
-    check_count("draws", draws, 1)
-    law = "large_g" if fitted.law is None or fitted.settings.inference == "large_g" else "fixed_g"
-    resampling = Resampling(int(draws), seed, fitted.settings.dtype)
+    law, resampling = fitted.inference, Resampling(read_count("draws", draws, 1), seed, fitted.settings.dtype)
     stacked = resampling.run(fitted.fit, _record, law, checkpoint=checkpoint)
-    result = BootstrapResult(fitted, resampling, law, to_host(resampling.dtype, _record, fitted.fit, 0, law), stacked)
+    result = BootstrapResult(fitted, resampling, fitted.run(_record, fitted.fit, 0, law), stacked)
     if result.n_failed == draws:
         raise EstimationError(result._failure_note)
     if result.n_failed:
@@ -91,7 +88,6 @@ class BootstrapResult(Estimates):
 
     _fitted: Fitted
     _resampling: Resampling
-    _law: Inference
     _sample: _Draw
     _stacked: _Draw
 
@@ -108,7 +104,7 @@ class BootstrapResult(Estimates):
     @property
     def draws(self) -> pd.DataFrame:
         """The estimates, a row a draw; NaN where it failed."""
-        return pd.DataFrame(np.array(self._stacked.params, float), columns=list(self._fitted.about.names))
+        return pd.DataFrame(np.array(self._stacked.params, float), columns=self._names)
 
     @property
     def params(self) -> pd.Series:
@@ -128,7 +124,7 @@ class BootstrapResult(Estimates):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided bootstrap p-values for each parameter being zero."""
-        test = self._run(inference.bootstrap_test, abs(self._sample.t), abs(self._stacked.t))
+        test = self._fitted.run(inference.bootstrap_test, abs(self._sample.t), abs(self._stacked.t))
         return self._series(test.pval, "pvalue")
 
     @property
@@ -142,7 +138,7 @@ class BootstrapResult(Estimates):
         ordered = np.sort(np.abs(np.asarray(self._stacked.t)[np.asarray(self._stacked.status) == 0]), axis=0)
         rank = int(np.ceil(level * (len(ordered) + 1) - 1e-9))
         critical = ordered[rank - 1] if rank <= len(ordered) else np.inf  # too few draws ever to reject
-        margin = critical * np.sqrt(np.diag(self._sample.cov) * self._run(_variance_factor, self._sample.law))
+        margin = critical * np.sqrt(np.diag(self._sample.cov) * self._fitted.run(_variance_factor, self._sample.law))
         return tidy_frame(self.params.index, self.params, self.std_errors, self.tstats, self.pvalues, margin)
 
     @cached_property
@@ -154,13 +150,16 @@ class BootstrapResult(Estimates):
             return self._compare(name, np.asarray(np.nan), draws, "the model is exactly identified")
         if not fit.efficient:  # J has draws of its own, recentred at the two-step estimate
             second = on_device(self._resampling.dtype, efficient_fit, fit)
-            stat, draws = self._run(_j, second, 0, self._law), self._resampling.run(second, _j, self._law)
+            stat, draws = (
+                self._fitted.run(_j, second, 0, self._fitted.inference),
+                self._resampling.run(second, _j, self._fitted.inference),
+            )
         return self._compare(name, stat, draws, "the two-step weight is singular")
 
     def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.wald`, with a bootstrap p-value."""
         stat, restriction = self._observed("Wald", hypothesis, value)
-        return self._compare("Wald", stat, self._run(_wald, self._sample.params, self._stacked, restriction))
+        return self._compare("Wald", stat, self._fitted.run(_wald, self._sample.params, self._stacked, restriction))
 
     def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.lm`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
@@ -187,7 +186,7 @@ class BootstrapResult(Estimates):
         return f"Bootstrap of {self._fitted.about.method}"
 
     def _counts(self) -> dict[str, int]:
-        sample = {"Observations": self._fitted.about.nobs, "Clusters": self._fitted.n_clusters}
+        sample = {"Observations": self._fitted.about.nobs, "Clusters": self._fitted.groups.count}
         return sample | {"Draws": self.n_draws, "Failed": self.n_failed}
 
     def _specification_tests(self) -> list[TestResult]:
@@ -201,7 +200,7 @@ class BootstrapResult(Estimates):
         if not counts.keys() & {Status.SINGULAR_WEIGHT, Status.SINGULAR_FIRST_WEIGHT}:
             return note
         return (
-            f"{note} A draw holds only about {0.63 * self._fitted.n_clusters:.0f} distinct clusters for "
+            f"{note} A draw holds only about {0.63 * self._fitted.groups.count:.0f} distinct clusters for "
             f"{self._fitted.about.n_moments} moments, and may miss the few on which a moment rests. Use fewer "
             "moments, or fixed-G inference."
         )
@@ -212,15 +211,11 @@ class BootstrapResult(Estimates):
 
     def _restricted(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
         stat, matrix = self._observed(name, hypothesis, value)
-        return self._compare(name, stat, self._resampling.run(self._fitted.fit, _restricted, name, matrix, self._law))
+        return self._compare(
+            name, stat, self._resampling.run(self._fitted.fit, _restricted, name, matrix, self._fitted.inference)
+        )
 
     def _compare(self, name: str, stat: Any, draws: Any, why: str = "every draw failed") -> TestResult:
-        test = self._run(inference.bootstrap_test, stat, draws)
+        test = self._fitted.run(inference.bootstrap_test, stat, draws)
         failed = self.n_draws - int(test.df[0])
         return labelled(name, test, why, f"{failed} failed draws left out" if failed else "")
-
-    def _run(self, function: Callable[..., Any], *args: Any) -> Any:
-        return to_host(self._fitted.settings.dtype, function, *args)
-
-    def _series(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(np.array(values, float), index=list(self._fitted.about.names), name=name)

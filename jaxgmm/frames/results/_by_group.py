@@ -8,29 +8,26 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm import inference
 from jaxgmm.core import EstimationError, Status
-from jaxgmm.frames.data._table import show
-from jaxgmm.frames.fitting import read_seed
-from jaxgmm.frames.fitting._diagnosis import CAUSES
-from jaxgmm.frames.fitting._fit import Fitted
-from jaxgmm.frames.fitting._options import check_count
+from jaxgmm.frames.data import show
+from jaxgmm.frames.fitting import CAUSES, Fitted, read_count, read_seed
 from jaxgmm.inference import GroupEstimates, Test
-from jaxgmm.runtime import seeded_key, to_host
+from jaxgmm.runtime import seeded_key
 
 
 def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
-    cluster, rows, labels = fitted.settings.cluster, fitted.about.rows, fitted.cluster_labels
+    cluster, rows, labels = fitted.settings.cluster, fitted.about.rows, fitted.groups.labels
     index = None
     if groups is not None and groups != cluster:
         index, labels = rows.groups(groups)
         if cluster is not None:
             pairs = np.unique(np.column_stack([rows.groups(cluster)[0], index]), axis=0)
-            if len(pairs) > fitted.n_clusters:
+            if len(pairs) > fitted.groups.count:
                 raise ValueError(f"Each cluster in {cluster!r} must lie within one group in {groups!r}.")
             index = pairs[:, 1]
     if labels is None or len(labels) < 2:
         raise ValueError("This test needs at least two groups. Name their column as groups=.")
     count = None if index is None else len(labels)
-    estimates = to_host(fitted.settings.dtype, inference.by_group, fitted.fit, index, count, repeats=len(labels))
+    estimates = fitted.run(inference.by_group, fitted.fit, index, count, repeats=len(labels))
     if (failed := np.flatnonzero(estimates.status)).size:
         raise EstimationError(
             f"The model cannot be estimated in {failed.size} of {len(labels)} groups on their own. In "
@@ -42,15 +39,15 @@ def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
 
 def ibragimov_muller(fitted: Fitted, groups: Hashable, value: ArrayLike) -> pd.DataFrame:
     params = _estimates(fitted, groups).params
-    test = to_host(fitted.settings.dtype, inference.ibragimov_muller, params, np.asarray(value, float))
+    test = fitted.run(inference.ibragimov_muller, params, np.asarray(value, float))
     columns = {"estimate": params.mean(axis=0), "stat": test.stat, "df": int(test.df[0]), "pval": test.pval}
     return pd.DataFrame(columns, index=list(fitted.about.names))
 
 
 def clustering_level(fitted: Fitted, groups: Hashable, draws: int, seed: int) -> pd.DataFrame:
-    check_count("draws", draws, 1)
+    draws = read_count("draws", draws, 1)
     params, std_errors, _ = _estimates(fitted, groups)
-    test = to_host(fitted.settings.dtype, _level_test, params, std_errors, read_seed(seed), int(draws), repeats=draws)
+    test = fitted.run(_level_test, params, std_errors, read_seed(seed), draws, repeats=draws)
     return pd.DataFrame({"stat": test.stat, "pval": test.pval}, index=list(fitted.about.names))
 
 

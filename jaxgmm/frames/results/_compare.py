@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxgmm.frames.fitting._options import check_count
+from jaxgmm.frames.fitting import read_count
 from jaxgmm.frames.results._estimates import Estimates, Several, by_name, choose_terms
 from jaxgmm.frames.results._typesetting import Grid
 
@@ -72,7 +72,7 @@ def compare(
         stars: an estimate gets a star for each of these levels that its p-value is below. None for no stars.
     """
     named, levels = by_name(fits), _read_levels(stars)
-    check_count("digits", digits, 1)
+    read_count("digits", digits, 1)
     labels = dict(terms) if isinstance(terms, Mapping) else {}
     tables = [fit.tidy() for fit in named.values()]
     estimates: list[Row] = []

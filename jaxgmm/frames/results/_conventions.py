@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jaxgmm.frames.data._rows import tally
-from jaxgmm.frames.fitting._fit import Fitted
+from jaxgmm.frames.fitting import Fitted
 from jaxgmm.frames.results._report import degrees, law_name
 from jaxgmm.inference import SmallSample, Test
 
@@ -23,9 +22,8 @@ _COVARIANCES = {
 
 
 def describe(fitted: Fitted, t_tests: Test | None) -> dict[str, str]:
-    settings, rows = fitted.settings, fitted.about.rows
+    settings = fitted.settings
     sandwich = not fitted.fit.efficient and settings.covariance != "doubly_corrected"
-    left_out = "" if rows.used.all() else f"; the others: {tally(rows.reasons)}"
     return {
         "Estimator": _estimator(fitted),
         **fitted.about.conventions,
@@ -33,7 +31,7 @@ def describe(fitted: Fitted, t_tests: Test | None) -> dict[str, str]:
         "Variance": _COVARIANCES["sandwich" if sandwich else settings.covariance],
         "Small sample": _factor(fitted),
         "Inference": _inference(fitted, t_tests),
-        "Rows": f"{rows.used.sum():,} of {len(rows.table):,} used{left_out}",
+        "Rows": fitted.about.rows.account,
         "Precision": settings.dtype,
     }
 
@@ -71,7 +69,7 @@ def _factor(fitted: Fitted) -> str:
 
 
 def _inference(fitted: Fitted, t_tests: Test | None) -> str:
-    kind = "large-G" if fitted.settings.inference == "large_g" else f"fixed-G with G = {fitted.n_clusters}"
+    kind = "large-G" if fitted.settings.inference == "large_g" else f"fixed-G with G = {fitted.groups.count}"
     if t_tests is None:
         return f"{kind}; no reference distribution"
     return f"{kind}; p-values and intervals from the {law_name(t_tests.distribution, degrees(t_tests))} law"

@@ -11,18 +11,14 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core import EstimationError, Fit, WeightedChi2, check_choice
-from jaxgmm.frames.fitting import read_seed
-from jaxgmm.frames.fitting._fit import Fitted
-from jaxgmm.frames.fitting._options import check_count
-from jaxgmm.frames.results._report import TestResult, labelled
+from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_seed
+from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labelled
 from jaxgmm.inference import Distance, WeightedTest, _diagonal, block_limit, kmeans_groups
 from jaxgmm.models.linear import moment_periods
 from jaxgmm.runtime import seeded_key, to_host
 
 Method = Literal["auto", "period", "kmeans"]
 Groups = Method | Sequence[Hashable] | np.ndarray | pd.Series | pd.DataFrame
-
-_EXACTLY_IDENTIFIED = "the model is exactly identified (no overidentifying restrictions)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,8 +36,7 @@ class WeightedTestResult(TestResult):
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """Return the value above which the test rejects at size `alpha`."""
-        if not 0 < alpha < 1:
-            raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+        check_level(float(alpha), "alpha", 0.05)
         if not self.available:
             return math.nan
         return float(to_host("float64", _critical_value, np.array(self.weights), np.asarray(alpha, float)))
@@ -51,9 +46,9 @@ def diagonal_j(
     fitted: Fitted, groups: Groups, kmeans_options: dict[str, Any], draws: int | None, seed: int
 ) -> WeightedTestResult:
     """Run the test. Of `kmeans_options`, those that are None take their defaults."""
-    dtype, draws, key_seed = fitted.settings.dtype, _read_draws(draws), read_seed(seed)
+    draws, key_seed = _read_draws(draws), read_seed(seed)
     given = {name: value for name, value in kmeans_options.items() if value is not None}
-    used = to_host(dtype, _active, fitted.fit)
+    used = fitted.run(_active, fitted.fit)
     method = _method(fitted, groups, used, bool(given)) if isinstance(groups, str) else "given"
     if given and method != "kmeans":
         raise ValueError(f"{', '.join(given)} would have no effect on these groups. Use groups='kmeans'.")
@@ -64,7 +59,7 @@ def diagonal_j(
     codes = np.full(len(used), -1)
     codes[used] = pd.factorize(np.asarray(labels)[used])[0]
 
-    test = to_host(dtype, _diagonal_test, fitted.fit, codes, draws, key_seed, repeats=10 + (draws or 0))
+    test = fitted.run(_diagonal_test, fitted.fit, codes, draws, key_seed, repeats=10 + (draws or 0))
     sizes = np.bincount(codes[used])
     source = {"period": "by period", "kmeans": "by K-means", "given": "given"}[method]
     name = f"Diagonal J ({len(sizes)} group{'s' * (len(sizes) > 1)} {source})"
@@ -73,7 +68,7 @@ def diagonal_j(
 
 def hansen_jagannathan(fitted: Fitted, draws: int | None, seed: int) -> WeightedTestResult:
     draws = _read_draws(draws)
-    test = to_host(fitted.settings.dtype, _distance_test, fitted.fit, draws, read_seed(seed), repeats=10 + (draws or 0))
+    test = fitted.run(_distance_test, fitted.fit, draws, read_seed(seed), repeats=10 + (draws or 0))
     why = "the moments do not vary at the first-step estimate"
     return _result(fitted, "Hansen-Jagannathan", test, why, _large_g_caveat(fitted), np.empty(0, int))
 
@@ -82,10 +77,10 @@ def many_moments_advice(fitted: Fitted, hansen: TestResult) -> list[str]:
     """Doubt a χ² Hansen test of many moments. Fixed-G laws allow for their number; Sargan's test estimates no Ω."""
     settings, about = fitted.settings, fitted.about
     exposed = settings.covariance != "homoskedastic" and (settings.inference == "large_g" or not hansen.available)
-    if not (exposed and about.surplus and about.n_moments > block_limit(fitted.n_clusters)):
+    if not (exposed and about.surplus and about.n_moments > block_limit(fitted.groups.count)):
         return []
     return [
-        f"Hansen's test is unreliable with {about.n_moments:,} moments for {_sample(fitted)}: above about a tenth "
+        f"Hansen's test is unreliable with {about.n_moments:,} moments for {fitted.groups}: above about a tenth "
         "their covariance is too noisy to invert. Use diagonal_j(), which inverts only small blocks of it."
     ]
 
@@ -114,15 +109,13 @@ def _kmeans(
     restarts: int = 10,
 ) -> Int[np.ndarray, " m"]:
     moments = fitted.about.n_moments
-    max_size = block_limit(fitted.n_clusters) if max_size is None else max_size
-    check_count("max_size", max_size, 1)
-    n_groups = math.ceil(moments / max_size) if n_groups is None else n_groups
-    check_count("n_groups", n_groups, 1)
-    check_count("restarts", restarts, 1)
+    max_size = read_count("max_size", block_limit(fitted.groups.count) if max_size is None else max_size, 1)
+    n_groups = read_count("n_groups", math.ceil(moments / max_size) if n_groups is None else n_groups, 1)
+    restarts = read_count("restarts", restarts, 1)
     if n_groups > moments:
         raise ValueError(f"n_groups cannot exceed the {moments} moments in use, but is {n_groups}.")
-    options = {"n_groups": int(n_groups), "max_size": int(max_size), "distance": distance, "restarts": int(restarts)}
-    return to_host(fitted.settings.dtype, _seeded_kmeans, fitted.fit, seed, repeats=10 * int(restarts), **options)
+    options = {"n_groups": n_groups, "max_size": max_size, "distance": distance, "restarts": restarts}
+    return fitted.run(_seeded_kmeans, fitted.fit, seed, repeats=10 * restarts, **options)
 
 
 def _read_labels(groups: Any, used: Bool[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
@@ -146,47 +139,39 @@ def _read_labels(groups: Any, used: Bool[np.ndarray, " m"]) -> Int[np.ndarray, "
 
 
 def _read_draws(draws: int | None) -> int | None:
-    if draws is None:
-        return None
-    check_count("draws", draws, 1)
-    return int(draws)
+    return None if draws is None else read_count("draws", draws, 1)
 
 
 def _result(
     fitted: Fitted, name: str, test: WeightedTest, why: str, note: str, groups: Int[np.ndarray, " k"]
 ) -> WeightedTestResult:
     surplus = fitted.about.surplus
-    plain = labelled(name, test, why if surplus else _EXACTLY_IDENTIFIED, note)
+    plain = labelled(name, test, why if surplus else EXACTLY_IDENTIFIED, note)
     weights = np.asarray(test.weights, float)[::-1][: surplus * plain.available]
     return WeightedTestResult(**vars(plain), weights=tuple(weights.tolist()), groups=tuple(groups.tolist()))
 
 
-def _sample(fitted: Fitted) -> str:
-    kind = "clusters" if fitted.cluster_labels is not None else "units" if fitted.about.n_units else "observations"
-    return f"{fitted.n_clusters:,} {kind}"
-
-
 def _why_singular(fitted: Fitted, largest: int) -> str:
-    if largest >= fitted.n_clusters:
-        return f"a group of {largest} moments has a singular covariance from {_sample(fitted)}. Use smaller groups"
+    if largest >= fitted.groups.count:
+        return f"a group of {largest} moments has a singular covariance from {fitted.groups}. Use smaller groups"
     remedy = "Use smaller groups" + ", or dtype='float64'" * (fitted.settings.dtype == "float32")
     return f"a group's covariance is singular: one of its moments is constant or repeats others. {remedy}"
 
 
 def _doubts(fitted: Fitted, largest: int) -> str:
     """Name the cases in which the test over-rejects in Hayakawa's Tables 3 and 4."""
-    moments, sample = fitted.about.n_moments, _sample(fitted)
+    moments, sample = fitted.about.n_moments, fitted.groups
     weighted = fitted.fit.estimator != "one_step" and fitted.settings.covariance != "homoskedastic"
     doubts = []
-    if largest > block_limit(fitted.n_clusters):
+    if largest > block_limit(fitted.groups.count):
         doubts.append(f"a group has {largest} moments, over a tenth of the {sample}; groups='kmeans' caps them")
-    if weighted and 2 * moments > fitted.n_clusters:
+    if weighted and 2 * moments > fitted.groups.count:
         doubts.append(f"the estimate weights {moments} moments by only {sample}; estimator='one_step' does not")
     return f"unreliable: {', and '.join(doubts)}" if doubts else _large_g_caveat(fitted)
 
 
 def _large_g_caveat(fitted: Fitted) -> str:
-    return "" if fitted.settings.inference == "large_g" else f"a large-G law, here on {_sample(fitted)}"
+    return "" if fitted.settings.inference == "large_g" else f"a large-G law, here on {fitted.groups}"
 
 
 def _active(fit: Fit) -> Bool[Array, " m"]:

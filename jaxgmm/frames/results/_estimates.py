@@ -4,10 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from jaxgmm.frames.data._table import suggestion
-from jaxgmm.frames.fitting._fit import Fitted
+from jaxgmm.frames.data import suggestion
+from jaxgmm.frames.fitting import Fitted, as_list
 from jaxgmm.frames.results._report import TestResult, coefficient_rows, list_counts
 from jaxgmm.frames.results._storage import Stored
 from jaxgmm.frames.results._typesetting import Grid
@@ -48,6 +49,13 @@ class Estimates(Stored, ABC):
     @property
     def _j_name(self) -> str:
         return "Sargan" if self._fitted.settings.covariance == "homoskedastic" else "Hansen J"
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._fitted.about.names)
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(np.array(values, float), index=self._names, name=name)
 
     def _statistics(self) -> dict[str, float]:
         """Return the counts and p-values that stand below the estimates in a paper's table."""
@@ -101,7 +109,7 @@ def by_name(fits: Several) -> dict[str, Estimates]:
 def choose_terms(fits: Mapping[str, Estimates], terms: str | Sequence[str] | None) -> list[str]:
     """Check the parameters that the user names. By default take all, in the order in which they appear."""
     known = list(dict.fromkeys(name for fit in fits.values() for name in fit._fitted.about.names))
-    chosen = known if terms is None else [terms] if isinstance(terms, str) else list(dict.fromkeys(terms))
+    chosen = known if terms is None else list(dict.fromkeys(as_list(terms)))
     for name in chosen:
         check_term(name, known)
     if not chosen:

@@ -10,11 +10,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from jaxgmm.core import warn
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._panel_index import PanelIndex
-from jaxgmm.frames.data._table import Table
-from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.frames.formulas._syntax import split_instruments
+from jaxgmm.frames.data import Columns, PanelIndex, Table
+from jaxgmm.frames.formulas import Evaluator, split_instruments
 from jaxgmm.frames.results._storage import Origin
 
 Values = Float[np.ndarray, " n"]
@@ -52,7 +49,7 @@ class NewPanelRows(NewRows):
     """Counted as in the fit, whose range it may leave."""
 
     @staticmethod
-    def read_panel(origin: Origin, fitted_index: PanelIndex, data: Any) -> "NewPanelRows":
+    def of_panel(origin: Origin, fitted_index: PanelIndex, data: Any) -> "NewPanelRows":
         evaluator = own = Evaluator(origin.table, fitted_index.lag)
         index, first_period = fitted_index, 0
         if data is not None:

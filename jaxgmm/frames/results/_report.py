@@ -12,6 +12,7 @@ import pandas as pd
 from jaxgmm.batch import Summary
 from jaxgmm.inference import Test
 
+EXACTLY_IDENTIFIED = "the model is exactly identified (no overidentifying restrictions)"
 _WIDTH = 92
 _TIDY_COLUMNS = pd.Index(["estimate", "std_error", "tstat", "pvalue", "lower", "upper"])
 

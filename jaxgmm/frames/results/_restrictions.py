@@ -1,17 +1,20 @@
-"""Wald, LM and QLR tests of a user's hypothesis."""
+"""Wald, LM and QLR tests of a user's hypothesis, and the profile of the criterion over one parameter."""
 
 import math
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import ArrayLike
 
 from jaxgmm import inference
-from jaxgmm.core import EstimationError
-from jaxgmm.frames.fitting._fit import Fitted
-from jaxgmm.frames.formulas._hypothesis import Hypothesis, Restrictions, read_hypothesis
+from jaxgmm.core import EstimationError, efficient_fit, warn
+from jaxgmm.frames.fitting import Fitted
+from jaxgmm.frames.formulas import Hypothesis, Restrictions, read_hypothesis
+from jaxgmm.frames.results._estimates import check_term
 from jaxgmm.frames.results._report import TestResult, labelled
-from jaxgmm.inference import Reference, Test, reference
-from jaxgmm.runtime import to_host
+from jaxgmm.inference import Reference, Test, criterion_profile, reference
+from jaxgmm.runtime import on_device, to_host
 
 TESTS = {"Wald": inference.wald, "LM": inference.lm, "QLR": inference.qlr}
 
@@ -25,11 +28,11 @@ def read_restrictions(fitted: Fitted, name: str, hypothesis: Hypothesis, value: 
 
 def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Reference) -> Test:
     """Run a test, and raise if it has no answer."""
-    test = to_host(fitted.settings.dtype, TESTS[name], fitted.fit, *restrictions, inference=law)
+    test = fitted.run(TESTS[name], fitted.fit, *restrictions, inference=law)
     if math.isnan(test.pval):
         causes = ["the restrictions repeat or contradict each other"]
-        if int(test.df[0]) >= fitted.n_clusters or int(test.df[-1]) < 1:
-            causes = [f"{int(test.df[0])} restrictions are too many for {fitted.n_clusters} clusters"]
+        if int(test.df[0]) >= fitted.groups.count or int(test.df[-1]) < 1:
+            causes = [f"{int(test.df[0])} restrictions are too many for {fitted.groups.count} clusters"]
         elif callable(restrictions.function):
             causes.append("they have no finite, non-zero derivative at the estimate")
         elif name != "Wald" and (fitted.fit.estimator == "cue" or not fitted.fit.model.linear):
@@ -43,3 +46,30 @@ def restriction_test(fitted: Fitted, name: str, hypothesis: Hypothesis, value: A
     law = fitted.law or to_host(settings.dtype, reference, fitted.fit, settings.inference)  # raises, with the reason
     test = run_test(fitted, name, read_restrictions(fitted, name, hypothesis, value), law)
     return labelled(name, test, "", "" if fitted.converged else "the fit did not converge")
+
+
+def profile(fitted: Fitted, table: pd.DataFrame, term: str, values: Any) -> pd.DataFrame:
+    names, dtype = fitted.about.names, fitted.settings.dtype
+    check_term(term, names)
+    if not fitted.converged:
+        raise EstimationError("The fit did not converge, so there is no estimate to profile around.")
+    if values is None:
+        values = table.at[term, "estimate"] + table.at[term, "std_error"] * np.linspace(-4, 4, 41)
+    values = np.atleast_1d(np.asarray(values, float))
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise ValueError(f"values must be a list of finite values of {term}.")
+
+    fit = fitted.fit if fitted.about.surplus else on_device(dtype, efficient_fit, fitted.fit)  # the same estimate
+    law = fitted.law if fit.efficient else None
+    row = np.eye(len(names))[[names.index(term)]]
+    criterion, pval = to_host(dtype, criterion_profile, fit, row, values, law, repeats=len(values))
+    if failed := np.isnan(criterion).sum():
+        warn(f"The other parameters could not be fitted at {failed} of {len(values)} values of {term}, which get NaN.")
+    if law is not None and (lower := np.isnan(pval) & ~np.isnan(criterion)).any():
+        best = values[np.nanargmin(criterion)]
+        warn(
+            f"The estimate is only a local minimum: the criterion is lower at {term} = {best:.4g}. The model may be "
+            "weakly identified. Do not trust its standard errors, and try starting there."
+        )
+        pval = np.where(lower, 1, pval)
+    return pd.DataFrame({"criterion": criterion, "pval": pval}, pd.Index(values, name=term), dtype=float, copy=True)

@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm import inference
 from jaxgmm.batch import Summary
 from jaxgmm.core import EstimationError, Fit
-from jaxgmm.frames.fitting._fit import Fitted
-from jaxgmm.frames.fitting._options import check_level
-from jaxgmm.frames.formulas._hypothesis import Hypothesis
+from jaxgmm.frames.fitting import Fitted
+from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
 from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames.results._conventions import describe
@@ -28,14 +27,11 @@ from jaxgmm.frames.results._diagonal_j import (
     many_moments_advice,
 )
 from jaxgmm.frames.results._estimates import Estimates
-from jaxgmm.frames.results._moment_labels import moment_table
-from jaxgmm.frames.results._profile import profile
-from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
-from jaxgmm.frames.results._restrictions import restriction_test
+from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labelled, lay_out, tidy_frame
+from jaxgmm.frames.results._restrictions import profile, restriction_test
 from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
 from jaxgmm.inference import Distance, Test
-from jaxgmm.runtime import to_host
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,9 +67,8 @@ class Result(Estimates):
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients."""
-        check_level(level)
-        law, params, errors = self._fitted.law, np.asarray(self._fit.final.params, float), self._errors
-        margin = errors * (math.nan if law is None else critical_value(self._fitted.settings.dtype, law, level))
+        params, errors = np.asarray(self._fit.final.params, float), self._errors
+        margin = errors * critical_value(self._fitted, level)
         return tidy_frame(self._names, params, errors, self._tstats, self._pvalues, margin)
 
     @property
@@ -89,7 +84,7 @@ class Result(Estimates):
     @property
     def n_clusters(self) -> int:
         """The number of independent groups: clusters, or else units or observations."""
-        return self._fitted.n_clusters
+        return self._fitted.groups.count
 
     @property
     def n_moments(self) -> int:
@@ -99,7 +94,9 @@ class Result(Estimates):
     @property
     def moments(self) -> pd.DataFrame:
         """A row for each moment, in order: its labels, if any, whether it is `used`, and its `mean` at the estimate."""
-        return moment_table(self._fitted)
+        means, used = self._fitted.run(_means_and_use, self._fit)
+        table = pd.DataFrame({"used": np.array(used), "mean": np.array(means, float)})
+        return pd.concat([self._fitted.about.moment_labels, table], axis=1).rename_axis("moment")  # pyright: ignore
 
     @property
     def converged(self) -> bool:
@@ -231,8 +228,9 @@ class Result(Estimates):
         return self._fitted.about.method
 
     def _counts(self) -> dict[str, int]:
-        clusters = {} if self._fitted.cluster_labels is None else {"Clusters": self.n_clusters}
-        return {"Observations": self.nobs, **clusters, "Moments": self.n_moments}
+        units = {"Units": self.n_units} if self._fitted.about.n_units else {}
+        clusters = {} if self._fitted.groups.labels is None else {"Clusters": self.n_clusters}
+        return {"Observations": self.nobs, **units, **clusters, "Moments": self.n_moments}
 
     def _specification_tests(self) -> list[TestResult]:
         return [self.j_stat]
@@ -254,7 +252,7 @@ class Result(Estimates):
 
     @property
     def _no_surplus(self) -> str:
-        return "" if self._fitted.about.surplus else "the model is exactly identified (no overidentifying restrictions)"
+        return "" if self._fitted.about.surplus else EXACTLY_IDENTIFIED
 
     @property
     def _singular_note(self) -> str:
@@ -268,10 +266,7 @@ class Result(Estimates):
     @cached_property
     def _table(self) -> tuple[np.ndarray, Test | None]:
         """The scaled variance, and the t tests if they have a law."""
-        law, params, variance = self._fitted.law, self._fit.final.params, np.asarray(self._fit.unmasked_cov)
-        return (
-            (variance, None) if law is None else coefficient_tests(self._fitted.settings.dtype, law, params, variance)
-        )
+        return coefficient_tests(self._fitted, self._fit.final.params, np.asarray(self._fit.unmasked_cov))
 
     @property
     def _errors(self) -> np.ndarray:
@@ -287,12 +282,6 @@ class Result(Estimates):
         test = self._table[1]
         return math.nan * self._errors if test is None else np.asarray(test.pval)
 
-    @property
-    def _names(self) -> list[str]:
-        return list(self._fitted.about.names)
 
-    def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        return to_host(self._fitted.settings.dtype, function, *args, **kwargs)
-
-    def _series(self, values: Any, name: str) -> pd.Series:
-        return pd.Series(np.array(values, float), index=self._names, name=name)
+def _means_and_use(fit: Fit) -> tuple[Float[Array, " m"], Bool[Array, " m"]]:
+    return fit.moments.total(fit.params) / fit.moments.size, fit.model.active

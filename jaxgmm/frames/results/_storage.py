@@ -25,7 +25,7 @@ import pandas as pd
 
 from jaxgmm.batch import software
 from jaxgmm.core import EstimationWarning, warn
-from jaxgmm.frames.data._table import Table
+from jaxgmm.frames.data import Table
 from jaxgmm.runtime import precision
 
 FORMAT = 1

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float
 from scipy.special import chdtrc, chdtri
 
 from jaxgmm.core import Fit, efficient_fit
-from jaxgmm.frames.fitting._fit import Fitted
+from jaxgmm.frames.fitting import Fitted, check_level
 from jaxgmm.inference import LargeG, Reference, Test, t_tests
-from jaxgmm.runtime import on_device, to_host
+from jaxgmm.runtime import on_device
 
 
 def run_specification_test(
@@ -27,8 +27,8 @@ def run_specification_test(
         # These tests do not read the labels, and each label would compile again.
         fit = dataclasses.replace(fit, estimator="two_step", covariance="corrected")
     if fitted.settings.inference != "large_g":
-        return to_host(dtype, test, fit, *args, **kwargs)
-    return _with_large_g_pvalue(to_host(dtype, _without_pvalue, test, fit, *args, **kwargs))
+        return fitted.run(test, fit, *args, **kwargs)
+    return _with_large_g_pvalue(fitted.run(_without_pvalue, test, fit, *args, **kwargs))
 
 
 def _without_pvalue(test: Callable[..., Test], fit: Fit, *args: Any, **kwargs: Any) -> Test:
@@ -41,19 +41,22 @@ def _with_large_g_pvalue(test: Test) -> Test:
     return dataclasses.replace(test, pval=pval)
 
 
-def coefficient_tests(dtype: str, law: Reference, params: Any, variance: np.ndarray) -> tuple[np.ndarray, Test]:
-    """Return the variance with the law's factor, and the t tests."""
+def coefficient_tests(fitted: Fitted, params: Any, variance: np.ndarray) -> tuple[np.ndarray, Test | None]:
+    """Return the variance with the law's factor, and the t tests if they have a law."""
+    if (law := fitted.law) is None:
+        return variance, None
     if isinstance(law, LargeG):
         with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit
             return variance, _with_large_g_pvalue(Test(params / np.sqrt(np.diag(variance)), params, (), "normal"))
-    return to_host(dtype, _coefficient_tests, params, variance, law)
+    return fitted.run(_coefficient_tests, params, variance, law)
 
 
 def _coefficient_tests(params: Float[Array, " d"], cov: Float[Array, "d d"], law: Reference) -> tuple[Array, Test]:
     return cov * law.variance_factor, t_tests(params, cov.diagonal() ** 0.5, law)
 
 
-def critical_value(dtype: str, law: Reference, level: float) -> float:
-    if isinstance(law, LargeG):
+def critical_value(fitted: Fitted, level: float) -> float:
+    check_level(level)
+    if isinstance(law := fitted.law, LargeG):
         return float(np.sqrt(chdtri(1, 1 - level)))
-    return float(to_host(dtype, type(law).critical_value, law, np.asarray(level)))
+    return np.nan if law is None else float(fitted.run(type(law).critical_value, law, np.asarray(level)))

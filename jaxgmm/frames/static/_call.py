@@ -1,22 +1,18 @@
 """Pooled, within, first-difference, between and random-effects panels from a formula."""
 
-import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import Any, Unpack, get_args
 
 import jax
 import numpy as np
 
-from jaxgmm.core import EstimationError, check_choice, warn
-from jaxgmm.frames.data._calendar import TimeStep
-from jaxgmm.frames.fitting._fit import Description, Fitted, check_order, fit_model
-from jaxgmm.frames.fitting._options import Options, Settings
-from jaxgmm.frames.results._storage import recorded
+from jaxgmm.core import EstimationError, check_choice
+from jaxgmm.frames.data import TimeStep, noted
+from jaxgmm.frames.fitting import Description, Options, Settings, Specification, Stage, check_order, fit_checked
+from jaxgmm.frames.results import recorded
 from jaxgmm.frames.static._design import read_design
 from jaxgmm.frames.static._result import StaticPanelResult
-from jaxgmm.inference import SmallSample
 from jaxgmm.models.static import StaticKind, StaticPanel, VarianceComponents
-from jaxgmm.runtime import on_device
 
 _ESTIMATORS = {
     "within": ("Fixed effects", "least squares on deviations from unit means, which absorb any constant"),
@@ -60,7 +56,8 @@ def static_panel(
     settings = _settings(options)
     design = read_design(formula, data, unit, time, time_step, model, time_effects)
     check_order(len(design.names), len(design.names))
-    panel = on_device(settings.dtype, StaticPanel, *design.grids(), model)
+    stage = Stage(settings.dtype, StaticPanel, *design.inputs(), model)
+    panel = stage.value
 
     units, equations = len(panel.used), int(panel.used.sum())
     independent_rows = equations - units * (model == "within")
@@ -75,7 +72,7 @@ def static_panel(
     if (components := jax.device_get(panel.components)) is not None:
         notes += _check_components(components)
         conventions["Components"] = _describe_components(components)
-    about = _Description(
+    about = Description(
         method,
         design.outcome.names[0],
         design.names,
@@ -85,19 +82,10 @@ def static_panel(
         notes,
         n_units=units,
         variance_rows=independent_rows,
-        equations=equations,
+        equations=equations,  # the between estimator uses every row, but has one equation a unit
+        absorbed=int(model == "within"),  # the constant counts, as in Stata's xtreg
     )
-    return StaticPanelResult(_fit(panel, about, settings), design)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Description(Description):
-    equations: int = 0
-
-    @property
-    def nobs(self) -> int:
-        """The between estimator uses every row, but has one equation a unit."""
-        return self.equations
+    return StaticPanelResult(fit_checked(Specification.of(stage, about, settings)), design)
 
 
 def _settings(options: Mapping[str, Any]) -> Settings:
@@ -110,16 +98,6 @@ def _settings(options: Mapping[str, Any]) -> Settings:
             "choose between within, random effects and the others, use model=."
         )
     return Settings.read({**options, "estimator": "one_step"}, linear=True)
-
-
-def _fit(panel: StaticPanel, about: Description, settings: Settings) -> Fitted:
-    fitted = fit_model(panel, about, settings)
-    if not settings.small_sample or settings.covariance == "homoskedastic":
-        return fitted
-    n, clusters = about.nobs, fitted.n_clusters
-    k = len(about.names) + (panel.kind == "within")  # the absorbed constant counts, as in Stata's xtreg
-    factor, df = np.array([(n - 1) / (n - k) * clusters / (clusters - 1), clusters - 1], settings.dtype)
-    return fitted._replace(law=SmallSample(np.asarray(factor), np.asarray(df)))  # pyright: ignore[reportArgumentType]
 
 
 def _check_components(components: VarianceComponents) -> list[str]:
@@ -141,8 +119,7 @@ def _check_components(components: VarianceComponents) -> list[str]:
     if components.effect > 0:
         return []
     note = "The estimated variance of the unit effects is negative and is set to zero, so this fit is the pooled one."
-    warn(note)
-    return [note]
+    return noted(note)
 
 
 def _describe_components(components: VarianceComponents) -> str:

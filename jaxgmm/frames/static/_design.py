@@ -9,15 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core import EstimationError, check_choice, warn
-from jaxgmm.frames.data._calendar import TimeStep
-from jaxgmm.frames.data._columns import INTERCEPT, Columns
-from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
-from jaxgmm.frames.data._panel_sample import PanelSample, select_rows
-from jaxgmm.frames.data._rows import first_reason, tally
-from jaxgmm.frames.data._table import Table
-from jaxgmm.frames.formulas._collinearity import independent, report_dropped
-from jaxgmm.frames.formulas._evaluator import Evaluator
+from jaxgmm.core import EstimationError
+from jaxgmm.frames.data import (
+    INTERCEPT,
+    MAX_CELLS,
+    Columns,
+    PanelIndex,
+    PanelSample,
+    Table,
+    TimeStep,
+    first_reason,
+    noted,
+    select_rows,
+    tally,
+)
+from jaxgmm.frames.fitting import Input, check_switches
+from jaxgmm.frames.formulas import independent, read_panel, report_dropped
 from jaxgmm.models.static import transformed_regressors
 from jaxgmm.runtime import to_host
 
@@ -43,29 +50,26 @@ class StaticDesign:
     def names(self) -> tuple[str, ...]:
         return self.regressors.names + self.dummies.names
 
-    def grids(self) -> tuple[Float[np.ndarray, "N T"], Float[np.ndarray, "N T d"]]:
-        """Return y and x for the units in the sample, NaN where missing."""
-        y, x = self.outcome.values[:, 0], np.hstack([self.regressors.values, self.dummies.values])
-        return self.index.to_grid(y, self.sample.units), self.index.to_grid(x, self.sample.units)
+    def inputs(self) -> tuple[Input, Input]:
+        """Return y and x for the units in the sample."""
+        cells = self.sample.cells
+        return Input(self.outcome, cells, single=True), Input(self.regressors.join(self.dummies), cells)
 
 
 def read_design(
     formula: str, data: Any, unit: Hashable, time: Hashable, time_step: TimeStep, kind: str, time_effects: bool
 ) -> StaticDesign:
     """Evaluate `formula` for the estimator `kind`, and say what it cannot use."""
-    check_choice("time_effects", time_effects, (False, True))
-    table = Table.of(data)
-    index = PanelIndex.read(table, unit, time, time_step)
-    outcome, regressors = Evaluator(table, index.lag).equation(formula)
+    check_switches(time_effects=time_effects)
+    evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step)
     if kind in REMOVES_EFFECT:
         regressors = regressors.without_intercept()
-    sample = _sample(table, index, outcome, regressors, kind)
-    periods = np.flatnonzero(sample.complete.any(axis=0)) if time_effects else np.empty(0, int)
+    sample = _sample(evaluator.table, index, outcome, regressors, kind)
+    periods = sample.periods if time_effects else np.empty(0, int)
     _check_size(sample, len(regressors.names) + len(periods))
-    labels = tuple(map(index.period_name, periods.tolist()))
-    dummies = Columns(labels, index.period[:, None] == periods, (frozenset(),) * len(labels))
+    dummies = index.dummies(periods)
 
-    grid = index.to_grid(np.hstack([regressors.values, dummies.values, outcome.values]), sample.units)
+    grid = Input(regressors.join(dummies, outcome), sample.cells).value
     gram = to_host("float64", _gram, grid, sample.complete, kind)
     own, effects = range(len(regressors.names)), range(len(regressors.names), len(gram) - 1)
     constant = (np.diag(gram) == 0) & (kind in REMOVES_EFFECT)
@@ -77,7 +81,7 @@ def read_design(
     others = "regressors" + " or the time effects" * bool(time_effects)
     notes = [
         *sample.notes,
-        *_report_absorbed(absorbed),
+        *(noted(f"Dropped, as absorbed by the unit effects: {not_varying(absorbed)}.") if absorbed else ()),
         *report_dropped(varying.names, keep[own][~constant[own]], others, _WHERE_COLLINEAR.get(kind, "")),
     ]
     conventions = {"Time step": index.step}
@@ -138,11 +142,3 @@ def _check_variation(constant_outcome: str | None, names: tuple[str, ...], const
 
 def not_varying(names: tuple[str, ...]) -> str:
     return f"{', '.join(names)} {'does' if len(names) == 1 else 'do'} not vary within units"
-
-
-def _report_absorbed(names: tuple[str, ...]) -> list[str]:
-    if not names:
-        return []
-    note = f"Dropped, as absorbed by the unit effects: {not_varying(names)}."
-    warn(note)
-    return [note]

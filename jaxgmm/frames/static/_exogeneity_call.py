@@ -7,16 +7,10 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxgmm import models
-from jaxgmm.core import EstimationError, Status, check_choice, warn
-from jaxgmm.frames.data._calendar import TimeStep
-from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._panel_index import MAX_CELLS
-from jaxgmm.frames.data._rows import tally
-from jaxgmm.frames.data._table import suggestion
-from jaxgmm.frames.fitting import read_seed
-from jaxgmm.frames.fitting._diagnosis import CAUSES
-from jaxgmm.frames.fitting._options import check_count
-from jaxgmm.frames.results._storage import recorded
+from jaxgmm.core import EstimationError, Status, check_choice
+from jaxgmm.frames.data import MAX_CELLS, Columns, TimeStep, noted, suggestion
+from jaxgmm.frames.fitting import CAUSES, Input, as_list, own_values, read_count, read_seed
+from jaxgmm.frames.results import recorded
 from jaxgmm.frames.static._design import StaticDesign, not_varying, read_design
 from jaxgmm.frames.static._exogeneity_result import ExogeneityResult, list_shifts
 from jaxgmm.models.static import EffectRemoval, ExogeneityTest, Form, read_shifts
@@ -59,22 +53,21 @@ def strict_exogeneity(
     """
     check_choice("transform", transform, (*get_args(EffectRemoval), "fd"))
     check_choice("form", form, get_args(Form))
-    check_count("draws", draws, 1)
+    draws = read_count("draws", draws, 1)
     kind, dtype, key_seed = "first_difference" if transform == "fd" else transform, float_name(dtype), read_seed(seed)
     design = read_design(formula, data, unit, time, time_step, kind, time_effects)
-    tested, chosen = _tested(design, variables), _shifts(shifts, design.index.n_periods)
+    listed: Any = list(shifts) if isinstance(shifts, Iterable) else None if shifts is None else [shifts]
+    tested, chosen = _tested(design, variables), read_shifts(listed, design.index.n_periods)
     clusters = None if cluster is None else design.sample.rows.groups(cluster)[0]
     units = int(design.sample.units.sum())
     n_clusters = units if clusters is None else int(clusters.max()) + 1
     _check_size(len(chosen), n_clusters, len(tested.names), len(design.names))
 
-    arrays = *design.grids(), design.index.to_grid(tested.values, design.sample.units), clusters
-    choices = {"transform": kind, "shifts": chosen, "form": form, "draws": int(draws), "n_clusters": n_clusters}
+    arrays = own_values((*design.inputs(), Input(tested, design.sample.cells), clusters))
+    choices = {"transform": kind, "shifts": chosen, "form": form, "draws": draws, "n_clusters": n_clusters}
     test = to_host(dtype, _run, *arrays, key_seed, repeats=len(chosen) * (1 + draws // 20), **choices)
     _raise_on_failure(test, shifts is not None, form, dtype)
-    cautions = _cautions(test, "units" if cluster is None else "clusters", int(draws))
-    for caution in cautions:
-        warn(caution)
+    cautions = noted(*_cautions(test, "units" if cluster is None else "clusters", draws))
 
     rows = design.sample.rows
     conventions = {
@@ -84,8 +77,7 @@ def strict_exogeneity(
         **design.conventions,
         "Variance": f"clustered by {'unit' if cluster is None else cluster}",
         "Bootstrap": f"wild, from the null model's residuals, with one normal multiplier a cluster; seed {seed}",
-        "Rows": f"{rows.used.sum():,} of {len(rows.table):,} used"
-        + ("" if rows.used.all() else f"; the others: {tally(rows.reasons)}"),
+        "Rows": rows.account,
         "Precision": dtype,
     }
     return ExogeneityResult(
@@ -115,7 +107,7 @@ def _tested(design: StaticDesign, variables: str | Sequence[str] | None) -> Colu
                 f"{name} is a lag of the outcome, which is never strictly exogenous. Use jaxgmm.dynamic_panel."
             )
     keep = np.full(len(regressors.names), variables is None)
-    for name in [variables] if isinstance(variables, str) else () if variables is None else variables:
+    for name in as_list(variables):
         if name in design.constant_within:
             raise EstimationError(f"{not_varying((name,))}, so it cannot be tested. Remove it from variables.")
         named = np.array([name == own for own in regressors.names], bool)
@@ -126,11 +118,6 @@ def _tested(design: StaticDesign, variables: str | Sequence[str] | None) -> Colu
     if not keep.any():
         raise EstimationError("There is no regressor to test. Name one that varies within units.")
     return regressors.select(keep)
-
-
-def _shifts(shifts: Any, periods: int) -> tuple[int, ...]:
-    listed: Any = list(shifts) if isinstance(shifts, Iterable) else [shifts]
-    return read_shifts(None if shifts is None else listed, periods)
 
 
 def _check_size(shifts: int, clusters: int, tested: int, regressors: int) -> None:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,8 @@ from jaxtyping import Bool
 from scipy.special import chdtrc
 
 from jaxgmm.batch import Summary
-from jaxgmm.frames.results._report import TestResult, labelled, lay_out
-from jaxgmm.frames.results._storage import Stored
+from jaxgmm.frames.fitting import check_level
+from jaxgmm.frames.results import Stored, TestResult, labelled, lay_out
 from jaxgmm.models.static import ExogeneityTest
 
 
@@ -76,8 +75,7 @@ class ExogeneityResult(TestResult, Stored):
 
         It runs the sup-Wald test, removes the shift with the largest statistic, and repeats while the test rejects.
         """
-        if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
-            raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+        check_level(alpha, "alpha", 0.05)
         test = self._test
         order = np.argsort(-np.asarray(test.wald))
         return [test.shifts[at] for at in order if test.sequential_pvals[at] <= alpha]

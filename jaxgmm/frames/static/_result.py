@@ -8,10 +8,9 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxgmm.core import check_choice, unclustered
-from jaxgmm.frames.data._columns import INTERCEPT
-from jaxgmm.frames.results._prediction import NewPanelRows, mean_by_unit
-from jaxgmm.frames.results._report import TestResult, labelled
-from jaxgmm.frames.results._result import Result
+from jaxgmm.frames.data import INTERCEPT
+from jaxgmm.frames.fitting import check_switches, own_values
+from jaxgmm.frames.results import NewPanelRows, Result, TestResult, labelled, mean_by_unit
 from jaxgmm.frames.static._design import StaticDesign
 from jaxgmm.inference import Reference, Test
 from jaxgmm.models.static import StaticPanel, VarianceComponents, contrast_test, hausman
@@ -49,9 +48,9 @@ class StaticPanelResult(Result):
 
         `unit_effects` adds each unit's mean residual, which for random effects is shrunk to the best linear predictor.
         """
-        check_choice("unit_effects", unit_effects, (False, True))
-        rows = NewPanelRows.read_panel(self._origin, self._design.index, data)
-        values = rows.with_time_effects(self.params, np.flatnonzero(self._design.sample.complete.any(axis=0)))
+        check_switches(unit_effects=unit_effects)
+        rows = NewPanelRows.of_panel(self._origin, self._design.index, data)
+        values = rows.with_time_effects(self.params, self._design.sample.periods)
         if unit_effects:
             shrinkage = 1 - (1 - self.theta) ** 2 if self._panel.kind == "random" else 1
             values += rows.unit_effects(shrinkage * mean_by_unit(self.residuals()))
@@ -88,14 +87,14 @@ class StaticPanelResult(Result):
         homoskedastic = self._fitted.settings.covariance == "homoskedastic"
         slopes = np.arange(len(self._design.names)) < len(self._design.regressors.names)
         if homoskedastic if robust is None else not robust:
-            test, definite = self._run(contrast_test, self._fit, slopes)
+            test, definite = self._fitted.run(contrast_test, self._fit, slopes)
             indefinite = "the difference of the variances is not positive definite"
             why = f"the statistic is negative: {indefinite}. Use robust=True" if test.df[0] else _NOTHING_TO_COMPARE
             return labelled("Hausman (classical)", test, why, "" if definite else indefinite)
-        test = self._run(hausman, self._fit, compare=slopes)
+        test = self._fitted.run(hausman, self._fit, compare=slopes)
         count = int(test.df[0])
         if count and not homoskedastic:
-            test = self._run(_refer, self._fitted.law, test.stat, count)
+            test = self._fitted.run(_refer, self._fitted.law, test.stat, count)
         why = f"its {count} contrasts have a singular covariance from {self.n_clusters} clusters"
         return labelled("Hausman (cluster-robust)", test, why if count else _NOTHING_TO_COMPARE)
 
@@ -121,15 +120,15 @@ class StaticPanelResult(Result):
         check_choice("equation", equation, ("level", "transformed"))
         panel, index, sample = self._panel, self._design.index, self._design.sample
         grids = (panel.outcome, panel.regressors, panel.used)
-        y, x, exists = (*self._design.grids(), sample.complete) if equation == "level" else map(np.asarray, grids)
+        y, x, exists = map(
+            np.asarray, own_values((*self._design.inputs(), sample.complete)) if equation == "level" else grids
+        )
         by_unit = equation == "transformed" and panel.kind == "between"
-        labels = self._units if by_unit else index.labels(index.rows[sample.units][exists])
+        labels = self._units if by_unit else index.labels(sample.cells[exists])
         return pd.Series(y[exists], labels, float), pd.Series(x[exists] @ self.params.to_numpy(), labels)
 
     def _counts(self) -> dict[str, int]:
-        counts = super()._counts()
-        del counts["Moments"]
-        return {"Observations": self.nobs, "Units": self.n_units} | counts
+        return {name: count for name, count in super()._counts().items() if name != "Moments"}
 
     def _specification_tests(self) -> list[TestResult]:
         return [self.hausman()] if self._panel.kind == "random" else []

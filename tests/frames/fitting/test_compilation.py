@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import jaxgmm as jg
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._table import Table
-from jaxgmm.frames.fitting import _padding
+from jaxgmm.frames.dynamic import _padding
 from jaxgmm.frames.formulas import _evaluator
 from jaxgmm.runtime import _calls
 from jaxgmm.runtime._trace import factorises_in_batches

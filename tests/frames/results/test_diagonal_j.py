@@ -178,7 +178,9 @@ def test_the_summary_points_to_the_test_only_when_moments_are_many():
     assert "Hansen's test is unreliable with 11 moments for 70 units" in text(panel_fit())
     assert "diagonal_j()" in text(panel_fit())
     assert "diagonal_j" not in text(iv_fit())
-    larger = dataclasses.replace(panel_fit(), _fitted=panel_fit()._fitted._replace(n_clusters=110))
+    fitted = panel_fit()._fitted
+    specification = fitted.specification._replace(groups=dataclasses.replace(fitted.groups, count=110))
+    larger = dataclasses.replace(panel_fit(), _fitted=fitted._replace(specification=specification))
     assert "diagonal_j" not in text(larger)
 
 

@@ -1,0 +1,119 @@
+"""From a dynamic panel's columns to its specification."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxgmm.core import Model
+from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex
+from jaxgmm.frames.dynamic._padding import build_panel
+from jaxgmm.frames.fitting import Description, Settings, Specification, check_order
+from jaxgmm.frames.formulas import independent, report_dropped
+from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, IVStyle, MomentSet, PanelDesign
+from jaxgmm.models.linear import Column, DynamicPanel, moment_periods, sargan_lags
+
+_FIRST_WEIGHTS = {
+    "full": "full, xtabond2's h(3)",
+    "block": "block, xtabond2's h(2)",
+    "identity": "identity, xtabond2's h(1)",
+}
+_EQUATIONS = {"both": "both equations", "diff": "the transformed equation", "level": "the level equation"}
+
+
+class DynamicDesign(PanelDesign):
+    def specify(
+        self, first_weight: str, ahn_schmidt: bool, settings: Settings
+    ) -> tuple[Specification, Model | None, dict[str, Bool[np.ndarray, " m"]]]:
+        """Also return the model's padded twin, if it has one, and the groups of moments that can be tested."""
+        self.check_size()
+        constant = Columns((INTERCEPT,), np.ones((len(self.index.unit), 1)), (frozenset(),)).select([self.intercept])
+        dummies, groups = self.dummies(), self.by_label()
+        terms, omitted, notes = self._identified(dummies, constant)
+        if self.intercept:
+            groups[INTERCEPT] = Group(IVStyle(INTERCEPT, equation="level"), constant)
+        if self.time_effects:
+            groups["time_effects"] = Group(IVStyle("time_effects", equation=self.time_effects), dummies)
+        if not groups or not terms.names:
+            check_order(0, len(terms.names))
+
+        arrays = self.input(self.outcome, single=True), self.input(terms), self.blocks(groups)
+        choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
+        panel, twin = build_panel(*arrays, int(self.sample.periods[0]), settings.dtype, **choices)
+        moments = MomentSet.of(panel, groups, len(self.groups), [*self.sample.notes, *notes])
+        if ahn_schmidt:  # a system's residuals are centred by its intercept
+            moments, twin = moments.with_ahn_schmidt(demean=not self.system, collapse=self.all_collapsed), None
+
+        model, listed, sample = panel.value, list(groups.values()), self.sample
+        tested = {label: mask for label, mask in moments.members.items() if label != INTERCEPT}
+        is_gmm = np.array([isinstance(listed[column.block].style, GMMStyle) for column in model.columns])
+        if (levels := is_gmm & [column.rows.start >= self.index.n_periods for column in model.columns]).any():
+            tested["levels"] = moments.padded(levels)
+        about = Description(
+            f"{'System' if self.system else 'Difference'} GMM",
+            self.outcome.names[0],
+            terms.names,
+            sample.rows,
+            int(moments.active.sum()),
+            self._conventions(moments, first_weight, ahn_schmidt, omitted),
+            moments.notes,
+            n_units=len(sample.complete),
+            variance_rows=int((sample.complete if model.variance_from_levels else sample.transformed).sum()),
+            moment_labels=_labels(model, listed, self.index),
+        )
+        return Specification.of(moments.stage, about, settings), twin, tested
+
+    def _identified(self, dummies: Columns, constant: Columns) -> tuple[Columns, tuple[str, ...], list[str]]:
+        """Return the terms to estimate, the periods left without a dummy, and notes."""
+        terms, slopes = self.regressors.join(dummies, constant), range(len(self.regressors.names))
+        effects = range(slopes.stop, slopes.stop + len(dummies.names))
+        # Of collinear columns the intercept stays first, and the earliest period's dummy goes first.
+        keep = independent(self.gram(terms), [*range(effects.stop, len(terms.names)), *slopes, *reversed(effects)])
+        why = "" if self.system else ", or constant within units"
+        notes = report_dropped(self.regressors.names, keep[slopes], "regressors", why)
+        return terms.select(keep), dummies.select(~keep[effects]).names, notes
+
+    def _conventions(
+        self, moments: MomentSet, first_weight: str, ahn_schmidt: bool, omitted: Sequence[str]
+    ) -> dict[str, str]:
+        conventions = {
+            "Equations": TRANSFORMS[self.transform] + " and levels" * self.system,
+            "Instruments": moments.counts,
+            "First weight": _FIRST_WEIGHTS[first_weight],
+            "Constant": "in the level equation, which it also instruments" if self.intercept else "none",
+            "Time step": self.index.step,
+        }
+        if ahn_schmidt:
+            conventions["Ahn-Schmidt"] = f"each unit's last {'' if self.system else 'demeaned '}residual in levels"
+            conventions["First weight"] += "; a separate block for the Ahn-Schmidt moments"
+        if self.time_effects:
+            instrumented = _EQUATIONS[self.time_effects if self.system else "diff"]
+            conventions["Time effects"] = f"instruments for {instrumented}; omitted: {', '.join(omitted) or 'none'}"
+        return conventions
+
+
+def _labels(model: DynamicPanel, groups: Sequence[Group], index: PanelIndex) -> pd.DataFrame:
+    """Label the moments of a panel whose instrument blocks are `groups`."""
+    periods = index.n_periods
+    names = {period: index.period_name(period) for period in np.flatnonzero(np.bincount(index.period)).tolist()}
+
+    def label(column: Column, row: int) -> tuple[str, int, str, str]:
+        rows = column.rows
+        equation = "level" if rows.start >= periods else "diff" if rows.stop <= periods else "both"
+        period = names.get(row % periods, f"gap {row % periods}") if row >= 0 else "all"
+        return groups[column.block].columns.names[column.variable], column.lag, equation, period
+
+    labels = map(label, model.columns, np.asarray(moment_periods(model)).tolist())
+    return pd.DataFrame(labels, columns=pd.Index(["instrument", "lag", "equation", "period"]))
+
+
+def limit_by_sargan(groups: Sequence[Group], units: int) -> list[Group]:
+    """Give the GMM-style groups the lags that Sargan's rule allows them together."""
+    depth = sargan_lags(units, sum(len(columns.names) for style, columns in groups if isinstance(style, GMMStyle)))
+
+    def limited(style: GMMStyle) -> GMMStyle:
+        lags = style.lags[0], style.lags[0] + depth - 1
+        return GMMStyle(*style.names, lags=lags, collapse=style.collapse, equation=style.equation)
+
+    return [Group(limited(style) if isinstance(style, GMMStyle) else style, columns) for style, columns in groups]

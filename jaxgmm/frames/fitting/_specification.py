@@ -1,0 +1,116 @@
+"""What reading yields, and the pure function that takes it and columns to a fit."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxgmm.core import Clustered, EstimationError, Fit, Model, estimate, first_failure
+from jaxgmm.frames.data import Rows
+from jaxgmm.frames.fitting._diagnosis import Groups
+from jaxgmm.frames.fitting._options import Settings
+from jaxgmm.frames.fitting._stages import NamedColumns, Stage, inputs, own_values, values_on
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a front end knows about its model and the engine does not."""
+
+    method: str
+    subject: str
+    """The outcome, or the name of the moment function."""
+    names: tuple[str, ...]
+    rows: Rows
+    n_moments: int
+    conventions: Mapping[str, str]
+    notes: Sequence[str] = ()
+    n_units: int | None = None
+    """Given for a panel, whose model has a row for each unit."""
+    unravel: Callable[[Array], Any] | None = None
+    """Gives flat parameters the structure that the user's functions expect; by default a dict by name."""
+    variance_rows: int | None = None
+    """The number of rows behind σ², if not `nobs`."""
+    equations: int | None = None
+    """`nobs`, if it is not the number of rows used."""
+    absorbed: int = 0
+    """The parameters that a robust small-sample factor counts besides `names`."""
+    moment_labels: pd.DataFrame | None = None
+    """A row for each moment, active or not, where the front end can name them."""
+
+    @property
+    def nobs(self) -> int:
+        return self.equations or int(self.rows.used.sum())
+
+    @property
+    def surplus(self) -> int:
+        return self.n_moments - len(self.names)
+
+
+class Specification(NamedTuple):
+    """A fit with every choice made. Only the values of its terms can still change."""
+
+    model: Stage[Model]
+    estimation: Stage[Fit]
+    about: Description
+    settings: Settings
+    groups: Groups
+    preliminary: Stage | None = None
+    """An earlier estimate on which the model rests. Its `status` counts as the fit's."""
+
+    @staticmethod
+    def of(model: Stage, about: Description, settings: Settings, preliminary: Stage | None = None) -> "Specification":
+        """Cluster `model` and choose its estimator, as the settings ask."""
+        check_order(about.n_moments, len(about.names))
+        index, labels = (None, None) if settings.cluster is None else about.rows.groups(settings.cluster)
+        kind = "clusters" if labels is not None else "observations" if about.n_units is None else "units"
+        groups = Groups(model.value.sizes.size if labels is None else len(labels), kind, labels)
+        if groups.count < 2 or about.nobs <= len(about.names):
+            raise EstimationError(
+                f"There are too few data for a variance: {about.nobs} observations in {groups.count} independent "
+                f"group{'s' * (groups.count != 1)} for {len(about.names)} parameters. Add data, or cluster more finely."
+            )
+        if index is not None:
+            model = Stage(settings.dtype, Clustered, model, index, compiled=False)
+        return Specification(model, estimation(model, settings), about, settings, groups, preliminary)
+
+    @property
+    def columns(self) -> dict[Hashable, np.ndarray]:
+        """The values that were read, of each term that `fit` needs."""
+        listed = (source.terms for source in inputs(self.estimation))
+        return {name: own[:, at] for names, own, variables in listed for at, name in enumerate(names) if variables[at]}
+
+    def fit(self, columns: NamedColumns) -> Fit:
+        """Fit on these values of the terms, in pure JAX and the caller's precision. A failure shows in the status."""
+        fit, earlier = values_on((self.estimation, self.preliminary), columns)
+        return fit if earlier is None else dataclasses.replace(fit, status=first_failure(earlier.status, fit.status))
+
+
+def check_order(moments: int, parameters: int) -> None:
+    if not parameters:
+        raise EstimationError("The model has no parameters to estimate. Add a regressor that varies.")
+    if moments < parameters:
+        raise EstimationError(
+            f"The model is under-identified, with fewer moments than parameters: {moments} moment conditions "
+            f"(independent instruments) for {parameters} parameters. Add instruments or remove parameters."
+        )
+
+
+def estimation(model: Stage | Model, settings: Settings, **changes: Any) -> Stage[Fit]:
+    """Return the stage that fits `model`. `changes` override the settings, as arguments of `estimate`."""
+    closed_form = own_values(model).linear and settings.estimator in ("one_step", "two_step")
+    choices = {name: getattr(settings, name) for name in ("estimator", "covariance", "center", "hac_lags", "solver")}
+    choices |= {"generalized_inverse": False, **changes}
+    return Stage(settings.dtype, _estimate, model, repeats=1 if closed_form else 10, **choices).then(_with_model, model)
+
+
+def _estimate(model: Model, **choices: Any) -> Fit:
+    return _with_model(estimate(model, **choices), None)  # returning the model would copy the data
+
+
+def _with_model(fit: Fit, model: Model | None) -> Fit:
+    return eqx.tree_at(lambda fit: fit.model, fit, model, is_leaf=lambda node: node is None)

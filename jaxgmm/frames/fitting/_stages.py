@@ -1,0 +1,113 @@
+"""The way from columns to a model, as pure stages that reading runs one at a time and JAX can trace as a whole."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, Shaped
+
+from jaxgmm.frames.data import Columns
+from jaxgmm.runtime import on_device, precision
+
+Output = TypeVar("Output")
+NamedColumns = Mapping[Hashable, Shaped[ArrayLike, "n ..."]]
+"""For each term, by name, a value for every row of the data."""
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """Terms, laid out in a model's cells. Data enter a stage in no other way."""
+
+    terms: Columns
+    cells: Int[np.ndarray, "..."]
+    """The row of the data in each cell, or −1 for NaN."""
+    single: bool = False
+    """There is one term, and it gets no axis."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cells.shape + self.terms.values.shape[1 + self.single :]
+
+    @property
+    def value(self) -> np.ndarray:
+        return self._lay_out(np, self.terms.values)
+
+    def on(self, columns: NamedColumns) -> Array:
+        """Lay out other values. A term that uses no column of the data, such as a period's dummy, keeps its own."""
+        names, own, variables = self.terms
+        values = [jnp.asarray(columns[name] if variables[at] else own[:, at]) for at, name in enumerate(names)]
+        for name in (name for name, value in zip(names, values, strict=True) if value.shape != own[:, 0].shape):
+            raise ValueError(f"{name} needs shape {own[:, 0].shape}, with a value for each row of the data.")
+        return self._lay_out(jnp, jnp.stack(values, axis=1) if values else own)
+
+    def _lay_out(self, xp: Any, values: Any) -> Any:
+        empty = self.cells.T < 0  # transposed, so that units are contiguous, as models want them
+        grid = xp.take((values[:, 0] if self.single else values).T, self.cells.T, axis=-1)
+        return (xp.where(empty, np.nan, grid) if empty.any() else grid).T
+
+
+class Stage(Generic[Output]):
+    """A call of a pure function, as in `on_device`. Its arguments may hold inputs and earlier stages.
+
+    One that only rearranges its arguments need not be `compiled`.
+    """
+
+    def __init__(
+        self,
+        dtype: str,
+        function: Callable[..., Output],
+        /,
+        *args: Any,
+        repeats: int = 1,
+        compiled: bool = True,
+        **kwargs: Any,
+    ):
+        self.dtype, self.function, self.arguments = dtype, function, (args, kwargs)
+        self.repeats, self.compiled = repeats, compiled
+
+    @cached_property
+    def value(self) -> Output:
+        """The result on the data that were read."""
+        args, kwargs = own_values(self.arguments)
+        if self.compiled:
+            return on_device(self.dtype, self.function, *args, repeats=self.repeats, **kwargs)
+        with precision(self.dtype):
+            return self.function(*args, **kwargs)
+
+    def then(self, function: Callable[..., Any], *args: Any) -> "Stage":
+        """Rearrange the result."""
+        return Stage(self.dtype, function, self, *args, compiled=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "value"}
+
+
+def _substitute(tree: Any, value: Callable[[Input | Stage], Any]) -> Any:
+    return jax.tree.map(lambda leaf: value(leaf) if isinstance(leaf, Input | Stage) else leaf, tree)
+
+
+def own_values(tree: Any) -> Any:
+    """Replace the inputs and stages in a pytree by their values on the data that were read."""
+    return _substitute(tree, lambda node: node.value)
+
+
+def values_on(tree: Any, columns: NamedColumns) -> Any:
+    """The same on other values, in pure JAX. Each stage runs once."""
+
+    @cache
+    def value(node: Input | Stage) -> Any:
+        if isinstance(node, Input):
+            return node.on(columns)
+        args, kwargs = _substitute(node.arguments, value)
+        return node.function(*args, **kwargs)
+
+    return _substitute(tree, value)
+
+
+def inputs(tree: Any) -> Iterator[Input]:
+    for leaf in jax.tree.leaves(tree):
+        yield from inputs(leaf.arguments) if isinstance(leaf, Stage) else [leaf] * isinstance(leaf, Input)
