@@ -35,7 +35,7 @@ def _example(_: argparse.Namespace) -> None:
 
 
 def _replicate(args: argparse.Namespace) -> None:
-    from jaxgmm.studies._tables import published_cells, replicate_table
+    from jaxgmm.studies import published_cells, replicate_table
 
     if args.csv and (args.csv.is_dir() or not args.csv.parent.is_dir()):  # before the work, not after it
         raise ValueError(f"Cannot write {args.csv}: give the name of a file in a folder that exists.")

@@ -7,3 +7,5 @@ A study has its published table in `published/<name>.csv`, and a function
 that runs the designs which the rows `cells` ask for. `simulate(replicate, **design)` is `jaxgmm.simulate` with
 the replications, the seed and the checkpoint filled in.
 """
+
+from jaxgmm.studies._tables import published_cells, replicate_table
