@@ -16,6 +16,22 @@ import pytest  # noqa: E402
 jax.devices()
 del os.environ["XLA_FLAGS"], os.environ["PJRT_NPROC"]
 
+# Starts of test ids. Mostly whole files, since the tests of a file share compiled programs.
+SLOW = """
+batch/test_draws batch/test_processes batch/test_stored
+core/test_weighted_chi2
+inference/test_bootstrap inference/test_diagnostics inference/test_diagonal_j
+models/counts/test_coverage models/optimal/test_coverage
+frames/counts/ frames/dynamic/test_ahn_schmidt frames/fitting/ frames/optimal/ frames/poisson/ frames/static/
+frames/results/test_prediction frames/results/test_results frames/results/test_storage frames/test_pitfalls
+studies/ test_accelerators test_cli.py::test_example test_docs.py::test_examples test_notebooks test_plots
+"""
+
+
+def pytest_itemcollected(item):
+    if item.nodeid.removeprefix("tests/").startswith(tuple(SLOW.split())):
+        item.add_marker("slow")
+
 
 @pytest.fixture(autouse=True)
 def float64(request):
