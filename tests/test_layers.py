@@ -1,6 +1,8 @@
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,18 @@ import pytest
 import jaxgmm
 
 ROOT = Path(jaxgmm.__file__).parent
-LAYERS = ["core", "inference", "models", "runtime", "batch", "frames", "studies"]
+FILES = sorted(ROOT.rglob("*.py"))
+FAMILIES = "own iv dynamic static poisson counts optimal"
+# From the bottom up. Folders of one rank do not import each other.
+RANKS = {
+    (): ["core", "inference", "models", "runtime", "batch", "random", "frames", "plots", "studies", "cli"],
+    ("models",): ["shared", "linear", FAMILIES],
+    ("frames",): ["data", "formulas", "fitting", "results", "panels", FAMILIES],
+}
+
+
+def parts(path):
+    return path.relative_to(ROOT).with_suffix("").parts
 
 
 def imported(path):
@@ -20,16 +33,67 @@ def imported(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_run_downwards(layer):
-    allowed = LAYERS[: LAYERS.index(layer) + 1]
-    paths = list((ROOT / layer).rglob("*.py"))
-    assert len(paths) > 1
-    for path in paths:
-        for name in imported(path):
-            package, _, rest = name.partition(".")
-            assert package != "jaxgmm" or rest.partition(".")[0] in allowed, f"{path.name} imports {name}"
-            assert layer == "frames" or package not in ("pandas", "formulaic"), f"{path.name} imports {name}"
+def own_imports():
+    """Yield where each import within jaxgmm stands, and the parts of what it names."""
+    for path in FILES:
+        for package, *name in (name.split(".") for name in imported(path)):
+            if package == "jaxgmm" and name:
+                yield parts(path), tuple(name)
+
+
+@pytest.mark.parametrize("parent", RANKS, ids=lambda parent: "/".join(("jaxgmm", *parent)))
+def test_imports_run_downwards(parent):
+    rank, depth = {name: i for i, names in enumerate(RANKS[parent]) for name in names.split()}, len(parent)
+    assert {path.parent.name for path in ROOT.joinpath(*parent).glob("*/__init__.py")} <= rank.keys()
+    faults = []
+    for user, used in own_imports():
+        if user[:depth] == used[:depth] == parent and user[depth] in rank and used[: depth + 1] != user[: depth + 1]:
+            above = 0 if user[0] in ("studies", "cli") else len(rank)  # only these may use the top-level names
+            if rank.get(used[depth] if used[depth:] else "", above) >= rank[user[depth]]:
+                faults.append((user, used))
+    assert not faults
+
+
+def test_other_folders_use_only_a_folders_interface():
+    faults = []
+    for user, used in own_imports():
+        private = [i for i, name in enumerate(used) if name.startswith("_")]
+        if private and used[: private[0]] != user[:-1]:
+            faults.append((user, used))
+    assert not faults
+
+
+def test_private_attributes_of_fits_and_models_stay_in_their_folder():
+    def private(path):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)]
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        defined |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
+        return defined, {node.attr for node in attributes if ast.unparse(node.value) not in ("self", "super()")}
+
+    found = {path: private(path) for path in FILES}
+    for path, (_, read) in found.items():
+        mine = set().union(*(found[other][0] for other in FILES if other.parent == path.parent))
+        lower = set().union(*(found[other][0] for other in FILES if parts(other)[0] in ("core", "models")))
+        assert not (read & lower) - mine, path
+
+
+@pytest.mark.parametrize(
+    ("pattern", "folders"),
+    [
+        (r"jax\._src|jaxlib\.|jax\.config|os\.environ|import threading", ["runtime"]),
+        (r"(import|from) (pandas|formulaic)", ["frames", "plots", "studies"]),
+    ],
+    ids=["runtime", "tables"],
+)
+def test_dependencies_keep_to_their_folders(pattern, folders):
+    users = {parts(path)[0] for path in FILES if re.search(pattern, path.read_text(encoding="utf-8"))}
+    assert users
+    assert users <= set(folders)
+
+
+def test_no_folder_has_over_twenty_modules():
+    assert max(Counter(path.parent for path in FILES).values()) <= 20
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "studies").glob("[!_]*.py")), ids=lambda path: path.stem)

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxgmm import inference
 from jaxgmm.core import EstimationError, Fit, WeightedChi2, check_choice
 from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_seed
 from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labelled
-from jaxgmm.inference import Distance, WeightedTest, _diagonal, block_limit, kmeans_groups
+from jaxgmm.inference import Distance, WeightedTest, block_limit, kmeans_groups
 from jaxgmm.models.linear import moment_periods
 from jaxgmm.runtime import seeded_key, to_host
 
@@ -183,11 +184,11 @@ def _simulation(draws: int | None, seed: Array) -> dict[str, Any]:
 
 
 def _diagonal_test(fit: Fit, groups: Int[Array, " m"], draws: int | None, seed: Array) -> WeightedTest:
-    return _diagonal.diagonal_j(fit, groups, **_simulation(draws, seed))
+    return inference.diagonal_j(fit, groups, **_simulation(draws, seed))
 
 
 def _distance_test(fit: Fit, draws: int | None, seed: Array) -> WeightedTest:
-    return _diagonal.hansen_jagannathan(fit, **_simulation(draws, seed))
+    return inference.hansen_jagannathan(fit, **_simulation(draws, seed))
 
 
 def _seeded_kmeans(fit: Fit, seed: Array, **options: Any) -> Int[Array, " m"]:
