@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
+
+from jaxgmm.core import stored, while_any
 
 Shape = int | Sequence[int]
 
@@ -62,7 +64,7 @@ def _inside_unit_interval(word: UInt32[Array, "..."], bits: int, dtype: DTypeLik
 def uniform(key: PRNGKeyArray, shape: Shape = (), dtype: DTypeLike = float) -> Float[Array, "..."]:
     """Draw from the uniform law, strictly between 0 and 1: on 2³¹ points in float64, and on 2²³ in float32."""
     dtype = _float_type(dtype)
-    return _inside_unit_interval(random_words(key, shape)[0], min(31, jnp.finfo(dtype).nmant), dtype)
+    return stored(_inside_unit_interval(random_words(key, shape)[0], min(31, jnp.finfo(dtype).nmant), dtype))
 
 
 def normal(key: PRNGKeyArray, shape: Shape = (), dtype: DTypeLike = float) -> Float[Array, "..."]:
@@ -75,7 +77,7 @@ def normal(key: PRNGKeyArray, shape: Shape = (), dtype: DTypeLike = float) -> Fl
     angle, sine = (_signed(angular, np.float32) + 0.5) * (math.pi * 2.0**-32), np.float32(0)
     for coefficient in _SINE:  # XLA's own sine is not vectorised
         sine = sine * (angle * angle) + coefficient
-    return (radius * angle * sine).astype(_float_type(dtype))
+    return stored(radius * angle * sine).astype(_float_type(dtype))
 
 
 def poisson(key: PRNGKeyArray, rate: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -83,18 +85,47 @@ def poisson(key: PRNGKeyArray, rate: Float[ArrayLike, "..."]) -> Float[Array, ".
 
     A rate that is negative, above 100,000 or NaN gives NaN, so that an explosive design fails visibly.
     """
-    rate = jnp.asarray(rate, jnp.result_type(float, rate))
+    return _poisson(key, jax.lax.stop_gradient(jnp.asarray(rate, jnp.result_type(float, rate))))
+
+
+@jax.jit
+def _poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."]:
     valid, searched = (rate >= 0) & (rate <= _LARGEST_RATE), (rate >= 0) & (rate <= _SEARCHED_RATE)
-    search_key, rejection_key = jax.random.split(key)
+    search_key, rejection_key = _split(key, 2)
     counts = _invert_poisson(uniform(search_key, rate.shape, rate.dtype), jnp.where(searched, rate, 0))
+    large = _reject_poisson(
+        rejection_key, jnp.where(valid & ~searched, rate, _SEARCHED_RATE), (valid & ~searched).any()
+    )
+    return jnp.where(searched, counts, jnp.where(valid, large.astype(rate.dtype), jnp.nan))
 
-    def draw_large(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        large = jax.random.poisson(rejection_key, jnp.where(valid & ~searched, rate, _SEARCHED_RATE))
-        return jnp.where(searched, state[0], large.astype(rate.dtype)), jnp.array(False)
 
-    # Under vmap a `cond` would run for every batch, but a loop only for one that needs it.
-    counts, _ = jax.lax.while_loop(lambda state: state[1], draw_large, (counts, (valid & ~searched).any()))
-    return jnp.where(valid, counts, jnp.nan)
+def _split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """`jax.random.split`, without its loop."""
+    return jax.random.wrap_key_data(jnp.stack(random_words(key, count), axis=1), impl="threefry2x32")
+
+
+def _reject_poisson(key: PRNGKeyArray, rate: Float[Array, "..."], needed: Bool[Array, ""]) -> Float[Array, "..."]:
+    """Apply Hörmann's (1993) transformed rejection, in float32. The counts are those of `jax.random.poisson`."""
+    rate = rate.astype(np.float32)
+
+    def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, counts, waiting = state
+        keys = _split(key, 3)
+        words = jax.vmap(lambda key: jnp.bitwise_xor(*random_words(key, rate.shape)))(keys[1:])
+        across, height = stored(_signed(words >> 9, np.float32) * 2.0**-23)
+        across -= 0.5
+        margin, b = 0.5 - jnp.abs(across), 0.931 + 2.53 * jnp.sqrt(rate)
+        a = -0.059 + 0.02483 * b
+        count = jnp.floor((2 * a / margin + b) * across + rate + 0.43)
+        hat = jnp.log(height * (1.1239 + 1.1328 / (b - 3.4)) / (a / (margin * margin) + b))
+        under = hat <= -rate + count * jnp.log(rate) - jax.lax.lgamma(count + 1)
+        certain = (margin >= 0.07) & (height <= 0.9277 - 3.6224 / (b - 2))
+        accepted = certain | ((count >= 0) & ((margin >= 0.013) | (height <= margin)) & under)
+        return keys[0], jnp.where(accepted & waiting.any(), count, counts), waiting & ~accepted
+
+    return while_any(
+        lambda state: state[2], propose, (key, jnp.zeros_like(rate), jnp.broadcast_to(needed, rate.shape))
+    )[1]
 
 
 def _invert_poisson(level: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -110,4 +141,4 @@ def _invert_poisson(level: Float[Array, "..."], rate: Float[Array, "..."]) -> Fl
         return k, mass, remaining, count
 
     initial = (jnp.zeros((), rate.dtype), jnp.exp(-rate), level, jnp.zeros_like(rate))
-    return jax.lax.while_loop(lambda state: (state[3] == state[0]).any(), add_terms, initial)[3]
+    return while_any(lambda state: state[3] == state[0], add_terms, initial)[3]

@@ -1,5 +1,6 @@
 """The estimation engine, in pure JAX: it runs under `jit` and `vmap`, and follows its inputs' dtype."""
 
+from jaxgmm.core._criteria import whitened
 from jaxgmm.core._dependence import Dependence, Independent
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, warn
@@ -11,15 +12,16 @@ from jaxgmm.core._linalg import (
     epsilon,
     independent_columns,
     inverse_quadratic,
-    jacobian,
     reciprocal,
 )
 from jaxgmm.core._model import Clustered, Model, sum_by_cluster, unclustered
 from jaxgmm.core._moments import Moments
-from jaxgmm.core._solver import Problem, Solver, minimize
+from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
-from jaxgmm.core._steps import first_step, solve, whitened
+from jaxgmm.core._steps import first_step, solve
 from jaxgmm.core._tabulated import Affine, AffineTable, Reweighable, Tabulated
 from jaxgmm.core._weighted_chi2 import WeightedChi2
+from jaxgmm.core.search import Linearization, Problem, minimize
+from jaxgmm.core.tracing import Program, Value, both_ways, jacobian, stored, value_and_slopes, while_any
 
 __all__ = ["Clustered", "Fit", "Model", "Solver", "Status", "WeightedChi2", "estimate"]

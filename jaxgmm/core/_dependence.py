@@ -1,6 +1,7 @@
 """How clusters depend on each other: what decides Ω, the reference laws and the resampling."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
@@ -59,6 +60,17 @@ class Dependence(eqx.Module):
 
         (projections,) = jax.linear_transpose(contributed, sample.weights)(vector)
         return contributed(self.paired(projections[None], sample.weights)[0])
+
+    def tilted_total(self, sample: "Moments", at: Float[Array, " d"], vector: Array) -> Callable[[Array], Array]:
+        """Return a function of θ whose Jacobian D has v'D = v'Γ − ∂(v'Ω v)/2 `at` a point.
+
+        With v = Ω⁻¹s this is Kleibergen's (2005) D, and D'v is half the gradient of the CU criterion. It takes a
+        single total, in which each cluster's weight is tilted by its part in Ω v.
+        """
+        tilt = self.paired((vector @ sample.contributions(at).T)[None], sample.weights)[0]
+        if self.center:
+            tilt -= tilt @ sample.model.sizes / sample.size * sample.weights
+        return lambda theta: sample.model.total(theta, sample.weights - tilt)
 
     def sandwich(self, sample: "Moments", theta: Float[Array, " d"], bread: Array) -> Float[Array, "a a"]:
         rows = sample.contributions(theta) @ bread.T
@@ -124,6 +136,9 @@ class Homoskedastic(Independent):
 
     def covariance_times(self, sample: "Moments", theta: Float[Array, " d"], vector: Array) -> Float[Array, " m"]:
         return self.covariance(sample, theta) @ vector
+
+    def tilted_total(self, sample: "Moments", at: Float[Array, " d"], vector: Array) -> Callable[[Array], Array]:
+        return lambda theta: sample.total(theta) - self.covariance_times(sample, theta, vector) / 2
 
     def sandwich(self, sample: "Moments", theta: Float[Array, " d"], bread: Array) -> Float[Array, "a a"]:
         return bread @ self.covariance(sample, theta) @ bread.T

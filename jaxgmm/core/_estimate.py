@@ -15,7 +15,7 @@ from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
-from jaxgmm.core._steps import Step, first_step, iterate, second_step, update_continuously
+from jaxgmm.core._steps import Step, first_step, iterate, second_step, two_steps, update_continuously
 from jaxgmm.core._tabulated import Tabulated
 from jaxgmm.core._variance import linear_influence, variance
 
@@ -150,21 +150,26 @@ def estimate(
 
 def fit_moments(moments: Moments, start: Float[Array, " d"], estimator: str, covariance: str, solver: Solver) -> Fit:
     """Fit one sample or bootstrap draw."""
+    if estimator in ("two_step", "cue"):
+        first, second = two_steps(moments, start, solver)
+        return fit_after(moments, first, estimator, covariance, solver, second)
     return fit_after(moments, first_step(moments, start, solver), estimator, covariance, solver)
 
 
-def fit_after(moments: Moments, first: Step, estimator: str, covariance: str, solver: Solver) -> Fit:
-    """Take whatever steps `estimator` adds to the first."""
+def fit_after(
+    moments: Moments, first: Step, estimator: str, covariance: str, solver: Solver, second: Step | None = None
+) -> Fit:
+    """Take whatever steps `estimator` adds to those given."""
     statuses = [first.status]
     if estimator == "one_step" and not moments.dependence.scales_first_weight:
         final, rounds = first, jnp.int32(0)
     elif estimator == "iterated":
-        final, rounds = iterate(moments, first.params, solver)
+        final, rounds = iterate(moments, first, solver)
     else:  # a homoskedastic second step only rescales the first weight to Ω⁻¹
-        final, rounds = second_step(moments, first, solver), jnp.int32(estimator != "one_step")
+        final, rounds = second or second_step(moments, first, solver), jnp.int32(estimator != "one_step")
     if estimator == "cue":
         statuses.append(final.status)
-        final = update_continuously(moments, final.params, solver)
+        final = update_continuously(moments, final, solver)
     final = dataclasses.replace(final, status=first_failure(*statuses, final.status))
     fit = Fit(final.status, rounds, estimator, covariance, moments, first, final, final.inverse_information, solver)
     return _assemble(fit, covariance)

@@ -1,7 +1,5 @@
 """Weight matrices, least squares and rank decisions, all indifferent to the units of the data."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,7 +13,7 @@ WORKING_SIZE = 2**23
 
 _SINGULAR = 1e-12  # share of a column's variance left by the columns before it
 _FLOAT32_MARGIN = 1e-3
-_DEPENDENT = 500  # in units of epsilon: share of a column's length left by the columns before it
+DEPENDENT = 500  # in units of epsilon: share of a column's length left by the columns before it
 
 
 def epsilon(array: Array) -> float:
@@ -25,17 +23,6 @@ def epsilon(array: Array) -> float:
 def reciprocal(values: Float[Array, "..."]) -> Float[Array, "..."]:
     """Return 1 / values, and 1 at zeros, which scaling cannot change anyway."""
     return 1 / jnp.where(values == 0, 1, values)
-
-
-def jacobian(
-    function: Callable[[Float[Array, " d"]], Float[Array, "..."]], point: Float[Array, " d"], footprint: int
-) -> Float[Array, "... d"]:
-    """Differentiate forward, a column at a time if one evaluation touches many (`footprint`) elements."""
-    if footprint * point.size <= WORKING_SIZE:
-        return jax.jacfwd(function)(point)
-    directions = jnp.eye(point.size, dtype=point.dtype)
-    columns = jax.lax.map(jax.linearize(function, point)[1], directions)
-    return jnp.moveaxis(columns, 0, -1)
 
 
 def _equilibrate(
@@ -101,6 +88,11 @@ class Weight(eqx.Module):
             solved = solve_triangular(self.factor, values, lower=True, trans="T")
         return (solved.T * self.scale).T
 
+    @property
+    def root(self) -> Float[Array, "m m"]:
+        """C itself, for a loop that whitens many times."""
+        return self.whiten(jnp.eye(len(self.scale), dtype=self.scale.dtype))
+
     def times(self, vector: Float[Array, " m"]) -> Float[Array, " m"]:
         """Return W x."""
         return self.whiten_transposed(self.whiten(vector))
@@ -134,7 +126,10 @@ class LeastSquares(eqx.Module):
     pivots: Float[Array, " d"]
     """The share of each column's length that the columns before it leave."""
 
-    def __init__(self, design: Float[Array, "m d"], frozen: Bool[Array, " d"] | None = None, graded: bool = False):
+    @staticmethod
+    def of(
+        design: Float[Array, "m d"], frozen: Bool[Array, " d"] | None = None, graded: bool = False
+    ) -> "LeastSquares":
         """Factorise `design`. A unit ridge holds the coefficients marked `frozen` at zero.
 
         With `graded`, the largest rows go first, which keeps QR accurate when rows differ hugely in size.
@@ -145,14 +140,16 @@ class LeastSquares(eqx.Module):
             scaled = jnp.vstack([scaled, jnp.diag(frozen).astype(design.dtype)])
         order = jnp.argsort(-jnp.abs(scaled).max(axis=1)) if graded else slice(None)
         basis, triangle = jnp.linalg.qr(scaled[order])
-        self.basis = basis.at[order].set(basis, unique_indices=True)[: len(design)]
-        self.root = scale[:, None] * solve_triangular(triangle, jnp.eye(len(scale), dtype=design.dtype))
-        self.pivots = jnp.abs(jnp.diag(triangle)) * reciprocal(jnp.linalg.norm(scaled, axis=0))
+        return LeastSquares(
+            basis.at[order].set(basis, unique_indices=True)[: len(design)],
+            scale[:, None] * solve_triangular(triangle, jnp.eye(len(scale), dtype=design.dtype)),
+            jnp.abs(jnp.diag(triangle)) * reciprocal(jnp.linalg.norm(scaled, axis=0)),
+        )
 
     @property
     def dependent(self) -> Bool[Array, " d"]:
         """The columns that earlier columns span."""
-        return self.pivots < _DEPENDENT * epsilon(self.pivots)
+        return self.pivots < DEPENDENT * epsilon(self.pivots)
 
     @property
     def pseudo_inverse(self) -> Float[Array, "d m"]:

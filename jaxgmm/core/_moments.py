@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxgmm.core._dependence import Dependence, choose_dependence
-from jaxgmm.core._linalg import Weight, jacobian
+from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
+from jaxgmm.core.tracing import jacobian
 
 
 class Moments(eqx.Module):

@@ -1,7 +1,9 @@
 """The outcome of a fit, as a number that passes through `jit` and `vmap`."""
 
 from enum import IntEnum
+from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
@@ -22,11 +24,15 @@ class Status(IntEnum):
     """The Jacobian of the moments lacks full column rank."""
     ILL_CONDITIONED = 6
     """In float32: a matrix is too near singular, or the estimate cannot be held to 1% of a standard error."""
+    DIVERGED = 7
+    """A parameter ran off towards infinity, where the moments no longer depend on it."""
+    DEGENERATE = 8
+    """The search ended where a moment is zero in every row whatever the data, which estimates nothing."""
 
 
 def failure(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:
     """Return `status` where `condition` holds, else `OK`."""
-    return jnp.where(condition, status.value, Status.OK.value).astype(jnp.int32)
+    return jnp.asarray(condition, jnp.int32) * status.value
 
 
 def first_failure(*statuses: Int[Array, ""]) -> Int[Array, ""]:
@@ -34,6 +40,8 @@ def first_failure(*statuses: Int[Array, ""]) -> Int[Array, ""]:
 
     Non-convergence still leaves an estimate to look at, so any other failure outranks it.
     """
-    codes = jnp.stack(statuses)
-    fatal = codes > Status.NOT_CONVERGED.value
-    return jnp.where(fatal.any(), codes[fatal.argmax()], codes.max())
+
+    def earlier(first: Int[Array, ""], later: Int[Array, ""]) -> Int[Array, ""]:
+        return jax.lax.select(first > Status.NOT_CONVERGED.value, first, jax.lax.max(first, later))
+
+    return reduce(earlier, statuses)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._linalg import WORKING_SIZE, jacobian
+from jaxgmm.core._linalg import WORKING_SIZE
 from jaxgmm.core._model import Model
+from jaxgmm.core.tracing import jacobian
 
 
 class AffineTable(eqx.Module):

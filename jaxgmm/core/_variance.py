@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgmm.core._linalg import Weight, jacobian
+from jaxgmm.core._criteria import whitened
+from jaxgmm.core._linalg import Weight
 from jaxgmm.core._moments import Moments
-from jaxgmm.core._steps import Step, whitened
+from jaxgmm.core._steps import Step
+from jaxgmm.core.tracing import jacobian
 
 
 def variance(moments: Moments, first: Step, final: Step, estimator: str, covariance: str) -> Float[Array, "d d"]:

@@ -10,7 +10,7 @@ from jaxgmm.core import LeastSquares, Model, Status, Weight, epsilon, independen
 def independent_least_squares(design: Float[Array, "n d"]) -> tuple[LeastSquares, Bool[Array, " d"]]:
     """Factorise the columns that earlier ones do not span, and mark them. The others get zero coefficients."""
     keep = independent_columns(design.T @ design)
-    return LeastSquares(design * keep, frozen=~keep), keep
+    return LeastSquares.of(design * keep, frozen=~keep), keep
 
 
 class AddedRegressors(eqx.Module):

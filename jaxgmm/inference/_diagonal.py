@@ -108,7 +108,7 @@ def local_power(
     together = True if groups is None else _together(groups, width)
     full, blocks = Weight(covariance, everything), Weight(jnp.where(together, covariance, 0), everything)
     root = full.whiten(jnp.eye(width, dtype=dtype)) if weight is None else jnp.linalg.cholesky(weight).T.astype(dtype)
-    factors = LeastSquares(root @ jacobian)
+    factors = LeastSquares.of(root @ jacobian)
     leftover = _Leftover(jacobian, factors.pseudo_inverse @ root)
 
     values, vectors = jnp.linalg.eigh(leftover.covariance(blocks, covariance))
@@ -140,7 +140,7 @@ def _estimator_projection(
     if fit.estimator == "one_step" or fit.moments.dependence.scales_first_weight or fit.final.weight.generalized:
         return fit.final.projection
     weight = Weight(covariance, fit.model.active)
-    efficient = dataclasses.replace(fit.final, weight=weight, factors=LeastSquares(weight.whiten(jacobian)))
+    efficient = dataclasses.replace(fit.final, weight=weight, factors=LeastSquares.of(weight.whiten(jacobian)))
     return jnp.where(_ok(centred_moments(fit).weight_status(weight)), efficient.projection, fit.final.projection)
 
 

@@ -84,11 +84,11 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
         kept = jnp.where(dropped.any(), independent_columns(first_covariance, ~dropped), fit.model.active)
         weight = Weight(covariance, kept, fit.final.weight.generalized)
         if fit.model.linear:
-            factors, white = LeastSquares(weight.whiten(slope)), weight.whiten(at_estimate)
+            factors, white = LeastSquares.of(weight.whiten(slope)), weight.whiten(at_estimate)
             status, j = factors.status(), jnp.sum((white - factors.basis @ (white @ factors.basis)) ** 2)
         else:
-            theta, solved, _ = solve(moments, weight, fit.params, fit.solver)
-            status = first_failure(solved, LeastSquares(weight.whiten(moments.jacobian(theta))).status())
+            theta, solved, *_ = solve(moments, weight, fit.params, fit.solver)
+            status = first_failure(solved, LeastSquares.of(weight.whiten(moments.jacobian(theta))).status())
             j = weight.quadratic(moments.total(theta))
         return jnp.where((status == Status.OK.value) & (kept.sum() >= fit.params.size), j, jnp.nan), kept.sum()
 

@@ -83,7 +83,7 @@ def _restricted(fit: Fit, matrix: Float[Array, "p d"], value: ArrayLike) -> Floa
     """Minimise the fit's criterion subject to R θ = value. NaN if that fails."""
     root, count = fit.final.factors.root, len(matrix)
     rows = (matrix @ root).T  # in these coordinates the criterion is nearly a sphere
-    factors = LeastSquares(rows)
+    factors = LeastSquares.of(rows)
     gap = _gap(matrix @ fit.params, value)
     start = jnp.where(factors.dependent.any(), jnp.nan, fit.params - root @ factors.pseudo_inverse.T @ gap)
     if count == len(root):
@@ -154,7 +154,7 @@ def lm(
     moments, weight, matrix = fit.moments, _criterion_weight(fit), _as_matrix(restriction, fit.params)
     theta = _restricted(fit, matrix, value)
     slope = jacobian(lambda theta: whitened(moments, weight, theta), theta, moments.model.footprint)
-    inverse = matrix @ LeastSquares(slope, graded=True).pseudo_inverse
+    inverse = matrix @ LeastSquares.of(slope, graded=True).pseudo_inverse
     if fit.efficient:
         variance = inverse @ inverse.T
     else:

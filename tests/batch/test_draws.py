@@ -87,6 +87,25 @@ def test_poisson_is_the_quantile_of_its_uniform_draw():
     assert_array_equal(jg.random.poisson(KEY, rates), stats.poisson.ppf(level, rates))
 
 
+def test_a_large_rate_has_the_count_that_jax_draws():
+    rates = np.geomspace(65, 1e5, 20_000).reshape(4, -1)
+    keys = jax.random.split(KEY, 4)
+    expected = jax.vmap(lambda key, rate: jax.random.poisson(jax.random.split(key)[1], rate))(keys, rates)
+    assert_array_equal(jax.vmap(jg.random.poisson)(keys, rates), expected)
+
+
+@pytest.mark.parametrize("draw", [jg.random.normal, jg.random.uniform])
+def test_a_draw_is_computed_once_however_often_it_is_read(draw):
+    def rounds(reads):
+        def read(key):
+            z = draw(key, (4, 50))
+            return [z[row] * row for row in range(1, 1 + reads)]
+
+        return jax.jit(jax.vmap(read)).lower(jax.random.split(KEY, 2)).compile().as_text().count(" xor(")
+
+    assert rounds(3) == rounds(1) > 0
+
+
 def test_an_impossible_rate_gives_nan_and_spares_the_others():
     counts = jg.random.poisson(KEY, np.array([-1, np.nan, np.inf, 1e6, 0, 2, 1000]))
     assert_array_equal(np.isnan(counts), [1, 1, 1, 1, 0, 0, 0])

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxgmm.core import _linalg
 from jaxgmm.core._linalg import LeastSquares, Weight, independent_columns
 
 from support import jit
@@ -42,10 +41,5 @@ def test_least_squares_with_one_huge_row_treats_it_as_a_constraint():
     rng = np.random.default_rng(0)
     a, b, scale = rng.normal(size=(6, 3)), rng.normal(size=6), np.r_[np.ones(5), 1e12]
     kkt = np.block([[a[:5].T @ a[:5], a[5:].T], [a[5:], np.zeros((1, 1))]])
-    solution = LeastSquares(a * scale[:, None], graded=True).pseudo_inverse @ (b * scale)
+    solution = LeastSquares.of(a * scale[:, None], graded=True).pseudo_inverse @ (b * scale)
     assert_allclose(solution, np.linalg.solve(kkt, np.r_[a[:5].T @ b[:5], b[5]])[:3], rtol=1e-12)
-
-
-def test_jacobian_by_columns_equals_the_whole():
-    a = np.arange(12.0).reshape(4, 3)
-    assert_allclose(_linalg.jacobian(lambda x: a @ x**2, np.ones(3), _linalg.WORKING_SIZE), 2 * a)

@@ -1,4 +1,5 @@
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -67,7 +68,7 @@ def test_stopping_short_is_not_convergence(solver):
 
 
 def test_a_criterion_without_a_minimum_fails():
-    assert not fit(DATA | {"y": np.zeros(400)}, np.zeros(2)).ok
+    assert fit(DATA | {"y": np.zeros(400)}, np.zeros(2)).status == Status.DIVERGED
 
 
 def test_a_perfect_fit_converges():
@@ -85,4 +86,110 @@ def test_a_start_at_which_a_parameter_has_no_effect():
 @pytest.mark.parametrize("share", [0.02, 0.3, 0.9])
 def test_separation_is_never_taken_for_convergence(share):
     dummy = 1.0 * (np.arange(400) >= share * 400)
-    assert not fit({"y": DATA["y"] * dummy, "x": dummy, "z": np.c_[np.ones(400), dummy]}).ok
+    result = fit({"y": DATA["y"] * dummy, "x": dummy, "z": np.c_[np.ones(400), dummy]})
+    assert result.status == Status.DIVERGED
+    assert result.iterations < 60
+
+
+def test_an_iteration_passes_over_the_data_once():
+    passes = []
+
+    class Counted(models.MomentFunction):
+        def total(self, theta, weights):
+            return super().total(theta, weights) + jax.pure_callback(count, np.float32(0), jax.lax.stop_gradient(theta))
+
+    def count(theta):
+        passes.append(theta)
+        return np.float32(0)
+
+    result = eqx.filter_jit(core.estimate)(Counted(exponential, DATA, np.zeros(2)), covariance="uncorrected")
+    assert result.ok
+    assert len(passes) == result.iterations + 2 < 20
+
+
+def test_a_fit_does_not_depend_on_its_batch():
+    starts = np.array([[0.0, 0], [3, -2], [0, 10], [np.nan, 0]])
+    batch = jax.jit(jax.vmap(lambda start: fit(DATA, start)))(starts)
+    alone = [fit(DATA, start) for start in starts]
+    assert batch.status.tolist() == [Status.OK] * 3 + [Status.NONFINITE]
+    assert batch.iterations.tolist() == [int(result.iterations) for result in alone]
+    assert_allclose(batch.params, [result.params for result in alone], rtol=1e-12)
+
+
+def test_a_long_walk_to_the_outcomes_units_is_not_divergence():
+    result = fit(DATA | {"y": DATA["y"] * 1e-20}, np.zeros(2))
+    assert_allclose(result.params, scipy_optimum() + np.log([1e-20, 1]), rtol=1e-7)
+
+
+def test_a_growth_curve_is_fitted_from_where_newtons_method_runs_away():
+    def curve(b, x):
+        return b[0] / (1 + jnp.exp(b[1] - b[2] * x))
+
+    x, truth = np.array([9.0, 14, 21, 28, 42, 57, 63, 70, 79]), np.array([72.46, 2.618, 0.06736])
+    y, z = curve(truth, x) + np.random.default_rng(0).normal(size=9), jax.jacfwd(curve)(truth, x)
+    root = least_squares(lambda b: z.T @ (y - curve(b, x)), truth, method="lm", xtol=1e-14, ftol=1e-14).x
+    result = fit((y, x, z), np.array([100.0, 1, 0.1]), moments=lambda b, obs: (obs[0] - curve(b, obs[1])) * obs[2])
+    assert_allclose(result.params, root, rtol=1e-6)
+
+
+def test_a_variance_whose_best_value_is_zero_diverges_early():
+    def moments(t, y):
+        return jnp.array([y[0] * y[1] - jnp.exp(t[0]), *(y**2 - jnp.exp(t[0]) - t[1])])
+
+    a, b = np.random.default_rng(0).normal(size=(2, 300))
+    result = fit(np.c_[a, b - a / 2], np.full(2, 0.5), moments=moments)
+    assert (result.status, result.final.factors.pivots.argmin()) == (Status.DIVERGED, 0)
+    assert result.iterations < 30
+
+
+def test_a_score_that_vanishes_only_at_infinity_diverges():
+    def curve(b, x):
+        return (b[0] + b[1] * x + b[2] * x**2) / (1 + b[3] * x + b[4] * x**2)
+
+    x = np.linspace(10, 370, 151)
+    y = curve([1.67, -0.139, 0.0026, -0.00172, 2.17e-5], x) + 0.16 * np.random.default_rng(0).normal(size=151)
+    start = np.array([1.5, -0.15, 0.0025, -0.0015, 2e-5])
+    result = fit((y, x), start, moments=lambda b, obs: (obs[0] - curve(b, obs[1])) * jax.grad(curve)(b, obs[1]))
+    assert result.status == Status.DIVERGED
+    assert result.iterations < 100
+
+
+def scaled_by_slope(theta, obs):
+    return theta[1] * (obs["x"] - theta[1] - 2) * jnp.ones(1), obs["y"] - theta[0]
+
+
+def riskless_euler(theta, obs):
+    return (theta[0] * jnp.exp(-theta[1] * obs["x"]) - 1) * obs["z"][:2]
+
+
+@pytest.mark.parametrize(("moments", "start"), [(scaled_by_slope, [0, 0.3]), (riskless_euler, [0.9, 0.05])])
+def test_moments_that_vanish_in_every_row_are_no_solution(moments, start):
+    assert fit(DATA, np.array(start), moments=moments).status == Status.DEGENERATE
+
+
+def test_a_moment_that_only_constrains_the_parameters_is_not_degenerate():
+    result = fit(DATA, np.ones(2), moments=lambda t, obs: jnp.array([obs["y"] - t[0], t[1] - t[0] ** 2]))
+    assert_allclose(result.params, [DATA["y"].mean(), DATA["y"].mean() ** 2])
+
+
+def test_weak_linear_cue_passes_through_infinity_to_a_minimum():
+    draws = np.random.default_rng(0).normal(size=(300, 200, 12))
+    z = draws[..., 2:]
+    x = 0.07 * z.sum(axis=2) + draws[..., 0]
+    y = x + 0.5 * draws[..., 0] + draws[..., 1]
+
+    def cue(y, x, z):
+        model = models.LinearIV(y, x[:, None], z)
+        start, result = (core.estimate(model, estimator=name, covariance="uncorrected") for name in ("two_step", "cue"))
+        return jnp.arctan(start.params[0]), jnp.arctan(result.params[0]), result.iterations
+
+    def criterion(angle):
+        rows = z * (np.cos(angle)[:, None] * y - np.sin(angle)[:, None] * x)[..., None]
+        total = rows.sum(axis=1)[..., None]
+        return (total * np.linalg.solve(rows.mT @ rows, total)).sum(axis=(1, 2))
+
+    starts, angles, iterations = jax.jit(jax.vmap(cue))(y, x, z)
+    assert iterations.max() <= 60
+    set_off_upward = criterion(starts + 1e-4) < criterion(starts - 1e-4)
+    assert (set_off_upward != (angles > starts)).any()
+    assert (criterion(angles) < np.minimum(criterion(angles - 1e-4), criterion(angles + 1e-4))).all()

@@ -3,14 +3,17 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Float
 from scipy.special import chdtri
 
 from jaxgmm.core import Fit, Status
 from jaxgmm.frames.data import show_values
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.inference import effective_clusters, sizes_matter
+from jaxgmm.runtime import to_host
 
 CAUSES = {
     Status.NOT_CONVERGED: "it did not converge",
@@ -19,7 +22,19 @@ CAUSES = {
     Status.SINGULAR_WEIGHT: "the covariance of the moments was singular",
     Status.UNIDENTIFIED: "the parameters were not identified",
     Status.ILL_CONDITIONED: "it was too ill-conditioned for float32",
+    Status.DIVERGED: "a parameter ran off towards infinity",
+    Status.DEGENERATE: "the moments vanished in every row",
 }
+
+
+_NEARER_INFINITY = 0.5
+
+
+def _agreement(fit: Fit) -> Float[Array, ""]:
+    """Return the mean correlation of each moment at the estimate with itself at the first step's."""
+    first, final = (fit.moments.contributions(step.params) for step in (fit.first, fit.final))
+    lengths = jnp.linalg.norm(first, axis=0) * jnp.linalg.norm(final, axis=0)
+    return jnp.nanmean(jnp.where(fit.model.active, (first * final).sum(axis=0) / lengths, jnp.nan))
 
 
 @dataclass(frozen=True)
@@ -81,6 +96,11 @@ class Diagnosis:
             "others or is always zero, as with a perfect fit or a dummy for a single cluster. Remove it, or use "
             "estimator='one_step'.",
             Status.ILL_CONDITIONED: "The fit is too ill-conditioned, or too precise, for float32. Centre the data.",
+            Status.DIVERGED: f"The search diverged{where}: {weakest} runs off towards infinity, where the moments no "
+            "longer depend on it. Its best value may be a limit of the model, such as a variance of 0 written as "
+            "exp(t), or the data may separate the outcomes. Fix it or remove it, or start nearer the solution.",
+            Status.DEGENERATE: f"The search ended{where}, where a moment is zero in every row whatever the data. That "
+            "is no solution. Start elsewhere, or divide the moment by the factor that vanishes.",
         }
         return messages[status] + " Or use dtype='float64'." * (self.settings.dtype == "float32")
 
@@ -88,6 +108,12 @@ class Diagnosis:
         settings, groups = self.settings, self.groups
         if status is Status.NOT_CONVERGED:
             yield self._not_converged(fit)
+        if fit.estimator == "cue" and fit.model.linear and to_host(settings.dtype, _agreement, fit) < _NEARER_INFINITY:
+            yield (
+                "The CU estimate lies far from the first step's, close to infinite coefficients or beyond them. The "
+                "model is weakly identified, or its moments are false, so its standard errors are unreliable. Compare "
+                "the two-step estimate, and test the instruments' strength."
+            )
         if fit.moments.dependence.generalized_inverse:
             yield (
                 f"The covariance of {self.n_moments} instruments from {groups} is singular. Its generalised inverse "

@@ -4,14 +4,23 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, Literal, Unpack
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import EstimationError
-from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, observations, show_values
-from jaxgmm.frames.fitting import Description, Input, Options, Settings, Specification, Stage, check_order, fit_checked
+from jaxgmm.core import EstimationError, Independent, Moments, Status
+from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, noted, observations, show_values
+from jaxgmm.frames.fitting import (
+    Description,
+    Fitted,
+    Input,
+    Options,
+    Settings,
+    Specification,
+    Stage,
+    check_order,
+    fit_checked,
+)
 from jaxgmm.frames.formulas import parameter_names, read_start, trace_on_table
 from jaxgmm.frames.results import Result, recorded
 from jaxgmm.models import MomentFunction
@@ -63,7 +72,23 @@ def gmm(
     subject = getattr(moments, "__name__", "moments").replace("<lambda>", "moments")
     unravel = partial(MomentFunction.unravel, model)  # equinox's bound methods do not pickle by name
     about = Description("GMM", subject, names, rows, finite_slopes.size, conventions, unravel=unravel)
-    return Result(fit_checked(Specification.of(stage, about, settings)))
+    fitted = fit_checked(Specification.of(stage, about, settings))
+    return Result(fitted._replace(notes=(*fitted.notes, *noted(*_collapse(fitted)))))
+
+
+def _collapse(fitted: Fitted) -> Iterator[str]:
+    """An exactly identified fit does without a singular Ω. That is suspect if the search made it singular."""
+    if fitted.fit.estimator != fitted.settings.estimator and fitted.run(_is_regular_at_start, fitted.fit.moments):
+        yield (
+            "At the estimate some moments repeat others or are zero in every row, although they differ at the start. "
+            "Unless the fit is perfect, this is a degenerate root, with meaningless standard errors. Start elsewhere."
+        )
+
+
+def _is_regular_at_start(moments: Moments) -> Bool[Array, ""]:
+    """Centring leaves out a moment that reads no data, which is a constraint on the parameters."""
+    centred = moments.centred()
+    return centred.weight_status(centred.efficient_weight(moments.model.start)) == Status.OK.value
 
 
 def _exclusions(columns: Mapping[Any, np.ndarray], table: Table) -> Iterator[Exclusion]:
@@ -86,7 +111,7 @@ def _check_weight(weight: Any) -> Float[np.ndarray, "m m"]:
 
 
 def _finite_at_start(model: MomentFunction) -> tuple[Bool[Array, "n m"], Bool[Array, " m"]]:
-    slopes = jax.jacfwd(model.total)(model.start, model.sizes)
+    slopes = Moments(model, Independent()).jacobian(model.start)
     return jnp.isfinite(model.cluster_sums(model.start)), jnp.isfinite(slopes).all(axis=1)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import Weight, check_choice, independent_columns
+from jaxgmm.core import Weight, both_ways, check_choice, independent_columns
 from jaxgmm.models.linear import Block, DynamicPanel, GMMBlock
 from jaxgmm.models.shared import Transform, as_floats
 
@@ -142,13 +142,13 @@ def _centred(block: Block) -> Block:
 def _each_cell(
     part: Part | None, default: float, theta: Float[Array, " d"], regressors: Float[Array, "k T N"]
 ) -> Float[Array, "T N"]:
-    def one_cell(x: Float[Array, " k"]) -> Float[Array, ""]:
+    def one_cell(theta: Float[Array, " d"], x: Float[Array, " k"]) -> Float[Array, ""]:
         value = jnp.asarray(default if part is None else part(theta, x), x.dtype)
         if value.size != 1:
             raise ValueError(f"h0 and h1 must return one number for one period, not shape {value.shape}.")
         return value.reshape(())
 
-    return jax.vmap(jax.vmap(one_cell, 1), 1)(regressors)
+    return jax.vmap(jax.vmap(both_ways(one_cell), (None, 1)), (None, 1))(theta, regressors)
 
 
 def _rough_slopes(y: Float[Array, "T N"], x: Float[Array, "k T N"], complete: Bool[Array, "T N"]) -> Float[Array, " k"]:

@@ -11,7 +11,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from jaxgmm.core import Model
+from jaxgmm.core import Model, both_ways
+from jaxgmm.models.own._totals import weighted_total
 from jaxgmm.models.shared import take_rows
 
 
@@ -77,19 +78,22 @@ class MomentFunction(Model):
         return take_rows(self, rows, lambda model: model.data)
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
-        def observation(obs: Any) -> Float[Array, " m"]:
-            moments = self.function(self.unravel(theta), obs)
-            if isinstance(moments, list | tuple) and moments and all(np.ndim(part) <= 1 for part in moments):
-                moments = jnp.hstack(moments)
-            if not isinstance(moments, jax.Array | np.ndarray) or moments.ndim > 1:
-                found = f"shape {np.shape(moments)}" if eqx.is_array(moments) else type(moments).__name__
-                raise ValueError(
-                    f"The moment function must return a vector for one observation, but returned {found}. "
-                    "Flatten the moments with ravel() or jnp.concatenate."
-                )
-            return jnp.atleast_1d(moments).astype(theta.dtype)
+        return jax.vmap(both_ways(self._moments), (None, 0), 1)(theta, self.data).T
 
-        return jax.vmap(observation)(self.data)
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
+        return weighted_total(both_ways(self._moments), theta, self.data, weights)
+
+    def _moments(self, theta: Float[Array, " d"], obs: Any) -> Float[Array, " m"]:
+        moments = self.function(self.unravel(theta), obs)
+        if isinstance(moments, list | tuple) and moments and all(np.ndim(part) <= 1 for part in moments):
+            moments = jnp.hstack(moments)
+        if not isinstance(moments, jax.Array | np.ndarray) or moments.ndim > 1:
+            found = f"shape {np.shape(moments)}" if eqx.is_array(moments) else type(moments).__name__
+            raise ValueError(
+                f"The moment function must return a vector for one observation, but returned {found}. "
+                "Flatten the moments with ravel() or jnp.concatenate."
+            )
+        return jnp.atleast_1d(moments).astype(theta.dtype)
 
     def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         if self._weight is None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxgmm.core import Problem, Solver, Status, minimize, reciprocal
+from jaxgmm.core import Linearization, Problem, Solver, Status, minimize, reciprocal, value_and_slopes
 from jaxgmm.models.poisson._fixed_effects import OnFlat, PoissonFE
 from jaxgmm.models.poisson._panel import Cells, PoissonPanel
 
@@ -129,8 +129,12 @@ def _regress(model: EffectModel | None, target: ByUnit, weights: ByUnit, log_sca
     def residual(eta: Float[Array, " p"]) -> ByUnit:
         return jnp.sqrt(weights) * (target - predict(eta))
 
-    def std_errors(eta: Float[Array, " p"], inverse: Float[Array, "p N"]) -> Float[Array, " p"]:
-        return jnp.linalg.norm(inverse, axis=1) * jnp.sqrt(jnp.mean(residual(eta) ** 2))
+    def linearize(eta: Float[Array, " p"]) -> Linearization:
+        return Linearization(jnp.vstack(value_and_slopes(residual, eta, covariates.size)))
 
-    solution = minimize(Problem(residual, std_errors, covariates.size), start, Solver())
+    def spread(eta: Float[Array, " p"]) -> Float[Array, ""]:
+        return jnp.sqrt(jnp.mean(residual(eta) ** 2))
+
+    problem = Problem(linearize, spread, lambda spread, rows: spread * jnp.linalg.norm(rows, axis=1), False)
+    solution = minimize(problem, start, Solver())
     return jnp.where(solution.status == Status.OK.value, predict(solution.params), jnp.nan)

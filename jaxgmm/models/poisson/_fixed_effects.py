@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxgmm.core import WORKING_SIZE, Model, Weight
+from jaxgmm.core import WORKING_SIZE, Model, Weight, both_ways
 from jaxgmm.models.poisson._packing import Packing
 from jaxgmm.models.poisson._panel import Cells, PoissonPanel
 from jaxgmm.models.poisson._start import climb, ran_away
@@ -36,6 +36,9 @@ class OnFlat:
         return OnFlat(function, unravel), flat
 
     def __call__(self, theta: Float[Array, " p"], row: Float[Array, " k"]) -> Float[Array, ""]:
+        return both_ways(self._scalar)(theta, row)
+
+    def _scalar(self, theta: Float[Array, " p"], row: Float[Array, " k"]) -> Float[Array, ""]:
         value = jnp.asarray(self.function(self.unravel(theta), row), theta.dtype)
         if value.size != 1:
             raise ValueError(f"The function must return one number for one row, but returned shape {value.shape}.")

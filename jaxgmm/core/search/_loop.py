@@ -1,0 +1,152 @@
+"""The search for a minimum: one loop for every optimiser, and the judgement of where it ended."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxgmm.core._linalg import LeastSquares, epsilon, reciprocal
+from jaxgmm.core._solver import Solver
+from jaxgmm.core._status import Status, failure
+from jaxgmm.core.search._dense import inner, length
+from jaxgmm.core.search._framed import framed
+from jaxgmm.core.search._problem import Linearization, Point, Problem, examine
+from jaxgmm.core.search._trust_region import trust_region
+from jaxgmm.core.tracing import prepared, select, while_any
+
+_FADED = 1e-7  # of a growing parameter's effect, below which it is blamed for a failure
+_OUTRUN = 1e-16  # the same against the other parameters, at which the search gives up
+# It also gives up at these shares, if the next step would make the parameter so many times larger.
+_HOPELESS = ((_FADED, 1e3), (1e-40, 0.1), (1e-120, 0))
+
+
+class Solution(NamedTuple):
+    params: Float[Array, " d"]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    factors: LeastSquares
+    """Of the residual's Jacobian. A parameter that ran away has a pivot of zero."""
+    table: Any = None
+    kept: Any = None
+    measured: Any = None
+    """What the problem's `linearize` and `measure` gave at the solution."""
+
+
+class _Search(NamedTuple):
+    trial: Float[Array, " k"]
+    state: Any
+    """The optimiser's."""
+    passes: Int[Array, ""]
+    going: Bool[Array, ""]
+    exhausted: Bool[Array, ""]
+    """Whether it could not go on."""
+    aim: Float[Array, ""]
+    """The length of the gradient at which to stop. Negative while the residual's variance is only a guess."""
+    fade: Float[Array, "2 k"]
+    """The share of its effect that each parameter has kept while it grew: by itself, and against the others."""
+
+
+def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Solution:
+    """Iterate until the gradient vanishes. A step that goes nowhere is failure, never convergence.
+
+    Standard errors would cost a second pass in every iteration. So the search runs to a guess of the accuracy
+    needed, measures them there, and goes on if the guess was too lax.
+    """
+    linearize, shapes = prepared(problem.linearize, problem.theta(start))
+    blank = _zeros(jax.eval_shape(partial(examine, problem), start, shapes))
+    optimizer = trust_region(blank, problem.reweighted) if solver.optimizer is None else framed(solver.optimizer, blank)
+    tolerance = solver.tolerance_for(start)
+
+    def value_fn(params: Float[Array, " k"]) -> Float[Array, ""]:
+        held = jax.lax.stop_gradient(params)
+        point = examine(problem, held, linearize(problem.theta(held)))
+        return point.value + point.gradient @ (params - held)
+
+    def advance(search: _Search) -> _Search:
+        return respond(search, linearize(problem.theta(search.trial)))
+
+    def respond(search: _Search, local: Linearization) -> _Search:
+        trial = examine(problem, search.trial, local)
+        update, state = optimizer.update(trial.gradient, search.state, search.trial, trial=trial, value_fn=value_fn)
+        point, fade = state.point, _fade(search.fade, search.state.point, state.point)
+        # The guess: the residual's own size, but no less than a thirtieth of what it was at the start.
+        guess = tolerance * point.lengths[-2] / point.residual.size**0.5
+        aim = jnp.where(jnp.isnan(search.aim), -guess / 30, search.aim)
+        reached = length(point.pull) <= jnp.where(aim > 0, aim, jnp.maximum(-aim, guess))
+        reached |= _relative_step(point) <= 100 * epsilon(start)
+        exhausted = state.stuck | ~point.finite | _runs_away(fade, point) | (search.passes >= solver.iteration_cap)
+        moved = _Search(search.trial + update, state, search.passes + 1, ~reached & ~exhausted, exhausted, aim, fade)
+        return select(search.going, moved, search)
+
+    def verify(search: _Search, measured: Any) -> tuple[Array, Array, Array]:
+        excess = _excess(problem, point := search.state.point, measured) / tolerance
+        aim = length(point.pull) / jnp.minimum(2 * excess, 1 / epsilon(start))
+        return (excess > 1) & ~search.exhausted, aim, excess <= 1
+
+    def settle(carry: tuple[_Search, Array, Any]) -> tuple[_Search, Array, Any]:
+        search = while_any(lambda search: search.going, advance, carry[0])
+        measured = problem.measure(problem.theta(search.state.point.params))
+        going, aim, converged = verify(search, measured)
+        return search._replace(going=going, aim=aim), converged, measured
+
+    aim = jnp.where(problem.standardized, tolerance / 2, jnp.nan).astype(start.dtype)
+    whole = jnp.ones((2, start.size), start.dtype)
+    first = _Search(start, optimizer.init(start), jnp.int32(0), jnp.array(True), jnp.array(False), aim, whole)
+    unmeasured = _zeros(jax.eval_shape(problem.measure, problem.theta(start)))
+    search, converged, measured = while_any(lambda carry: carry[0].going, settle, (first, jnp.array(False), unmeasured))
+    return _conclude(problem, search, converged, solver)._replace(measured=measured)
+
+
+def _zeros(shapes: Any) -> Any:
+    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+
+
+def _relative_step(point: Point) -> Float[Array, ""]:
+    return length(point.norms * point.step) / point.lengths[-1]
+
+
+def _excess(problem: Problem, point: Point, measured: Any) -> Float[Array, ""]:
+    """Return the Gauss-Newton step in standard errors, less what rounding explains.
+
+    It is judged for each parameter, and in the gradient's own coordinates, lest one huge error excuse everything.
+    """
+    eps, identity = epsilon(point.pull), jnp.eye(point.pull.size, dtype=point.pull.dtype)
+    rows = inner(jnp.vstack([point.root.T, identity]), point.basis.T)
+    std_errors = length(rows) if problem.std_errors is None else problem.std_errors(measured, rows)
+    # Rounding excuses only a small step, or a parameter that runs away would pass as the Jacobian turns singular.
+    rounding = jnp.where(_relative_step(point) <= eps ** (1 / 3), 8 * eps, 0) * inner(jnp.abs(rows), point.sensitivity)
+    steps = jnp.abs(inner(rows, point.residual)) - rounding
+    return jnp.where(steps <= 0, 0, steps / std_errors).max()
+
+
+def _fade(fade: Float[Array, "2 k"], last: Point, point: Point) -> Float[Array, "2 k"]:
+    """Count a parameter's loss of effect while it grows. Any gain of effect makes up for it."""
+    before, after = (jnp.where(spreads > 0, 1 / spreads, 0) for spreads in (last.spreads, point.spreads))
+    change = jnp.where(after == before, 1, after / before)
+    change = jnp.stack([change, change / jnp.minimum(change.max(), 1)])
+    growing = jnp.abs(point.params) > 1.005 * jnp.abs(last.params)
+    return jnp.fmin(fade * jnp.where(growing, change, jnp.maximum(change, 1)), 1)
+
+
+def _runs_away(fade: Float[Array, "2 k"], point: Point) -> Bool[Array, ""]:
+    """Whether a parameter has lost its effect and is still driven outward, or has lost more than units can explain."""
+    outward = point.step * jnp.sign(point.params)
+    hopeless = (fade[0] > 0) & (fade[1] < _OUTRUN)
+    for share, growth in _HOPELESS:
+        hopeless |= (fade[0] < share) & (outward > growth * jnp.abs(point.params))
+    return hopeless.any()
+
+
+def _conclude(problem: Problem, search: _Search, converged: Bool[Array, ""], solver: Solver) -> Solution:
+    point: Point = search.state.point
+    pivots = point.factors.lengths[:-1] * reciprocal(point.norms)
+    factors = LeastSquares(point.basis.T, point.root.T, pivots)
+    failed = factors.dependent.any() | (~converged & (search.passes <= solver.iteration_cap))
+    runaway = failed & (search.fade[0] < _FADED)
+    status = jnp.where(runaway.any(), Status.DIVERGED.value, failure(~converged, Status.NOT_CONVERGED))
+    status = jnp.where(point.finite, status, Status.NONFINITE.value)
+    factors = LeastSquares(factors.basis, factors.root, jnp.where(runaway.any(), jnp.where(runaway, 0, 1), pivots))
+    return Solution(problem.theta(point.params), status, search.passes - 1, factors, point.table, point.kept)

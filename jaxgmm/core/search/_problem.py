@@ -1,0 +1,119 @@
+"""A sum of squares to minimise, and what one pass over the data tells about it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxgmm.core.search._dense import Orthogonal, inner, length, orthogonalize
+
+
+class Linearization(NamedTuple):
+    """What a pass over the data yields: the residual r = C s, and J = C Γ such that J'r is the gradient of r'r / 2."""
+
+    table: Float[Array, "1+d m"]
+    """s above Γ'."""
+    root: Float[Array, "m m"] | None = None
+    """C, if it is not the identity."""
+    kept: Any = None
+    """Whatever else of this pass is wanted from the solution."""
+
+
+class Problem(NamedTuple):
+    """Minimise r(θ)'r(θ)."""
+
+    linearize: Callable[[Float[Array, " d"]], Linearization]
+    measure: Callable[[Float[Array, " d"]], Any] = lambda _: None
+    """Passes over the data for what `std_errors` needs."""
+    std_errors: Callable[[Any, Float[Array, "a m"]], Float[Array, " a"]] | None = None
+    """From that and a matrix A, the standard errors of A r. None if r has unit variance at every θ."""
+    standardized: Bool[ArrayLike, ""] = True
+    """Whether r is known to have about unit variance."""
+    chart: Callable[[Float[Array, " k"]], Float[Array, " d"]] | None = None
+    """θ as a function of the coordinates in which to search, if they are not θ itself."""
+    reweighted: bool = False
+    """Whether r is whitened anew at each θ, so that J is not its derivative."""
+
+    def theta(self, params: Float[Array, " k"]) -> Float[Array, " d"]:
+        return params if self.chart is None else self.chart(params)
+
+
+class Point(NamedTuple):
+    """The problem at one point of the search, in its coordinates."""
+
+    params: Float[Array, " k"]
+    table: Float[Array, "1+d m"]
+    kept: Any
+    residual: Float[Array, " m"]
+    slopes: Float[Array, "k m"]
+    sensitivity: Float[Array, " m"]
+    """|J| |θ|, of which rounding θ leaves a share in the residual."""
+    lengths: Float[Array, " k+2"]
+    """Of each of the slopes, the residual and the sensitivity."""
+    factors: Orthogonal
+    """Of the slopes, and last the residual."""
+    pull: Float[Array, " k"]
+    """The gradient in the coordinates where the Gauss-Newton Hessian is the identity."""
+    step: Float[Array, " k"]
+    """The Gauss-Newton step."""
+    spreads: Float[Array, " k"]
+    """How far each parameter must move to change the residual by one in a way that the others cannot. Or zero."""
+
+    @property
+    def value(self) -> Float[Array, ""]:
+        return self.lengths[-2] ** 2 / 2
+
+    @property
+    def gradient(self) -> Float[Array, " k"]:
+        return inner(self.slopes, self.residual)
+
+    @property
+    def norms(self) -> Float[Array, " k"]:
+        return self.lengths[:-2]
+
+    @property
+    def magnitude(self) -> Float[Array, ""]:
+        """The size of the numbers at hand, in the residual's units."""
+        return jnp.maximum(self.lengths[-2], self.lengths[-1])
+
+    @property
+    def root(self) -> Float[Array, "k k"]:
+        """R with R'R = (J'J)⁻¹. A parameter that has no effect of its own gets zeros, and so stays put."""
+        return self.factors.root[:-1, :-1]
+
+    @property
+    def basis(self) -> Float[Array, "k m"]:
+        return self.factors.basis[:-1]
+
+    @property
+    def remainder(self) -> Float[Array, " m"]:
+        """The part of the residual that no step can remove."""
+        return self.factors.basis[-1] * self.factors.lengths[-1]
+
+    @property
+    def least(self) -> Float[Array, ""]:
+        """The value that the Gauss-Newton step promises."""
+        return self.factors.lengths[-1] ** 2 / 2
+
+    @property
+    def finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.least + self.value + self.lengths[-1])
+
+    def step_for(self, residual: Float[Array, " m"]) -> Float[Array, " k"]:
+        """Return the Gauss-Newton step for another residual."""
+        return -inner(self.root.T, inner(self.basis, residual))
+
+
+def examine(problem: Problem, params: Float[Array, " k"], local: Linearization) -> Point:
+    white = local.table if local.root is None else inner(local.table, local.root)
+    residual, slopes = white[0], white[1:]
+    sensitivity = inner(jnp.abs(slopes.T), jnp.abs(problem.theta(params)))
+    if problem.chart is not None:
+        slopes = inner(jax.jacfwd(problem.chart)(params).T, slopes.T)
+    lengths = length(vectors := jnp.vstack([slopes, residual, sensitivity]))
+    factors = orthogonalize(vectors[:-1], lengths[:-1])
+    pull, columns = inner(factors.basis[:-1], residual), factors.root[:-1, :-1].T
+    step, spreads = -inner(columns, pull), length(columns)
+    return Point(params, local.table, local.kept, residual, slopes, sensitivity, lengths, factors, pull, step, spreads)

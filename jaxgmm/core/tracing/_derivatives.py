@@ -1,0 +1,92 @@
+"""Jacobians within a bound on memory, and derivatives of functions that JAX can follow in one direction only."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from jaxgmm.core._linalg import WORKING_SIZE
+from jaxgmm.core.tracing._program import Program, primitives
+
+
+def value_and_slopes(
+    function: Callable[[Float[Array, " d"]], Float[Array, "..."]], point: Float[Array, " d"], footprint: int
+) -> tuple[Float[Array, "..."], Float[Array, "d ..."]]:
+    """Differentiate forward. If an evaluation touches many (`footprint`) elements, take a few parameters at a time."""
+    directions = jnp.eye(point.size, dtype=point.dtype)
+    if footprint * point.size <= WORKING_SIZE:
+        return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(directions)
+    value, along = jax.linearize(function, point)
+    operations = Program(along, point).operations
+    widest = max((math.prod(x.shape) for operation in operations for x in operation.outputs if x.varies), default=1)
+    batches = min(point.size, -(-widest * point.size // (WORKING_SIZE // 2)))
+    size = -(-point.size // batches)
+    padded = jnp.pad(directions, ((0, -point.size % size), (0, 0))).reshape(-1, size, point.size)
+    slopes = jax.lax.map(jax.vmap(along), padded) if size > 1 else jax.lax.map(along, directions)
+    return value, slopes.reshape(-1, *value.shape)[: point.size]
+
+
+def jacobian(
+    function: Callable[[Float[Array, " d"]], Float[Array, "..."]], point: Float[Array, " d"], footprint: int
+) -> Float[Array, "... d"]:
+    return jnp.moveaxis(value_and_slopes(function, point, footprint)[1], 0, -1)
+
+
+def both_ways(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Let a user's function of pytrees be differentiated forward and backward, and again.
+
+    JAX cannot go backward through a `while_loop`, nor forward through a `custom_vjp`. The Jacobian, taken the way
+    that works, serves both directions.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any) -> Array:
+        leaves, structure = jax.tree.flatten(arguments)
+        return _both_ways(lambda *leaves: function(*structure.unflatten(leaves)), leaves)
+
+    return wrapped
+
+
+def _both_ways(function: Callable[..., Array], arguments: Sequence[Array]) -> Array:
+    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+    inputs, count = [*traced.consts, *arguments], len(traced.consts)
+
+    def plain(*inputs: Array) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])[0]  # pyright: ignore
+
+    if primitives(traced.jaxpr).isdisjoint(("while", "custom_vjp_call")):
+        return plain(*inputs)
+
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+        value = explicit(*primals)
+        change = jnp.zeros_like(value)
+        for number, tangent in enumerate(tangents):
+            if not isinstance(tangent, SymbolicZero):
+                change += jnp.tensordot(_both_ways(_slopes(plain, number, primals), primals), tangent, tangent.ndim)
+        return value, change
+
+    explicit = jax.custom_jvp(plain)
+    explicit.defjvp(differentiate, symbolic_zeros=True)
+    return explicit(*inputs)
+
+
+def _slopes(function: Callable[..., Array], number: int, arguments: Sequence[Array]) -> Callable[..., Array]:
+    """Return the Jacobian function for one argument, in the first mode that JAX accepts."""
+    errors = []
+    for mode in (jax.jacfwd, jax.jacrev):
+        try:
+            traced = jax.make_jaxpr(slopes := mode(function, number))(*arguments)
+        except (NotImplementedError, TypeError, ValueError) as error:
+            errors.append(str(error).splitlines()[0])
+        else:
+            if "custom_lin" not in primitives(traced.jaxpr):  # a forward pass through `custom_vjp` fails only when run
+                return slopes
+    raise TypeError(
+        "JAX can differentiate the function neither forward nor backward. Use lax.while_loop or jax.custom_vjp on "
+        f"the parameters, not both, or solve with lax.custom_root. JAX said: {' And: '.join(errors)}"
+    )

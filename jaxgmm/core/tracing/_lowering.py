@@ -1,0 +1,48 @@
+"""Ways to write loops and small algebra that XLA compiles well. None of them changes a value."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float
+
+State = TypeVar("State")
+
+
+@custom_vmap
+def for_any(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether `condition` holds for any member of the batch. The answer is not batched, so it can steer a `cond`."""
+    return condition.any()
+
+
+@for_any.def_vmap
+def _for_any_member(_size: int, _batched: Any, condition: Bool[Array, "..."]) -> tuple[Bool[Array, ""], bool]:
+    return for_any(condition), False
+
+
+def while_any(going: Callable[[State], Bool[Array, ""]], advance: Callable[[State], State], state: State) -> State:
+    """Loop until the whole batch has finished. `advance` must leave a finished member as it is."""
+    return jax.lax.while_loop(lambda state: for_any(going(state)), advance, state)
+
+
+@custom_vmap
+def stored(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Have the compiler compute `values` once, rather than again in each operation that reads them."""
+
+    def through_loop(values: Float[Array, "..."]) -> Float[Array, "..."]:  # on a CPU, XLA fuses across a barrier
+        return jax.lax.while_loop(lambda values: values.ravel()[0] > 1e30, lambda values: -values, values)
+
+    if not values.size:
+        return values
+    return jax.lax.platform_dependent(values, cpu=through_loop, default=jax.lax.optimization_barrier)
+
+
+@stored.def_vmap
+def _stored_batch(_size: int, _batched: Any, values: Float[Array, "..."]) -> tuple[Float[Array, "..."], bool]:
+    return stored(values), True
+
+
+def select(condition: Bool[Array, ""], chosen: State, otherwise: State) -> State:
+    """Choose between two pytrees."""
+    return jax.tree.map(lambda a, b: jax.lax.select(condition, a, b), chosen, otherwise)

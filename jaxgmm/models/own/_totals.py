@@ -1,0 +1,147 @@
+"""Sum a function over observations without forming its value for each.
+
+Most moments end in instruments times residuals. Their sum, and so its Jacobian, is then a matrix product, which is
+several times faster than multiplying and adding, and stores no array of observations by moments by parameters.
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxgmm.core import Program, Value
+
+# Operations with which a sum over observations commutes.
+_LINEAR = {"add", "add_any", "sub", "neg", "concatenate", "stack", "reshape", "squeeze", "transpose", "reduce_sum"}
+_LINEAR |= {"broadcast_in_dim", "copy"}
+_MOST_FACTORS = 8  # repeated squaring would otherwise double them without end
+
+Factors = tuple[tuple[Value, int], ...]
+"""Values with their powers, 1 or −1."""
+
+
+class _Product(NamedTuple):
+    """A value as the product of what depends on the parameters and what does not."""
+
+    moving: Factors
+    fixed: Factors
+
+
+def weighted_total(
+    function: Callable[[Float[Array, " d"], Any], Float[Array, " m"]],
+    theta: Float[Array, " d"],
+    data: PyTree[Array],
+    weights: Float[Array, " n"],
+) -> Float[Array, " m"]:
+    """Return Σ w_i function(θ, row i of the data)."""
+    columns = jax.tree.leaves(data)
+    program = Program(function, theta, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data))
+    terms = _terms(program)
+    products = {term: _factorise(term) for term in terms if not _is_matrix_product(term)}
+    wanted = [value for product in products.values() for value, _ in (*product.moving, *product.fixed)]
+    wanted += [value for term in terms if term not in products and term.source for value in term.source.inputs]
+
+    def one_row(*row: Array) -> list[Array]:
+        return program.compute(wanted, dict(zip(program.arguments, (theta, *row), strict=True)))
+
+    rows = dict(zip(wanted, jax.vmap(one_row)(*columns), strict=True))
+    totals = {term: _sum_matrix_products(term, rows, weights) for term in terms if term not in products}
+    return program.compute(program.results, totals | _sum_products(products, rows, weights))[0]
+
+
+def _terms(program: Program) -> list[Value]:
+    """Return the values of which the result is a linear function."""
+    reached = dict.fromkeys(program.results)
+    for operation in reversed(program.operations):
+        result = operation.outputs[0] if operation.outputs else None
+        if result in reached and operation.name in _LINEAR and all(x.dtype == result.dtype for x in operation.inputs):
+            del reached[result]
+            reached |= dict.fromkeys(operation.inputs)
+    return list(reached)
+
+
+def _factorise(term: Value) -> _Product:
+    pending, factors = [(term, 1)], []
+    while pending:
+        value, power = pending.pop()
+        source = value.source
+        splits = source and source.name in ("mul", "div") and value.varies and value.shape == term.shape
+        if source and splits and len(factors) + len(pending) < _MOST_FACTORS and _worth_splitting(value, term, power):
+            left, right = source.inputs
+            pending += [(right, -power if source.name == "div" else power), (left, power)]
+        else:
+            factors.append((value, power))
+    return _Product(*(tuple(item for item in factors if item[0].varies == varies) for varies in (True, False)))
+
+
+def _worth_splitting(value: Value, term: Value, power: int) -> bool:
+    """A scalar is split once, so that the moments e z₁, e z₂, ... keep their common factor whole."""
+    return power == 1 and (value is term or math.prod(value.shape) > 1)
+
+
+def _sum_products(
+    products: dict[Value, _Product], rows: dict[Value, Array], weights: Float[Array, " n"]
+) -> dict[Value, Array]:
+    """Sum each product as one of two arrays. Those that share a scalar residual share one matrix product too."""
+    totals: dict[Value, Array] = {}
+    shared: dict[Factors, dict[Value, Array]] = {}
+    for term, (moving, fixed) in products.items():
+        if all(math.prod(value.shape) == 1 for value, _ in moving):
+            instruments = _multiply(fixed, rows, len(term.shape), jnp.ones_like(weights))
+            shared.setdefault(moving, {})[term] = instruments.reshape(len(weights), -1).T
+            continue
+        factors = sorted((*moving, *fixed), key=lambda item: math.prod(item[0].shape))
+        widest = [item for item in factors if item[0].shape == factors[-1][0].shape]
+        left = _multiply(tuple(item for item in factors if item not in widest), rows, len(term.shape), weights)
+        totals[term] = _contract(left, _multiply(tuple(widest), rows, len(term.shape), jnp.ones_like(weights)))
+    for moving, group in shared.items():
+        scalars = {value: rows[value].reshape(-1) for value, _ in moving}
+        sums = jnp.vstack(list(group.values())) @ _multiply(moving, scalars, 0, weights)
+        parts = jnp.split(sums, np.cumsum([len(matrix) for matrix in group.values()])[:-1])
+        totals |= {term: part.reshape(term.shape) for term, part in zip(group, parts, strict=True)}
+    return totals
+
+
+def _multiply(factors: Factors, rows: dict[Value, Array], rank: int, first: Float[Array, " n"]) -> Array:
+    """Return `first` times the factors, for each observation."""
+
+    def expanded(array: Array) -> Array:
+        return array.reshape(array.shape + (1,) * (1 + rank - array.ndim))
+
+    def times(product: Array, item: tuple[Value, int]) -> Array:
+        factor = expanded(rows[item[0]])
+        return product * factor if item[1] == 1 else product / factor
+
+    return reduce(times, factors, expanded(first))
+
+
+def _contract(left: Float[Array, "n ..."], right: Float[Array, "n ..."]) -> Float[Array, "..."]:
+    """Return Σ_i left_i right_i, where an axis of length one broadcasts."""
+    shape = np.broadcast_shapes(left.shape[1:], right.shape[1:])
+    operands: list[Any] = []
+    for array in (left, right):
+        axes = [0, *(axis for axis in range(1, array.ndim) if array.shape[axis] != 1)]
+        operands += [array.reshape([array.shape[axis] for axis in axes]), axes]
+    return jnp.einsum(*operands, sorted({*operands[1], *operands[3]} - {0})).reshape(shape)
+
+
+def _is_matrix_product(term: Value) -> bool:
+    source = term.source
+    return bool(source and source.name == "dot_general" and all(x.dtype == term.dtype for x in source.inputs))
+
+
+def _sum_matrix_products(term: Value, rows: dict[Value, Array], weights: Float[Array, " n"]) -> Array:
+    """Sum the likes of Z_i'e_i, by contracting over the observations as well."""
+    assert term.source
+    operands = [rows[value] for value in term.source.inputs]
+    smaller = int(operands[1].size < operands[0].size)
+    operands[smaller] = (operands[smaller].T * weights).T
+    contracted, batched = (
+        [[axis + 1 for axis in axes] for axes in pair] for pair in term.source.params["dimension_numbers"]
+    )
+    return jax.lax.dot_general(*operands, (([0, *contracted[0]], [0, *contracted[1]]), batched))  # pyright: ignore
