@@ -10,7 +10,7 @@ from jaxgmm.frames.counts._mean import Mean, MeanChoice, NamedPart
 from jaxgmm.frames.counts._result import CountPanelResult
 from jaxgmm.frames.data import TimeStep, check_counts, select_rows
 from jaxgmm.frames.fitting import Options, Settings, Specification, as_list, check_switches, read_count, refuse
-from jaxgmm.frames.formulas import read_panel
+from jaxgmm.frames.formulas import read_panel, stored_lags
 from jaxgmm.frames.panels import GMMStyle, InstrumentChoice, IVStyle
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.counts import CountWeight
@@ -76,14 +76,16 @@ def count_panel(
     if not mean.is_own:
         check_counts(outcome, evaluator.table)
     regressors, feedback = mean.feedback_first(outcome.names[0], regressors.without_intercept())
-    if not (choice.first_lags or regressors.built_from(outcome).any()):  # only the residuals and the constant have lags
+    feeds_back = regressors.built_from(outcome).any() or stored_lags(regressors, outcome, evaluator.table, index)
+    if not (choice.first_lags or feeds_back):  # only the residuals and the constant have lags
         choice = choice._replace(max_lags=None if ahn_schmidt else max_lags, collapse=False)
-    groups = choice.groups(outcome, regressors, evaluator)
+    groups, notes = choice.groups(outcome, regressors, evaluator, index)
     if any(group.style.equation == "level" for group in groups):
         raise ValueError("count_panel has no level equation for instruments. Name the variable in stationary instead.")
 
     standard = [group.columns for group in groups if isinstance(group.style, IVStyle)]
     sample = select_rows(evaluator.table, index, [outcome, regressors, *standard], transform, False)
+    sample.notes.extend(notes)
     linear = outcome, regressors, groups, bool(constant), "diff" if time_effects else None, transform, False
     design = CountDesign(index, sample, *linear, mean, feedback, bool(collapse))
     built = design.build(first_weight, settings.dtype)

@@ -3,6 +3,7 @@
 from jaxgmm.frames.data._calendar import TimeStep
 from jaxgmm.frames.data._columns import INTERCEPT, Columns, check_counts
 from jaxgmm.frames.data._datasets import load_arellano_bond
+from jaxgmm.frames.data._labels import holds_labels, warn_of_spellings
 from jaxgmm.frames.data._messages import first_few, noted, show, show_values, suggestion
 from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
 from jaxgmm.frames.data._panel_sample import PanelSample, select_rows

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Int
 from jaxgmm.core import EstimationError
 from jaxgmm.frames.data._calendar import TimeStep, read_calendar
 from jaxgmm.frames.data._columns import Columns
+from jaxgmm.frames.data._labels import warn_of_spellings
 from jaxgmm.frames.data._messages import show
 from jaxgmm.frames.data._table import Table, as_float, is_numeric
 
@@ -41,6 +42,7 @@ class PanelIndex:
         index = PanelIndex(unit_codes, periods, units, time_codes, times, described, (unit, time, step))
         index._check(table)
         index._check_step()
+        warn_of_spellings(units, "units", (unit_codes, periods))
         return index
 
     def place(self, table: Table) -> tuple["PanelIndex", int]:
@@ -122,7 +124,8 @@ class PanelIndex:
     def lag(self, values: Any, periods: int = 1) -> pd.Series:
         """Return the value that each row's unit had so many calendar periods earlier."""
         if not isinstance(periods, int | np.integer):
-            raise ValueError(f"a lag must be a whole number, not {periods!r}")
+            given = "a column" if isinstance(periods, pd.Series) else repr(periods)
+            raise ValueError(f"a lag must be a whole number, not {given}. For several write lag(x, 1:2)")
         if hasattr(values, "__formulaic_metadata__"):
             raise ValueError("put lag() inside the encoding, as in C(lag(x, 1))")
         column = pd.Series(values)

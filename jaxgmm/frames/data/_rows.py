@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxgmm.core import EstimationError, check_choice, warn
+from jaxgmm.frames.data._labels import warn_of_spellings
 from jaxgmm.frames.data._messages import show
 from jaxgmm.frames.data._table import Table
 
@@ -40,6 +41,7 @@ class Rows:
         """Number the model's rows by a column, which must be constant within each."""
         needed = self.owner >= 0
         codes, labels = self.table.codes(column, needed)
+        warn_of_spellings(labels, "clusters")
         index = np.zeros(self.owner.max() + 1, np.int32)
         index[self.owner[needed]] = codes[needed]
         if (differs := needed & (index[self.owner] != codes)).any():

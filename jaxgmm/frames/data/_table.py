@@ -29,8 +29,9 @@ class Table:
         matrices = {}
         if type(data).__module__.startswith("polars"):
             data = data.collect() if hasattr(data, "collect") else data
-            data = {column.name: column.to_numpy() for column in data.get_columns()}
+            data = {column.name: column for column in data.get_columns()}
         if isinstance(data, Mapping):
+            data = {name: _unwrapped(values) for name, values in data.items()}
             matrices = {name: np.array(values) for name, values in data.items() if np.ndim(values) > 1}
             data = _from_mapping({**data, **{name: np.zeros(len(values)) for name, values in matrices.items()}})
         if not isinstance(data, pd.DataFrame):
@@ -92,8 +93,24 @@ class Table:
         return codes, labels
 
 
-def _from_mapping(data: Mapping) -> pd.DataFrame:
-    columns = {name: values if isinstance(values, pd.Series) else np.asarray(values) for name, values in data.items()}
+def _unwrapped(values: Any) -> Any:
+    """Return an array or a series, with what np.asarray would lose: a mask, a time zone, NaN among text."""
+    if type(values).__module__.startswith("polars"):
+        zone = getattr(getattr(values, "dtype", None), "time_zone", None)
+        return pd.DatetimeIndex(values.to_numpy(), tz="UTC").tz_convert(zone).array if zone else values.to_numpy()
+    if isinstance(values, list | tuple) and any(isinstance(value, np.ma.MaskedArray) for value in values):
+        values = np.ma.stack(values)
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        if values.dtype.kind in "mM":
+            return values.filled(values.dtype.type("NaT"))
+        return np.where(np.ma.getmaskarray(values), np.nan if values.dtype.kind in "biuf" else None, values.data)  # pyright: ignore
+    if isinstance(values, pd.Series):
+        return values
+    array = np.asarray(values)
+    return np.array(values, object) if array.dtype.kind == "U" else array
+
+
+def _from_mapping(columns: Mapping) -> pd.DataFrame:
     for name, values in columns.items():
         if values.ndim != 1:
             raise ValueError(f"Column {name!r} must be one-dimensional, but has shape {values.shape}.")
@@ -135,5 +152,6 @@ def not_a_number(name: object, column: pd.Series) -> ValueError:
     example = (unreadable if len(unreadable) else values).iloc[0]  # pyright: ignore
     return ValueError(
         f"Column {name!r} is not numeric: it holds {show(example)} and has type {column.dtype}. Convert it with "
-        f"pd.to_numeric, or write C({name}) if it is a categorical regressor."
+        f"pd.to_numeric, after removing any separators and symbols, or write C({name}) if it is a categorical "
+        "regressor."
     )

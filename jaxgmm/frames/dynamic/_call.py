@@ -73,9 +73,10 @@ def dynamic_panel(
     evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step)
     system = bool(system)
     intercept, regressors = system and INTERCEPT in regressors.names, regressors.without_intercept()
-    groups = choice.groups(outcome, regressors, evaluator)
+    groups, notes = choice.groups(outcome, regressors, evaluator, index)
     standard = [group.columns for group in groups if isinstance(group.style, IVStyle)]
     sample = select_rows(evaluator.table, index, [outcome, regressors, *standard], transform, system)
+    sample.notes.extend(notes)
     if max_lags == "sargan":
         groups = limit_by_sargan(groups, len(sample.complete))
     dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None

@@ -8,7 +8,17 @@ import numpy as np
 
 from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex, Table, TimeStep, as_float, is_numeric
 from jaxgmm.frames.formulas._dialects import refuse_foreign_syntax
-from jaxgmm.frames.formulas._syntax import alias, expand_lags, plain_terms, unalias, with_aliases
+from jaxgmm.frames.formulas._row_order import RowOrder
+from jaxgmm.frames.formulas._syntax import (
+    alias,
+    blank_python,
+    expand_lags,
+    plain_terms,
+    split_at_tilde,
+    unalias,
+    with_aliases,
+    with_computed_outcome,
+)
 
 
 def _needs_panel(*_: object) -> None:
@@ -23,24 +33,25 @@ class Evaluator:
     lag: Callable[..., Any] = _needs_panel
     like: "Evaluator | None" = None
     """That of a fit, whose data then fix the categories, and the state of transformations such as center()."""
+    row_order: RowOrder | None = None
 
     def prepare(self, formula: str) -> str:
         """Make a formula fit for formulaic."""
         if not isinstance(formula, str):
             raise TypeError(f"A formula must be a string, not {type(formula).__name__}.")
-        formula = with_aliases(formula, self.table.frame.columns)
+        formula = with_computed_outcome(with_aliases(formula, self.table.frame.columns))
         refuse_foreign_syntax(formula, self.table.frame.columns)
         return formula
 
     def equation(self, formula: str) -> tuple[Columns, Columns]:
         """Evaluate `y ~ terms` to the outcome and the regressors."""
-        left, tilde, right = self.prepare(formula).partition("~")
-        if "~" in right and "[" in right:
+        left, tilde, right = split_at_tilde(self.prepare(formula))
+        if "~" in blank_python(right) and "[" in right:
             raise ValueError(
                 "Instruments in brackets are for iv. dynamic_panel and count_panel take instruments=, where IVStyle "
                 "holds outside ones; the other panel estimators have none."
             )
-        if not tilde or "~" in right or not left.strip():
+        if not tilde or "~" in blank_python(right) or not left.strip():
             raise ValueError(f"The formula must have the form 'y ~ x1 + x2', but is {unalias(formula)!r}.")
         outcome = self._evaluate(f"0 + {left}", numeric=True)
         if len(outcome.names) != 1:
@@ -57,6 +68,7 @@ class Evaluator:
     def variables(self, names: Sequence[str], *, numeric: bool = False) -> Columns:
         """Evaluate column names or terms, with no intercept. A column's own name needs no backticks."""
         terms = [alias(name) if name in self.table.frame.columns else self.prepare(name) for name in names]
+        terms = [f"({term})" if "-" in blank_python(term) else term for term in terms]  # none removes another
         return self._evaluate(" + ".join(["0", *terms]), numeric)
 
     def _evaluate(self, text: str, numeric: bool = False) -> Columns:
@@ -65,7 +77,7 @@ class Evaluator:
             from jaxgmm.frames.formulas._materializer import Materializer
 
             like = self.like and Materializer(self.like.table, self.like.lag)
-            columns = Materializer(self.table, self.lag, like).evaluate(text, numeric)
+            columns = Materializer(self.table, self.lag, self.row_order, like).evaluate(text, numeric)
         names, values, _ = columns
         if (infinite := np.isinf(values)).any():
             column = infinite.any(axis=0).argmax()
@@ -97,5 +109,5 @@ def read_panel(
     """Index the data as a panel. Also return the formula's outcome and regressors."""
     table = Table.of(data)
     index = PanelIndex.read(table, unit, time, time_step)
-    evaluator = Evaluator(table, index.lag)
+    evaluator = Evaluator(table, index.lag, row_order=RowOrder(str(index.units.name), index.unit, index.period))
     return evaluator, index, *evaluator.equation(formula)

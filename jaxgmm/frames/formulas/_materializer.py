@@ -1,9 +1,10 @@
-"""Formulas with transformations, interactions or categories, evaluated by formulaic."""
+"""Formulas with transformations, interactions or categories: formulaic parses and encodes them."""
 
 import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,75 +13,103 @@ from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_transform
-from formulaic.utils.variables import get_required_variables
 
-from jaxgmm.frames.data import Columns, Table, as_float, is_numeric, not_a_number, plain, show
+from jaxgmm.frames.data import Columns, Table, as_float, holds_labels, is_numeric, not_a_number, show, warn_of_spellings
+from jaxgmm.frames.formulas._arithmetic import check_arithmetic
+from jaxgmm.frames.formulas._expression import Interpreter, columns_in
+from jaxgmm.frames.formulas._functions import formula_functions
+from jaxgmm.frames.formulas._row_order import Order, RowOrder
 from jaxgmm.frames.formulas._syntax import alias, unalias
+from jaxgmm.frames.formulas._values import Value
 
 
-@stateful_transform
-def _center(values: Any, _state: dict[str, Any]) -> Any:
-    if not _state:
-        _state.update(mean=np.nanmean(values))
-    return values - _state["mean"]
+class _Encoder(PandasMaterializer):
+    """Finds the Python code of a formula already evaluated, in its context."""
 
-
-@stateful_transform
-def _scale(values: Any, _state: dict[str, Any]) -> Any:
-    if not _state:
-        _state.update(mean=np.nanmean(values), sd=np.nanstd(values, ddof=1))
-    return (values - _state["mean"]) / _state["sd"]
+    @PandasMaterializer.override
+    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
+        value = self.context[expr]
+        return pd.Series(value.marked) if _is_text(value.data) else value.data, set()
 
 
 @dataclass(frozen=True)
 class Materializer:
     table: Table
     lag: Callable[..., Any]
+    row_order: RowOrder | None = None
     like: "Materializer | None" = None
     """That of a fit, whose encodings this one repeats."""
 
-    @property
-    def _functions(self) -> Mapping[str, Callable[..., Any]]:
-        def diff(values: Any) -> Any:
-            return values - self.lag(values, 1)
-
-        # formulaic's lag shifts rows, and its center and scale turn one missing value into a column of them.
-        return {"lag": self.lag, "diff": diff, "center": _center, "scale": _scale}
+    @cached_property
+    def _functions(self) -> dict[str, Any]:
+        return formula_functions(self.lag)
 
     def evaluate(self, text: str, numeric: bool) -> Columns:
-        return self._materialize(self._parse(text), numeric)[0]
+        try:
+            formula = self._parse(text)
+        except ValueError:
+            check_arithmetic(text, lambda _: False)  # which may know the cause
+            raise
+        columns, _, encoder = self._materialize(formula, numeric, {})
+        check_arithmetic(text, lambda factor: _is_quantity(encoder, factor))
+        return columns
 
-    def _materialize(self, formula: SimpleFormula, numeric: bool) -> tuple[Columns, ModelSpec]:
-        spec = self.like and self.like._materialize(formula, numeric)[1]
+    def _materialize(
+        self, formula: SimpleFormula, numeric: bool, state: dict[str, Any]
+    ) -> tuple[Columns, ModelSpec, _Encoder]:
+        spec = self.like and self.like._materialize(formula, numeric, state)[1]
         needs = {factor.expr: self._columns_in(factor) for term in formula for factor in term.factors}
         self._check_text(needs, numeric)
-        as_levels = {name for expr, names in needs.items() if expr.startswith("C(") for name in names}
-        data = {alias(name): self._clean(name, name in as_levels) for names in needs.values() for name in names}
-        frame = pd.DataFrame(data, index=self.table.frame.index, copy=False)
-        materializer = PandasMaterializer(frame, context=self._functions)
+        data = {alias(name): self._clean(name, False) for names in needs.values() for name in names}
+        codes = (factor.expr for term in formula for factor in term.factors if factor.eval_method.value == "python")
+        with np.errstate(divide="ignore", over="ignore"):  # an infinity is reported later
+            evaluated = {code: self._run(code, needs[code], state) for code in dict.fromkeys(codes)}
+        encoder = _Encoder(pd.DataFrame(data, index=self.table.frame.index, copy=False), context=evaluated)
         try:
-            with np.errstate(divide="ignore", over="ignore"), warnings.catch_warnings():  # both are reported later
+            with np.errstate(all="ignore"), warnings.catch_warnings():  # so is an unknown category
                 warnings.simplefilter("ignore", DataMismatchWarning)
                 warnings.filterwarnings("ignore", "Constructing a Categorical")
-                matrix: Any = materializer.get_model_matrix(spec or formula, na_action="ignore", output="numpy")
+                matrix: Any = encoder.get_model_matrix(spec or formula, na_action="ignore", output="numpy")
         except FormulaicError as error:
             raise ValueError(unalias(str(error))) from error
 
-        values = np.array(matrix, dtype=float, order="F").reshape(len(frame), -1)
+        values = np.array(matrix, dtype=float, order="F").reshape(len(self.table), -1)
         variables: list[frozenset[str]] = []
         for term, positions in matrix.model_spec.term_indices.items():
             variables += [frozenset().union(*(needs[factor.expr] for factor in term.factors))] * len(positions)
-            for factor in term.factors:  # formulaic codes a missing level as the base level
-                levels = _levels(materializer, factor)
-                if levels is not None:
+            for factor in term.factors:
+                absent = np.broadcast_to(evaluated.get(factor.expr, Value(None)).missing, len(values))
+                if (levels := _levels(encoder, factor)) is not None:  # formulaic codes a missing level as the base
                     self._check_levels(factor, levels, matrix.model_spec)
-                    values[np.ix_(levels.isna(), positions)] = np.nan
+                    absent = absent | levels.isna().to_numpy()
+                values[np.ix_(absent, positions)] = np.nan
         names = tuple(map(unalias, matrix.model_spec.column_names))
-        return Columns(names, values, tuple(variables)), matrix.model_spec
+        return Columns(names, values, tuple(variables)), matrix.model_spec, encoder
+
+    def _run(self, code: str, needs: frozenset[str], state: dict[str, Any]) -> Value:
+        columns = {alias(name): self._clean(name, as_levels=code.startswith("C(")) for name in needs}
+        value = Interpreter(columns, self._functions, len(self.table), state).run(code)
+        data = getattr(value.data, "__wrapped__", value.data)
+        if not isinstance(data, dict) and np.shape(data)[:1] != (len(self.table),):
+            raise ValueError(
+                f"{unalias(code)} does not give a value for each row. For a lag or a difference in a panel write "
+                "lag(x, 1) or diff(x); otherwise build the column first."
+            )
+
+        def reordered(order: Order) -> Value:
+            def lag(values: Any, periods: int = 1) -> pd.Series:
+                return _take(self.lag(_take(values, np.argsort(order)), periods), order)
+
+            moved = {name: _take(column, order) for name, column in columns.items()}
+            with np.errstate(all="ignore"):
+                return Interpreter(moved, formula_functions(lag), len(order), state).run(code)
+
+        if self.row_order:
+            self.row_order.check(code, value, reordered)
+        return value
 
     def _check_levels(self, factor: Factor, levels: pd.Series, spec: ModelSpec) -> None:
+        warn_of_spellings(pd.Index(levels.dropna().unique(), name=unalias(factor.expr)), "categories")
         known = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
         if known is not None and (unseen := (levels.notna() & ~levels.isin(known)).to_numpy()).any():
             raise ValueError(
@@ -106,14 +135,7 @@ class Materializer:
             return frozenset()
         if factor.eval_method is Factor.EvalMethod.LOOKUP:
             return frozenset([unalias(factor.expr)])
-        names = set()
-        for variable in get_required_variables(factor.expr):
-            name = unalias(variable.root)
-            is_function = variable == variable.root and variable.Role.CALLABLE in variable.roles
-            is_builtin = name in TRANSFORMS and name not in self.table.frame.columns
-            if not is_function and not is_builtin:
-                names.add(name)
-        return frozenset(names)
+        return columns_in(factor.expr, self.table.frame.columns, self._functions)
 
     def _clean(self, name: str, as_levels: bool) -> pd.Series:
         """Widen numbers to float64, since x**2 overflows small integers; reduce categories to those seen."""
@@ -136,19 +158,28 @@ class Materializer:
         for expr, names in needs.items():
             for name in sorted(names):
                 column = self.table.column(name)
-                as_label = expr.startswith("C(") or re.search(r"""['"]|\.dt\.|\.astype\(""", expr)
-                if not (is_numeric(column) or as_label or (_is_categorical(column) and not numeric)):
+                as_label = expr.startswith("C(") or re.search(
+                    r"""['"]|\.(dt|str)\.|\.(astype|is(na|null)|not(na|null))\(""", expr
+                )
+                if not (is_numeric(column) or as_label or (holds_labels(column) and not numeric)):
                     raise not_a_number(name, column)
 
 
-def _is_categorical(column: pd.Series) -> bool:
-    """Whether a column that is not numeric is plainly made of labels."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    if pd.api.types.infer_dtype(column) != "string":
+def _take(values: Any, order: Order) -> pd.Series:
+    return pd.Series(values).iloc[order].reset_index(drop=True)
+
+
+def _is_text(data: Any) -> bool:
+    return type(data) in (pd.Series, np.ndarray) and data.ndim == 1 and data.dtype.kind in "OU"
+
+
+def _is_quantity(encoder: _Encoder, factor: Factor) -> bool:
+    """Whether a factor is one column of numbers, and no dummy."""
+    evaluated = encoder.factor_cache.get(factor.expr)
+    if evaluated is None or evaluated.metadata.kind is not Factor.Kind.NUMERICAL:
         return False
-    distinct = pd.Series(plain(column).dropna().unique()).astype(str)
-    return bool(distinct.str.fullmatch(r"\s*[-+$€£]?[\d.,]*\d[\d.,]*(e[-+]?\d+)?%?\s*").mean() < 0.5)
+    values = np.asarray(getattr(evaluated.values, "__wrapped__", evaluated.values))
+    return values.ndim == 1 and not (np.isin(values, (0, 1)) | pd.isna(values)).all()
 
 
 def _levels(materializer: PandasMaterializer, factor: Factor) -> pd.Series | None:

@@ -10,7 +10,7 @@ _STRING = r"""'[^']*'|"[^"]*\""""
 _NAME = re.compile(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<bare>[^\W\d][\w.\u0300-\u036f]*)")
 _ALIAS = re.compile(r"_column_((?:[0-9a-f]{2})*)_")
 _BRACKET = re.compile(rf"{_STRING}|(?P<open>[\w.]*[({{\[])|(?P<close>[)}}\]])|(?P<comma>,)")
-_LAGS = re.compile(r"\s*(-?\d+)\s*(?::\s*(-?\d+)\s*)?")
+_LAGS = re.compile(r"\s*(?:[kn]\s*=\s*)?(-?\d+)\s*(?::\s*(-?\d+)\s*)?")
 _PLAIN_TERM = re.compile(r"lag\(([A-Za-z_]\w*), (-?\d+)\)|([A-Za-z_]\w*)", re.ASCII)
 _PLAIN_SUM = re.compile(r"([01]\+)?(#|\(#(\+#)*\))(\+(#|\(#(\+#)*\)))*")  # with # for each term
 _MOST_LAGS = 200
@@ -48,6 +48,12 @@ def blank_python(text: str) -> str:
         elif token["close"] and stack and (opening := stack.pop())[0] not in ("(", "["):
             blanked[opening.end() : token.start()] = "_" * (token.start() - opening.end())
     return "".join(blanked)
+
+
+def split_at_tilde(text: str) -> tuple[str, str, str]:
+    """Partition at the first ~ that is not Python's."""
+    at = blank_python(text).find("~")
+    return (text, "", "") if at < 0 else (text[:at], "~", text[at + 1 :])
 
 
 def expand_lags(text: str) -> str:
@@ -106,4 +112,20 @@ def split_instruments(text: str) -> tuple[str, str, str]:
     """From `y ~ x + [w ~ z]`, make the formulas `y ~ x + (w)`, `x + (z)` and `1 + w`."""
     block = re.compile(r"(?<![\w)\]])\[((?:[^\[\]~]|\[[^\[\]~]*\])*)~((?:[^\[\]~]|\[[^\[\]~]*\])*)\]")
     endogenous = " + ".join(["1", *(names for names, _ in block.findall(text))])
-    return block.sub(r"(\1)", text), block.sub(r"(\2)", text).partition("~")[2], endogenous
+    return block.sub(r"(\1)", text), split_at_tilde(block.sub(r"(\2)", text))[2], endogenous
+
+
+def with_computed_outcome(formula: str) -> str:
+    """Rewrite `a - b ~ x` as `I(a - b) ~ x`. A plain sum stays, since it may be meant as several outcomes."""
+    left, tilde, right = split_at_tilde(formula)
+    try:
+        outcome = ast.parse(left.strip(), mode="eval").body
+    except SyntaxError:
+        return formula
+    return f"I({left.strip()}) ~{right}" if tilde and _computes(outcome) else formula
+
+
+def _computes(node: ast.expr) -> bool:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return _computes(node.left) or _computes(node.right)
+    return isinstance(node, ast.BinOp | ast.UnaryOp | ast.Compare)

@@ -6,12 +6,19 @@ from jaxtyping import Bool
 
 from jaxgmm.frames.data import INTERCEPT, Columns, Table, observations
 from jaxgmm.frames.fitting import Description, Input, Settings, Specification, Stage, check_order
-from jaxgmm.frames.formulas import Evaluator, independent, report_dropped, split_instruments
+from jaxgmm.frames.formulas import (
+    Evaluator,
+    RowOrder,
+    independent,
+    note_endogenous_parts,
+    report_dropped,
+    split_instruments,
+)
 from jaxgmm.models import LinearIV
 
 
 def specify(formula: str, table: Table, missing: str, settings: Settings) -> Specification:
-    evaluator = Evaluator(table)
+    evaluator = Evaluator(table, row_order=RowOrder.of_clusters(table, settings.cluster))
     structural, first_stage, endogenous = split_instruments(evaluator.prepare(formula))
     outcome, regressors = evaluator.equation(structural)
     instruments = evaluator.terms(first_stage)
@@ -29,6 +36,8 @@ def specify(formula: str, table: Table, missing: str, settings: Settings) -> Spe
     keep_z = _keep(instruments, rows.used, exogenous)
     notes += report_dropped(instruments.names, keep_z, "instruments")
     instruments = instruments.select(keep_z)
+    outside = np.array([name in exogenous for name in regressors.names], bool)
+    notes += note_endogenous_parts(regressors.select(outside), regressors.select(~outside), rows.used)
     check_order(len(instruments.names), len(regressors.names))
 
     conventions = {

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxgmm.core import EstimationError, check_choice
-from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, suggestion
+from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, noted, suggestion
 from jaxgmm.frames.fitting import Description, Input, Settings, check_order, check_switches
-from jaxgmm.frames.formulas import Evaluator, independent, read_panel, report_dropped
+from jaxgmm.frames.formulas import Evaluator, independent, read_panel, report_dropped, stored_lags
 from jaxgmm.frames.optimal._result import Working
 from jaxgmm.frames.panels import named_first_lags, transformed_gram
 from jaxgmm.inference import Inference
@@ -22,7 +22,7 @@ from jaxgmm.runtime import to_host
 Start = Mapping[str, float] | pd.Series | Sequence[float] | float | None
 
 _LAG = re.compile(r"(?<![\w.])lag\(")
-_SHIFT = re.compile(r",\s*(?:periods\s*=\s*)?(-?\d+)\s*\)$")
+_SHIFT = re.compile(r",\s*(?:\w+\s*=\s*)?(-?\d+)\s*\)$")
 
 
 class OptimalOptions(TypedDict, total=False):
@@ -54,6 +54,7 @@ class Equation:
     regressors: Columns
     kinds: np.ndarray
     """Whether each regressor is "predetermined", "endogenous" or "exogenous"."""
+    notes: tuple[str, ...]
 
     @staticmethod
     def read(
@@ -73,7 +74,12 @@ class Equation:
                 raise ValueError(
                     f"{variable.names[0]!r} is named as endogenous or predetermined, but no regressor uses it."
                 )
-        return Equation(evaluator, index, outcome, regressors, _kinds(regressors, [(outcome, 2), *named]))
+        kinds, notes = _kinds(regressors, [(outcome, 2), *named]), []
+        for variable, _ in [(outcome, 2), *named]:
+            stored = stored_lags(regressors.select(kinds == "exogenous"), variable, evaluator.table, index)
+            kinds[np.isin(regressors.names, list(stored))] = "predetermined"
+            notes += noted(*(found.reclassified(term) for term, found in stored.items()))
+        return Equation(evaluator, index, outcome, regressors, kinds, tuple(notes))
 
 
 def _kinds(regressors: Columns, first_valid_lags: Sequence[tuple[Columns, int]]) -> np.ndarray:
@@ -157,6 +163,7 @@ class Regressors(NamedTuple):
 def describe(
     equation: Equation, sample: PanelSample, x: Regressors, working: Working, conventions: dict[str, str]
 ) -> Description:
-    title, notes = ("Optimal instruments", equation.outcome.names[0]), [*sample.notes, *x.notes, *working.notes]
+    title = "Optimal instruments", equation.outcome.names[0]
+    notes = [*equation.notes, *sample.notes, *x.notes, *working.notes]
     conventions = working.conventions | conventions | {"Time step": equation.index.step}
     return Description(*title, x.names, sample.rows, len(x.names), conventions, notes, len(sample.cells))

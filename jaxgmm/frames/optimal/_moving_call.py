@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxgmm.core import EstimationError, Fit, Status
-from jaxgmm.frames.data import Columns, PanelSample, TimeStep, select_rows
+from jaxgmm.frames.data import Columns, PanelSample, TimeStep, select_rows, warn_of_spellings
 from jaxgmm.frames.fitting import (
     CAUSES,
     Fitted,
@@ -77,6 +77,7 @@ def moving_clusters(
     z = [Input(early, cells[:, 2]), Input(exogenous, cells[:, 1]), Input(exogenous, cells[:, 2])]
     check_order(1 + sum(part.shape[1] for part in z) * (1 + cluster_correlation), len(x.names))
     codes, labels = equation.evaluator.table.codes(cluster, np.isin(np.arange(len(index.unit)), cells))
+    warn_of_spellings(labels, "clusters")
 
     levels = Input(equation.outcome, cells[:, 1:], single=True), Input(x.terms, cells[:, 1:])
     arguments = levels, z, codes[cells].astype(np.int32), (estimator, x.read_start(start), settings.solver)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from jaxgmm.core import check_choice
-from jaxgmm.frames.data import Columns
+from jaxgmm.frames.data import Columns, PanelIndex, noted
 from jaxgmm.frames.fitting import as_list, check_switches, read_count
-from jaxgmm.frames.formulas import Evaluator
+from jaxgmm.frames.formulas import Evaluator, stored_lags
 from jaxgmm.models.linear import Block, Equation, GMMBlock, IVBlock, check_lags
 
 
@@ -118,31 +118,56 @@ class InstrumentChoice(NamedTuple):
             )
         return InstrumentChoice(styles, first_lags, max_lags, collapse)
 
-    def groups(self, outcome: Columns, regressors: Columns, evaluator: Evaluator) -> list[Group]:
+    def groups(
+        self, outcome: Columns, regressors: Columns, evaluator: Evaluator, index: PanelIndex
+    ) -> tuple[list[Group], list[str]]:
+        """Also return notes."""
         if self.styles is None:
-            return self._default(outcome, regressors, evaluator)
+            return self._default(outcome, regressors, evaluator, index)
         listed: list[Any] = [self.styles] if isinstance(self.styles, GMMStyle | IVStyle | str) else list(self.styles)
         for style in listed:
             if not isinstance(style, GMMStyle | IVStyle):
                 raise TypeError(f"instruments must be a list of GMMStyle and IVStyle, but holds {style!r}.")
-        return [Group(style, evaluator.variables(style.names)) for style in listed]
+        groups = [Group(style, evaluator.variables(style.names)) for style in listed]
+        notes = [
+            f"{found}, so it is not exogenous and IVStyle({name!r}) biases the estimates. Use GMMStyle for it."
+            for style, columns in groups
+            if isinstance(style, IVStyle) and style.equation != "level"
+            for name, found in stored_lags(columns, outcome, evaluator.table, index).items()
+            if found.lag == 1 and name in regressors.names
+        ]
+        return groups, noted(*notes)
 
-    def _default(self, outcome: Columns, regressors: Columns, evaluator: Evaluator) -> list[Group]:
+    def _default(
+        self, outcome: Columns, regressors: Columns, evaluator: Evaluator, index: PanelIndex
+    ) -> tuple[list[Group], list[str]]:
         """Instrument the outcome's lags and the named variables GMM-style, and every other regressor by itself.
 
-        A regressor counts as built from a variable if it uses every column that the variable does.
+        A regressor counts as built from a variable if it uses every column that the variable does, or if its values
+        show that it holds the variable's past.
         """
         depth = None if self.max_lags is None else read_count("max_lags", self.max_lags, 1)
-        groups, exogenous = [], np.ones(len(regressors.names), bool)
         named = [(name, lag, evaluator.variables([name])) for name, lag in self.first_lags.items()]
-        for name, first, columns in [(outcome.names[0], 2, outcome), *named]:
-            built_from = regressors.built_from(columns)
-            if columns is not outcome and not built_from.any():
+        variables = [(outcome.names[0], 2, outcome), *named]
+        exogenous = ~np.any([regressors.built_from(columns) for *_, columns in variables], axis=0)
+        groups, notes = [], []
+
+        def add(name: str, first: int, columns: Columns) -> None:
+            lags = (first, None if depth is None else first + depth - 1)
+            groups.append(Group(GMMStyle(name, lags=lags, collapse=self.collapse), columns))
+
+        for name, first, columns in variables:
+            is_used = regressors.built_from(columns).any()
+            stored = stored_lags(regressors.select(exogenous), columns, evaluator.table, index)
+            if columns is not outcome and not (is_used or stored):
                 raise ValueError(f"{name!r} is named as endogenous or predetermined, but no regressor uses it.")
-            if built_from.any():
-                lags = (first, None if depth is None else first + depth - 1)
-                groups.append(Group(GMMStyle(name, lags=lags, collapse=self.collapse), columns))
-            exogenous &= ~built_from
+            if is_used or any(found.form != "level" for found in stored.values()):
+                add(name, first, columns)
+            for term, found in stored.items():
+                exogenous[regressors.names.index(term)] = False
+                if found.form == "level":
+                    add(term, 1, regressors.take([regressors.names.index(term)]))
+                notes.append(found.reclassified(term))
         if not groups and (self.collapse or depth is not None):
             raise ValueError(
                 "max_lags and collapse need a lag of the outcome, or endogenous or predetermined regressors."
@@ -150,4 +175,4 @@ class InstrumentChoice(NamedTuple):
         if exogenous.any():
             columns = regressors.select(exogenous)
             groups.append(Group(IVStyle(*columns.names), columns))
-        return groups
+        return groups, noted(*notes)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxgmm.core import EstimationError, Fit
 from jaxgmm.frames.data import Columns, TimeStep, check_counts, noted
 from jaxgmm.frames.fitting import Description, Options, Settings, Specification, Stage, check_switches, fit_checked
-from jaxgmm.frames.formulas import Function, read_panel
+from jaxgmm.frames.formulas import Function, read_panel, stored_lags
 from jaxgmm.frames.poisson._design import PoissonDesign, check_size, identified_model
 from jaxgmm.frames.poisson._dispersion import fit_dispersion
 from jaxgmm.frames.poisson._functions import EffectSpecification, describe_effect_model, read_effect_model, read_mean
@@ -82,7 +82,7 @@ def poisson_fe(
     periods = {int(period): index.period_name(period) for period in sample.periods} if time_effects else {}
     design = PoissonDesign(table, index, outcome, regressors, scale, function, dict(list(periods.items())[1:]))
     model, design, dropped = identified_model(design, layout)
-    about = _describe(design, sample, periods, [*sample.notes, *dropped, *_feedback(outcome, terms)])
+    about = _describe(design, sample, periods, [*sample.notes, *dropped, *_feedback(design, terms)])
 
     final, plain, dispersion = model, None, None
     if efficient:
@@ -119,9 +119,10 @@ def _preliminary(model: Stage, about: Description, settings: Settings) -> tuple[
     return fitted.specification.estimation, fitted.specification.estimation.then(attrgetter("final.params"))
 
 
-def _feedback(outcome: Columns, terms: Columns) -> list[str]:
+def _feedback(design: PoissonDesign, terms: Columns) -> list[str]:
     """Warn about regressors that are built from the outcome."""
-    if not (built := terms.select(terms.built_from(outcome)).names):
+    stored = stored_lags(terms, design.outcome, design.table, design.index)
+    if not (built := [*terms.select(terms.built_from(design.outcome)).names, *stored]):
         return []
     return noted(
         f"{', '.join(built)} is built from the outcome, so it is not strictly exogenous and the estimates are biased "

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxgmm.core import warn
 from jaxgmm.frames.data import Columns, PanelIndex, Table
-from jaxgmm.frames.formulas import Evaluator, split_instruments
+from jaxgmm.frames.formulas import Evaluator, split_at_tilde, split_instruments
 from jaxgmm.frames.results._storage import Origin
 
 Values = Float[np.ndarray, " n"]
@@ -96,4 +96,4 @@ def mean_by_unit(residuals: pd.Series) -> pd.Series:
 
 def _terms(origin: Origin, own: Evaluator, evaluator: Evaluator) -> Columns:
     structural = split_instruments(own.prepare(origin.calls[0][1]["formula"]))[0]
-    return evaluator.terms(structural.partition("~")[2])
+    return evaluator.terms(split_at_tilde(structural)[2])

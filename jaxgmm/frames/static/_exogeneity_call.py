@@ -10,6 +10,7 @@ from jaxgmm import models
 from jaxgmm.core import EstimationError, Status, check_choice
 from jaxgmm.frames.data import MAX_CELLS, Columns, TimeStep, noted, suggestion
 from jaxgmm.frames.fitting import CAUSES, Input, as_list, own_values, read_count, read_seed
+from jaxgmm.frames.formulas import stored_lags
 from jaxgmm.frames.results import recorded
 from jaxgmm.frames.static._design import StaticDesign, not_varying, read_design
 from jaxgmm.frames.static._exogeneity_result import ExogeneityResult, list_shifts
@@ -106,6 +107,8 @@ def _tested(design: StaticDesign, variables: str | Sequence[str] | None) -> Colu
             raise EstimationError(
                 f"{name} is a lag of the outcome, which is never strictly exogenous. Use jaxgmm.dynamic_panel."
             )
+    for found in stored_lags(regressors, design.outcome, design.sample.rows.table, design.index).values():
+        raise EstimationError(f"{found}, which is never strictly exogenous. Use jaxgmm.dynamic_panel.")
     keep = np.full(len(regressors.names), variables is None)
     for name in as_list(variables):
         if name in design.constant_within:

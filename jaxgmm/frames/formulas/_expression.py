@@ -1,0 +1,190 @@
+"""The Python code in a term, evaluated one operation at a time so that a missing value stays missing.
+
+NumPy alone would not do: NaN > 0 is False, and True + True is True.
+"""
+
+import ast
+import copy
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.frames.formulas._functions import find_function
+from jaxgmm.frames.formulas._syntax import alias, unalias
+from jaxgmm.frames.formulas._values import Value, as_condition, as_number, chosen, on_known_rows, union
+
+_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+# These fill missing values or move them to other rows, so their own result says where it is missing.
+_SELF_REPORTING = _TESTS | {
+    *("fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "interpolate", "replace"),
+    *("lag", "diff", "shift", "roll", "rolling", "expanding", "ewm", "groupby", "nansum", "nanmean"),
+}
+_POOLED = {"center", "scale", "standardize"}  # one NaN would spoil every row
+_TYPES = {"int": int, "float": float, "str": str, "bool": bool}
+_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+_ON_COLUMNS = (
+    "Python's and, or, not, if, in, min, max and a < x < b do not work on columns. Write (a > 0) & (b > 0) with its "
+    "parentheses, |, ~, np.where(condition, a, b), x.isin([1, 2]) or np.maximum(a, b)"
+)
+
+
+class _Unevaluable(ValueError):
+    pass
+
+
+def columns_in(code: str, columns: Any, functions: Mapping[str, Any]) -> frozenset[str]:
+    """Return the columns that `code` reads, or would if they existed. A name that is called is a function's."""
+
+    def visit(node: ast.AST, bound: frozenset[str]) -> Iterator[str]:
+        if isinstance(node, _OWN_SCOPE):
+            inner = list(ast.walk(node))
+            bound |= {part.arg for part in inner if isinstance(part, ast.arg)}
+            bound |= {part.id for part in inner if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)}
+        if (quoted := _quoted(node)) is not None:
+            yield quoted
+        elif isinstance(node, ast.Name):
+            if node.id not in bound and (unalias(node.id) in columns or node.id not in {*functions, *_TYPES}):
+                yield unalias(node.id)
+        elif not _is_in_module(node, functions):
+            called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+            for child in ast.iter_child_nodes(node):
+                yield from () if child is called else visit(child, bound)
+
+    return frozenset(visit(ast.parse(code.strip(), mode="eval"), frozenset()))
+
+
+def _quoted(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+    return None
+
+
+def _is_in_module(node: ast.AST, functions: Mapping[str, Any]) -> bool:
+    match node:
+        case ast.Attribute(ast.Name("np" | "contr" as module), name):
+            return hasattr(functions[module], name)
+    return False
+
+
+def _tests_for_missing(node: ast.AST) -> bool:
+    return any(isinstance(part, ast.Attribute) and part.attr in _TESTS for part in ast.walk(node))
+
+
+@dataclass(frozen=True)
+class Interpreter:
+    columns: Mapping[str, pd.Series]
+    """By alias."""
+    functions: dict[str, Any]
+    length: int
+    state: MutableMapping[str, Any]
+    """What transformations such as center() learnt from the data of the fit."""
+
+    def run(self, code: str) -> Value:
+        return self._visit(ast.parse(code.strip(), mode="eval").body)
+
+    def _visit(self, node: ast.expr) -> Value:
+        try:
+            return self._evaluate(node)
+        except _Unevaluable:
+            raise
+        except Exception as error:  # the user's code may raise anything
+            cause = _ON_COLUMNS if "truth value" in str(error) else str(error).rstrip(".")
+            raise _Unevaluable(unalias(f"Cannot evaluate {ast.unparse(node)}: {cause}.")) from error
+
+    def _evaluate(self, node: ast.expr) -> Value:
+        if (quoted := _quoted(node)) is not None:
+            return self._value(self.columns[alias(quoted)])
+        if _is_in_module(node, self.functions):
+            return Value(_run(node, dict(self.functions)))
+        match node:
+            case ast.Name(name):
+                return self._value({**_TYPES, **self.functions, **self.columns}[name])
+            case ast.Call():
+                return self._call(node)
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.BitXor() as operator, right):
+                sides = [as_condition(self._visit(side)) for side in (left, right)]
+                result = self._apply(node, sides)
+                for guard, side in zip((left, right), sides, strict=True):
+                    if _tests_for_missing(guard) and not isinstance(operator, ast.BitXor):  # x.notna() & (x > 0)
+                        undecided = np.asarray(side.data) == isinstance(operator, ast.BitAnd)
+                        result = result._replace(missing=result.missing & undecided | side.missing)
+                return result
+            case ast.UnaryOp(ast.Invert(), operand):
+                return self._apply(node, [as_condition(self._visit(operand))])
+            case ast.BinOp() | ast.UnaryOp():
+                return self._apply(node, [as_number(self._visit(part)) for part in _operands(node)])
+            case ast.Subscript(whole, index):
+                operands = [Value(self._visit(whole).marked), self._visit(index)]
+                return self._value(self._apply(node, operands).data)
+            case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]) if ast.dump(left) == ast.dump(right):
+                return self._apply(node, [Value(self._visit(left).marked)] * 2)  # x == x asks whether x is known
+        if isinstance(node, _OWN_SCOPE):
+            read = columns_in(ast.unparse(node), set(map(unalias, self.columns)), self.functions)
+            data = _run(node, {**self.functions, **self.columns})
+            data = np.asarray(data) if isinstance(node, ast.ListComp) and len(data) == self.length else data
+            return self._value(data, [self._value(self.columns[alias(name)]) for name in read])
+        return self._apply(node, list(map(self._visit, _operands(node))))
+
+    def _apply(self, node: ast.expr, operands: Sequence[Value]) -> Value:
+        """Carry out the one operation at the top of `node`."""
+        shallow, names = copy.copy(node), (ast.Name(f"_{at}", ast.Load()) for at in range(len(operands)))
+        for field, child in ast.iter_fields(node):
+            parts = [next(names) if isinstance(part, ast.expr) else part for part in _listed(child)]
+            setattr(shallow, field, parts if isinstance(child, list) else parts[0])
+        return self._value(_run(shallow, {f"_{at}": value.data for at, value in enumerate(operands)}), operands)
+
+    def _call(self, node: ast.Call) -> Value:
+        inputs = [*map(self._visit, node.args), *(self._visit(keyword.value) for keyword in node.keywords)]
+        keywords, function = [keyword.arg or "" for keyword in node.keywords], node.func
+        name = function.attr if isinstance(function, ast.Attribute) else ast.unparse(function)
+        is_method = isinstance(function, ast.Attribute) and not _is_in_module(function, self.functions)
+        if isinstance(function, ast.Attribute) and is_method:
+            inputs, callee = [self._visit(function.value), *inputs], _method(name)
+        elif isinstance(function, ast.Name):
+            callee = find_function(unalias(name), self.functions)
+        else:
+            callee = self._visit(function).data
+        is_stateful = getattr(callee, "__is_stateful_transform__", False)
+        state = {"_state": self.state.setdefault(ast.unparse(node), {})} if is_stateful else {}
+
+        def call(arguments: Sequence[Any]) -> Any:
+            count = len(arguments) - len(keywords)
+            return callee(*arguments[:count], **dict(zip(keywords, arguments[count:], strict=True)), **state)
+
+        if name == "I" and len(inputs) == 1:
+            return inputs[0]
+        if name in ("where", "mask", "select"):
+            return self._value(*chosen(call, inputs, name, is_method))
+        if name in _POOLED:
+            return self._value(on_known_rows(call, inputs, self.length))
+        if name == "astype":
+            return self._value(on_known_rows(call, inputs, self.length), inputs)
+        if isinstance(callee, np.ufunc) and not name.startswith(("bitwise", "invert")):
+            inputs = list(map(as_number, inputs))
+        data = call([value.labelled if name == "C" else value.marked for value in inputs])
+        if isinstance(data, float | np.floating | np.ndarray) and np.all(pd.isna(data)) and np.any(union(inputs)):
+            data = on_known_rows(call, inputs, self.length)  # such as np.median(x)
+        return self._value(data, () if name in _SELF_REPORTING else inputs)
+
+    def _value(self, data: Any, inputs: Sequence[Value] = ()) -> Value:
+        return Value.of(data, inputs, self.length)
+
+
+def _method(name: str) -> Callable[..., Any]:
+    return lambda owner, *arguments, **named: getattr(owner, name)(*arguments, **named)
+
+
+def _listed(child: Any) -> list[Any]:
+    return child if isinstance(child, list) else [child]
+
+
+def _operands(node: ast.expr) -> list[ast.expr]:
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+def _run(node: ast.expr, scope: dict[str, Any]) -> Any:
+    return eval(compile(ast.fix_missing_locations(ast.Expression(node)), "formula", "eval"), scope)

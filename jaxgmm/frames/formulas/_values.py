@@ -1,0 +1,83 @@
+"""What a piece of a term evaluates to, with the rows in which it is missing."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+Call = Callable[[Sequence[Any]], Any]
+
+
+class Value(NamedTuple):
+    data: Any
+    missing: Any = np.False_
+    """A flag for each row, or one for all. `data` may hold anything there."""
+
+    @staticmethod
+    def of(data: Any, inputs: Sequence["Value"], length: int) -> "Value":
+        """Mark the rows in which `data` is NaN or an input is missing. A summary, such as a mean, has no rows."""
+        if _is_column(data) and len(data) == length:
+            is_boolean = data.dtype == object and pd.api.types.infer_dtype(data) == "boolean"
+            return Value(data == 1 if is_boolean else data, union(inputs) | np.asarray(pd.isna(data)))
+        is_summary = np.isscalar(data) or (isinstance(data, pd.Series | np.ndarray) and np.shape(data)[:1] != (length,))
+        return Value(data) if is_summary else Value(data, union(inputs))
+
+    @property
+    def marked(self) -> Any:
+        """The data with NaN where they are missing."""
+        if not (_is_column(self.data) and np.any(self.missing)):
+            return self.data
+        return pd.Series(as_number(self).data).mask(self.missing)
+
+    @property
+    def labelled(self) -> Any:
+        """The same for categories, where True and 1 keep their spelling."""
+        if _is_column(self.data) and np.any(self.missing) and self.data.dtype.kind in "biu":
+            return pd.Series(self.data).astype(object).mask(self.missing)
+        return self.marked
+
+
+def _is_column(data: Any) -> bool:
+    return type(data) in (pd.Series, np.ndarray) and data.ndim == 1
+
+
+def union(values: Sequence[Value]) -> Any:
+    return reduce(np.logical_or, (value.missing for value in values), np.False_)
+
+
+def as_number(value: Value) -> Value:
+    is_boolean = _is_column(value.data) and value.data.dtype.kind == "b"
+    return value._replace(data=value.data.astype(float)) if is_boolean else value
+
+
+def as_condition(value: Value) -> Value:
+    """Read a column of zeros and ones as booleans."""
+    if _is_column(value.data) and (np.isin(value.data, (0, 1)) | value.missing).all():
+        return value._replace(data=value.data == 1)
+    return value
+
+
+def on_known_rows(call: Call, inputs: Sequence[Value], length: int) -> Any:
+    """Call a function without the rows in which an input is missing. Those are NaN in a column that it returns."""
+    known = np.broadcast_to(~union(inputs), length)
+    data = call([value.data[known] if np.ndim(value.missing) else value.data for value in inputs])
+    if not _is_column(data) or len(data) != known.sum():
+        return data
+    return pd.Series(data).set_axis(np.flatnonzero(known)).reindex(range(length))
+
+
+def chosen(call: Call, inputs: Sequence[Value], name: str, is_method: bool) -> tuple[Any, list[Value]]:
+    """Evaluate np.where or its like. A row is missing if its condition is, or the value that it picks.
+
+    Return the data, and what to count as their inputs.
+    """
+    if name == "select":
+        return call([value.data for value in inputs]), list(inputs)
+    at = int(is_method)
+    inputs = [as_condition(value) if place == at else value for place, value in enumerate(inputs)]
+    data = call([value.data for value in inputs])
+    first = np.asarray(inputs[at].data, bool) != (name == "mask")
+    branches = [value.missing for place, value in enumerate(inputs) if place != at] + [np.False_] * 2
+    return data, [inputs[at], Value(None, np.where(first, branches[0], branches[1]))]
