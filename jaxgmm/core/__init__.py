@@ -19,7 +19,8 @@ from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import first_step, solve
-from jaxgmm.core._tabulated import Affine, AffineTable, Reweighable, Tabulated
+from jaxgmm.core._subsample import Subsample
+from jaxgmm.core._tabulated import Reweighable, Tabulated
 from jaxgmm.core._weighted_chi2 import WeightedChi2
 from jaxgmm.core.search import Linearization, Problem, minimize
 from jaxgmm.core.tracing import Program, Value, both_ways, jacobian, stored, value_and_slopes, while_any

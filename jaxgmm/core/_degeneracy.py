@@ -22,7 +22,7 @@ def is_degenerate(
     covariance: Float[Array, "m m"],
 ) -> Bool[Array, ""]:
     """Whether a moment that elsewhere depends on the data is zero in every row at θ, and on other data too."""
-    rounding = 1000 * epsilon(theta) * inner(jnp.abs(slope), jnp.abs(theta)) / model.sizes.size**0.5
+    rounding = 1000 * epsilon(theta) * inner(jnp.abs(slope), jnp.abs(theta)) / jnp.sign(model.sizes).sum() ** 0.5
     collapsed = jnp.abs(theta) < _COLLAPSED * jnp.abs(start)
     suspect = model.active & ((jnp.diag(covariance) <= rounding**2) | collapsed.any())
 

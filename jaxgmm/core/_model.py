@@ -93,7 +93,9 @@ class Clustered(Model):
     """A bound on the rows in one cluster."""
     _in_equal_runs: bool = eqx.field(static=True)
 
-    def __init__(self, model: Model, index: Int[ArrayLike, " n"], n_clusters: int | None = None):
+    def __init__(
+        self, model: Model, index: Int[ArrayLike, " n"], n_clusters: int | None = None, *, _largest: int | None = None
+    ):
         if np.shape(index) != model.sizes.shape:
             raise ValueError(
                 f"index needs a cluster for each of {model.sizes.size} rows, but has shape {np.shape(index)}."
@@ -109,8 +111,13 @@ class Clustered(Model):
             self._in_equal_runs = codes.size == n_clusters * self._largest and bool((codes[1:] >= codes[:-1]).all())
         elif n_clusters is None:
             raise ValueError("index is a traced value: give n_clusters, or build index with NumPy.")
+        if _largest is not None:  # of the rows that are not empty, so that the program suits other samples too
+            self._largest, self._in_equal_runs = min(_largest, model.sizes.size), False
         self.inner, self.index, self.start = model, jnp.asarray(index), model.start
-        self.sizes = jax.ops.segment_sum(model.sizes, self.index, n_clusters)
+        if isinstance(model.sizes, np.ndarray) and not traced:  # nothing to compile
+            self.sizes = jnp.asarray(np.bincount(index, model.sizes, n_clusters or 0).astype(model.sizes.dtype))
+        else:
+            self.sizes = jax.ops.segment_sum(model.sizes, self.index, n_clusters)
         # XLA takes seconds to sort a constant.
         self._order = jnp.argsort(self.index) if traced else jnp.asarray(np.argsort(index, stable=True))
 

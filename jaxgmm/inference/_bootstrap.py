@@ -7,7 +7,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxgmm.core import Fit, Moments, Reweighable, Solver, Tabulated, fit_moments
 from jaxgmm.inference._reference import Test, simulated_pvalue
@@ -73,8 +73,11 @@ class Population(eqx.Module):
     estimator: str = eqx.field(static=True)
     covariance: str = eqx.field(static=True)
     solver: Solver
+    clusters: Int[ArrayLike, ""] | None
+    """How many leading clusters are drawn from, if the others are padding."""
 
-    def __init__(self, fit: Fit, center: bool | None = None):
+    def __init__(self, fit: Fit, center: bool | None = None, clusters: Int[ArrayLike, ""] | None = None):
+        self.clusters = clusters
         moments, model = fit.moments, fit.model
         moments.dependence.check_resampling()
         self.truth, self.estimator, self.covariance, self.solver = fit.params, fit.estimator, fit.covariance, fit.solver
@@ -86,9 +89,11 @@ class Population(eqx.Module):
 
     def draw(self, key: PRNGKeyArray) -> Fit:
         """Fit G clusters drawn with replacement."""
-        clusters = self.moments.weights.size
-        picks = jax.random.bits(key, (clusters,), jnp.uint32) % jnp.uint32(clusters)
-        moments = dataclasses.replace(self.moments, counts=jnp.zeros_like(self.moments.weights).at[picks].add(1))
+        weights = self.moments.weights
+        clusters = jnp.uint32(weights.size if self.clusters is None else self.clusters)
+        picks = jax.random.bits(key, weights.shape, jnp.uint32) % clusters  # the leading ones ignore the length
+        drawn = (jnp.arange(weights.size, dtype=jnp.uint32) < clusters).astype(weights.dtype)
+        moments = dataclasses.replace(self.moments, counts=jnp.zeros_like(weights).at[picks].add(drawn))
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxgmm.core import Clustered, Fit, fit_moments
+from jaxgmm.core import Clustered, Fit, Status, fit_moments
 from jaxgmm.inference._bootstrap import bootstrap_test
 from jaxgmm.inference._reference import SmallSample, Test
 from jaxgmm.inference._restrictions import t_tests
@@ -36,7 +36,13 @@ def by_group(fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int 
         own = fit_moments(moments, fit.params, fit.estimator, fit.covariance, fit.solver)
         return GroupEstimates(own.params, own.std_errors, own.status)
 
-    return jax.lax.map(refit, jnp.arange(groups.sizes.size))
+    def empty(_: Int[Array, ""]) -> GroupEstimates:
+        return GroupEstimates(*[jnp.full_like(fit.params, jnp.nan)] * 2, jnp.int32(Status.UNIDENTIFIED.value))
+
+    def unless_empty(group: Int[Array, ""]) -> GroupEstimates:
+        return jax.lax.cond(jnp.asarray(groups.sizes)[group] > 0, refit, empty, group)
+
+    return jax.lax.map(unless_empty, jnp.arange(groups.sizes.size))
 
 
 def ibragimov_muller(estimates: Float[Array, "G ..."], value: ArrayLike = 0.0) -> Test:

@@ -20,9 +20,12 @@ def simulate_limit(
     """
     shares = jnp.sort(sizes)[:, None] / sizes.sum()  # sorted, so that the clusters' order does not matter
     active = jnp.concatenate([surplus, jnp.ones(restrictions, bool)])
+    # Each cluster gets the normal draws that it would get if there were no empty ones.
+    count = jnp.count_nonzero(sizes)
+    places = jnp.maximum(jnp.arange(sizes.size) - (sizes.size - count), 0)[:, None] + count * jnp.arange(active.size)
 
     def draw(key: PRNGKeyArray) -> tuple[Float[Array, ""], Float[Array, ""]]:
-        sums = jnp.sqrt(shares) * jax.random.normal(key, (active.size, sizes.size), sizes.dtype).T
+        sums = jnp.sqrt(shares) * jax.random.normal(key, (places.size,), sizes.dtype)[places]
         total = sums.sum(axis=0)
         centred = sums - shares * total
         squares = Weight(centred.T @ centred, active).whiten(total) ** 2

@@ -1,10 +1,11 @@
 """All that knows devices, threads, compiler options, caches, and JAX's settings and private functions."""
 
-from jaxgmm.runtime._calls import on_device, padded, standard_size, to_host
+from jaxgmm.runtime._calls import on_device, to_host
 from jaxgmm.runtime._compiler import cache_compilations
 from jaxgmm.runtime._devices import DeviceChoice, Hardware, describe_devices, on_cpu, select_hardware
 from jaxgmm.runtime._hosts import exchange, together
 from jaxgmm.runtime._kernel import build_kernel
 from jaxgmm.runtime._settings import float_name, precision, seeded_key, simulation_scope
+from jaxgmm.runtime._sizes import in_class, padded, size_class, standard_size
 from jaxgmm.runtime._trace import Columns, Trace, fingerprint, fresh_traces
 from jaxgmm.runtime._workers import Workers

@@ -1,4 +1,4 @@
-"""The one door from the front end into JAX, and shapes that let its calls share a program."""
+"""The one door from the front end into JAX."""
 
 import functools
 from collections.abc import Callable
@@ -79,16 +79,3 @@ def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any)
     """The same, with NumPy results."""
     result = on_device(dtype, function, *args, **kwargs)
     return result if on_cpu() else jax.device_get(result)
-
-
-def standard_size(count: int, least: int, steps: int = 1) -> int:
-    """Round up to one of a few sizes, so many `steps` to each doubling, for shapes that share a program."""
-    unit = max(least, (1 << max(int(count) - 1, 1).bit_length()) // (2 * steps))
-    return unit * max(1, -(-int(count) // unit))
-
-
-def padded(array: Any, *shape: int) -> np.ndarray:
-    """Extend an array with zeros."""
-    result = np.zeros(shape, array.dtype)
-    result[tuple(map(slice, array.shape))] = array
-    return result

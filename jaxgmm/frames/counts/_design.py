@@ -61,7 +61,7 @@ class CountDesign(PanelDesign):
         else:
             position = np.arange(len(keep))
             in_h1 = terms.select((position >= self.feedback) & (keep | (position >= slopes)))
-            check_separation(y.value, self.input(in_h1).value, self.sample.complete, in_h1.names)
+            check_separation(y.exact, self.input(in_h1).exact, self.sample.complete, in_h1.names)
             parameters, choices = terms.select(keep).names, dict[str, Any](feedback=feedback)
         groups = self.by_label()
         if not (groups or self.intercept) or not parameters:

@@ -20,6 +20,7 @@ from jaxgmm.frames.formulas import Evaluator
 from jaxgmm.frames.panels import PanelResult
 from jaxgmm.frames.results import NewPanelRows, coefficient_tests, critical_value, mean_by_unit, tidy_frame
 from jaxgmm.inference import AverageEffects, average_effects
+from jaxgmm.runtime import in_class
 
 Values = Mapping[str, float | str]
 
@@ -62,7 +63,7 @@ class CountPanelResult(PanelResult):
             dummies = fitted_x[complete.argmax(axis=0), np.arange(complete.shape[1]), x.shape[1] :]
             known = rows.in_periods(self._periods)[:, None]
             x = np.hstack([x, np.where(known, dummies.take(rows.period, axis=0, mode="clip"), np.nan)])
-        h0, h1 = self._fitted.run(_parts, self._fit, x)
+        h0, h1 = (part[: len(x)] for part in self._fitted.run(_parts, self._fit, in_class(x)))
         return rows.labelled(h0 + h1 * rows.unit_effects(mean_by_unit(self.residuals())))
 
     def partial_effects(self, *, where: Any = None, by: Hashable = None, level: float = 0.95) -> pd.DataFrame:
@@ -141,7 +142,7 @@ class CountPanelResult(PanelResult):
         if by is None:
             return cells[None], None
         codes, labels = table.codes(by, np.isin(np.arange(len(table)), self._cells[cells]))
-        if len(labels) * max(cells.size, len(labels) * len(self._regressors.names) ** 2) > MAX_CELLS // 10:
+        if len(labels) * max(self._own_cells.size, len(labels) * len(self._regressors.names) ** 2) > MAX_CELLS // 10:
             raise ValueError(f"Column {by!r} has {len(labels):,} values, too many to average by. Group them first.")
         return cells & (codes[self._cells] == np.arange(len(labels))[:, None, None]), labels
 

@@ -13,7 +13,7 @@ from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._rows import Rows, first_reason, tally
 from jaxgmm.frames.data._table import Table
 from jaxgmm.models.shared import transformed_rows
-from jaxgmm.runtime import to_host
+from jaxgmm.runtime import in_class, to_host
 
 _NO_PARTNER = {
     "fd": "no complete previous period to difference from",
@@ -44,7 +44,7 @@ def select_rows(
     exclusions = [reason for columns in required for reason in columns.exclusions()]
     whole = first_reason(exclusions, len(table)).codes < 0
     complete = whole[index.rows] & (index.rows >= 0)
-    transformed = to_host("float64", transformed_rows, complete.T, transform).T
+    transformed = to_host("float64", transformed_rows, in_class(complete).T, transform).T[: len(complete)]
     own_period = np.roll(transformed, -1, axis=1) if transform == "fod" else transformed
     if not system:
         exclusions.append((_NO_PARTNER[transform], ~own_period[index.unit, index.period]))

@@ -81,6 +81,6 @@ def dynamic_panel(
         groups = limit_by_sargan(groups, len(sample.complete))
     dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None
     design = DynamicDesign(index, sample, outcome, regressors, groups, intercept, dummies, transform, system)
-    specification, twin, tested = design.specify(first_weight, ahn_schmidt, settings)
+    specification, tested = design.specify(first_weight, ahn_schmidt, settings)
     kind = AhnSchmidtResult if ahn_schmidt else DynamicPanelResult
-    return kind(fit_checked(specification, twin), index, sample.cells, tested)
+    return kind(fit_checked(specification), index, sample.cells, tested)

@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxgmm.core import Model
 from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex
-from jaxgmm.frames.dynamic._padding import build_panel
-from jaxgmm.frames.fitting import Description, Settings, Specification, check_order
+from jaxgmm.frames.fitting import Description, Settings, Specification, Stage, check_order
 from jaxgmm.frames.formulas import independent, report_dropped
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, IVStyle, MomentSet, PanelDesign
 from jaxgmm.models.linear import Column, DynamicPanel, moment_periods, sargan_lags
@@ -25,8 +23,8 @@ _EQUATIONS = {"both": "both equations", "diff": "the transformed equation", "lev
 class DynamicDesign(PanelDesign):
     def specify(
         self, first_weight: str, ahn_schmidt: bool, settings: Settings
-    ) -> tuple[Specification, Model | None, dict[str, Bool[np.ndarray, " m"]]]:
-        """Also return the model's padded twin, if it has one, and the groups of moments that can be tested."""
+    ) -> tuple[Specification, dict[str, Bool[np.ndarray, " m"]]]:
+        """Also return the groups of moments that can be tested."""
         self.check_size()
         constant = Columns((INTERCEPT,), np.ones((len(self.index.unit), 1)), (frozenset(),)).select([self.intercept])
         dummies, groups = self.dummies(), self.by_label()
@@ -40,10 +38,10 @@ class DynamicDesign(PanelDesign):
 
         arrays = self.input(self.outcome, single=True), self.input(terms), self.blocks(groups)
         choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
-        panel, twin = build_panel(*arrays, int(self.sample.periods[0]), settings.dtype, **choices)
+        panel = Stage(settings.dtype, DynamicPanel, *arrays, presample=int(self.sample.periods[0]), **choices)
         moments = MomentSet.of(panel, groups, len(self.groups), [*self.sample.notes, *notes])
         if ahn_schmidt:  # a system's residuals are centred by its intercept
-            moments, twin = moments.with_ahn_schmidt(demean=not self.system, collapse=self.all_collapsed), None
+            moments = moments.with_ahn_schmidt(demean=not self.system, collapse=self.all_collapsed)
 
         model, listed, sample = panel.value, list(groups.values()), self.sample
         tested = {label: mask for label, mask in moments.members.items() if label != INTERCEPT}
@@ -62,7 +60,7 @@ class DynamicDesign(PanelDesign):
             variance_rows=int((sample.complete if model.variance_from_levels else sample.transformed).sum()),
             moment_labels=_labels(model, listed, self.index),
         )
-        return Specification.of(moments.stage, about, settings), twin, tested
+        return Specification.of(moments.stage, about, settings), tested
 
     def _identified(self, dummies: Columns, constant: Columns) -> tuple[Columns, tuple[str, ...], list[str]]:
         """Return the terms to estimate, the periods left without a dummy, and notes."""

@@ -13,4 +13,4 @@ from jaxgmm.frames.fitting._options import (
     refuse,
 )
 from jaxgmm.frames.fitting._specification import Description, Specification, check_order
-from jaxgmm.frames.fitting._stages import Input, Stage, own_values
+from jaxgmm.frames.fitting._stages import Input, Sized, Stage, on_rows, own_values

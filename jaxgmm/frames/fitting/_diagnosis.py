@@ -128,7 +128,7 @@ class Diagnosis:
                 f"With {groups} the uncentred J statistic cannot exceed {groups.count}, but its 5% chi2 cut-off is "
                 f"{cutoff:.2f}, so the test never rejects. Use inference='fixed_g'."
             )
-        sizes = np.asarray(fit.model.sizes, float)
+        sizes = np.asarray(fit.model.sizes, float)[: groups.count]
         if settings.inference == "fixed_g" and sizes_matter(sizes, self.surplus * fit.efficient):
             yield (
                 f"The {groups} are very unequal: they hold from {sizes.min():,.0f} to {sizes.max():,.0f} "

@@ -4,11 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from jaxgmm.core import EstimationError, Fit, Model, Status
+from jaxgmm.core import EstimationError, Fit, Status
 from jaxgmm.frames.data import noted
 from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
 from jaxgmm.frames.fitting._options import Settings
@@ -19,7 +17,10 @@ from jaxgmm.runtime import on_device, to_host
 
 
 class Fitted(NamedTuple):
-    """A fit that passed the checks. An unconverged estimate is unmasked, so that the user can look at it."""
+    """A fit that passed the checks. An unconverged estimate is unmasked, so that the user can look at it.
+
+    Its arrays are in size classes: empty rows and clusters follow the real ones, which `groups` counts.
+    """
 
     specification: Specification
     fit: Fit
@@ -27,8 +28,6 @@ class Fitted(NamedTuple):
     """None where the estimator has no reference distribution."""
     converged: bool
     notes: tuple[str, ...]
-    twin: Fit | None = None
-    """The same fit in padded shapes, if it was made that way."""
 
     @property
     def settings(self) -> Settings:
@@ -50,21 +49,17 @@ class Fitted(NamedTuple):
     def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return to_host(self.settings.dtype, function, *args, **kwargs)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fitted, tuple(self._replace(twin=None))  # it is large, and only saves compiling
 
-
-def fit_checked(specification: Specification, padded: Model | None = None) -> Fitted:
-    """Fit the data that were read, through a `padded` twin where the settings allow. Raise or warn on trouble."""
-    model, _, about, settings, groups, _ = specification
+def fit_checked(specification: Specification) -> Fitted:
+    """Fit the data that were read. Raise or warn on trouble."""
+    _, _, about, settings, groups, _ = specification
     diagnosis = Diagnosis(about.names, about.n_moments, groups, about.n_units is not None, settings)
-    if (twin := _fit_twin(padded, diagnosis)) is None:
-        specification = specification._replace(estimation=_feasible(specification, diagnosis))
-    fit = specification.estimation.value if twin is None else _cropped(twin, model.value)
+    specification = specification._replace(estimation=_feasible(specification, diagnosis))
+    fit = specification.estimation.value
     status, fit = Status(int(fit.status)), dataclasses.replace(fit, status=np.zeros((), np.int32))
     law = reference_law(fit, about, settings, groups)
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None))
-    return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions), twin)
+    return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions))
 
 
 def _is_plain(settings: Settings) -> bool:
@@ -73,29 +68,6 @@ def _is_plain(settings: Settings) -> bool:
         and settings.estimator in ("one_step", "two_step")
         and settings.covariance not in ("doubly_corrected", "homoskedastic")
     )
-
-
-def _fit_twin(padded: Model | None, diagnosis: Diagnosis) -> Fit | None:
-    """Return None unless the twin applies and succeeds. Any trouble is for the true model to explain."""
-    settings = diagnosis.settings
-    if padded is None or diagnosis.too_few or settings.cluster is not None or not _is_plain(settings):
-        return None
-    fit = estimation(padded, settings).value
-    enough_units = diagnosis.groups.count > np.count_nonzero(padded.active)  # for J, after one step
-    return fit if int(fit.status) == Status.OK and enough_units else None
-
-
-def _cropped(fit: Fit, model: Model) -> Fit:
-    """Turn the fit of a padded twin into that of `model`. Its factors are the leading blocks of the twin's."""
-    twin = fit.model
-    lengths = {twin.width: model.width, twin.start.size: model.start.size}
-
-    def crop(array: Array) -> Array:
-        return array[tuple(slice(lengths[length]) for length in array.shape)]
-
-    first, final, variance = jax.tree.map(crop, (fit.first, fit.final, fit.unmasked_cov))
-    moments = dataclasses.replace(fit.moments, model=model)
-    return dataclasses.replace(fit, moments=moments, first=first, final=final, unmasked_cov=variance)
 
 
 def _feasible(specification: Specification, diagnosis: Diagnosis) -> Stage[Fit]:

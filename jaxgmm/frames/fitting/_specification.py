@@ -14,7 +14,8 @@ from jaxgmm.core import Clustered, EstimationError, Fit, Model, estimate, first_
 from jaxgmm.frames.data import Rows
 from jaxgmm.frames.fitting._diagnosis import Groups
 from jaxgmm.frames.fitting._options import Settings
-from jaxgmm.frames.fitting._stages import NamedColumns, Stage, inputs, own_values, values_on
+from jaxgmm.frames.fitting._stages import NamedColumns, Sized, Stage, inputs, own_values, values_on
+from jaxgmm.runtime import standard_size
 
 
 @dataclass(frozen=True)
@@ -68,14 +69,20 @@ class Specification(NamedTuple):
         check_order(about.n_moments, len(about.names))
         index, labels = (None, None) if settings.cluster is None else about.rows.groups(settings.cluster)
         kind = "clusters" if labels is not None else "observations" if about.n_units is None else "units"
-        groups = Groups(model.value.sizes.size if labels is None else len(labels), kind, labels)
+        rows, height = int(about.rows.owner.max()) + 1, model.value.sizes.size
+        groups = Groups(rows if labels is None else len(labels), kind, labels)
         if groups.count < 2 or about.nobs <= len(about.names):
             raise EstimationError(
                 f"There are too few data for a variance: {about.nobs} observations in {groups.count} independent "
                 f"group{'s' * (groups.count != 1)} for {len(about.names)} parameters. Add data, or cluster more finely."
             )
-        if index is not None:
-            model = Stage(settings.dtype, Clustered, model, index, compiled=False)
+        if settings.hac_lags is not None and settings.hac_lags >= groups.count:
+            raise ValueError(f"hac_lags must be from 0 to {groups.count - 1}, not {settings.hac_lags}.")
+        if index is not None:  # spare rows are empty, so any cluster can take them
+            in_class = np.pad(index, (0, height - rows), constant_values=groups.count - 1)
+            largest = Sized(None, standard_size(np.bincount(index).max(), 8))
+            arguments = model, Sized(index, in_class), Sized.count(groups.count)
+            model = Stage(settings.dtype, Clustered, *arguments, _largest=largest, compiled=False)
         return Specification(model, estimation(model, settings), about, settings, groups, preliminary)
 
     @property

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, Shaped
+from jaxtyping import Array, ArrayLike, Bool, Int, Shaped
 
+from jaxgmm.core import Model, Subsample
 from jaxgmm.frames.data import Columns
-from jaxgmm.runtime import on_device, precision
+from jaxgmm.runtime import in_class, on_device, precision, size_class
 
 Output = TypeVar("Output")
 NamedColumns = Mapping[Hashable, Shaped[ArrayLike, "n ..."]]
@@ -27,14 +28,23 @@ class Input:
     """The row of the data in each cell, or −1 for NaN."""
     single: bool = False
     """There is one term, and it gets no axis."""
+    spare: Literal["missing", "repeated"] | None = None
+    """What fills the first axis up to its size class: NaN, which a panel skips, or the first row, for `on_rows`."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.cells.shape + self.terms.values.shape[1 + self.single :]
 
     @property
+    def exact(self) -> np.ndarray:
+        """The values that were read."""
+        return self._lay_out(np, self.terms.values, self.cells)
+
+    @property
     def value(self) -> np.ndarray:
-        return self._lay_out(np, self.terms.values)
+        """The same in their size class."""
+        cells = in_class(self.cells, self.cells[0] if self.spare == "repeated" else -1) if self.spare else self.cells
+        return self._lay_out(np, self.terms.values, cells)
 
     def on(self, columns: NamedColumns) -> Array:
         """Lay out other values. A term that uses no column of the data, such as a period's dummy, keeps its own."""
@@ -42,12 +52,31 @@ class Input:
         values = [jnp.asarray(columns[name] if variables[at] else own[:, at]) for at, name in enumerate(names)]
         for name in (name for name, value in zip(names, values, strict=True) if value.shape != own[:, 0].shape):
             raise ValueError(f"{name} needs shape {own[:, 0].shape}, with a value for each row of the data.")
-        return self._lay_out(jnp, jnp.stack(values, axis=1) if values else own)
+        return self._lay_out(jnp, jnp.stack(values, axis=1) if values else own, self.cells)
 
-    def _lay_out(self, xp: Any, values: Any) -> Any:
-        empty = self.cells.T < 0  # transposed, so that units are contiguous, as models want them
-        grid = xp.take((values[:, 0] if self.single else values).T, self.cells.T, axis=-1)
+    def _lay_out(self, xp: Any, values: Any, cells: np.ndarray) -> Any:
+        empty = cells.T < 0  # transposed, so that units are contiguous, as models want them
+        grid = xp.take((values[:, 0] if self.single else values).T, cells.T, axis=-1)
         return (xp.where(empty, np.nan, grid) if empty.any() else grid).T
+
+
+@dataclass(frozen=True, eq=False)
+class Sized:
+    """An argument that depends on the number of rows, units or clusters: as it is, and for their size class."""
+
+    exact: Any
+    value: Any
+
+    @staticmethod
+    def rows(array: np.ndarray, fill: Any = 0) -> "Sized":
+        return Sized(array, in_class(array, fill))
+
+    @staticmethod
+    def count(count: int) -> "Sized":
+        return Sized(int(count), size_class(count))
+
+    def on(self, columns: NamedColumns) -> Any:
+        return self.exact
 
 
 class Stage(Generic[Output]):
@@ -86,8 +115,20 @@ class Stage(Generic[Output]):
         return {name: item for name, item in vars(self).items() if name != "value"}
 
 
-def _substitute(tree: Any, value: Callable[[Input | Stage], Any]) -> Any:
-    return jax.tree.map(lambda leaf: value(leaf) if isinstance(leaf, Input | Stage) else leaf, tree)
+def on_rows(model: Stage, count: int) -> Stage:
+    """Leave out the repeated rows that pad a model of so many observations."""
+    return model.then(_without_spare, Sized(None, in_class(np.ones(count, bool))))
+
+
+def _without_spare(model: Model, present: Bool[np.ndarray, " n"] | None) -> Model:
+    return model if present is None else Subsample(model, present)  # pyright: ignore[reportArgumentType]
+
+
+Node = Input | Sized | Stage
+
+
+def _substitute(tree: Any, value: Callable[[Node], Any]) -> Any:
+    return jax.tree.map(lambda leaf: value(leaf) if isinstance(leaf, Node) else leaf, tree)
 
 
 def own_values(tree: Any) -> Any:
@@ -96,11 +137,11 @@ def own_values(tree: Any) -> Any:
 
 
 def values_on(tree: Any, columns: NamedColumns) -> Any:
-    """The same on other values, in pure JAX. Each stage runs once."""
+    """The same on other values, in pure JAX and without padding. Each stage runs once."""
 
     @cache
-    def value(node: Input | Stage) -> Any:
-        if isinstance(node, Input):
+    def value(node: Node) -> Any:
+        if not isinstance(node, Stage):
             return node.on(columns)
         args, kwargs = _substitute(node.arguments, value)
         return node.function(*args, **kwargs)

@@ -5,7 +5,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxgmm.frames.data import INTERCEPT, Columns, Table, observations
-from jaxgmm.frames.fitting import Description, Input, Settings, Specification, Stage, check_order
+from jaxgmm.frames.fitting import Description, Input, Settings, Specification, Stage, check_order, on_rows
 from jaxgmm.frames.formulas import (
     Evaluator,
     RowOrder,
@@ -48,8 +48,8 @@ def specify(formula: str, table: Table, missing: str, settings: Settings) -> Spe
     title, labels = ("Linear GMM", outcome.names[0]), pd.DataFrame({"instrument": instruments.names})
     about = Description(*title, regressors.names, rows, len(labels), conventions, notes, moment_labels=labels)
     used = np.flatnonzero(rows.used)
-    arrays = Input(outcome, used, single=True), Input(regressors, used), Input(instruments, used)
-    return Specification.of(Stage(settings.dtype, LinearIV, *arrays), about, settings)
+    y, x, z = (Input(terms, used, terms is outcome, "repeated") for terms in (outcome, regressors, instruments))
+    return Specification.of(on_rows(Stage(settings.dtype, LinearIV, y, x, z), len(used)), about, settings)
 
 
 def _keep(columns: Columns, used: Bool[np.ndarray, " n"], exogenous: set[str]) -> Bool[np.ndarray, " k"]:

@@ -28,7 +28,7 @@ class IVResult(LinearResult):
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         rows = self._fitted.about.rows
-        return pd.Series(np.array(values, float), index=rows.table.labels[rows.used], name=name)
+        return pd.Series(np.array(values[: self.nobs], float), index=rows.table.labels[rows.used], name=name)
 
 
 def _outcome_and_residuals(fit: Fit) -> tuple[Float[Array, " n"], Float[Array, " n"]]:

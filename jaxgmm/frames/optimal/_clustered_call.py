@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core import EstimationError, Model
 from jaxgmm.frames.data import Rows, TimeStep, select_rows
-from jaxgmm.frames.fitting import Input, Specification, Stage, fit_checked
+from jaxgmm.frames.fitting import Input, Sized, Specification, Stage, fit_checked
 from jaxgmm.frames.optimal._design import Equation, OptimalOptions, Regressors, Start, describe, read_settings
 from jaxgmm.frames.optimal._result import OptimalResult, Working
 from jaxgmm.frames.results import recorded
@@ -63,15 +63,16 @@ def clustered_panel(
     equation = Equation.read(formula, data, (unit, time, time_step), endogenous, predetermined)
     index, outcome = equation.index, equation.outcome
     sample = select_rows(equation.evaluator.table, index, [outcome, equation.regressors], "fod", False)
-    x, y = Regressors.of(equation, sample, time_effects), Input(outcome, sample.cells, single=True)
+    x, y = Regressors.of(equation, sample, time_effects), Input(outcome, sample.cells, single=True, spare="missing")
     x = _lengthen_state(x)
     _check_length(x)
-    autoregression = x.kinds == ("predetermined",) and _is_first_lag(x.values[..., 0], y.value, sample.complete)
+    autoregression = x.kinds == ("predetermined",) and _is_first_lag(x.values[..., 0], y.exact, sample.complete)
     cells = sample.cells[:, int(autoregression) :]  # the closed form's grid starts after y_0
 
     groups = _cluster_index(sample.rows, cluster)
-    values = None if autoregression else Input(x.terms, sample.cells)
-    arguments = y, values, x.kinds, (groups, int(groups.max()) + 1), (estimator, x.read_start(start), settings.solver)
+    values = None if autoregression else Input(x.terms, sample.cells, spare="missing")
+    clusters = Sized.rows(groups), Sized.count(groups.max() + 1)
+    arguments = y, values, x.kinds, clusters, (estimator, x.read_start(start), settings.solver)
     assumed = {"cluster_correlation": np.asarray(cluster_correlation), "clip": bool(clip)}
     stage = Stage(settings.dtype, _instrument, *arguments, assumed, repeats=10)
     model, choice = stage.then(itemgetter(0)), stage.then(itemgetter(1))

@@ -17,7 +17,7 @@ from jaxgmm.frames.optimal._result import Working
 from jaxgmm.frames.panels import named_first_lags, transformed_gram
 from jaxgmm.inference import Inference
 from jaxgmm.models.optimal import OptimalEstimator
-from jaxgmm.runtime import to_host
+from jaxgmm.runtime import in_class, to_host
 
 Start = Mapping[str, float] | pd.Series | Sequence[float] | float | None
 
@@ -127,10 +127,11 @@ class Regressors(NamedTuple):
                 f"the limit of {MAX_CELLS // 4:,}. Use fewer regressors or periods."
             )
         terms = slopes.join(index.dummies(periods))
-        values = Input(terms, sample.cells).value
+        values = Input(terms, sample.cells).exact
         is_slope = np.arange(len(names)) < len(slopes.names)
         order = [*np.flatnonzero(is_slope), *np.flatnonzero(~is_slope)[::-1]]  # so the first period is the base
-        keep = independent(to_host("float64", transformed_gram, values.T, sample.complete.T, "fod", False), order)
+        grids = in_class(values).T, in_class(sample.complete).T
+        keep = independent(to_host("float64", transformed_gram, *grids, "fod", False), order)
         notes = report_dropped(slopes.names, keep[is_slope], "regressors", ", or constant within units")
         check_order(len(names), int(keep.sum()))
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
+from functools import partial
 from operator import attrgetter, itemgetter
 from typing import Any, Unpack
 
@@ -16,6 +17,7 @@ from jaxgmm.frames.fitting import (
     Fitted,
     Groups,
     Input,
+    Sized,
     Specification,
     Stage,
     as_list,
@@ -74,13 +76,14 @@ def moving_clusters(
     x, cells = Regressors.of(equation, sample, time_effects), sample.cells[:, last - 2 : last + 1]
     is_slope = np.isin(x.names, equation.regressors.names)
     exogenous = x.terms.select(is_slope & (np.array(x.kinds) == "exogenous"))
-    z = [Input(early, cells[:, 2]), Input(exogenous, cells[:, 1]), Input(exogenous, cells[:, 2])]
+    in_cells = partial(Input, spare="missing")
+    z = [in_cells(early, cells[:, 2]), in_cells(exogenous, cells[:, 1]), in_cells(exogenous, cells[:, 2])]
     check_order(1 + sum(part.shape[1] for part in z) * (1 + cluster_correlation), len(x.names))
     codes, labels = equation.evaluator.table.codes(cluster, np.isin(np.arange(len(index.unit)), cells))
     warn_of_spellings(labels, "clusters")
 
-    levels = Input(equation.outcome, cells[:, 1:], single=True), Input(x.terms, cells[:, 1:])
-    arguments = levels, z, codes[cells].astype(np.int32), (estimator, x.read_start(start), settings.solver)
+    levels = in_cells(equation.outcome, cells[:, 1:], single=True), in_cells(x.terms, cells[:, 1:])
+    arguments = levels, z, Sized.rows(codes[cells].astype(np.int32)), (estimator, x.read_start(start), settings.solver)
     assumed = {"cluster_correlation": np.asarray(cluster_correlation), "endogenous_moves": bool(endogenous_moves)}
     stage = Stage(settings.dtype, _estimate, *arguments, settings.center, assumed | {"clip": bool(clip)}, repeats=10)
     fit, choice = stage.then(itemgetter(0)), stage.then(itemgetter(1))

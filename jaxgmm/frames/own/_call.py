@@ -20,6 +20,7 @@ from jaxgmm.frames.fitting import (
     Stage,
     check_order,
     fit_checked,
+    on_rows,
 )
 from jaxgmm.frames.formulas import parameter_names, read_start, trace_on_table
 from jaxgmm.frames.results import Result, recorded
@@ -60,7 +61,8 @@ def gmm(
         function, columns = trace_on_table("moment", moments, start, table)
     rows = observations(table, _exclusions(columns, table), missing, hac=bool(settings.hac_lags))
     terms = {name: Columns((name,), values[:, None], (frozenset([name]),)) for name, values in columns.items()}
-    obs = {name: Input(term, np.flatnonzero(rows.used), single=True) for name, term in terms.items()}
+    used = np.flatnonzero(rows.used)
+    obs = {name: Input(term, used, single=True, spare="repeated") for name, term in terms.items()}
     matrix = None if weight is None else _check_weight(weight)
     stage = Stage(settings.dtype, MomentFunction, function, obs, start, weight=matrix)
     model = stage.value
@@ -72,7 +74,7 @@ def gmm(
     subject = getattr(moments, "__name__", "moments").replace("<lambda>", "moments")
     unravel = partial(MomentFunction.unravel, model)  # equinox's bound methods do not pickle by name
     about = Description("GMM", subject, names, rows, finite_slopes.size, conventions, unravel=unravel)
-    fitted = fit_checked(Specification.of(stage, about, settings))
+    fitted = fit_checked(Specification.of(on_rows(stage, len(used)), about, settings))
     return Result(fitted._replace(notes=(*fitted.notes, *noted(*_collapse(fitted)))))
 
 

@@ -13,7 +13,7 @@ from jaxgmm.frames.fitting import Input
 from jaxgmm.frames.panels._styles import GMMStyle, Group
 from jaxgmm.models.linear import Block, Equation, column_count
 from jaxgmm.models.shared import stack_rows
-from jaxgmm.runtime import padded, standard_size, to_host
+from jaxgmm.runtime import padded, size_class, standard_size, to_host
 
 TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations"}
 MAX_INSTRUMENTS = 5_000
@@ -49,17 +49,17 @@ class PanelDesign:
         return labelled
 
     def input(self, columns: Columns, single: bool = False) -> Input:
-        return Input(columns, self.sample.cells, single)
+        return Input(columns, self.sample.cells, single, "missing")
 
     def blocks(self, groups: Mapping[str, Group]) -> list[Block]:
         return [group.block(self.input(group.columns)) for group in groups.values()]
 
     def gram(self, terms: Columns) -> Float[np.ndarray, "d d"]:
         """Return X'X for the estimating equations, summed over chunks of units to save memory."""
-        x = self.input(terms).value
+        x = self.input(terms).exact
         units, periods, count = x.shape
-        width, repeats = (standard_size(count, 16), 1) if units < _FEW_UNITS else (max(count, 1), units)
-        step = min(max(1, WORKING_SIZE // 64 // (periods * width)), standard_size(units, 32, steps=4))
+        width, repeats = (standard_size(count, 16), 1) if units <= _FEW_UNITS else (max(count, 1), size_class(units))
+        step = min(max(1, WORKING_SIZE // 64 // (periods * width)), size_class(units))
         total = np.zeros((width, width))
         for start in range(0, units, step):
             chunk, complete = x[start : start + step].T, self.sample.complete[start : start + step].T

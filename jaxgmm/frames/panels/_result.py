@@ -25,7 +25,7 @@ from jaxgmm.frames.results import (
 from jaxgmm.inference import SmallSample, Test, difference_in_hansen, rescaled, serial_test
 from jaxgmm.models import DynamicPanel
 from jaxgmm.models.linear import base_panel
-from jaxgmm.runtime import padded, standard_size
+from jaxgmm.runtime import in_class
 
 
 def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], Float[Array, "N T"], Array]:
@@ -41,8 +41,7 @@ class PanelResult(Result):
     """What linear and count panels share."""
 
     _index: PanelIndex
-    _cells: Int[np.ndarray, "N T"]
-    """The row of the data in each cell of the model's grid."""
+    _own_cells: Int[np.ndarray, "units T"]
     _groups: Mapping[str, Bool[np.ndarray, " m"]]
 
     def serial_correlation(self, order: int) -> TestResult:
@@ -54,7 +53,7 @@ class PanelResult(Result):
         law = self._fitted.law
         small = np.asarray(law.factor if isinstance(law, SmallSample) else 1.0)
         arguments = np.asarray(order), self._fitted.inference, self._cluster_factor, small
-        test = run_specification_test(self._fitted, serial_test, *arguments, efficient=False)
+        test = run_specification_test(self._fitted, serial_test, *arguments)
         complete = np.asarray(self._panel.complete)
         differenced = complete[:, 1:] & complete[:, :-1]
         has_pairs = (differenced[:, order:] & differenced[:, :-order]).any()
@@ -90,6 +89,11 @@ class PanelResult(Result):
         return pd.Series(np.array(combine(outcome, residuals)[exists], float), self._index.labels(rows), name=name)
 
     @property
+    def _cells(self) -> Int[np.ndarray, "N T"]:
+        """The row of the data in each cell of the model's grid, or −1."""
+        return in_class(self._own_cells, -1)
+
+    @property
     def _panel(self) -> DynamicPanel:
         return base_panel(unclustered(self._fit.model))
 
@@ -110,10 +114,7 @@ class PanelResult(Result):
 
     @cached_property
     def _group_tests(self) -> Test:
-        suspects, count = np.stack(list(self._groups.values())), len(self._groups)
-        if self._fitted.twin is not None:
-            suspects = padded(suspects, standard_size(count, 6), self._fitted.twin.model.width)
-        return jax.tree.map(lambda leaf: leaf[:count], self._overidentification(difference_in_hansen, suspects))
+        return self._overidentification(difference_in_hansen, np.stack(list(self._groups.values())))
 
     def _counts(self) -> dict[str, int]:
         counts = super()._counts()

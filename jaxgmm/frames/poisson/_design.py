@@ -16,7 +16,7 @@ from jaxgmm.frames.poisson._functions import UserFunction
 from jaxgmm.frames.poisson._sample import Layout
 from jaxgmm.frames.poisson._separation import find_separation
 from jaxgmm.models.poisson import OnFlat, PoissonFE, without_share_guard
-from jaxgmm.runtime import to_host
+from jaxgmm.runtime import in_class, to_host
 
 _PASSES = 20  # over the data, roughly, in building a model
 
@@ -43,8 +43,8 @@ class PoissonDesign:
         return (*self.own_names, *self.effects.values())
 
     def inputs(self, layout: Layout) -> tuple[Input, Input, Input | None]:
-        exposure = None if self.exposure is None else Input(self.exposure, layout.cells, single=True)
-        return Input(self.outcome, layout.cells, single=True), Input(self.regressors, layout.cells), exposure
+        exposure = None if self.exposure is None else layout.input(self.exposure, single=True)
+        return layout.input(self.outcome, single=True), layout.input(self.regressors), exposure
 
     def build(self, layout: Layout) -> Stage[PoissonFE]:
         """Build in float64, so that the checks are sharp whatever precision the fit has."""
@@ -53,7 +53,7 @@ class PoissonDesign:
         y, x, exposure = self.inputs(layout)
         function, start = (None, None) if self.mean is None else self.mean[:2]
         options = {"exposure": exposure, "time_effects": tuple(self.effects), "mean": function, "start": start}
-        return Stage("float64", PoissonFE, y, x, **options, _packing=layout.packing, repeats=_PASSES)
+        return Stage("float64", PoissonFE, y, x, **options, _packing=layout.sized_packing, repeats=_PASSES)
 
 
 def check_size(rows: int, parameters: int) -> None:
@@ -111,7 +111,9 @@ def _means_at_start(mean: Any, start: Any, x: Float[Array, "n k"]) -> Float[Arra
 
 
 def _check_start(design: PoissonDesign, mean: UserFunction, layout: Layout) -> None:
-    values = to_host("float64", _means_at_start, mean.function, mean.start, mean.columns.values)
+    values = to_host("float64", _means_at_start, mean.function, mean.start, in_class(mean.columns.values))[
+        : len(design.table)
+    ]
     wrong: Bool[np.ndarray, " n"] = layout.marks(layout.cells >= 0, len(values)) & ~((values > 0) & (values < np.inf))
     if wrong.any():
         value = values[wrong.argmax()]

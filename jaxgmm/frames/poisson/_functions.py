@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgmm.frames.data import Columns, Table
-from jaxgmm.frames.fitting import Input
 from jaxgmm.frames.formulas import Evaluator, Function, parameter_names, read_start, trace_on_table
 from jaxgmm.frames.poisson._sample import Layout
 from jaxgmm.models.poisson import EffectModel
@@ -78,7 +77,7 @@ def read_effect_model(
         name, column = columns.names[finite.argmin()], columns.values[:, finite.argmin()]
         row = evaluator.table.row(layout.marks(present, len(column)) & ~np.isfinite(column))
         raise ValueError(f"{role} reads {name}, which is missing or infinite in {row}. Fill it in, or drop the row.")
-    return EffectModel(Input(columns, layout.cells), function, start)  # pyright: ignore[reportArgumentType]
+    return EffectModel(layout.input(columns), function, start)  # pyright: ignore[reportArgumentType]
 
 
 def describe_effect_model(specification: EffectSpecification) -> str:

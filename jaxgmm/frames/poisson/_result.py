@@ -18,7 +18,7 @@ from jaxgmm.frames.poisson._functions import with_terms
 from jaxgmm.frames.poisson._sample import Layout
 from jaxgmm.frames.results import NewPanelRows, Result, TestResult, restriction_test
 from jaxgmm.models.poisson import Dispersion, Mean, Packing, PoissonPanel
-from jaxgmm.runtime import on_device
+from jaxgmm.runtime import in_class, on_device
 
 
 def _log_mean_totals(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
@@ -68,7 +68,8 @@ class PoissonResult(Result):
         else:
             table = with_terms(rows.evaluator.table, rows.terms)
             x = np.column_stack([table.numbers(name) for name in model.regressors.names]).astype(float)
-        logs = self._fitted.run(_log_means, self._theta, x, rows.period.clip(0), tuple(model.effects), self._panel.mean)
+        arrays = in_class(x), in_class(rows.period.clip(0))
+        logs = self._fitted.run(_log_means, self._theta, *arrays, tuple(model.effects), self._panel.mean)[: len(x)]
         effects = pd.concat([self.log_effects(), pd.Series(-np.inf, self._zero_units)])
         values = np.exp(np.where(np.isnan(x).any(axis=1), np.nan, logs) + rows.unit_effects(effects))
         if model.effects:
@@ -79,8 +80,8 @@ class PoissonResult(Result):
 
     def log_effects(self) -> pd.Series:
         """Return log ĉ = log(Σ y / Σ μ̂) for each unit used. In a short panel these are noisy."""
-        logs = np.log(self._panel.totals) - self._fitted.run(_log_mean_totals, self._panel, self._theta)
-        return self._on_units(logs).rename("log_effect")
+        means = self._on_units(self._fitted.run(_log_mean_totals, self._panel, self._theta))
+        return (np.log(self._on_units(self._panel.totals)) - means).rename("log_effect")
 
     def dispersion(self) -> pd.DataFrame:
         """Return what the efficient alternative estimated, a row for each unit used.
@@ -117,11 +118,11 @@ class PoissonResult(Result):
         return self._fit.final.params
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
-        cells = self._layout.cells
+        cells = in_class(self._layout.cells, -1)
         return pd.Series(np.array(values[cells >= 0], float), self._index.labels(cells[cells >= 0]), name=name)
 
     def _on_units(self, values: ArrayLike) -> pd.Series:
-        return pd.Series(np.full(self.n_units, values, float), self._index.units[self._layout.units])
+        return pd.Series(np.resize(np.asarray(values, float), self.n_units), self._index.units[self._layout.units])
 
     def _counts(self) -> dict[str, int]:
         counts = {name: count for name, count in super()._counts().items() if name != "Moments"}

@@ -69,7 +69,8 @@ def _variance_factor(law: Reference) -> ArrayLike:
 def run_bootstrap(
     fitted: Fitted, draws: int, seed: int, checkpoint: str | os.PathLike[str] | None
 ) -> "BootstrapResult":
-    law, resampling = fitted.inference, Resampling(read_count("draws", draws, 1), seed, fitted.settings.dtype)
+    law = fitted.inference
+    resampling = Resampling(read_count("draws", draws, 1), seed, fitted.settings.dtype, fitted.groups.count)
     stacked = resampling.run(fitted.fit, _record, law, checkpoint=checkpoint)
     result = BootstrapResult(fitted, resampling, fitted.run(_record, fitted.fit, 0, law), stacked)
     if result.n_failed == draws:

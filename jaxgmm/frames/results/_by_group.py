@@ -11,7 +11,7 @@ from jaxgmm.core import EstimationError, Status
 from jaxgmm.frames.data import show
 from jaxgmm.frames.fitting import CAUSES, Fitted, read_count, read_seed
 from jaxgmm.inference import GroupEstimates, Test
-from jaxgmm.runtime import seeded_key
+from jaxgmm.runtime import padded, seeded_key, size_class
 
 
 def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
@@ -26,8 +26,10 @@ def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
             index = pairs[:, 1]
     if labels is None or len(labels) < 2:
         raise ValueError("This test needs at least two groups. Name their column as groups=.")
-    count = None if index is None else len(labels)
-    estimates = fitted.run(inference.by_group, fitted.fit, index, count, repeats=len(labels))
+    count = None if index is None else size_class(len(labels))
+    index = None if index is None else padded(index, fitted.fit.model.sizes.size)
+    estimates = fitted.run(inference.by_group, fitted.fit, index, count, repeats=size_class(len(labels)))
+    estimates = GroupEstimates(*(rows[: len(labels)] for rows in estimates))
     if (failed := np.flatnonzero(estimates.status)).size:
         raise EstimationError(
             f"The model cannot be estimated in {failed.size} of {len(labels)} groups on their own. In "

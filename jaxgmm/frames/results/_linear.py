@@ -14,14 +14,14 @@ class LinearResult(Result):
     @cached_property
     def sargan(self) -> TestResult:
         """Sargan's test of overidentifying restrictions, from the first step. It assumes homoskedasticity."""
-        test = run_specification_test(self._fitted, inference.sargan, efficient=False)
+        test = run_specification_test(self._fitted, inference.sargan)
         return labelled("Sargan", test, self._no_surplus, "not robust")
 
     @cached_property
     def underidentification(self) -> TestResult:
         """Kleibergen and Paap's rank LM test, as robust as the fit. The null is that θ is not identified."""
         law = "large_g" if self._fitted.settings.inference == "large_g" else "fixed_g"
-        test = run_specification_test(self._fitted, inference.underidentification, efficient=False, inference=law)
+        test = run_specification_test(self._fitted, inference.underidentification, inference=law)
         restrictions = self._fitted.about.surplus + 1
         why = f"its {restrictions} restrictions have a singular covariance from {self.n_clusters} clusters"
         return labelled("Under-identification (Kleibergen-Paap)", test, why)

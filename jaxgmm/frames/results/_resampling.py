@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from jaxgmm import inference
 from jaxgmm.batch import simulate_unchanging
 from jaxgmm.core import Fit
 from jaxgmm.frames.fitting import read_seed
-from jaxgmm.inference import Population, draw_footprint, draws_at_once
+from jaxgmm.inference import Population, draw_footprint, draws_at_once, map_draws
 from jaxgmm.runtime import on_cpu, precision, seeded_key, to_host
 
 _LONG_JOB = 2_000_000  # array elements over all draws, from which it pays to compile well and use every core
@@ -28,22 +28,29 @@ class Resampling:
     draws: int
     seed: int
     dtype: str
+    clusters: int
 
     def run(self, fit: Fit, statistic: Statistic, *args: Any, checkpoint: str | os.PathLike[str] | None = None) -> Any:
         """Return `statistic` of every draw, stacked."""
         with precision(self.dtype):
             seed, footprint = read_seed(self.seed), draw_footprint(fit)
+        clusters = np.uint32(self.clusters)
         is_short = footprint * self.draws * (1 if fit.model.linear and fit.estimator != "cue" else 10) < _LONG_JOB
         if is_short and checkpoint is None and jax.process_count() == 1:
-            return to_host(self.dtype, _in_one_program, fit, statistic, args, seed, self.draws)
-        population = to_host(self.dtype, Population, fit, repeats=self.draws // 10)
+            return to_host(self.dtype, _in_one_program, fit, statistic, args, seed, clusters, self.draws)
+        population = to_host(self.dtype, Population, fit, None, clusters, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
         batch_size = min(draws_at_once(footprint), 64) if on_cpu() else None
         return simulate_unchanging(_one_draw, self.draws, self.seed, design, batch_size, self.dtype, checkpoint).values
 
 
-def _in_one_program(fit: Fit, statistic: Statistic, args: tuple, seed: UInt32[Array, ""], draws: int) -> Any:
-    return inference.bootstrap(fit, lambda draw: statistic(draw, fit.params, *args), seeded_key(seed), draws=draws)
+def _in_one_program(
+    fit: Fit, statistic: Statistic, args: list, seed: UInt32[Array, ""], clusters: UInt32[Array, ""], draws: int
+) -> Any:
+    population = Population(fit, None, clusters)
+    return map_draws(
+        lambda key: _one_draw(key, population, statistic, args), seeded_key(seed), draws, draw_footprint(fit)
+    )
 
 
 def _one_draw(key: PRNGKeyArray, population: Population, statistic: Statistic, args: list) -> Any:

@@ -261,7 +261,7 @@ class Result(Estimates):
     def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
         settings = self._fitted.settings
         law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
-        return run_specification_test(self._fitted, test, *args, efficient=True, inference=law)
+        return run_specification_test(self._fitted, test, *args, inference=law)
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, Test | None]:

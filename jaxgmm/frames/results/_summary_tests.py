@@ -11,21 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import chdtrc, chdtri
 
-from jaxgmm.core import Fit, efficient_fit
+from jaxgmm.core import Fit
 from jaxgmm.frames.fitting import Fitted, check_level
 from jaxgmm.inference import LargeG, Reference, Test, t_tests
-from jaxgmm.runtime import on_device
 
 
-def run_specification_test(
-    fitted: Fitted, test: Callable[..., Test], *args: Any, efficient: bool, **kwargs: Any
-) -> Test:
-    """Run `test` on the padded twin if there is one. With `efficient`, it is a test that rests on two steps."""
-    dtype, fit = fitted.settings.dtype, fitted.fit
-    if fitted.twin is not None:
-        fit = on_device(dtype, efficient_fit, fitted.twin) if efficient and not fit.efficient else fitted.twin
-        # These tests do not read the labels, and each label would compile again.
-        fit = dataclasses.replace(fit, estimator="two_step", covariance="corrected")
+def run_specification_test(fitted: Fitted, test: Callable[..., Test], *args: Any, **kwargs: Any) -> Test:
+    fit = fitted.fit
     if fitted.settings.inference != "large_g":
         return fitted.run(test, fit, *args, **kwargs)
     return _with_large_g_pvalue(fitted.run(_without_pvalue, test, fit, *args, **kwargs))

@@ -59,7 +59,7 @@ def static_panel(
     stage = Stage(settings.dtype, StaticPanel, *design.inputs(), model)
     panel = stage.value
 
-    units, equations = len(panel.used), int(panel.used.sum())
+    units, equations = len(design.sample.cells), int(panel.used.sum())
     independent_rows = equations - units * (model == "within")
     if independent_rows <= len(design.names):
         raise EstimationError(
@@ -70,6 +70,7 @@ def static_panel(
     method, estimator = _ESTIMATORS[model]
     conventions, notes = {"Estimator": estimator, **design.conventions}, list(design.notes)
     if (components := jax.device_get(panel.components)) is not None:
+        components = components._replace(theta=components.theta[:units])
         notes += _check_components(components)
         conventions["Components"] = _describe_components(components)
     about = Description(

@@ -26,7 +26,7 @@ from jaxgmm.frames.data import (
 from jaxgmm.frames.fitting import Input, check_switches
 from jaxgmm.frames.formulas import independent, read_panel, report_dropped
 from jaxgmm.models.static import transformed_regressors
-from jaxgmm.runtime import to_host
+from jaxgmm.runtime import in_class, to_host
 
 REMOVES_EFFECT = ("within", "first_difference")
 
@@ -52,8 +52,10 @@ class StaticDesign:
 
     def inputs(self) -> tuple[Input, Input]:
         """Return y and x for the units in the sample."""
-        cells = self.sample.cells
-        return Input(self.outcome, cells, single=True), Input(self.regressors.join(self.dummies), cells)
+        return self.input(self.outcome, single=True), self.input(self.regressors.join(self.dummies))
+
+    def input(self, columns: Columns, single: bool = False) -> Input:
+        return Input(columns, self.sample.cells, single, "missing")
 
 
 def read_design(
@@ -69,8 +71,8 @@ def read_design(
     _check_size(sample, len(regressors.names) + len(periods))
     dummies = index.dummies(periods)
 
-    grid = Input(regressors.join(dummies, outcome), sample.cells).value
-    gram = to_host("float64", _gram, grid, sample.complete, kind)
+    grid = Input(regressors.join(dummies, outcome), sample.cells, spare="missing").value
+    gram = to_host("float64", _gram, grid, in_class(sample.complete), kind)
     own, effects = range(len(regressors.names)), range(len(regressors.names), len(gram) - 1)
     constant = (np.diag(gram) == 0) & (kind in REMOVES_EFFECT)
     _check_variation(outcome.names[0] if constant[-1] else None, regressors.names, constant[own])

@@ -9,13 +9,13 @@ from jaxtyping import Array, UInt32
 from jaxgmm import models
 from jaxgmm.core import EstimationError, Status, check_choice
 from jaxgmm.frames.data import MAX_CELLS, Columns, TimeStep, noted, suggestion
-from jaxgmm.frames.fitting import CAUSES, Input, as_list, own_values, read_count, read_seed
+from jaxgmm.frames.fitting import CAUSES, as_list, own_values, read_count, read_seed
 from jaxgmm.frames.formulas import stored_lags
 from jaxgmm.frames.results import recorded
 from jaxgmm.frames.static._design import StaticDesign, not_varying, read_design
 from jaxgmm.frames.static._exogeneity_result import ExogeneityResult, list_shifts
 from jaxgmm.models.static import EffectRemoval, ExogeneityTest, Form, read_shifts
-from jaxgmm.runtime import float_name, seeded_key, to_host
+from jaxgmm.runtime import float_name, in_class, seeded_key, size_class, to_host
 
 _NAMES = {"sup": "sup-Wald", "sum": "sum of Wald statistics", "joint": "joint Wald"}
 _CLUSTERS_PER_TERM = 5  # a rule of thumb: a shift with p restrictions should have 5 (p + 1) clusters
@@ -64,8 +64,8 @@ def strict_exogeneity(
     n_clusters = units if clusters is None else int(clusters.max()) + 1
     _check_size(len(chosen), n_clusters, len(tested.names), len(design.names))
 
-    arrays = own_values((*design.inputs(), Input(tested, design.sample.cells), clusters))
-    choices = {"transform": kind, "shifts": chosen, "form": form, "draws": draws, "n_clusters": n_clusters}
+    arrays = own_values((*design.inputs(), design.input(tested), None if clusters is None else in_class(clusters)))
+    choices = {"transform": kind, "shifts": chosen, "form": form, "draws": draws, "n_clusters": size_class(n_clusters)}
     test = to_host(dtype, _run, *arrays, key_seed, repeats=len(chosen) * (1 + draws // 20), **choices)
     _raise_on_failure(test, shifts is not None, form, dtype)
     cautions = noted(*_cautions(test, "units" if cluster is None else "clusters", draws))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxgmm.core import check_choice, unclustered
 from jaxgmm.frames.data import INTERCEPT
-from jaxgmm.frames.fitting import check_switches, own_values
+from jaxgmm.frames.fitting import check_switches
 from jaxgmm.frames.results import NewPanelRows, Result, TestResult, labelled, mean_by_unit
 from jaxgmm.frames.static._design import StaticDesign
 from jaxgmm.inference import Reference, Test
@@ -74,7 +74,7 @@ class StaticPanelResult(Result):
     @property
     def theta(self) -> pd.Series:
         """For random effects, the share of each unit's mean that is subtracted: 0 is pooled, 1 is within."""
-        return pd.Series(np.array(self._components("theta").theta, float), self._units, name="theta")
+        return pd.Series(np.array(self._components("theta").theta[: self.n_units], float), self._units, name="theta")
 
     def hausman(self, *, robust: bool | None = None) -> TestResult:
         """For random effects, test that the within estimator has the same slopes. Time effects are not compared.
@@ -119,10 +119,9 @@ class StaticPanelResult(Result):
     def _outcome_and_fitted(self, equation: str) -> tuple[pd.Series, pd.Series]:
         check_choice("equation", equation, ("level", "transformed"))
         panel, index, sample = self._panel, self._design.index, self._design.sample
-        grids = (panel.outcome, panel.regressors, panel.used)
-        y, x, exists = map(
-            np.asarray, own_values((*self._design.inputs(), sample.complete)) if equation == "level" else grids
-        )
+        levels = [*(source.exact for source in self._design.inputs()), sample.complete]
+        grids = levels if equation == "level" else (panel.outcome, panel.regressors, panel.used)
+        y, x, exists = (np.asarray(grid)[: self.n_units] for grid in grids)
         by_unit = equation == "transformed" and panel.kind == "between"
         labels = self._units if by_unit else index.labels(sample.cells[exists])
         return pd.Series(y[exists], labels, float), pd.Series(x[exists] @ self.params.to_numpy(), labels)

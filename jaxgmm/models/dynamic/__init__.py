@@ -1,4 +1,3 @@
-"""Further moments for dynamic panels, and their padded twins."""
+"""Further moments for dynamic panels."""
 
 from jaxgmm.models.dynamic._ahn_schmidt import AhnSchmidt
-from jaxgmm.models.dynamic._padded import Padded

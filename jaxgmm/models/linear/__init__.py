@@ -9,10 +9,9 @@ from jaxgmm.models.linear._blocks import (
     check_lags,
     column_count,
     plan_columns,
-    variable_count,
 )
-from jaxgmm.models.linear._dynamic_panel import DynamicPanel, FirstWeight, cropped_panel
+from jaxgmm.models.linear._dynamic_panel import DynamicPanel, FirstWeight
 from jaxgmm.models.linear._extension import Extension, base_panel
-from jaxgmm.models.linear._instruments import Instruments, source_pattern
+from jaxgmm.models.linear._instruments import Instruments
 from jaxgmm.models.linear._iv import LinearIV
 from jaxgmm.models.linear._periods import moment_periods, period_groups, sargan_lags

@@ -5,12 +5,11 @@ from typing import Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxgmm.core import Model, check_choice, independent_columns
 from jaxgmm.models.linear._blocks import Block, Column, IVBlock, plan_columns
-from jaxgmm.models.linear._instruments import Instruments, stack_sources
+from jaxgmm.models.linear._instruments import Instruments
 from jaxgmm.models.shared import (
     Transform,
     as_floats,
@@ -60,7 +59,6 @@ class DynamicPanel(Model):
         system: bool = False,
         first_weight: FirstWeight = "full",
         presample: int = 0,
-        _pattern: Int[Array, "R m"] | None = None,
     ):
         check_choice("transform", transform, get_args(Transform))
         check_choice("first_weight", first_weight, get_args(FirstWeight))
@@ -81,13 +79,9 @@ class DynamicPanel(Model):
         self._complete, self._outcome, self._regressors = complete, jnp.where(complete, y, 0), jnp.where(complete, x, 0)
         self.start, self.sizes = jnp.zeros(len(x), y.dtype), self._used.any(axis=0).astype(y.dtype)
 
-        sources = [self._sources(*pair) for pair in blocks]
-        if _pattern is not None:
-            self._instruments = Instruments(stack_sources(sources), _pattern)
-        elif columns := plan_columns(instruments, len(y), system, presample):
-            self._instruments = Instruments.of(sources, columns)
-        else:
+        if not (columns := plan_columns(instruments, len(y), system, presample)):
             raise ValueError(f"No instrument falls within the {len(y)} periods. Use shorter lags.")
+        self._instruments = Instruments.of([self._sources(*pair) for pair in blocks], columns)
         self._sample_covariance = DynamicPanel.first_covariance(self, jnp.ones_like(self.sizes))
         self._active = independent_columns(self._sample_covariance)
 
@@ -210,26 +204,3 @@ class DynamicPanel(Model):
 def _by_unit(panel: DynamicPanel) -> tuple[Array, ...]:
     """The arrays whose last axis runs over units."""
     return panel.sizes, panel._outcome, panel._regressors, panel._complete, panel._instruments.sources
-
-
-def cropped_panel(
-    panel: DynamicPanel,
-    units: int,
-    slopes: int,
-    sources: Int[np.ndarray, " s"],
-    pattern: Int[np.ndarray, "R m"],
-    columns: Sequence[Column],
-) -> DynamicPanel:
-    """Cut a padded panel back to its leading units, regressors and instruments, which use these `sources`."""
-    panel, width = eqx.tree_at(_by_unit, panel, replace_fn=lambda array: array[..., :units]), len(columns)
-    return eqx.tree_at(
-        lambda panel: (panel._regressors, panel.start, panel._instruments, panel._active, panel._sample_covariance),
-        panel,
-        (
-            panel._regressors[:slopes],
-            panel.start[:slopes],
-            Instruments(panel._instruments.sources[sources], pattern, columns),
-            panel.active[:width],
-            panel.sample_covariance[:width, :width],
-        ),
-    )

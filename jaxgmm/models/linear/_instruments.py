@@ -44,8 +44,7 @@ class Instruments(eqx.Module):
     stacked_source: Int[Array, "R b"]
     columns: tuple[Column, ...] = eqx.field(static=True)
 
-    def __init__(self, sources: Any, pattern: Any, columns: Sequence[Column] = ()):
-        """Without `columns` every instrument counts as stacked, and the pattern may be a traced value."""
+    def __init__(self, sources: Any, pattern: Any, columns: Sequence[Column]):
         singles = sum(len(column.rows) == 1 for column in columns)
         self.sources, self.columns, self.stacked_source = sources, tuple(columns), pattern[:, singles:]
         self.single_row = pattern[:, :singles].argmax(axis=0).astype(np.int32)

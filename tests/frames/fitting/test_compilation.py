@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from front_ends import FITS, KEYS, sample
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._table import Table
-from jaxgmm.frames.dynamic import _padding
 from jaxgmm.frames.formulas import _evaluator
-from jaxgmm.runtime import _calls
+from jaxgmm.runtime import _calls, _sizes
 from jaxgmm.runtime._trace import factorises_in_batches
 
 DATA = jg.load_arellano_bond()
@@ -42,58 +42,52 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_further_specifications_compile_nothing():
-    jax.clear_caches()
-    with compilations() as first:
-        fit().summary()
-    assert 5 <= len([name for name in first if name != "jit(probe)"]) <= 11
-    with compilations() as later:
-        fit("n ~ lag(n, 1:2) + lag(w, 0:1) + k + lag(ys, 0:1)", time_effects=True).summary()
-        fit(collapse=True, endogenous=["w", "k"]).summary()
-        fit("n ~ lag(n, 1) + np.exp(w)", max_lags=2).summary()
-        fit(data=DATA[DATA["id"] > 5]).summary()
-    assert later in ([], ["jit(transformed_rows)"])
-
-
-def test_other_equations_reuse_the_estimator_and_its_tests():
-    fit().summary()
+@pytest.mark.parametrize("name", FITS)
+def test_a_subsample_or_another_outcome_compiles_nothing(name):
+    data = sample(0).query("id < 100")
+    FITS[name](data).summary()
+    fewer = sample(1).query("7 <= id < 100")
     with compilations() as names:
-        fit(transform="fod", system=True).summary()
-    assert "jit(_tabulate)" in names
-    assert not {"jit(_estimate)", "jit(_without_pvalue)"} & set(names)
+        FITS[name](fewer.assign(n=fewer["n"] * (fewer["id"] % 50 > 0))).summary()
+    assert not names
+
+
+def test_size_classes_are_few_and_waste_little():
+    counts = np.unique(np.geomspace(1, 1e7, 5000).astype(int))
+    classes = np.array(list(map(_sizes.size_class, counts)))
+    assert len(set(classes)) < 50
+    assert (classes >= counts).all()
+    assert (classes / counts)[counts >= 10_000].max() <= 4 / 3
 
 
 @pytest.mark.parametrize("draws", [20, 999])
 def test_another_bootstrap_compiles_nothing(draws):
-    result = fit(collapse=True)
-    first = result.bootstrap(draws)
+    first = fit(collapse=True).bootstrap(draws)
     with compilations() as names:
-        second = result.bootstrap(draws, seed=1)
+        second = fit(data=DATA[DATA["id"] > 5], collapse=True).bootstrap(draws, seed=1)
     assert not names
     assert not first.draws.equals(second.draws)
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"time_effects": True, "predetermined": "w", "max_lags": 2, "center": True},
-        {"system": True, "transform": "fod", "estimator": "one_step", "first_weight": "identity", "small_sample": True},
-    ],
-    ids=["difference", "system"],
-)
-def test_padding_changes_no_result(options, monkeypatch):
-    def numbers(result):
-        tests = [result.j_stat, result.sargan, result.underidentification, result.lm("w = k"), result.diagonal_j()]
-        tests += map(result.serial_correlation, (1, 2))
-        frames = [result.tidy(), result.cov, result.difference_in_hansen(), result.residuals(), result.moments["mean"]]
-        return np.concatenate([*(np.ravel(frame) for frame in frames), *([test.stat, test.pval] for test in tests)])
+def clustered(data):
+    result = jg.dynamic_panel("y ~ lag(y, 1) + x", data, **KEYS, collapse=True, cluster="g", inference="simulated")
+    return result.summary(), [result.tidy(), result.residuals(), result.bootstrap(9).draws, result.j_stat.pval]
 
-    through_twin = fit(data=GAPPY, **options)
-    monkeypatch.setattr(_padding, "_LARGEST_TABLE", 0)
-    exact = fit(data=GAPPY, **options)
-    assert (through_twin._fitted.twin is None, exact._fitted.twin is None) == (False, True)
-    assert_allclose(numbers(through_twin), numbers(exact), rtol=1e-6, atol=1e-10)
-    assert through_twin.summary() == exact.summary()
+
+def serial(data):
+    result = jg.iv("y ~ [x ~ n + t]", data[:100], hac_lags=3, center=True)
+    return result.summary(), [result.tidy(), result.residuals(), result.sargan.stat, result.moments["mean"]]
+
+
+@pytest.mark.parametrize("report", [clustered, serial])
+def test_padding_changes_no_result(report, monkeypatch):
+    data = sample(0).query("id < 100").assign(g=lambda frame: frame["id"] % 30)  # these counts need no padding
+    text, exact = report(data)
+    monkeypatch.setattr(_sizes, "_LEAST", 150)
+    padded_text, padded = report(data)
+    assert padded_text == text
+    for found, expected in zip(padded, exact, strict=True):
+        assert_allclose(found, expected, rtol=1e-7, atol=1e-12)
 
 
 @pytest.mark.parametrize(
