@@ -12,6 +12,7 @@ import jaxgmm as jg
 from jaxgmm.frames.counts import CountPanelResult
 from jaxgmm.frames.iv import IVResult
 from jaxgmm.frames.optimal import OptimalResult
+from jaxgmm.frames.own import NonlinearIVResult
 from jaxgmm.frames.panels import DynamicPanelResult
 from jaxgmm.frames.poisson import PoissonResult
 from jaxgmm.frames.results import BootstrapResult, Comparison, TestResult, WeightedTestResult
@@ -21,6 +22,7 @@ PAGE = Path(__file__).with_name("reference.md")
 MODULES = (jg, jg.plots, jg.random, jg.core, jg.models, jg.inference)
 RETURNED = (
     IVResult,
+    NonlinearIVResult,
     DynamicPanelResult,
     StaticPanelResult,
     PoissonResult,

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxgmm.frames.dynamic import dynamic_panel
     from jaxgmm.frames.iv import iv
     from jaxgmm.frames.optimal import clustered_panel, moving_clusters
-    from jaxgmm.frames.own import gmm
+    from jaxgmm.frames.own import gmm, nonlinear_iv
     from jaxgmm.frames.panels import GMMStyle, IVStyle
     from jaxgmm.frames.poisson import poisson_fe
     from jaxgmm.frames.results import Result, compare
@@ -41,6 +41,7 @@ _FRONT_END = {
     "iv": "iv",
     "load_arellano_bond": "data",
     "moving_clusters": "optimal",
+    "nonlinear_iv": "own",
     "poisson_fe": "poisson",
     "static_panel": "static",
     "strict_exogeneity": "static",
@@ -66,6 +67,7 @@ __all__ = [
     "load_arellano_bond",
     "models",
     "moving_clusters",
+    "nonlinear_iv",
     "poisson_fe",
     "random",
     "read_checkpoint",

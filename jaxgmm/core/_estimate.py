@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxgmm.core._dependence import choose_dependence
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
+from jaxgmm.core._modelled import dependence_of
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
@@ -84,7 +85,7 @@ class Fit(eqx.Module):
     def with_covariance(self, covariance: Covariance) -> "Fit":
         """Return the same estimate with another variance."""
         check_choice("covariance", covariance, get_args(Covariance))
-        if (covariance == "homoskedastic") != self.moments.dependence.scales_first_weight:
+        if (covariance == "homoskedastic") != (self.covariance == "homoskedastic"):
             raise ValueError("Homoskedasticity changes the weight as well as the variance: estimate again.")
         return _assemble(self, covariance)
 
@@ -144,7 +145,8 @@ def estimate(
     # Totals of raw data are large, and only float64 has the digits to take the estimate's share out of them.
     if isinstance(model, Clustered) and model.start.dtype == jnp.float64 and Tabulated.suits(model):
         model = Tabulated(model, model.start)
-    moments = Moments(model, choose_dependence(center, hac_lags, homoskedastic, generalized_inverse))
+    dependence = choose_dependence(center, hac_lags, homoskedastic, generalized_inverse)
+    moments = Moments(model, dependence_of(model, dependence))
     return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
 
 

@@ -52,7 +52,7 @@ class Model(eqx.Module):
         raise TypeError(f"{type(self).__name__} has moments but no residuals.")
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
-        """Return σ² such that Ω = σ² `first_covariance` under homoskedasticity."""
+        """Return σ² such that Ω = σ² `first_covariance` under homoskedasticity. If there is none, return Ω."""
         raise TypeError(f"{type(self).__name__} has no homoskedastic covariance; use a robust one.")
 
     def take(self, rows: Int[Array, " k"]) -> "Model | None":

@@ -18,7 +18,7 @@ def variance(moments: Moments, first: Step, final: Step, estimator: str, covaria
     if covariance == "doubly_corrected":
         effects = exact_influence(moments, first, final, estimator)
         result = moments.long_run(effects, effects)
-    elif covariance == "homoskedastic":
+    elif covariance == "homoskedastic" and (estimator != "one_step" or moments.dependence.scales_first_weight):
         result = final.inverse_information
     elif covariance == "sandwich" or estimator == "one_step":
         result = moments.sandwich(final.params, final.projection)

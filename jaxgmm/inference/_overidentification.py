@@ -54,6 +54,8 @@ def sargan(fit: Fit) -> Test:
     """Sargan's test: the first step's criterion over σ². It assumes homoskedastic, independent errors."""
     moments, first = fit.moments, fit.first
     variance = fit.model.error_variance(first.params, moments.weights)
+    if variance.ndim:
+        raise ValueError("Sargan's test needs one error variance. Use j_test, after covariance='homoskedastic'.")
     stat = first.criterion / variance
     return chi2_test(jnp.where(fit.ok, stat, jnp.nan), fit.surplus)
 

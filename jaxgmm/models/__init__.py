@@ -5,7 +5,7 @@ from jaxgmm.models.counts import CountPanel, StationaryInstruments
 from jaxgmm.models.dynamic import AhnSchmidt
 from jaxgmm.models.linear import DynamicPanel, GMMBlock, IVBlock, LinearIV, period_groups, sargan_lags
 from jaxgmm.models.optimal import ClusteredAutoregression, ClusteredPanel, MovingClusters, estimate_optimal
-from jaxgmm.models.own import MomentFunction
+from jaxgmm.models.own import MomentFunction, NonlinearIV
 from jaxgmm.models.poisson import Dispersion, EffectModel, EfficientPoissonFE, PoissonFE
 from jaxgmm.models.static import StaticPanel, hausman, strict_exogeneity
 
@@ -23,6 +23,7 @@ __all__ = [
     "LinearIV",
     "MomentFunction",
     "MovingClusters",
+    "NonlinearIV",
     "PoissonFE",
     "StaticPanel",
     "StationaryInstruments",

@@ -37,29 +37,29 @@ def jacobian(
     return jnp.moveaxis(value_and_slopes(function, point, footprint)[1], 0, -1)
 
 
-def both_ways(function: Callable[..., Array]) -> Callable[..., Array]:
+def both_ways(function: Callable[..., Array], masked: bool = False) -> Callable[..., Array]:
     """Let a user's function of pytrees be differentiated forward and backward, and again.
 
     JAX cannot go backward through a `while_loop`, nor forward through a `custom_vjp`. The Jacobian, taken the way
-    that works, serves both directions.
+    that works, serves both directions. Going backward also spreads a NaN that the function has `masked`.
     """
 
     @functools.wraps(function)
     def wrapped(*arguments: Any) -> Array:
         leaves, structure = jax.tree.flatten(arguments)
-        return _both_ways(lambda *leaves: function(*structure.unflatten(leaves)), leaves)
+        return _both_ways(lambda *leaves: function(*structure.unflatten(leaves)), leaves, masked)
 
     return wrapped
 
 
-def _both_ways(function: Callable[..., Array], arguments: Sequence[Array]) -> Array:
+def _both_ways(function: Callable[..., Array], arguments: Sequence[Array], masked: bool) -> Array:
     traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
     inputs, count = [*traced.consts, *arguments], len(traced.consts)
 
     def plain(*inputs: Array) -> Array:
         return jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])[0]  # pyright: ignore
 
-    if primitives(traced.jaxpr).isdisjoint(("while", "custom_vjp_call")):
+    if not masked and primitives(traced.jaxpr).isdisjoint(("while", "custom_vjp_call")):
         return plain(*inputs)
 
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
@@ -67,7 +67,8 @@ def _both_ways(function: Callable[..., Array], arguments: Sequence[Array]) -> Ar
         change = jnp.zeros_like(value)
         for number, tangent in enumerate(tangents):
             if not isinstance(tangent, SymbolicZero):
-                change += jnp.tensordot(_both_ways(_slopes(plain, number, primals), primals), tangent, tangent.ndim)
+                slopes = _both_ways(_slopes(plain, number, primals), primals, masked)
+                change += jnp.tensordot(slopes, tangent, tangent.ndim)
         return value, change
 
     explicit = jax.custom_jvp(plain)

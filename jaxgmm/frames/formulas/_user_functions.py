@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,14 +37,14 @@ class Traced:
 
 
 class _Probe(Mapping):
-    """An observation that records which columns are read."""
+    """An observation, or the `whole` sample, that records which columns are read."""
 
-    def __init__(self, table: Table):
-        self.table, self.columns = table, {}
+    def __init__(self, table: Table, whole: bool):
+        self.table, self.columns, self.rows = table, {}, slice(None) if whole else 0
 
     def __getitem__(self, name: Any) -> Array:
         self.columns[name] = self.table.numbers(name)
-        return jnp.asarray(self.columns[name][0])
+        return jnp.asarray(self.columns[name][self.rows])
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"obs is a dict and has no attribute {name!r}. For a column write obs[{name!r}].")
@@ -58,13 +59,15 @@ class _Probe(Mapping):
         return self.table.frame.shape[1]
 
 
-def trace_on_table(role: str, function: Function, start: Any, table: Table) -> tuple[Traced, dict[Any, np.ndarray]]:
-    """Check a function of (theta, obs), and return it with the columns that it reads."""
-    probe = _Probe(table)
+def trace_on_table(
+    role: str, function: Function, start: Any, table: Table, whole: bool = False
+) -> tuple[Traced, dict[Any, np.ndarray]]:
+    """Check a function of (theta, obs), and return it with the columns that it reads, by row or `whole`."""
+    probe, (free, fixed) = _Probe(table, whole), eqx.partition(start, eqx.is_array)
     try:
-        jax.eval_shape(lambda theta: function(theta, probe), start)
-        first_row = {name: values[0] for name, values in probe.columns.items()}
-        program = jax.make_jaxpr(lambda theta, obs: function(theta, obs))(start, first_row)
+        jax.eval_shape(lambda theta: function(eqx.combine(theta, fixed), probe), free)
+        example = {name: values[probe.rows] for name, values in probe.columns.items()}
+        program = jax.make_jaxpr(lambda theta, obs: function(eqx.combine(theta, fixed), obs))(free, example)
     except jax.errors.JAXTypeError as error:
         raise not_pure(f"The {role} function", error) from error
     except KeyError as error:
@@ -81,27 +84,41 @@ def not_pure(name: str, error: Exception) -> TypeError:
     )
 
 
-def read_start(start: Any) -> Any:
-    """Keep dicts in the user's order, which JAX would sort, and make lists of numbers arrays."""
+def read_start(start: Any, may_fix: bool = False) -> Any:
+    """Keep dicts in the user's order, which JAX would sort, and make lists of numbers arrays.
+
+    With `may_fix`, leaves such as functions, words and switches stay as they are, and are no parameters.
+    """
+
+    def number(leaf: Any) -> Any:
+        try:
+            return leaf if may_fix and isinstance(leaf, bool) else np.float64(leaf)
+        except (TypeError, ValueError):
+            if may_fix and not hasattr(leaf, "shape"):
+                return leaf
+            raise
+
     if isinstance(start, Mapping | pd.Series):
-        return OrderedDict((name, read_start(value)) for name, value in start.items())
+        return OrderedDict((name, read_start(value, may_fix)) for name, value in start.items())
     if type(start) in (list, tuple) and not all(isinstance(value, Real) for value in start):
-        return type(start)(map(read_start, start))
+        return type(start)(read_start(value, may_fix) for value in start)
     try:
-        values = np.asarray(start, float) if type(start) in (list, tuple) else jax.tree.map(np.float64, start)
+        values = np.asarray(start, float) if type(start) in (list, tuple) else jax.tree.map(number, start)
     except (TypeError, ValueError) as error:
         raise TypeError(f"Starting values must be numbers or arrays, not {start!r}.") from error
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values)):
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values) if eqx.is_array(leaf)):
         raise ValueError(f"Starting values must be finite, not {start!r}.")
     return values
 
 
 def parameter_names(start: Any) -> tuple[str, ...]:
     names = []
-    for path, leaf in jax.tree.leaves_with_path(start):
+    for path, leaf in jax.tree.leaves_with_path(eqx.filter(start, eqx.is_array)):
         stem = jax.tree_util.keystr(path, simple=True, separator=".")
         stem = stem if stem and not stem[0].isdigit() else f"theta{'.' * bool(stem)}{stem}"
         names += [f"{stem}{list(cell) if cell else ''}" for cell in np.ndindex(np.shape(leaf))]
+    if not names and jax.tree.leaves(start):
+        raise TypeError(f"Starting values must be numbers or arrays, not {start!r}.")
     if not names:
         raise ValueError("start is empty. Give a starting value for each parameter.")
     return tuple(names)

@@ -1,3 +1,4 @@
 """GMM for the user's own moments."""
 
-from jaxgmm.frames.own._call import gmm
+from jaxgmm.frames.own._call import gmm, nonlinear_iv
+from jaxgmm.frames.own._result import NonlinearIVResult

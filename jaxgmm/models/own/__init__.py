@@ -1,3 +1,5 @@
 """The user's own moments."""
 
+from jaxgmm.models.own._function import FunctionModel
 from jaxgmm.models.own._moment_function import MomentFunction
+from jaxgmm.models.own._nonlinear_iv import NonlinearIV

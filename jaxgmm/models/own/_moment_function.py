@@ -1,6 +1,5 @@
 """A model from the user's own moment function."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,34 +7,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxgmm.core import Model, both_ways
+from jaxgmm.models.own._function import FunctionModel, as_vector, described, inverse
 from jaxgmm.models.own._totals import weighted_total
 from jaxgmm.models.shared import take_rows
 
 
-class MomentFunction(Model):
+class MomentFunction(FunctionModel):
     """The moments `function(theta, obs)` of each observation.
 
     Args:
         function: returns a vector for one observation; `theta` has the structure of `start`.
         data: a pytree of arrays whose first axis runs over observations.
         start: a pytree of starting values. A fit's `params` are flat, in JAX's order (a dict by sorted
-            key); `unravel` restores the structure.
+            key); `unravel` restores the structure. Leaves other than numbers and arrays stay fixed.
         weight: the first-step W in g'W g. Default: the identity.
         linear: declare that the moments are affine in `theta`, for a closed form. This is not checked.
+        vectorized: `function` takes all of `data`, and returns a row for each observation.
+        masked: `data` holds NaN that `function` masks with `jnp.where`. This keeps it out of the derivatives.
     """
 
-    function: Callable[[Any, Any], Any] = eqx.field(static=True)
-    data: PyTree[Array]
-    start: Float[Array, " d"]
-    sizes: Float[Array, " n"]
     _weight: Float[Array, "m m"] | None
-    _structure: Any = eqx.field(static=True)
-    _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     _linear: bool = eqx.field(static=True)
+    _vectorized: bool = eqx.field(static=True)
+    _masked: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -45,19 +42,16 @@ class MomentFunction(Model):
         *,
         weight: Float[ArrayLike, "m m"] | None = None,
         linear: bool = False,
+        vectorized: bool = False,
+        masked: bool = False,
     ):
-        self.function, self._linear = function, linear
-        self.data = jax.tree.map(jnp.asarray, data)
-        columns = jax.tree.leaves(self.data)
-        if len({column.shape[:1] for column in columns}) != 1 or columns[0].ndim == 0:
-            shapes = [column.shape for column in columns]
-            raise ValueError(f"Every array in data needs a row for each observation, but the shapes are {shapes}.")
-        leaves, self._structure = jax.tree.flatten(start)
-        self._shapes = tuple(np.shape(leaf) for leaf in leaves)
-        dtype = jnp.result_type(float, *columns)
-        self.start = ravel_pytree([jnp.asarray(leaf, dtype) for leaf in leaves])[0]
-        self.sizes = jnp.ones(len(columns[0]), dtype)
-        self._weight = None if weight is None else jnp.asarray(weight, dtype)
+        self.function, self._linear, self._vectorized, self._masked = function, linear, vectorized, masked
+        self._read(data, start)
+        self._weight = None if weight is None else jnp.asarray(weight, self.start.dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickled simulations may hold models without the last two fields."""
+        vars(self).update({"_vectorized": False, "_masked": False} | state)
 
     def __check_init__(self) -> None:
         width = self.width
@@ -68,36 +62,32 @@ class MomentFunction(Model):
     def linear(self) -> bool:
         return self._linear
 
-    def unravel(self, theta: Float[Array, " d"]) -> PyTree[Array]:
-        """Give flat parameters the structure of `start`."""
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
-        parts = jnp.split(theta, ends[:-1])
-        return self._structure.unflatten(map(jnp.reshape, parts, self._shapes))
-
-    def take(self, rows: Int[Array, " k"]) -> Model:
-        return take_rows(self, rows, lambda model: model.data)
+    def take(self, rows: Int[Array, " k"]) -> Model | None:
+        return None if self._vectorized else take_rows(self, rows, lambda model: model.data)
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
-        return jax.vmap(both_ways(self._moments), (None, 0), 1)(theta, self.data).T
+        if self._vectorized:
+            return both_ways(self._all_moments, self._masked)(theta, self.data)
+        return jax.vmap(both_ways(self._moments, self._masked), (None, 0), 1)(theta, self.data).T
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
-        return weighted_total(both_ways(self._moments), theta, self.data, weights)
+        if self._vectorized:
+            return super().total(theta, weights)
+        return weighted_total(both_ways(self._moments, self._masked), theta, self.data, weights)
 
     def _moments(self, theta: Float[Array, " d"], obs: Any) -> Float[Array, " m"]:
         moments = self.function(self.unravel(theta), obs)
-        if isinstance(moments, list | tuple) and moments and all(np.ndim(part) <= 1 for part in moments):
-            moments = jnp.hstack(moments)
-        if not isinstance(moments, jax.Array | np.ndarray) or moments.ndim > 1:
-            found = f"shape {np.shape(moments)}" if eqx.is_array(moments) else type(moments).__name__
+        return as_vector(moments, theta.dtype, "The moment function must return a vector for one observation")
+
+    def _all_moments(self, theta: Float[Array, " d"], data: Any) -> Float[Array, "n m"]:
+        moments, n = self.function(self.unravel(theta), data), self.sizes.size
+        parts = moments if isinstance(moments, list | tuple) and moments else [moments]
+        for part in (x for x in parts if not eqx.is_array(x) or np.ndim(x) > 2 or np.shape(x)[:1] != (n,)):
             raise ValueError(
-                f"The moment function must return a vector for one observation, but returned {found}. "
-                "Flatten the moments with ravel() or jnp.concatenate."
+                f"A vectorized moment function must return shape ({n}, m), a row for each observation, but returned "
+                f"{described(part)}. Use jnp.column_stack, and take no mean."
             )
-        return jnp.atleast_1d(moments).astype(theta.dtype)
+        return jnp.column_stack(parts).astype(theta.dtype)
 
     def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
-        if self._weight is None:
-            return super().first_covariance(weights)
-        diagonal = jnp.diag(self._weight)
-        scale = jnp.outer(diagonal**-0.5, diagonal**-0.5)
-        return jnp.linalg.inv(self._weight * scale) * scale
+        return super().first_covariance(weights) if self._weight is None else inverse(self._weight)

@@ -1,0 +1,112 @@
+"""The equations of nonlinear IV: the rows and instruments of each."""
+
+from collections import OrderedDict
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from jaxgmm.core import EstimationError, Program
+from jaxgmm.frames.data import INTERCEPT, Columns, Exclusion, Rows, first_reason, noted, tally
+from jaxgmm.frames.fitting import Settings, Sized, Stage
+from jaxgmm.frames.formulas import Evaluator, RowOrder, independent, report_dropped
+from jaxgmm.frames.own._design import UserFunction
+from jaxgmm.models import NonlinearIV
+from jaxgmm.runtime import precision
+
+
+class Equations(NamedTuple):
+    stage: Stage
+    rows: Rows
+    present: dict[Hashable, Bool[np.ndarray, " n"]] | None
+    """For a system, which of the rows used each equation has."""
+    described: dict[str, Any]
+    """Fields of the `Description`."""
+
+
+def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> Equations:
+    """A lone equation has the name None."""
+    with precision(settings.dtype):
+        reads = _columns_read(user)
+    is_system = None not in reads
+    evaluator = Evaluator(user.table, row_order=RowOrder.of_clusters(user.table, settings.cluster))
+    terms = {name: evaluator.terms(formula) for name, formula in _formulas(instruments, list(reads)).items()}
+    exclusions = {name: [*user.exclusions(reads[name]), *z.exclusions()] for name, z in terms.items()}
+    rows, present, notes = _select_rows(user, exclusions, settings)
+
+    for name, z in terms.items():
+        values = z.values[present[name]]
+        keep = independent(values.T @ values, sorted(range(len(z.names)), key=lambda at: z.names[at] != INTERCEPT))
+        notes += report_dropped(z.names, keep, "instruments", f" of {name}" * is_system)
+        terms[name] = z if keep.all() else z.select(keep)
+    inputs = OrderedDict((name, user.input(z, rows)) for name, z in terms.items())
+    present = {name: mask[rows.used] for name, mask in present.items()}
+    masks = {name: mask if user.vectorized else Sized.rows(mask, mask[0]) for name, mask in present.items()}
+    gaps = None if all(mask.all() for mask in present.values()) else masks
+    arguments = user.traced, user.obs(rows), user.start, inputs if is_system else inputs[None]
+    stage = Stage(settings.dtype, NonlinearIV, *arguments, present=gaps, **user.layout)
+    return Equations(stage, rows, present if is_system else None, _describe(terms, is_system) | {"notes": notes})
+
+
+def _columns_read(user: UserFunction) -> dict[Hashable, list[Hashable]]:
+    """Find the equations, and the columns on which each one's residual depends."""
+    (free, fixed), names = eqx.partition(user.start, eqx.is_array), []
+
+    def residuals(_: Any, values: list[Any], theta: Any) -> list[Any]:
+        found = user.traced(eqx.combine(theta, fixed), dict(zip(user.columns, values, strict=True)))
+        names.extend(found if isinstance(found, Mapping) else ())
+        return [found[name] for name in names]
+
+    program = Program(residuals, 0.0, [x if user.vectorized else x[0] for x in user.columns.values()], free)
+    if not names or len(program.results) != len(names):  # the model explains results of the wrong shape
+        return {name: list(user.columns) for name in names or [None]}
+    reads = {}
+    for name, result in zip(names, program.results, strict=True):
+        needed = {result}.union(*(operation.inputs for operation in program.needed_for([result])))
+        reads[name] = [key for key, value in zip(user.columns, program.arguments[1:], strict=False) if value in needed]
+    return reads
+
+
+def _formulas(instruments: Any, equations: list[Hashable]) -> Mapping[Hashable, str]:
+    formulas = instruments if isinstance(instruments, Mapping) else dict.fromkeys(equations, instruments)
+    if set(formulas) != set(equations):
+        returned = "no dict" if equations == [None] else equations
+        raise ValueError(
+            f"instruments names the equations {list(formulas)}, but the residual function returns {returned}. "
+            "Give both the same keys."
+        )
+    for formula in (text for text in formulas.values() if not isinstance(text, str) or "~" in text):
+        raise TypeError(f"instruments must be a formula without an outcome, such as 'z1 + z2', not {formula!r}.")
+    return formulas
+
+
+def _select_rows(
+    user: UserFunction, exclusions: dict[Hashable, list[Exclusion]], settings: Settings
+) -> tuple[Rows, dict[Hashable, Bool[np.ndarray, " n"]], list[str]]:
+    """Keep a row if any equation has it. Also return the rows of each, and notes on those that it lacks."""
+    reasons = {name: first_reason(found, len(user.table)) for name, found in exclusions.items()}
+    present = {name: np.asarray(found.codes < 0) for name, found in reasons.items()}
+    for name in (name for name, mask in present.items() if name is not None and not mask.any()):
+        raise EstimationError(f"No row is complete in the equation {name!r}: {tally(reasons[name])}.")
+    kept = np.any(list(present.values()), axis=0) & (user.missing == "drop")
+    rows = user.rows([(why, where & ~kept) for found in exclusions.values() for why, where in found], settings)
+    notes = [
+        f"The equation {name!r} has {mask.sum():,} of the {rows.used.sum():,} rows used: "
+        f"{tally(reasons[name][rows.used])}."  # pyright: ignore[reportArgumentType]
+        for name, mask in present.items()
+        if not mask[rows.used].all()
+    ]
+    return rows, present, noted(*notes)
+
+
+def _describe(terms: dict[Hashable, Columns], is_system: bool) -> dict[str, Any]:
+    pairs = [(name, instrument) for name, z in terms.items() for instrument in z.names]
+    labels = pd.DataFrame(pairs, columns=pd.Index(["equation", "instrument"]))
+    conventions = {
+        "Instruments": "; ".join(f"{name}: " * is_system + ", ".join(z.names) for name, z in terms.items()),
+        "First weight": f"the inverse of Z'Z{' in each equation' * is_system} (nonlinear two-stage least squares)",
+    }
+    return {"conventions": conventions, "moment_labels": labels if is_system else labels[["instrument"]]}

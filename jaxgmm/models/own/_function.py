@@ -1,0 +1,87 @@
+"""What models built on the user's function share: its data, and parameters in the structure of its start."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxgmm.core import Model
+
+
+@dataclass(frozen=True)
+class _PartlyFixed:
+    """The structure of a pytree, with the leaves that are no parameters. None marks a parameter's place."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def unflatten(self, parameters: Iterable[Array]) -> PyTree:
+        parameters = iter(parameters)
+        return self.structure.unflatten(next(parameters) if leaf is None else leaf for leaf in self.leaves)
+
+
+def _is_parameter(leaf: Any) -> bool:
+    return (isinstance(leaf, Number) and not isinstance(leaf, bool)) or hasattr(leaf, "shape")
+
+
+class FunctionModel(Model):
+    """A model that calls `function` with parameters in the structure of the user's start."""
+
+    function: Callable[..., Any] = eqx.field(static=True)
+    data: PyTree[Array]
+    start: Float[Array, " d"]
+    sizes: Float[Array, " n"]
+    _structure: Any = eqx.field(static=True)
+    _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    def _read(self, data: PyTree[ArrayLike], start: PyTree, *others: Array) -> None:
+        """Set the data, `sizes` and `start`. `others` have a say in the floating type."""
+        self.data = jax.tree.map(jnp.asarray, data)
+        columns = jax.tree.leaves(self.data)
+        if len({column.shape[:1] for column in columns}) != 1 or columns[0].ndim == 0:
+            shapes = [column.shape for column in columns]
+            raise ValueError(f"Every array in data needs a row for each observation, but the shapes are {shapes}.")
+        dtype = jnp.result_type(float, *columns, *others)
+        self.sizes = jnp.ones(len(columns[0]), dtype)
+        self._read_start(start, dtype)
+
+    def _read_start(self, start: PyTree, dtype: Any) -> None:
+        leaves, structure = jax.tree.flatten(start)
+        free, fixed = list(filter(_is_parameter, leaves)), tuple(None if _is_parameter(x) else x for x in leaves)
+        self._structure = structure if len(free) == len(leaves) else _PartlyFixed(structure, fixed)
+        self._shapes = tuple(np.shape(leaf) for leaf in free)
+        self.start = ravel_pytree([jnp.asarray(leaf, dtype) for leaf in free])[0]
+
+    def unravel(self, theta: Float[Array, " d"]) -> PyTree[Array]:
+        """Give flat parameters the structure of `start`."""
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
+        parts = jnp.split(theta, ends[:-1])
+        return self._structure.unflatten(map(jnp.reshape, parts, self._shapes))
+
+
+def as_vector(values: Any, dtype: Any, source: str) -> Float[Array, " m"]:
+    """Accept a vector, a number or a list of them. `source` starts the error for anything else."""
+    if isinstance(values, list | tuple) and values and all(np.ndim(part) <= 1 for part in values):
+        values = jnp.hstack(values)
+    if not isinstance(values, jax.Array | np.ndarray) or values.ndim > 1:
+        raise ValueError(f"{source}, but returned {described(values)}. Flatten it with ravel() or jnp.concatenate.")
+    return jnp.atleast_1d(values).astype(dtype)
+
+
+def described(value: Any) -> str:
+    return f"shape {np.shape(value)}" if eqx.is_array(value) else type(value).__name__
+
+
+def inverse(weight: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """Invert a positive definite matrix, whatever the units of its rows."""
+    diagonal = jnp.diag(weight)
+    scale = jnp.outer(diagonal**-0.5, diagonal**-0.5)
+    return jnp.linalg.inv(weight * scale) * scale

@@ -1,0 +1,155 @@
+"""Instruments times the user's residuals, for one equation or a system."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from jaxgmm.core import Model, both_ways
+from jaxgmm.models.own._function import FunctionModel, described
+from jaxgmm.models.shared import take_rows
+
+
+class NonlinearIV(FunctionModel):
+    """The moments z e(θ) of each equation in turn, with nonlinear two-stage least squares as the first step.
+
+    Args:
+        residual: `residual(theta, obs)` returns one observation's error, or for a system a dict of them.
+        data, start, vectorized, masked: as in `MomentFunction`.
+        instruments: shape (n, m), with no constant added. For a system, a dict with a matrix for each equation.
+        present: for a system, a dict that marks the rows of each equation. Its other rows may hold NaN.
+    """
+
+    _instruments: tuple[Float[Array, "n _"], ...]
+    _present: Bool[Array, "n k"] | None
+    _equations: tuple[Hashable, ...] | None = eqx.field(static=True)
+    _vectorized: bool = eqx.field(static=True)
+    _masked: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        residual: Callable[[Any, Any], Any],
+        data: PyTree[ArrayLike],
+        start: PyTree[ArrayLike],
+        instruments: Float[ArrayLike, "n m"] | Mapping[Any, Float[ArrayLike, "n _"]],
+        *,
+        present: Mapping[Any, Bool[ArrayLike, " n"]] | None = None,
+        vectorized: bool = False,
+        masked: bool = False,
+    ):
+        self._equations = tuple(instruments) if isinstance(instruments, Mapping) else None
+        blocks = list(map(jnp.asarray, instruments.values() if isinstance(instruments, Mapping) else [instruments]))
+        self.function, self._vectorized = residual, vectorized
+        self._masked = masked or (vectorized and present is not None)
+        self._read(data, start, *blocks)
+        for block in (block for block in blocks if block.ndim != 2 or len(block) != self.sizes.size):
+            raise ValueError(f"instruments need shape ({self.sizes.size}, m), not {block.shape}.")
+        self._present = None
+        if present is not None:
+            if not isinstance(present, Mapping) or set(present) != set(self._equations or ()):
+                raise ValueError("present is for a system, and needs the same keys as instruments.")
+            masks = [jnp.asarray(present[name], bool) for name in self._equations or ()]
+            self._present = jnp.stack(masks, axis=1)
+            blocks = [jnp.where(mask[:, None], block, 0) for mask, block in zip(masks, blocks, strict=True)]
+        self._instruments = tuple(block.astype(self.start.dtype) for block in blocks)
+
+    @property
+    def width(self) -> int:
+        return sum(block.shape[1] for block in self._instruments)
+
+    def take(self, rows: Int[Array, " k"]) -> Model | None:
+        return None if self._vectorized else take_rows(self, rows, lambda m: (m.data, m._instruments, m._present))
+
+    def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "n ..."]:
+        """Return the errors: for a system a column an equation, with zeros in the rows that it lacks."""
+        return self._errors(theta)[:, 0] if self._equations is None else self._errors(theta)
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
+        errors = self._errors(theta)
+        return jnp.hstack([block * errors[:, k, None] for k, block in enumerate(self._instruments)])
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
+        return (_plain_total if self._vectorized else _total)(self, theta, weights)
+
+    def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        return block_diag(*((block.T * weights) @ block for block in self._instruments))
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, "..."]:
+        """Return σ². A system has no one variance, so return its Ω, with the blocks σ_kl Z_k'Z_l."""
+        errors = self._errors(theta)
+        present = jnp.ones_like(errors) if self._present is None else self._present.astype(errors.dtype)
+        shared = (present.T * weights) @ present
+        variances = (errors.T * weights) @ errors / jnp.where(shared == 0, 1, shared)
+        if len(variances) == 1:
+            return variances[0, 0]
+        equation = np.repeat(np.arange(len(variances)), [block.shape[1] for block in self._instruments])
+        stacked = jnp.hstack(self._instruments)
+        return variances[np.ix_(equation, equation)] * ((stacked.T * weights) @ stacked)
+
+    def _errors(self, theta: Float[Array, " d"]) -> Float[Array, "n k"]:
+        if self._vectorized:
+            errors = both_ways(self._called, self._masked)(theta, self.data)
+        else:
+            errors = self._by_row(lambda function: function, theta)
+        return errors if self._present is None else jnp.where(self._present, errors, 0)
+
+    def _by_row(self, transform: Callable[[Callable], Callable], theta: Float[Array, " d"]) -> Float[Array, "n k ..."]:
+        """Apply a transform of the residuals to each row. An equation reads one of its rows where it has none."""
+
+        def on(data: Any, equations: slice) -> Float[Array, "n _ ..."]:
+            function = both_ways(lambda theta, obs: self._called(theta, obs, equations), self._masked)
+            return jax.vmap(transform(function), (None, 0))(theta, data)
+
+        def filled(present: Bool[Array, " n"]) -> Any:
+            return jax.tree.map(lambda x: jnp.where(present, x.T, x[present.argmax()].T[..., None]).T, self.data)
+
+        if self._present is None:
+            return on(self.data, slice(None))
+        return jnp.concatenate([on(filled(mask), slice(k, k + 1)) for k, mask in enumerate(self._present.T)], axis=1)
+
+    def _called(self, theta: Float[Array, " d"], obs: Any, equations: slice = slice(None)) -> Float[Array, "... k"]:
+        found, names = self.function(self.unravel(theta), obs), self._equations
+        if names is not None and not (isinstance(found, Mapping) and set(found) == set(names)):
+            returned = list(found) if isinstance(found, Mapping) else described(found)
+            raise ValueError(f"The residual function must return a dict of {list(names)}, but returned {returned}.")
+        errors = [found] if names is None else [found[name] for name in names[equations]]
+        shape = self.sizes.shape * self._vectorized
+        for error in (x for x in errors if not eqx.is_array(x) or np.shape(x) not in (shape, (*shape, 1))):
+            raise ValueError(
+                f"The residual function must return one number for each observation, but returned {described(error)}. "
+                "Leave the instruments out of it. For a system, return a dict with an entry for each equation."
+            )
+        return jnp.stack([jnp.reshape(error, shape).astype(theta.dtype) for error in errors], axis=-1)
+
+    def _instrumented(self, values: Float[Array, "n k ..."], weights: Float[Array, " n"]) -> Float[Array, "m ..."]:
+        products = [(values[:, k].T * weights) @ block for k, block in enumerate(self._instruments)]
+        return jnp.concatenate(products, axis=-1).T
+
+
+def _plain_total(model: NonlinearIV, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
+    return model._instrumented(model._errors(theta), weights)
+
+
+_total = jax.custom_jvp(_plain_total)
+
+
+@partial(_total.defjvp, symbolic_zeros=True)
+def _differentiate_total(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """One backward pass gives each row's gradient, however many parameters there are. Γ is Z' times those."""
+    model, theta, weights = primals
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = {at: change for at, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
+    if len(moving) == 1 and not isinstance(tangents[1], SymbolicZero):
+        return _total(*primals), model._instrumented(model._by_row(jax.jacrev, theta), weights) @ tangents[1]
+
+    def of_moving(values: dict[int, Array]) -> Float[Array, " m"]:
+        return _plain_total(*structure.unflatten(values.get(at, leaf) for at, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))
