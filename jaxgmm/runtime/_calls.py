@@ -14,11 +14,12 @@ from jaxgmm.runtime._compiler import Effort, cpu_options
 from jaxgmm.runtime._cpu import core_devices, single_threaded_blas
 from jaxgmm.runtime._devices import on_cpu
 from jaxgmm.runtime._settings import precision
-from jaxgmm.runtime._trace import factorises_in_batches
+from jaxgmm.runtime._trace import elements_read, factorises_in_batches
 
 Output = TypeVar("Output")
 
 _SMALL = 1_000_000  # array elements, below which compiling takes far longer than running
+_MANY_PASSES = 10
 
 
 @jax.tree_util.register_static
@@ -41,13 +42,20 @@ class _Skeleton:
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], effort: Effort | None) -> Any:
+def _program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """One for all efforts, so that JAX traces it once."""
+
     def program(skeleton: _Skeleton, arrays: list[Array]) -> tuple[_Skeleton, list[Array]]:
         args, kwargs = skeleton.fill(arrays)
         return _Skeleton.split(function(*args, **kwargs))
 
     program.__name__ = function.__name__
-    return jax.jit(program, compiler_options=effort and cpu_options(effort))
+    return program
+
+
+@functools.cache
+def _jit(function: Callable[..., Any], effort: Effort | None) -> Any:
+    return jax.jit(_program(function), compiler_options=effort and cpu_options(effort))
 
 
 def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, **kwargs: Any) -> Output:
@@ -61,8 +69,10 @@ def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: 
             skeleton, arrays = _jit(function, None)(skeleton, arrays)
             return skeleton.fill(arrays)
         size, arrays = sum(array.size for array in arrays), list(map(np.asarray, arrays))  # NumPy suits any runtime
-        program = _jit(function, "hasty" if size * repeats < _SMALL else "thorough")
-        on_all_cores = size >= _SMALL and _cannot_deadlock(program.trace(skeleton, arrays).jaxpr)
+        effort, on_all_cores = "hasty", False
+        if size * repeats >= _SMALL:
+            effort, on_all_cores = _plan(_jit(function, None).trace(skeleton, arrays).jaxpr, repeats)
+        program = _jit(function, effort)
         device = jax.config.values["jax_default_device"] if on_all_cores else next(iter(core_devices(1)), None)
         with jax.default_device(device), single_threaded_blas():
             skeleton, arrays = program(skeleton, arrays)
@@ -70,9 +80,14 @@ def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: 
 
 
 @functools.lru_cache(256)
-def _cannot_deadlock(program: ClosedJaxpr) -> bool:
-    """Whether JAX's own CPU runtime, which shares an operation among the cores, is safe. See `_cpu.py`."""
-    return not factorises_in_batches(program)
+def _plan(program: ClosedJaxpr, repeats: int) -> tuple[Effort, bool]:
+    """Choose the effort by what a program reads of its arguments, never by timing, which would change its rounding.
+
+    Also say whether JAX's own CPU runtime, which shares an operation among the cores, pays and is safe (`_cpu.py`).
+    """
+    size = elements_read(program)
+    effort = "hasty" if size * repeats < _SMALL else "brisk" if repeats < _MANY_PASSES else "thorough"
+    return effort, size >= _SMALL and not factorises_in_batches(program)
 
 
 def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

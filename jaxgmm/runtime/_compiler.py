@@ -8,12 +8,18 @@ from typing import Any, Literal
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-Effort = Literal["hasty", "thorough"]
+Effort = Literal["hasty", "brisk", "thorough"]
 
 # The library behind XLA's matrix products is up to thirty times slower than XLA's own loops at other work.
 _LIBRARY_FOR_PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _OPTIONS = {
     "hasty": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False, **_LIBRARY_FOR_PRODUCTS_ONLY},
+    "brisk": {  # as fast as thorough code at a few passes over large arrays, in half the time to compile
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        **_LIBRARY_FOR_PRODUCTS_ONLY,
+    },
     "thorough": {"xla_cpu_prefer_vector_width": 512, **_LIBRARY_FOR_PRODUCTS_ONLY},
 }
 

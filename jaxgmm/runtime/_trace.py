@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree, Shaped
 
 Columns = list[Shaped[np.ndarray, "replications ..."]]  # the leaves of a result, in JAX's order
@@ -89,6 +90,12 @@ def _constants(node: Any) -> Iterator[Any]:
     elif isinstance(node, tuple):
         for child in node:
             yield from _constants(child)
+
+
+def elements_read(program: ClosedJaxpr) -> int:
+    """Count the elements of the arguments on which the results depend."""
+    _, used = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))
+    return sum(getattr(aval, "size", 0) for aval, is_used in zip(program.in_avals, used, strict=True) if is_used)
 
 
 def factorises_in_batches(program: ClosedJaxpr) -> bool:

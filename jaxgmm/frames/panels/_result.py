@@ -25,7 +25,7 @@ from jaxgmm.frames.results import (
 from jaxgmm.inference import SmallSample, Test, difference_in_hansen, rescaled, serial_test
 from jaxgmm.models import DynamicPanel
 from jaxgmm.models.linear import base_panel
-from jaxgmm.runtime import in_class
+from jaxgmm.runtime import in_class, side_by_side
 
 
 def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], Float[Array, "N T"], Array]:
@@ -121,7 +121,8 @@ class PanelResult(Result):
         return {"Observations": self.nobs, "Units": self.n_units, "Instruments": counts.pop("Moments")} | counts
 
     def _specification_tests(self) -> list[TestResult]:
-        return [self.serial_correlation(1), self.serial_correlation(2), *super()._specification_tests()]
+        serial, others = side_by_side(lambda: list(map(self.serial_correlation, (1, 2))), super()._specification_tests)
+        return [*serial, *others]
 
     def _further_tests(self) -> list[TestResult]:
         tests = []

@@ -6,6 +6,7 @@ from jaxgmm import inference
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.frames.results._result import Result
 from jaxgmm.frames.results._summary_tests import run_specification_test
+from jaxgmm.runtime import side_by_side
 
 
 class LinearResult(Result):
@@ -28,7 +29,8 @@ class LinearResult(Result):
 
     def _specification_tests(self) -> list[TestResult]:
         robust = self._fitted.settings.covariance != "homoskedastic"
-        return [self.j_stat, *[self.sargan] * robust, self.underidentification]
+        rank, others = side_by_side(lambda: self.underidentification, lambda: [self.j_stat, *[self.sargan] * robust])
+        return [*others, rank]
 
     def _advice(self) -> list[str]:
         weak = (

@@ -32,6 +32,7 @@ from jaxgmm.frames.results._restrictions import profile, restriction_test
 from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
 from jaxgmm.inference import Distance, Test
+from jaxgmm.runtime import side_by_side
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -217,7 +218,8 @@ class Result(Estimates):
 
     def summary(self) -> Summary:
         """Return the estimates and specification tests as text, with the conventions behind them."""
-        tests, notes = [*self._specification_tests(), *self._further_tests()], [*self.notes, *self._advice()]
+        main, further = side_by_side(self._specification_tests, self._further_tests)
+        tests, notes = [*main, *further], [*self.notes, *self._advice()]
         return lay_out(self._title, self._counts(), self.tidy(), tests, self.conventions, notes)
 
     def __repr__(self) -> str:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 from contextlib import contextmanager
 
 import jax
@@ -17,7 +18,7 @@ import jaxgmm as jg
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._table import Table
 from jaxgmm.frames.formulas import _evaluator
-from jaxgmm.runtime import _calls, _sizes
+from jaxgmm.runtime import _calls, _side_by_side, _sizes, side_by_side
 from jaxgmm.runtime._trace import factorises_in_batches
 
 DATA = jg.load_arellano_bond()
@@ -118,6 +119,22 @@ def test_sharing_a_large_fit_among_cores_changes_no_result(monkeypatch):
     alone = jg.iv("y ~ [x ~ z + I(x + z**2)]", data).tidy()
     monkeypatch.setattr(_calls, "_SMALL", 0)
     assert_allclose(jg.iv("y ~ [x ~ z + I(x + z**2)]", data).tidy(), alone, rtol=1e-9)
+
+
+def test_effort_goes_only_to_programs_that_read_the_data():
+    def plan(function, repeats):
+        return _calls._plan(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((2_000_000,), "float32"), 1.0), repeats)
+
+    assert plan(lambda data, total: (data.sum(), 2 * total)[1], 1) == ("hasty", False)
+    assert [plan(lambda data, total: data.sum() / total, repeats)[0] for repeats in (1, 10)] == ["brisk", "thorough"]
+
+
+def test_calls_side_by_side_overlap_but_answer_in_turn(monkeypatch):
+    monkeypatch.setattr(_side_by_side, "core_count", lambda: 2)
+    meeting = threading.Barrier(2, timeout=30)
+    assert side_by_side(lambda: meeting.wait() * 0 + 1, lambda: meeting.wait() * 0 + 2, lambda: 3) == [1, 2, 3]
+    with pytest.raises(ZeroDivisionError):
+        side_by_side(lambda: meeting.wait() / 0, lambda: [][meeting.wait()])
 
 
 @pytest.mark.parametrize("routine", [jnp.linalg.cholesky, jnp.linalg.qr, jnp.linalg.inv, jnp.linalg.eigh])
