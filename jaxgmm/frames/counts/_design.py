@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxgmm.frames.counts._checks import check_separation
 from jaxgmm.frames.counts._mean import Mean
 from jaxgmm.frames.data import Columns, noted, suggestion
 from jaxgmm.frames.fitting import Description, Stage, check_order
-from jaxgmm.frames.formulas import independent, report_dropped
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, MomentSet, PanelDesign
 from jaxgmm.models.counts import CountPanel
 
@@ -51,8 +50,9 @@ class CountDesign(PanelDesign):
         self.check_size()
         dummies, slopes = self.dummies(), len(self.regressors.names)
         terms, y = self.regressors.join(dummies), self.input(self.outcome, single=True)
-        keep = self._identified(terms)
-        notes = report_dropped(self.regressors.names, keep[:slopes], "regressors", ", or constant within units")
+        found = self.identify(dummies if self.mean.is_own else terms)  # in the user's mean even a constant can matter
+        keep = np.concatenate([np.ones(len(terms.names) - len(found.keep), bool), found.keep])
+        notes = found.notes(why=", or constant within units")
         regressors, feedback = self.regressors.select(keep[:slopes]), int(keep[: self.feedback].sum())
 
         if self.mean.is_own:
@@ -63,7 +63,7 @@ class CountDesign(PanelDesign):
             in_h1 = terms.select((position >= self.feedback) & (keep | (position >= slopes)))
             check_separation(y.exact, self.input(in_h1).exact, self.sample.complete, in_h1.names)
             parameters, choices = terms.select(keep).names, dict[str, Any](feedback=feedback)
-        groups = self.by_label()
+        groups = self.without_instruments(found.absorbed).by_label()
         if not (groups or self.intercept) or not parameters:
             check_order(0, len(parameters))
         choices |= {"transform": self.transform, "first_weight": first_weight, "presample": int(self.sample.periods[0])}
@@ -74,14 +74,6 @@ class CountDesign(PanelDesign):
         moments = MomentSet.of(panel, [*groups, *["constant"] * self.intercept], len(groups), notes)
         omitted, conventions = dummies.select(~keep[slopes:]).names, {"First weight": _FIRST_WEIGHTS[first_weight]}
         return CountModel(moments, parameters, regressors, feedback, omitted, conventions)
-
-    def _identified(self, terms: Columns) -> Bool[np.ndarray, " k"]:
-        """Mark the columns to keep. In the user's own mean even a constant regressor can matter."""
-        slopes, count = len(self.regressors.names), len(terms.names)
-        candidates = [*range(0 if self.mean.is_own else slopes), *reversed(range(slopes, count))]
-        keep = independent(self.gram(terms), candidates) if candidates else np.zeros(count, bool)
-        keep[:slopes] |= self.mean.is_own
-        return keep
 
     def with_stationary(self, built: CountModel, wanted: Sequence[str] | None, demean: bool) -> CountModel:
         """Add moments in levels for the instruments named, or all, each at its latest lag before the period's shock."""

@@ -10,10 +10,11 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxgmm.core import EstimationError
-from jaxgmm.frames.data._calendar import TimeStep, read_calendar
+from jaxgmm.frames.data._calendar import read_calendar
 from jaxgmm.frames.data._columns import Columns
+from jaxgmm.frames.data._grid import TimeStep
 from jaxgmm.frames.data._labels import warn_of_spellings
-from jaxgmm.frames.data._messages import show
+from jaxgmm.frames.data._messages import noted, show
 from jaxgmm.frames.data._table import Table, as_float, is_numeric
 
 MAX_CELLS = 250_000_000
@@ -36,12 +37,13 @@ class PanelIndex:
     def read(table: Table, unit: Hashable, time: Hashable, step: TimeStep) -> "PanelIndex":
         """Index `table` by two columns, or if neither is named, by its (unit, time) index."""
         unit_codes, units, time_codes, times = _identifiers(table, unit, time)
-        calendar = read_calendar(times, step)
+        calendar = read_calendar(times, step, (unit_codes, time_codes))
         described = f"{calendar.step} ({'inferred' if step is None else 'given'})"
         periods = calendar.positions[time_codes]
         index = PanelIndex(unit_codes, periods, units, time_codes, times, described, (unit, time, step))
         index._check(table)
         index._check_step()
+        noted(*calendar.cautions)
         warn_of_spellings(units, "units", (unit_codes, periods))
         return index
 
@@ -50,14 +52,16 @@ class PanelIndex:
         unit, time, step = self.keys
         unit_codes, units, time_codes, times = _identifiers(table, unit, time)
         both = pd.Index([*self.times, *times], name=self.times.name).unique()
-        positions = read_calendar(both, step).positions
+        codes = both.get_indexer(times)[time_codes]
+        visits = np.concatenate([self.unit, len(self.units) + unit_codes]), np.concatenate([self.time, codes])
+        positions = read_calendar(both, step, visits).positions
         positions = positions - positions[: len(self.times)].min()
         if not np.array_equal(positions[self.time], self.period):
             raise ValueError(
                 f"Column {times.name!r} has times between the fit's periods, whose step is {self.step}. Write them "
                 f"like those of the fit, such as {show(self.times[0])}."
             )
-        periods = positions[both.get_indexer(times)][time_codes]
+        periods = positions[codes]
         index = PanelIndex(unit_codes, periods - periods.min(), units, time_codes, times, self.step, self.keys)
         index._check(table)
         return index, int(periods.min())

@@ -8,7 +8,6 @@ from jaxtyping import Bool
 
 from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex
 from jaxgmm.frames.fitting import Description, Settings, Specification, Stage, check_order
-from jaxgmm.frames.formulas import independent, report_dropped
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, IVStyle, MomentSet, PanelDesign
 from jaxgmm.models.linear import Column, DynamicPanel, moment_periods, sargan_lags
 
@@ -27,8 +26,11 @@ class DynamicDesign(PanelDesign):
         """Also return the groups of moments that can be tested."""
         self.check_size()
         constant = Columns((INTERCEPT,), np.ones((len(self.index.unit), 1)), (frozenset(),)).select([self.intercept])
-        dummies, groups = self.dummies(), self.by_label()
-        terms, omitted, notes = self._identified(dummies, constant)
+        dummies = self.dummies()
+        found = self.identify(self.regressors.join(dummies, constant))
+        notes = found.notes(why="" if self.system else ", or constant within units")
+        terms, groups = found.terms.select(found.keep), self.without_instruments(found.absorbed).by_label()
+        omitted, declared = [name for name in dummies.names if name not in terms.names], len(groups)
         if self.intercept:
             groups[INTERCEPT] = Group(IVStyle(INTERCEPT, equation="level"), constant)
         if self.time_effects:
@@ -39,7 +41,7 @@ class DynamicDesign(PanelDesign):
         arrays = self.input(self.outcome, single=True), self.input(terms), self.blocks(groups)
         choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
         panel = Stage(settings.dtype, DynamicPanel, *arrays, presample=int(self.sample.periods[0]), **choices)
-        moments = MomentSet.of(panel, groups, len(self.groups), [*self.sample.notes, *notes])
+        moments = MomentSet.of(panel, groups, declared, [*self.sample.notes, *notes])
         if ahn_schmidt:  # a system's residuals are centred by its intercept
             moments = moments.with_ahn_schmidt(demean=not self.system, collapse=self.all_collapsed)
 
@@ -61,16 +63,6 @@ class DynamicDesign(PanelDesign):
             moment_labels=_labels(model, listed, self.index),
         )
         return Specification.of(moments.stage, about, settings), tested
-
-    def _identified(self, dummies: Columns, constant: Columns) -> tuple[Columns, tuple[str, ...], list[str]]:
-        """Return the terms to estimate, the periods left without a dummy, and notes."""
-        terms, slopes = self.regressors.join(dummies, constant), range(len(self.regressors.names))
-        effects = range(slopes.stop, slopes.stop + len(dummies.names))
-        # Of collinear columns the intercept stays first, and the earliest period's dummy goes first.
-        keep = independent(self.gram(terms), [*range(effects.stop, len(terms.names)), *slopes, *reversed(effects)])
-        why = "" if self.system else ", or constant within units"
-        notes = report_dropped(self.regressors.names, keep[slopes], "regressors", why)
-        return terms.select(keep), dummies.select(~keep[effects]).names, notes
 
     def _conventions(
         self, moments: MomentSet, first_weight: str, ahn_schmidt: bool, omitted: Sequence[str]

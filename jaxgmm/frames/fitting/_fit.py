@@ -9,6 +9,7 @@ import numpy as np
 from jaxgmm.core import EstimationError, Fit, Status
 from jaxgmm.frames.data import noted
 from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
+from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._specification import Description, Specification, estimation
 from jaxgmm.frames.fitting._stages import Stage
@@ -59,7 +60,8 @@ def fit_checked(specification: Specification) -> Fitted:
     status, fit = Status(int(fit.status)), dataclasses.replace(fit, status=np.zeros((), np.int32))
     law = reference_law(fit, about, settings, groups)
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None))
-    return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions))
+    fit, thin = check_clusters(fit, specification)
+    return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions, *thin))
 
 
 def _is_plain(settings: Settings) -> bool:

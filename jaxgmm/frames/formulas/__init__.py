@@ -1,6 +1,6 @@
 """How users write a model: formulas, hypotheses and their own functions; and collinear terms."""
 
-from jaxgmm.frames.formulas._collinearity import independent, report_dropped
+from jaxgmm.frames.formulas._collinearity import Identified, identify, independent, report_dropped
 from jaxgmm.frames.formulas._endogeneity import note_endogenous_parts, stored_lags
 from jaxgmm.frames.formulas._evaluator import Evaluator, read_panel
 from jaxgmm.frames.formulas._hypothesis import Hypothesis, Restrictions, read_hypothesis

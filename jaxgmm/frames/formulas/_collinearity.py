@@ -1,17 +1,127 @@
 """Drop collinear columns, and say which."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxgmm.core import independent_columns
-from jaxgmm.frames.data import noted
+from jaxgmm.core import EstimationError, independent_columns
+from jaxgmm.frames.data import DOUBLE, INTERCEPT, Columns, Table, Variation, first_few, noted, rounding
 from jaxgmm.runtime import padded, standard_size, to_host
+
+_NARROW = 1e-6  # the share of a column's length that others must leave for a weight to have an inverse
+_LAST_DIGITS = 3e-7
+_CHUNK = 2048  # rows, which then fit in the cache
+_CATEGORY = re.compile(r"[^:]*\[[^:]*\]")
+
+
+class Identified(NamedTuple):
+    """Which terms the others do not span, judged at the precision of the data."""
+
+    terms: Columns
+    keep: Bool[np.ndarray, " k"]
+    partners: Bool[np.ndarray, "k k"]
+    """For each column, those kept that come close to spanning it."""
+    margins: Float[np.ndarray, " k"]
+    """The share of each column's length that those before it leave."""
+    doubtful: Bool[np.ndarray, " k"]
+    """Kept, although only the last of eight digits set it apart."""
+    basis: Float[np.ndarray, "k k"]
+    """Combinations of the columns kept that are orthonormal."""
+
+    @property
+    def absorbed(self) -> tuple[str, ...]:
+        """The regressors that the effects span by themselves."""
+        return self.terms.select(self._is_own & ~self.keep & ~self.partners[:, self._is_own].any(axis=1)).names
+
+    @property
+    def _is_own(self) -> Bool[np.ndarray, " k"]:
+        return np.fromiter(map(bool, self.terms.variables), bool)
+
+    def notes(self, kind: str = "regressors", why: str = "", besides: Collection[str] = ()) -> list[str]:
+        """Warn about the terms that are dropped, other than time effects and those `besides`."""
+        terms, own = self.terms, self._is_own
+        told = own & np.array([name not in besides for name in terms.names], bool)
+        dropped = told & ~self.keep
+        partners = self.partners[dropped].any(axis=0)
+        if (partners & own).any():
+            kind += f" ({first_few(terms.select(partners & own).names)})"
+        if any(name != INTERCEPT for name in terms.select(partners & ~own).names):
+            kind += " or the time effects"
+        if any(self._is_power(at) and 0 < self.margins[at] < _NARROW for at in np.flatnonzero(dropped)):
+            why += ", to the last digits (centre a variable with a large mean before taking its powers)"
+        return report_dropped(terms.names, ~dropped, kind, why) + noted(
+            *(
+                f"{name} differs from a combination of the other terms and the effects only in its last digits. If "
+                "that is rounding error, its coefficient is noise: remove it."
+                for name in terms.select(told & self.doubtful).names
+            )
+        )
+
+    def refuse_if_narrow(self) -> "Identified":
+        """For estimators that need the inverse of X'X."""
+        for at in np.flatnonzero(self.keep & (self.margins < _NARROW)):
+            others = first_few(self.terms.select(self.partners[at]).names)
+            raise EstimationError(
+                f"{self.terms.names[at]} is not collinear with {others}, but too nearly so to be fitted. Centre the "
+                "variable that has a large mean, as in I(center(year)**2)."
+            )
+        return self
+
+    def _is_power(self, at: int) -> bool:
+        variables = self.terms.variables
+        return any(variables[at] & variables[other] for other in np.flatnonzero(self.partners[at]))
+
+
+def identify(terms: Columns, variation: Variation, table: Table, preferred: Collection[str] = ()) -> Identified:
+    """Of collinear terms keep the intercept, then time effects, the `preferred`, dummies of categories and the rest.
+
+    So a regressor that effects span goes, and does not take a dummy's place. The earliest time effect goes first.
+    """
+    names, variables, count = terms.names, terms.variables, len(terms.names)
+    levels = variation.levels(terms.values)
+    is_dummy = variation.marks_a_period(levels) | np.array([bool(_CATEGORY.fullmatch(name)) for name in names], bool)
+
+    def priority(at: int) -> tuple:
+        if not variables[at]:
+            return 0, names[at] != INTERCEPT, -at
+        return 1, names[at] not in preferred, not is_dummy[at], at
+
+    triangle, sizes = _triangle(variation.transformed(levels)), np.sqrt(np.einsum("kr,kr->k", levels, levels))
+    errors, lengths = np.array([rounding(table, used) for used in variables]), np.linalg.norm(triangle, axis=0)
+    flags, squares = np.zeros((2, count), bool), np.zeros((count, count))
+    found = Identified(terms, flags[0], squares.astype(bool), np.zeros(count), flags[1], squares)
+    directions = np.zeros((count, count))
+    for at in sorted(range(count), key=priority):
+        weights = np.eye(1, count, at)[0]
+        for _ in range(2):  # once more, for what rounding left
+            weights -= found.basis @ (directions.T @ (triangle @ weights))
+        left = float(np.linalg.norm(triangle @ weights))
+        found.partners[at] = found.keep & (np.abs(weights) * lengths > 1e-4 * lengths[at])
+        found.margins[at] = left / (lengths[at] or 1)
+        is_power = found._is_power(at)  # of the same rounded values, and so exact
+        keep = left > np.linalg.norm(weights * sizes * (DOUBLE if is_power else errors))
+        if keep and left < _NARROW * sizes[at] and not (is_power or (levels[at] % 1 == 0).all()):
+            is_faint = left < _LAST_DIGITS * levels[at].std() * levels.shape[1] ** 0.5
+            keep = not (is_faint and found.margins[at] < _NARROW)  # as when shares in a text file add up to one
+            found.doubtful[at] = is_faint and keep
+        if keep:
+            found.keep[at], found.basis[:, at], directions[:, at] = True, weights / left, triangle @ weights / left
+    return found
+
+
+def _triangle(columns: Float[np.ndarray, "k r"]) -> Float[np.ndarray, "k k"]:
+    """Return R of the QR factorisation, which unlike X'X tells a narrow margin from none."""
+    triangle, step = np.zeros((len(columns),) * 2), max(_CHUNK, 4 * len(columns))
+    for start in range(0, columns.shape[1] * bool(len(columns)), step):
+        triangle = np.linalg.qr(np.hstack([triangle.T, columns[:, start : start + step]]).T, mode="r")
+    return triangle
 
 
 def independent(gram: Float[np.ndarray, "k k"], order: Sequence[int]) -> Bool[np.ndarray, " k"]:
-    """Mark the columns to keep, with those early in `order` preferred."""
+    """Mark the columns to keep, given X'X, with those early in `order` preferred."""
     keep = np.zeros(len(gram), bool)
     size = standard_size(len(order), 32)
     ordered = padded(gram[np.ix_(order, order)], size, size)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex, Table, TimeStep, as_float, is_numeric
+from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex, Table, TimeStep, as_float, is_numeric, steadied
 from jaxgmm.frames.formulas._dialects import refuse_foreign_syntax
 from jaxgmm.frames.formulas._row_order import RowOrder
 from jaxgmm.frames.formulas._syntax import (
@@ -85,7 +85,8 @@ class Evaluator:
                 f"{names[column]} is not finite: it is {values[infinite[:, column], column][0]} in "
                 f"{self.table.row(infinite[:, column])}. Correct the value, or set it to NaN if it is missing."
             )
-        return columns
+        units = self.row_order
+        return columns if units is None or units.period is None else steadied(columns, units.group, self.table)
 
     def _plain(self, text: str) -> Columns | None:
         """Read a sum of numeric columns and their lags. formulaic would take longer over it than a small fit does."""

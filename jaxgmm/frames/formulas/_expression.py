@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxgmm.frames.formulas._functions import find_function
 from jaxgmm.frames.formulas._syntax import alias, unalias
-from jaxgmm.frames.formulas._values import Value, as_condition, as_number, chosen, on_known_rows, union
+from jaxgmm.frames.formulas._values import Value, as_condition, as_number, cancelled, chosen, on_known_rows, union
 
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 # These fill missing values or move them to other rows, so their own result says where it is missing.
@@ -82,6 +82,8 @@ class Interpreter:
     length: int
     state: MutableMapping[str, Any]
     """What transformations such as center() learnt from the data of the fit."""
+    rounding: float
+    """The relative error of the columns."""
 
     def run(self, code: str) -> Value:
         return self._visit(ast.parse(code.strip(), mode="eval").body)
@@ -115,6 +117,9 @@ class Interpreter:
                 return result
             case ast.UnaryOp(ast.Invert(), operand):
                 return self._apply(node, [as_condition(self._visit(operand))])
+            case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+                sides = [as_number(self._visit(side)) for side in (left, right)]
+                return cancelled(self._apply(node, sides), sides[0], self.rounding)
             case ast.BinOp() | ast.UnaryOp():
                 return self._apply(node, [as_number(self._visit(part)) for part in _operands(node)])
             case ast.Subscript(whole, index):
@@ -168,7 +173,8 @@ class Interpreter:
         data = call([value.labelled if name == "C" else value.marked for value in inputs])
         if isinstance(data, float | np.floating | np.ndarray) and np.all(pd.isna(data)) and np.any(union(inputs)):
             data = on_known_rows(call, inputs, self.length)  # such as np.median(x)
-        return self._value(data, () if name in _SELF_REPORTING else inputs)
+        result = self._value(data, () if name in _SELF_REPORTING else inputs)
+        return cancelled(result, inputs[0], self.rounding) if name == "diff" else result
 
     def _value(self, data: Any, inputs: Sequence[Value] = ()) -> Value:
         return Value.of(data, inputs, self.length)

@@ -14,7 +14,17 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
 
-from jaxgmm.frames.data import Columns, Table, as_float, holds_labels, is_numeric, not_a_number, show, warn_of_spellings
+from jaxgmm.frames.data import (
+    Columns,
+    Table,
+    as_float,
+    holds_labels,
+    is_numeric,
+    not_a_number,
+    rounding,
+    show,
+    warn_of_spellings,
+)
 from jaxgmm.frames.formulas._arithmetic import check_arithmetic
 from jaxgmm.frames.formulas._expression import Interpreter, columns_in
 from jaxgmm.frames.formulas._functions import formula_functions
@@ -88,7 +98,8 @@ class Materializer:
 
     def _run(self, code: str, needs: frozenset[str], state: dict[str, Any]) -> Value:
         columns = {alias(name): self._clean(name, as_levels=code.startswith("C(")) for name in needs}
-        value = Interpreter(columns, self._functions, len(self.table), state).run(code)
+        error = rounding(self.table, needs)
+        value = Interpreter(columns, self._functions, len(self.table), state, error).run(code)
         data = getattr(value.data, "__wrapped__", value.data)
         if not isinstance(data, dict) and np.shape(data)[:1] != (len(self.table),):
             raise ValueError(
@@ -102,7 +113,7 @@ class Materializer:
 
             moved = {name: _take(column, order) for name, column in columns.items()}
             with np.errstate(all="ignore"):
-                return Interpreter(moved, formula_functions(lag), len(order), state).run(code)
+                return Interpreter(moved, formula_functions(lag), len(order), state, error).run(code)
 
         if self.row_order:
             self.row_order.check(code, value, reordered)

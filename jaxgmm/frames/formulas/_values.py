@@ -59,6 +59,18 @@ def as_condition(value: Value) -> Value:
     return value
 
 
+def cancelled(difference: Value, whole: Value, rounding: float) -> Value:
+    """Return zeros for a difference that in every row is only the rounding error of its parts."""
+    if not all(_is_column(data) and data.dtype.kind == "f" for data in (difference.data, whole.data)):
+        return difference
+    known = ~difference.missing
+    if not np.ndim(known) or not known.any():
+        return difference
+    left, size = (np.abs(np.asarray(value.data)[known]) for value in (difference, whole))
+    is_noise = np.isfinite(size).all() and (left <= rounding * (size + size.mean())).all()
+    return difference._replace(data=0 * abs(difference.data)) if is_noise else difference
+
+
 def on_known_rows(call: Call, inputs: Sequence[Value], length: int) -> Any:
     """Call a function without the rows in which an input is missing. Those are NaN in a column that it returns."""
     known = np.broadcast_to(~union(inputs), length)

@@ -2,19 +2,20 @@
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Array, Float
 
-from jaxgmm.frames.data import INTERCEPT, Columns, Table, observations
+from jaxgmm.frames.data import Table, Variation, observations
 from jaxgmm.frames.fitting import Description, Input, Settings, Specification, Stage, check_order, on_rows
 from jaxgmm.frames.formulas import (
     Evaluator,
     RowOrder,
-    independent,
+    identify,
     note_endogenous_parts,
-    report_dropped,
     split_instruments,
 )
 from jaxgmm.models import LinearIV
+
+_NARROW = 1e-4  # instruments this close to collinear, such as powers of a year, cost Z'Z half of its digits
 
 
 def specify(formula: str, table: Table, missing: str, settings: Settings) -> Specification:
@@ -28,14 +29,14 @@ def specify(formula: str, table: Table, missing: str, settings: Settings) -> Spe
     rows = observations(table, exclusions, missing, hac=bool(settings.hac_lags))
 
     exogenous = set(regressors.names) & set(instruments.names)
-    keep_x = _keep(regressors, rows.used, exogenous)
-    notes = report_dropped(regressors.names, keep_x, "regressors")
-    dropped = exogenous - set(regressors.select(keep_x).names)
-    regressors = regressors.select(keep_x)
+    variation = Variation.of(rows)
+    found = identify(regressors, variation, table, exogenous)
+    notes, regressors = found.notes(), regressors.select(found.keep)
+    dropped = exogenous - set(regressors.names)
     instruments = instruments.select([name not in dropped for name in instruments.names])
-    keep_z = _keep(instruments, rows.used, exogenous)
-    notes += report_dropped(instruments.names, keep_z, "instruments")
-    instruments = instruments.select(keep_z)
+    found = identify(instruments, variation, table, exogenous)
+    notes += found.notes("instruments", besides=exogenous)
+    instruments = instruments.select(found.keep)
     outside = np.array([name in exogenous for name in regressors.names], bool)
     notes += note_endogenous_parts(regressors.select(outside), regressors.select(~outside), rows.used)
     check_order(len(instruments.names), len(regressors.names))
@@ -45,15 +46,16 @@ def specify(formula: str, table: Table, missing: str, settings: Settings) -> Spe
         "Instruments": ", ".join(instruments.names),
         "First weight": "the inverse of Z'Z (two-stage least squares)",
     }
+    basis = None
+    if settings.dtype == "float64" and found.margins[found.keep].min() < _NARROW:
+        basis = found.basis[np.ix_(found.keep, found.keep)]
+        conventions["Instruments"] += "; orthogonalised"
     title, labels = ("Linear GMM", outcome.names[0]), pd.DataFrame({"instrument": instruments.names})
     about = Description(*title, regressors.names, rows, len(labels), conventions, notes, moment_labels=labels)
     used = np.flatnonzero(rows.used)
     y, x, z = (Input(terms, used, terms is outcome, "repeated") for terms in (outcome, regressors, instruments))
-    return Specification.of(on_rows(Stage(settings.dtype, LinearIV, y, x, z), len(used)), about, settings)
+    return Specification.of(on_rows(Stage(settings.dtype, _model, y, x, z, basis), len(used)), about, settings)
 
 
-def _keep(columns: Columns, used: Bool[np.ndarray, " n"], exogenous: set[str]) -> Bool[np.ndarray, " k"]:
-    """Of collinear columns, keep the intercept and the exogenous regressors first."""
-    names, values = columns.names, columns.values[used]
-    order = sorted(range(len(names)), key=lambda i: (names[i] != INTERCEPT, names[i] not in exogenous))
-    return independent(values.T @ values, order)
+def _model(y: Array, x: Array, z: Array, basis: Float[Array, "m m"] | None) -> LinearIV:
+    return LinearIV(y, x, z if basis is None else z @ basis)

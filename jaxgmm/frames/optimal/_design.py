@@ -10,14 +10,13 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxgmm.core import EstimationError, check_choice
-from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, noted, suggestion
+from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, Variation, noted, suggestion
 from jaxgmm.frames.fitting import Description, Input, Settings, check_order, check_switches
-from jaxgmm.frames.formulas import Evaluator, independent, read_panel, report_dropped, stored_lags
+from jaxgmm.frames.formulas import Evaluator, identify, read_panel, stored_lags
 from jaxgmm.frames.optimal._result import Working
-from jaxgmm.frames.panels import named_first_lags, transformed_gram
+from jaxgmm.frames.panels import named_first_lags
 from jaxgmm.inference import Inference
 from jaxgmm.models.optimal import OptimalEstimator
-from jaxgmm.runtime import in_class, to_host
 
 Start = Mapping[str, float] | pd.Series | Sequence[float] | float | None
 
@@ -129,10 +128,9 @@ class Regressors(NamedTuple):
         terms = slopes.join(index.dummies(periods))
         values = Input(terms, sample.cells).exact
         is_slope = np.arange(len(names)) < len(slopes.names)
-        order = [*np.flatnonzero(is_slope), *np.flatnonzero(~is_slope)[::-1]]  # so the first period is the base
-        grids = in_class(values).T, in_class(sample.complete).T
-        keep = independent(to_host("float64", transformed_gram, *grids, "fod", False), order)
-        notes = report_dropped(slopes.names, keep[is_slope], "regressors", ", or constant within units")
+        variation = Variation.of(sample.rows, "fod", index.period)
+        found = identify(terms, variation, sample.rows.table).refuse_if_narrow()
+        keep, notes = found.keep, found.notes(why=", or constant within units")
         check_order(len(names), int(keep.sum()))
 
         kinds = np.array([*equation.kinds, *["exogenous"] * len(periods)])

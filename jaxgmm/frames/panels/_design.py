@@ -1,23 +1,20 @@
 """A panel's variables and instruments: their grids, dummies, collinearity, the size limit and instrument groups."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core import WORKING_SIZE, EstimationError
-from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample
+from jaxgmm.core import EstimationError
+from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, Variation
 from jaxgmm.frames.fitting import Input
-from jaxgmm.frames.panels._styles import GMMStyle, Group
+from jaxgmm.frames.formulas import Identified, identify
+from jaxgmm.frames.panels._styles import GMMStyle, Group, IVStyle
 from jaxgmm.models.linear import Block, Equation, column_count
-from jaxgmm.models.shared import stack_rows
-from jaxgmm.runtime import padded, size_class, standard_size, to_host
 
 TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations"}
 MAX_INSTRUMENTS = 5_000
-_FEW_UNITS = 2_000  # below which padding the regressors costs less than compiling again
 
 
 @dataclass(frozen=True)
@@ -54,18 +51,21 @@ class PanelDesign:
     def blocks(self, groups: Mapping[str, Group]) -> list[Block]:
         return [group.block(self.input(group.columns)) for group in groups.values()]
 
-    def gram(self, terms: Columns) -> Float[np.ndarray, "d d"]:
-        """Return X'X for the estimating equations, summed over chunks of units to save memory."""
-        x = self.input(terms).exact
-        units, periods, count = x.shape
-        width, repeats = (standard_size(count, 16), 1) if units <= _FEW_UNITS else (max(count, 1), size_class(units))
-        step = min(max(1, WORKING_SIZE // 64 // (periods * width)), size_class(units))
-        total = np.zeros((width, width))
-        for start in range(0, units, step):
-            chunk, complete = x[start : start + step].T, self.sample.complete[start : start + step].T
-            arrays = padded(chunk, width, periods, step), padded(complete, periods, step)
-            total += to_host("float64", transformed_gram, *arrays, self.transform, self.system, repeats=repeats)
-        return total[:count, :count]
+    def identify(self, terms: Columns) -> Identified:
+        variation = Variation.of(self.sample.rows, "levels" if self.system else self.transform, self.index.period)
+        return identify(terms, variation, self.sample.rows.table).refuse_if_narrow()
+
+    def without_instruments(self, absorbed: Collection[str]) -> Self:
+        """Drop standard instruments that the effects span. Their rounding error would count as an instrument."""
+        if not absorbed or (self.system and self.time_effects != "both"):
+            return self
+        groups = []
+        for style, columns in self.groups:
+            kept = columns.select([isinstance(style, GMMStyle) or name not in absorbed for name in columns.names])
+            if kept.names:
+                is_whole = kept.names == columns.names
+                groups.append(Group(style if is_whole else IVStyle(*kept.names, equation=style.equation), kept))
+        return replace(self, groups=groups)
 
     def dummies(self) -> Columns:
         return self.index.dummies(self.sample.periods[: None if self.time_effects else 0])
@@ -91,10 +91,3 @@ class PanelDesign:
                 f"{MAX_INSTRUMENTS:,} instruments and {MAX_CELLS:,} numbers in an array (this needs {cells:,}). "
                 "Collapse the instruments (collapse=True), or limit their lags (max_lags, or lags= in GMMStyle)."
             )
-
-
-def transformed_gram(
-    x: Float[Array, "d T N"], complete: Bool[Array, "T N"], transform: str, system: bool
-) -> Float[Array, "d d"]:
-    columns = stack_rows(x, complete, transform, system)
-    return jnp.tensordot(columns, columns, ((1, 2), (1, 2)))

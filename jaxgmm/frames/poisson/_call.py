@@ -81,7 +81,7 @@ def poisson_fe(
     layout = Layout.of(index, sample.rows.used)
     periods = {int(period): index.period_name(period) for period in sample.periods} if time_effects else {}
     design = PoissonDesign(table, index, outcome, regressors, scale, function, dict(list(periods.items())[1:]))
-    model, design, dropped = identified_model(design, layout)
+    model, design, dropped = identified_model(design, layout, sample.rows)
     about = _describe(design, sample, periods, [*sample.notes, *dropped, *_feedback(design, terms)])
 
     final, plain, dispersion = model, None, None

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import EstimationError
-from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, Table, show_values
+from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, Rows, Table, Variation, show_values
 from jaxgmm.frames.fitting import Input, Stage, check_order
-from jaxgmm.frames.formulas import independent, report_dropped
+from jaxgmm.frames.formulas import identify, independent, report_dropped
 from jaxgmm.frames.poisson._functions import UserFunction
 from jaxgmm.frames.poisson._sample import Layout
 from jaxgmm.frames.poisson._separation import find_separation
@@ -19,6 +19,7 @@ from jaxgmm.models.poisson import OnFlat, PoissonFE, without_share_guard
 from jaxgmm.runtime import in_class, to_host
 
 _PASSES = 20  # over the data, roughly, in building a model
+_MOST_DUMMIES = 10_000_000  # cells; past it the information alone tells what the time effects span
 
 
 @dataclass(frozen=True)
@@ -64,11 +65,16 @@ def check_size(rows: int, parameters: int) -> None:
         )
 
 
-def identified_model(design: PoissonDesign, layout: Layout) -> tuple[Stage[PoissonFE], PoissonDesign, list[str]]:
+def identified_model(
+    design: PoissonDesign, layout: Layout, rows: Rows
+) -> tuple[Stage[PoissonFE], PoissonDesign, list[str]]:
     """Return the model without its collinear terms, what remains of the design, and notes."""
-    if design.mean is not None:
+    if design.mean is None:
+        design, notes = _without_collinear(design, rows)
+    else:
         _check_start(design, design.mean, layout)
-    stage, notes = design.build(layout), []
+        notes = []
+    stage = design.build(layout)
     model = stage.value
     if not np.isfinite(model.information).all():
         raise EstimationError(
@@ -83,7 +89,7 @@ def identified_model(design: PoissonDesign, layout: Layout) -> tuple[Stage[Poiss
     if not keep.all():
         regressors = design.regressors
         if design.mean is None:
-            notes = report_dropped(
+            notes += report_dropped(
                 regressors.names, keep[:own], "regressors or the effects", ", or constant within units"
             )
             regressors = regressors.select(keep[:own])
@@ -103,6 +109,16 @@ def identified_model(design: PoissonDesign, layout: Layout) -> tuple[Stage[Poiss
     # The model's own guard against separation is cruder than the check just passed. On other values it stays on.
     stage.value = without_share_guard(stage.value)
     return stage, design, notes
+
+
+def _without_collinear(design: PoissonDesign, rows: Rows) -> tuple[PoissonDesign, list[str]]:
+    """Judge the regressors at their own precision, which the model's information cannot."""
+    regressors, index = design.regressors, design.index
+    periods = list(design.effects) * (len(design.effects) * len(design.table) <= _MOST_DUMMIES)
+    terms = regressors.join(index.dummies(np.array(periods, int)))
+    found = identify(terms, Variation.of(rows, "within", index.period), design.table).refuse_if_narrow()
+    kept = regressors.select(found.keep[: len(regressors.names)])
+    return dataclasses.replace(design, regressors=kept), found.notes(why=", or constant within units")
 
 
 def _means_at_start(mean: Any, start: Any, x: Float[Array, "n k"]) -> Float[Array, " n"]:

@@ -5,28 +5,25 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool
 
 from jaxgmm.core import EstimationError
 from jaxgmm.frames.data import (
-    INTERCEPT,
     MAX_CELLS,
     Columns,
     PanelIndex,
     PanelSample,
     Table,
     TimeStep,
+    Variation,
     first_reason,
     noted,
     select_rows,
     tally,
 )
 from jaxgmm.frames.fitting import Input, check_switches
-from jaxgmm.frames.formulas import independent, read_panel, report_dropped
-from jaxgmm.models.static import transformed_regressors
-from jaxgmm.runtime import in_class, to_host
+from jaxgmm.frames.formulas import identify, read_panel
 
 REMOVES_EFFECT = ("within", "first_difference")
 
@@ -71,20 +68,18 @@ def read_design(
     _check_size(sample, len(regressors.names) + len(periods))
     dummies = index.dummies(periods)
 
-    grid = Input(regressors.join(dummies, outcome), sample.cells, spare="missing").value
-    gram = to_host("float64", _gram, grid, in_class(sample.complete), kind)
-    own, effects = range(len(regressors.names)), range(len(regressors.names), len(gram) - 1)
-    constant = (np.diag(gram) == 0) & (kind in REMOVES_EFFECT)
+    variation = Variation.of(sample.rows, kind, index.period)
+    own, effects = range(len(regressors.names)), slice(len(regressors.names), None)
+    changes = variation.transformed(variation.levels(regressors.join(outcome).values))
+    constant = ~changes.any(axis=1) & (kind in REMOVES_EFFECT)
     _check_variation(outcome.names[0] if constant[-1] else None, regressors.names, constant[own])
-    first = [i for i in own if regressors.names[i] == INTERCEPT]
-    keep = independent(gram, [*first, *reversed(effects), *(i for i in own if i not in first)])
+    found = identify(regressors.join(dummies), variation, evaluator.table).refuse_if_narrow()
 
-    absorbed, varying = regressors.select(constant[own]).names, regressors.select(~constant[own])
-    others = "regressors" + " or the time effects" * bool(time_effects)
+    keep, absorbed = found.keep, regressors.select(constant[own]).names
     notes = [
         *sample.notes,
         *(noted(f"Dropped, as absorbed by the unit effects: {not_varying(absorbed)}.") if absorbed else ()),
-        *report_dropped(varying.names, keep[own][~constant[own]], others, _WHERE_COLLINEAR.get(kind, "")),
+        *found.notes(why=_WHERE_COLLINEAR.get(kind, ""), besides=absorbed),
     ]
     conventions = {"Time step": index.step}
     if time_effects:
@@ -121,12 +116,6 @@ def _check_size(sample: PanelSample, columns: int) -> None:
             f"{units:,} units, {periods:,} periods and {columns:,} regressors, time effects included, are past the "
             f"size limit of {MAX_CELLS:,} numbers in an array. Use fewer dummies, such as one for each longer period."
         )
-
-
-def _gram(levels: Float[Array, "N T d"], complete: Bool[Array, "N T"], kind: str) -> Float[Array, "d d"]:
-    """Return X'X after the transformation. Random effects have the rank of the levels."""
-    columns = transformed_regressors(levels, complete, "pooled" if kind == "random" else kind)
-    return jnp.einsum("nrd,nre->de", columns, columns)
 
 
 def _check_variation(constant_outcome: str | None, names: tuple[str, ...], constant: Bool[np.ndarray, " k"]) -> None:
