@@ -117,7 +117,7 @@ class Checkpoint:
     def append(self, study: Json, start: int, columns: Columns) -> None:
         """Store the replications from `start` on. Until the first are stored, the folder is anyone's."""
         owner, data = digest(study), pack(columns)
-        if not (self.folder / _STUDY).exists():
+        if start == 0:
             header = {"format": FORMAT, "version": VERSION, "checksum": owner, "study": study}
             self._write(_STUDY, json.dumps(header, indent=1).encode() + b"\n")
         self._write(_part_name(owner, start, start + len(columns[0]), data), data)

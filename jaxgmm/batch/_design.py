@@ -15,9 +15,11 @@ class Design:
     """Keyword arguments of a replication, split for the precision in force.
 
     Floats and arrays, inside lists and dicts too, are arguments of the compiled program. The rest is static.
+    A `computed` design, such as a bootstrap's, has a layout and a rounding that depend on the software and the device.
     """
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, Any], computed: bool = False) -> None:
+        self.computed = computed
         leaves, self._tree = jax.tree.flatten(dict(values), is_leaf=lambda node: type(node) is tuple)
         self._leaves = [_snapshot(leaf) for leaf in leaves]
         filled = self._tree.unflatten(self._leaves)

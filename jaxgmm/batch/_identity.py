@@ -4,6 +4,7 @@ import hashlib
 import json
 import platform
 import re
+import textwrap
 from collections.abc import Callable
 from functools import cache
 from importlib import metadata
@@ -12,15 +13,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Shaped
 
-from jaxgmm.batch._encoding import Json, decode_design, decode_result, encode_design, encode_result
-from jaxgmm.batch._simulation import format_design, succeeded
+from jaxgmm.batch._agreement import compare_replications
+from jaxgmm.batch._design import Design
+from jaxgmm.batch._encoding import Json, decode_design, encode_design, encode_result
+from jaxgmm.batch._simulation import format_design
 from jaxgmm.runtime import Columns, Trace
 
 POINT_FOLDER = re.compile(r"point-.*[0-9a-f]{12}")
-_TOLERANCE = {"float64": 1e-6, "float32": 1e-3}  # what rounding can grow to in an iterative fit
-_RECOMPUTED, _RECOMPUTED_DISCRETE = 64, 1024  # counts and flags agree by chance more easily
+# How far, relatively, a design's numbers may be apart: from another processor, and from another solver or library.
+_LAST_BITS, _SOLVED_AGAIN = 1e-13, 1e-6
+
+
+class Another(Exception):
+    """The stored study is not the current one. The message says how they differ."""
 
 
 def digest(value: Json) -> str:
@@ -28,13 +34,15 @@ def digest(value: Json) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
-def identify(trace: Trace, design: dict[str, Any], seed: int, dtype: str) -> dict[str, Json]:
+def identify(trace: Trace, design: Design, seed: int, dtype: str) -> dict[str, Json]:
+    """Describe a study. A computed design, which can be as large as the data, enters by its hash alone."""
+    described = encode_design(design.values)
     return {
         "seed": seed,
         "dtype": dtype,
-        "design": encode_design(design),
+        "design": {} if design.computed else described,
         "result": encode_result(trace.result),
-        "fingerprint": trace.fingerprint,
+        "fingerprint": digest([trace.fingerprint, described]) if design.computed else trace.fingerprint,
         "software": software(),
     }
 
@@ -61,23 +69,55 @@ def point_folder(point: dict[str, Any]) -> str:
     return f"point-{re.sub(r'[^A-Za-z0-9_.=-]', '_', label)[:80]}{digest(encoded)[:12]}"
 
 
-def difference(stored: Json, current: Json, columns: Columns, recompute: Callable[[int], Columns]) -> str | None:
-    """Say how the stored study differs from the current one, or return None if they are the same."""
+def check_same(
+    stored: Json,
+    current: Json,
+    columns: Columns,
+    recompute: Callable[[int], Columns],
+    same_platform: bool,
+    computed: bool,
+) -> str | None:
+    """Raise `Another` unless the two are one study. Return a caution if some of its replications are unstable."""
     for field in ("seed", "dtype"):
         if stored[field] != current[field]:
-            return f"its {field} is {stored[field]}, not {current[field]}"
-    old, new = _with_content(stored["design"]), _with_content(current["design"])
-    if names := [name for name in sorted({*old, *new}) if old.get(name, ...) != new.get(name, ...)]:
-        return f"its design ({format_design(decode_design(old))}) differs in {', '.join(names)}"
+            raise Another(f"its {field} is {stored[field]}, not {current[field]}")
+    moved = stored["software"] != current["software"] or not same_platform
+    old, new = ({} if computed else _with_content(study["design"]) for study in (stored, current))
+    rounding = _SOLVED_AGAIN if moved else _LAST_BITS
+    if names := [name for name in sorted({*old, *new}) if not _close(old.get(name, ...), new.get(name, ...), rounding)]:
+        shown = textwrap.shorten(format_design(decode_design(old)), 120, placeholder=" ...")
+        raise Another(f"its design ({shown}) differs in {', '.join(names)}")
     if stored["result"] != current["result"]:
-        return "its results have other names, shapes or types"
+        raise Another("its results have other names, shapes or types")
     if stored["fingerprint"] == current["fingerprint"]:
-        return None
-    if stored["software"] == current["software"]:
-        return "`replicate`, or data that it reads, has changed"
-    if not columns or not _reproduces(stored, columns, recompute):
-        return "it was written with other software, and this run does not reproduce its first replications"
-    return None
+        if old == new:
+            return None
+    elif not moved and not computed:
+        raise Another("`replicate`, or data that it reads, has changed")
+
+    found = compare_replications(stored, columns, recompute, exact_draws=computed)
+    if found.same:
+        return found.caution
+    if computed:
+        raise Another(f"it is the bootstrap of another fit or other data, since {found}")
+    raise Another(f"this run does not reproduce it, since {found}")
+
+
+def _close(old: Any, new: Any, rounding: float) -> bool:
+    """Whether two encoded parameters are equal but for the rounding of their floats."""
+    if old == new or type(old) is not type(new):
+        return old == new
+    if isinstance(old, list):
+        return len(old) == len(new) and all(_close(a, b, rounding) for a, b in zip(old, new, strict=True))
+    if not isinstance(old, dict) or old.keys() != new.keys():
+        return False
+    if not old.keys() & {"float", "array"}:
+        return all(_close(old[key], new[key], rounding) for key in old)
+    a, b = map(np.asarray, decode_design({"old": old, "new": new}).values())
+    if (a.shape, a.dtype) != (b.shape, b.dtype) or a.dtype.kind not in "fc":
+        return False
+    margin = max(rounding, 4 * np.finfo(a.dtype).eps) * np.abs(a[np.isfinite(a)]).max(initial=0)
+    return np.allclose(a, b, 0, margin, equal_nan=True)
 
 
 def _with_content(node: Json) -> Json:
@@ -87,21 +127,3 @@ def _with_content(node: Json) -> Json:
     if isinstance(node, list):
         return [_with_content(item) for item in node if not (isinstance(item, list) and item[1:] == [{"record": []}])]
     return node
-
-
-def _reproduces(study: Json, columns: Columns, recompute: Callable[[int], Columns]) -> bool:
-    is_continuous = any(column.dtype.kind in "fc" for column in columns)
-    old = [column[: _RECOMPUTED if is_continuous else _RECOMPUTED_DISCRETE] for column in columns]
-    new = recompute(len(old[0]))
-    ok = succeeded(decode_result(study["result"], old))
-    if not np.array_equal(ok, succeeded(decode_result(study["result"], new))):
-        return False
-    tolerance = _TOLERANCE[study["dtype"]]
-    return not ok.any() or all(_agree(a[ok], b[ok], tolerance) for a, b in zip(old, new, strict=True))
-
-
-def _agree(old: Shaped[np.ndarray, "n ..."], new: Shaped[np.ndarray, "n ..."], tolerance: float) -> bool:
-    if old.dtype.kind not in "fc":
-        return np.array_equal(old, new)
-    scale = abs(old) + np.median(abs(old), axis=0)  # a value near zero is judged by its column's size
-    return bool((abs(new - old) <= tolerance * scale).all())

@@ -14,9 +14,10 @@ import jax
 from jaxgmm.batch._checkpoint import Checkpoint
 from jaxgmm.batch._design import Design
 from jaxgmm.batch._encoding import Json, pack, unpack
-from jaxgmm.batch._identity import difference, digest, identify
+from jaxgmm.batch._identity import Another, check_same, digest, identify
 from jaxgmm.batch._progress import progress_bar
 from jaxgmm.batch._simulation import Simulation
+from jaxgmm.core import warn
 from jaxgmm.runtime import Columns, Hardware, Trace, Workers, build_kernel, exchange, together
 
 # A round lasts a tenth of the time spent so far, within these limits. A crash loses one round at most.
@@ -44,17 +45,19 @@ class Run:
         self.columns = trace.allocate(settings.replications)
         self.done = 0
         self.batch_size = settings.batch_size
+        self.earlier_batch_size: int | None = None
         self.study: Json = None  # as the checkpoint describes it
 
     @cached_property
     def identity(self) -> Json:
-        return identify(self.trace, self.design.values, self.settings.seed, self.settings.dtype)
+        return identify(self.trace, self.design, self.settings.seed, self.settings.dtype)
 
     @cached_property
     def workers(self) -> Workers:
         """Compiled on first use, so that a finished checkpoint opens without compiling."""
         settings = self.settings
-        kernel = build_kernel(self.trace, settings.hardware, self.batch_size, settings.replications)
+        left = settings.replications - self.done or settings.replications
+        kernel = build_kernel(self.trace, settings.hardware, self.batch_size, left, self.earlier_batch_size)
         self.batch_size = kernel.batch_size
         return Workers(self.trace, kernel, settings.hardware, self.design.traced, settings.seed, settings.dtype)
 
@@ -83,21 +86,25 @@ class Run:
         if self.checkpoint is None:
             return
         stack.enter_context(self.checkpoint.writing())
-        self.study = self.checkpoint.read_study()
-        if self.study is None:
-            run = {"device": str(self.workers.hardware), "batch_size": self.workers.batch_size}
-            self.study = self.identity | run
+        study, hardware = self.checkpoint.read_study(), self.settings.hardware
+        stored = self.checkpoint.read_columns(study) if study else []
+        if not stored:
+            self.study = self.identity | {"device": str(self.workers.hardware), "batch_size": self.workers.batch_size}
             return
-        if self.batch_size is None and self.study["device"].startswith(self.settings.hardware.platform):
-            self.batch_size = self.study["batch_size"]  # the same batches round the same way
-        stored = self.checkpoint.read_columns(self.study)
-        if reason := difference(self.study, self.identity, stored, self._recompute):
+        self.study, self.done = study, min(len(stored[0]), self.settings.replications)
+        same_platform = study["device"].startswith(hardware.platform)
+        if same_platform and hardware.is_cpu:  # the same batches round the same way
+            self.earlier_batch_size = study["batch_size"]
+        try:
+            caution = check_same(study, self.identity, stored, self._recompute, same_platform, self.design.computed)
+        except Another as reason:
             raise ValueError(
                 f"{self.checkpoint.folder} holds another study: {reason}. Nothing was changed. "
                 "Use a new folder, or open this one with `read_checkpoint`."
-            )
-        if stored:
-            self.done = self._place(0, [column[: self.settings.replications] for column in stored])
+            ) from None
+        if caution:
+            warn(f"{self.checkpoint.folder}: {caution}")
+        self._place(0, [column[: self.done] for column in stored])
 
     def _recompute(self, count: int) -> Columns:
         columns = self.trace.allocate(count)

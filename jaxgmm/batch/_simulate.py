@@ -18,7 +18,7 @@ from jaxgmm.batch._run import Run, Settings
 from jaxgmm.batch._simulation import Simulation
 from jaxgmm.batch._trace import trace_replication
 from jaxgmm.core import warn
-from jaxgmm.runtime import DeviceChoice, Trace, float_name, select_hardware, simulation_scope, together
+from jaxgmm.runtime import TPU_ADVICE, DeviceChoice, Trace, float_name, precision, select_hardware, together
 
 
 def simulate(
@@ -46,7 +46,8 @@ def simulate(
         design: Keyword arguments. Floats and arrays are traced, so new values need no compilation.
             Ints, strings, booleans and tuples are static, and can set shapes.
         batch_size: Replications that one device runs at once. By default it follows from their memory.
-        device: "cpu", "gpu", "tpu", or JAX devices. By default the accelerators, or else the CPU.
+        device: "cpu", "gpu", "tpu", or JAX devices. By default JAX's default device if you have set one, else
+            the accelerators, else the CPU. A TPU takes float32 only.
         dtype: "float64" or "float32", the default float inside `replicate`.
         checkpoint: A folder that keeps finished replications. The same call resumes from it.
         progress: Whether to show a bar. By default on long runs, in a terminal or a notebook.
@@ -97,11 +98,14 @@ def simulate_unchanging(
     dtype: str,
     checkpoint: str | os.PathLike[str] | None,
 ) -> Simulation:
-    """`simulate` for a function that reads only its arguments and lasting functions, so its trace can be kept."""
+    """`simulate` for a function that reads only its arguments and lasting functions, so its trace can be kept.
+
+    The design is taken to be computed, so a checkpoint knows it by the replications that it gives.
+    """
     settings = together(lambda: _settings(replications, seed, batch_size, None, dtype, None))
-    with simulation_scope(dtype):
-        arguments = Design(design)
-        traces = _kept_traces(replicate, dtype, arguments.signature)
+    with precision(dtype), settings.hardware.as_default():
+        arguments = Design(design, computed=True)
+        traces = _kept_traces(replicate, dtype, settings.hardware.platform, arguments.signature)
         if not traces:
             traces.append(together(partial(trace_replication, replicate, arguments)))
         return together(partial(Run, traces[0], arguments, settings, _folder(checkpoint))).finish("")
@@ -120,9 +124,11 @@ def _run_points(
 ) -> list[Simulation]:
     if not callable(replicate):
         raise TypeError(f"replicate must be a function of a random key, not {type(replicate).__name__}.")
+    if settings.hardware.left_tpu:
+        warn(TPU_ADVICE)
     traces: dict[Hashable, Trace] = {}
     runs = []
-    with simulation_scope(settings.dtype):
+    with precision(settings.dtype), settings.hardware.as_default():
         designs = [Design(point) for point in points]
         for design in designs:  # a mistake at the last point shows before the first has run
             if design.signature not in traces:
@@ -158,7 +164,7 @@ def _settings(
         seed=_integer("seed", seed, 0, 2**32 - 1),
         batch_size=None if batch_size is None else _integer("batch_size", batch_size, 1, 2**24),
         dtype=float_name(dtype),
-        hardware=select_hardware(device),
+        hardware=select_hardware(device, float_name(dtype)),
         progress=progress,
     )
 

@@ -7,6 +7,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.backend import get_default_device
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxgmm.core import Fit, Moments, Reweighable, Solver, Tabulated, fit_moments
@@ -52,7 +53,8 @@ def map_draws(
 
 
 def draws_at_once(footprint: int) -> int:
-    return max(1, (_CPU_BATCH_SIZE if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH_SIZE) // footprint)
+    """Size a batch for the device that the program is traced for, which need not be the host's best."""
+    return max(1, (_CPU_BATCH_SIZE if get_default_device().platform == "cpu" else _ACCELERATOR_BATCH_SIZE) // footprint)
 
 
 def _tabulates(fit: Fit) -> bool:

@@ -2,10 +2,19 @@
 
 from jaxgmm.runtime._calls import on_device, to_host
 from jaxgmm.runtime._compiler import cache_compilations
-from jaxgmm.runtime._devices import DeviceChoice, Hardware, describe_devices, on_cpu, select_hardware
+from jaxgmm.runtime._devices import (
+    TPU_ADVICE,
+    DeviceChoice,
+    Hardware,
+    accelerator,
+    describe_devices,
+    leaves_tpu,
+    select_hardware,
+    stand_in,
+)
 from jaxgmm.runtime._hosts import exchange, together
 from jaxgmm.runtime._kernel import build_kernel
-from jaxgmm.runtime._settings import float_name, precision, seeded_key, simulation_scope
+from jaxgmm.runtime._settings import float_name, precision, seeded_key
 from jaxgmm.runtime._side_by_side import side_by_side
 from jaxgmm.runtime._sizes import in_class, padded, size_class, standard_size
 from jaxgmm.runtime._trace import Columns, Trace, fingerprint, fresh_traces

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jaxgmm.runtime._compiler import Effort, cpu_options
 from jaxgmm.runtime._cpu import core_devices, single_threaded_blas
-from jaxgmm.runtime._devices import on_cpu
+from jaxgmm.runtime._devices import accelerator
 from jaxgmm.runtime._settings import precision
 from jaxgmm.runtime._trace import elements_read, factorises_in_batches
 
@@ -61,22 +61,33 @@ def _jit(function: Callable[..., Any], effort: Effort | None) -> Any:
 def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, **kwargs: Any) -> Output:
     """Run a module-level pure function as one compiled program. Arguments other than arrays are static.
 
+    Results are NumPy arrays on every device, since JAX would round its own to float32 outside this call.
     `repeats` is roughly how often it passes over its arguments, which decides how hard the compiler should work.
     """
     skeleton, arrays = _Skeleton.split((args, kwargs))
     with precision(dtype):
-        if not on_cpu():
-            skeleton, arrays = _jit(function, None)(skeleton, arrays)
-            return skeleton.fill(arrays)
-        size, arrays = sum(array.size for array in arrays), list(map(np.asarray, arrays))  # NumPy suits any runtime
-        effort, on_all_cores = "hasty", False
-        if size * repeats >= _SMALL:
-            effort, on_all_cores = _plan(_jit(function, None).trace(skeleton, arrays).jaxpr, repeats)
+        arrays = list(map(np.asarray, arrays))  # NumPy suits any runtime
+        effort, device = None, accelerator(dtype)
+        if device is None:
+            effort, device = _on_cpu(function, skeleton, arrays, repeats)
         program = _jit(function, effort)
-        device = jax.config.values["jax_default_device"] if on_all_cores else next(iter(core_devices(1)), None)
         with jax.default_device(device), single_threaded_blas():
             skeleton, arrays = program(skeleton, arrays)
             return skeleton.fill(map(np.asarray, arrays))
+
+
+def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    """The same, for a caller that treats the results as NumPy's, whatever `function` is declared to return."""
+    return on_device(dtype, function, *args, **kwargs)
+
+
+def _on_cpu(function: Callable[..., Any], skeleton: _Skeleton, arrays: list[Any], repeats: int) -> tuple[Effort, Any]:
+    """Return the compiler's effort, and the runtime."""
+    effort, on_all_cores = "hasty", False
+    if sum(array.size for array in arrays) * repeats >= _SMALL:
+        with jax.default_device("cpu"):
+            effort, on_all_cores = _plan(_jit(function, None).trace(skeleton, arrays).jaxpr, repeats)
+    return effort, "cpu" if on_all_cores else next(iter(core_devices(1)), "cpu")
 
 
 @functools.lru_cache(256)
@@ -88,9 +99,3 @@ def _plan(program: ClosedJaxpr, repeats: int) -> tuple[Effort, bool]:
     size = elements_read(program)
     effort = "hasty" if size * repeats < _SMALL else "brisk" if repeats < _MANY_PASSES else "thorough"
     return effort, size >= _SMALL and not factorises_in_batches(program)
-
-
-def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """The same, with NumPy results."""
-    result = on_device(dtype, function, *args, **kwargs)
-    return result if on_cpu() else jax.device_get(result)

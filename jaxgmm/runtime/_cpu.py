@@ -6,14 +6,12 @@ runs such calls in line, and several of those runtimes share nothing.
 """
 
 import ctypes
-import math
 import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 _POOL_SIZE = "PJRT_NPROC"  # XLA reads it when a runtime is made, and offers no argument for it
@@ -22,41 +20,24 @@ _devices: list[Any] = []
 _blas_limits: list[int] = []  # the thread count to restore, once for each run in progress
 
 
-def core_count() -> int:
-    """Count the cores that this process may use, within a scheduler's or a container's limit."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores, math.ceil(int(quota) / int(period)))
-    return cores
-
-
-def host_memory() -> int:
-    """Return the bytes of memory of this machine or container, or 8 GiB where the system does not say."""
-    memory = 8 << 30
-    with suppress(AttributeError, OSError, ValueError):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
-
-
 def core_devices(count: int) -> list[Any]:
     """Return `count` devices with a runtime each, or none if this jaxlib cannot make them."""
     with _lock:
         try:
-            _devices.extend(_single_threaded_device() for _ in range(count - len(_devices)))
+            _devices.extend(new_runtime(1)[0] for _ in range(count - len(_devices)))
         except (AttributeError, ImportError, TypeError):
             return []
         return _devices[:count]
 
 
-def _single_threaded_device() -> Any:
+def new_runtime(count: int) -> list[Any]:
+    """Return the devices of a new runtime, which has a thread for each."""
     from jaxlib.xla_client import make_cpu_client
 
     before = os.environ.get(_POOL_SIZE)
     os.environ[_POOL_SIZE] = "1"
     try:
-        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        return make_cpu_client(asynchronous=False, num_devices=count).devices()
     finally:
         if before is None:
             del os.environ[_POOL_SIZE]

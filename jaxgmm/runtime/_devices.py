@@ -1,16 +1,55 @@
-"""Which devices a simulation runs on."""
+"""Which devices a fit or a simulation runs on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+from jax.typing import DTypeLike
 
-from jaxgmm.runtime._cpu import core_count, core_devices, host_memory
+from jaxgmm.runtime._cpu import core_devices, new_runtime
+from jaxgmm.runtime._limits import core_count, host_memory
+from jaxgmm.runtime._settings import float_name
 
 DeviceChoice = str | Any | Sequence[Any] | None  # a platform's name, or one or more `jax.Device`
 
 _INSTALL = {"gpu": 'pip install "jax[cuda13]"', "tpu": 'pip install "jax[tpu]"'}
+TPU_ADVICE = "A TPU has no float64, so this runs on the CPU. Pass dtype='float32' to use the TPU."
+
+
+class _StandIn(NamedTuple):
+    platform: str
+    devices: list[Any]
+    memory: int
+
+
+_stand_ins: list[_StandIn] = []
+
+
+@contextmanager
+def stand_in(platform: str, count: int = 1, memory: int = 16 << 30) -> Iterator[list[Any]]:
+    """Have `count` new CPU devices pass for this machine's accelerators, so that tests can take their path."""
+    _stand_ins.append(_StandIn(platform, new_runtime(count), memory))
+    try:
+        yield _stand_ins[-1].devices
+    finally:
+        _stand_ins.pop()
+
+
+def platform_of(device: Any) -> str:
+    return next((one.platform for one in _stand_ins if device in one.devices), device.platform)
+
+
+def _local_devices(platform: str | None) -> list[Any]:
+    standing = (one.devices for one in _stand_ins if platform in (None, one.platform))
+    return next(standing, None) or jax.local_devices(backend=platform)
+
+
+def _free_memory(device: Any) -> int:
+    report = device.memory_stats() or {}
+    free = report.get("bytes_limit", 4 << 30) - report.get("bytes_in_use", 0)
+    return next((one.memory for one in _stand_ins if device in one.devices), free)
 
 
 @dataclass(frozen=True)
@@ -19,10 +58,11 @@ class Hardware:
 
     devices: tuple[Any, ...]
     fell_back: bool  # nothing was asked for, and there is no accelerator
+    left_tpu: bool = False  # for want of float64
 
     @property
     def platform(self) -> str:
-        return self.devices[0].platform.upper()
+        return platform_of(self.devices[0]).upper()
 
     @property
     def is_cpu(self) -> bool:
@@ -31,10 +71,11 @@ class Hardware:
     @property
     def memory(self) -> int:
         """Bytes that one device may fill: half of what there is. CPU cores share theirs."""
-        if self.is_cpu:
-            return host_memory() // 2
-        reports = [device.memory_stats() or {} for device in self.devices]
-        return min(r.get("bytes_limit", 4 << 30) - r.get("bytes_in_use", 0) for r in reports) // 2
+        return (host_memory() if self.is_cpu else min(map(_free_memory, self.devices))) // 2
+
+    def as_default(self) -> AbstractContextManager[Any]:
+        """Make this kind of device JAX's default, so that a trace is made for it and not for the host's."""
+        return jax.default_device("cpu" if self.is_cpu else self.devices[0])
 
     def __str__(self) -> str:
         count, first = len(self.devices), self.devices[0]
@@ -44,29 +85,58 @@ class Hardware:
             text = f"{self.platform}, {count} x {first.device_kind}"
         if jax.process_count() > 1:
             text += f" in this process, one of {jax.process_count()}"
-        return text + " (no GPU or TPU found)" * self.fell_back
+        return text + " (no GPU or TPU found)" * self.fell_back + " (the TPU has no float64)" * self.left_tpu
 
 
-def describe_devices(device: DeviceChoice = None) -> str:
-    """Say in one line what `simulate(..., device=device)` will run on."""
-    return str(select_hardware(device))
+def describe_devices(device: DeviceChoice = None, dtype: DTypeLike = "float64") -> str:
+    """Say in one line what `simulate(..., device=device, dtype=dtype)` will run on."""
+    return str(select_hardware(device, float_name(dtype)))
 
 
-def select_hardware(choice: DeviceChoice) -> Hardware:
+def select_hardware(choice: DeviceChoice, dtype: str) -> Hardware:
     """Resolve the `device` argument. On a CPU a device stands for one core."""
+    choice = _preference() if choice is None else choice
     by_platform = choice is None or isinstance(choice, str)
     devices = _platform_devices(choice) if by_platform else _listed_devices(choice)
-    if devices[0].platform != "cpu":
+    if left_tpu := _lacks(devices[0], dtype):
+        devices, by_platform = _local_devices("cpu"), True
+    if platform_of(devices[0]) != "cpu":
         return Hardware(tuple(devices), fell_back=False)
     count = core_count() if by_platform and len(devices) == 1 else len(devices)
-    return Hardware(tuple(core_devices(count) or devices), fell_back=choice is None)
+    return Hardware(tuple(core_devices(count) or devices), choice is None and not left_tpu, left_tpu)
+
+
+def accelerator(dtype: str) -> Any:
+    """Return the GPU or TPU on which a single fit runs, or None if it runs on the CPU."""
+    device = _default_device()
+    return None if platform_of(device) == "cpu" or _lacks(device, dtype) else device
+
+
+def leaves_tpu(dtype: str) -> bool:
+    """Whether a single fit runs on the CPU only because of its precision."""
+    return _lacks(_default_device(), dtype)
+
+
+def _lacks(device: Any, dtype: str) -> bool:
+    return dtype == "float64" and platform_of(device) == "tpu"
+
+
+def _default_device() -> Any:
+    choice = _preference()
+    return _local_devices(choice)[0] if choice is None or isinstance(choice, str) else choice
+
+
+def _preference() -> DeviceChoice:
+    """Read `jax_default_device`. JAX's one CPU device stands for all the cores."""
+    choice = jax.config.values["jax_default_device"]
+    return "cpu" if isinstance(choice, jax.Device) and platform_of(choice) == "cpu" else choice
 
 
 def _platform_devices(platform: Any) -> list[Any]:
     if platform not in (None, "cpu", "gpu", "tpu"):
         raise ValueError(f"device must be 'cpu', 'gpu', 'tpu', None or JAX devices, not {platform!r}.")
     try:
-        return jax.local_devices(backend=platform)
+        return _local_devices(platform)
     except RuntimeError as error:
         if platform not in _INSTALL:
             raise
@@ -80,11 +150,6 @@ def _listed_devices(choice: Any) -> list[Any]:
     devices = list(choice) if isinstance(choice, Sequence) else [choice]
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise TypeError(f"device must be 'cpu', 'gpu', 'tpu', None or JAX devices, not {choice!r}.")
-    if not set(devices) <= set(jax.local_devices(backend=devices[0].platform)):
+    if not set(devices) <= set(_local_devices(platform_of(devices[0]))):
         raise ValueError("The devices must be of one kind and in this process: see jax.local_devices().")
     return list(dict.fromkeys(devices))
-
-
-def on_cpu() -> bool:
-    """Whether JAX's default device is a CPU."""
-    return jax.default_backend() == "cpu"

@@ -22,6 +22,8 @@ CACHE_SIZE = 32  # compiled programs kept
 _CPU_BATCH_BYTES = 1 << 17  # enough to hide an operation's overhead; more only makes fits wait for each other
 _CPU_BATCH, _ACCELERATOR_BATCH = 64, 1 << 16  # upper limits
 _BUFFER_BYTES = 1 << 18  # results of one dispatch, unless one batch needs more
+_BATCHES_PER_ACCELERATOR = 8  # at least, so that devices end together, and progress is shown and stored on the way
+_ACCELERATOR_BATCH_BYTES = 1 << 30  # of one operation; more only lengthens the wait between checkpoints
 
 _cache: OrderedDict[Hashable, "Kernel"] = OrderedDict()
 _cache_lock = threading.Lock()
@@ -87,12 +89,15 @@ class Kernel:
         return lowered.compile(cpu_options("thorough") if device.platform == "cpu" else None)
 
 
-def build_kernel(trace: Trace, hardware: Hardware, batch_size: int | None, replications: int) -> Kernel:
+def build_kernel(
+    trace: Trace, hardware: Hardware, batch_size: int | None, replications: int, earlier: int | None = None
+) -> Kernel:
     """Compile, or reuse a program with the same fingerprint.
 
-    Without `batch_size`, guess from the trace, and compile again only if the guess does not fit in memory.
+    Without `batch_size`, start from that of an `earlier` run or from a guess, and compile again only if it does not
+    fit in memory.
     """
-    kernel = _cached_kernel(trace, batch_size or _guess_batch_size(trace, hardware, replications), hardware)
+    kernel = _cached_kernel(trace, batch_size or earlier or _guess_batch_size(trace, hardware, replications), hardware)
     memory = hardware.memory // len(hardware.devices) if hardware.is_cpu else hardware.memory
     while batch_size is None and kernel.batch_size > 1 and kernel.memory > memory:
         kernel = _cached_kernel(trace, _power_of_two(kernel.batch_size * memory // kernel.memory), hardware)
@@ -102,9 +107,9 @@ def build_kernel(trace: Trace, hardware: Hardware, batch_size: int | None, repli
 def _guess_batch_size(trace: Trace, hardware: Hardware, replications: int) -> int:
     if hardware.is_cpu:  # the same for any count and any CPU, so that rounding is too
         return _power_of_two(min(_CPU_BATCH_BYTES // trace.working_bytes, _CPU_BATCH))
-    share = -(-replications // (len(hardware.devices) * jax.process_count()))
-    fits = hardware.memory // (4 * trace.working_bytes)  # several operations' operands are alive at once
-    return _power_of_two(min(fits, 2 * share - 1, _ACCELERATOR_BATCH))
+    share = replications // (len(hardware.devices) * jax.process_count() * _BATCHES_PER_ACCELERATOR)
+    room = min(hardware.memory // 4, _ACCELERATOR_BATCH_BYTES)  # several operations' operands are alive at once
+    return _power_of_two(min(room // trace.working_bytes, share, _ACCELERATOR_BATCH))
 
 
 def _power_of_two(limit: int) -> int:

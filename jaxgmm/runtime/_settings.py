@@ -22,18 +22,21 @@ def float_name(dtype: DTypeLike) -> str:
 
 @contextmanager
 def precision(dtype: DTypeLike = "float64") -> Iterator[None]:
-    """Make `dtype` JAX's default float in this thread, with matrix products at full precision.
+    """Make `dtype` JAX's default float in this thread, and fix the other settings that could stop or change a result.
 
-    Accelerators otherwise round float32 products to TF32 or bfloat16.
+    Accelerators would round float32 products to TF32 or bfloat16. NaN is how a missing value or a failed fit shows.
     """
-    with jax.enable_x64(float_name(dtype) == "float64"), jax.default_matmul_precision("highest"):
-        yield
-
-
-@contextmanager
-def simulation_scope(dtype: str) -> Iterator[None]:
-    """Fix, in this thread, the JAX settings that a replication's numbers depend on."""
-    with precision(dtype), jax.threefry_partitionable(True):
+    with (
+        jax.enable_x64(float_name(dtype) == "float64"),
+        jax.default_matmul_precision("highest"),
+        jax.threefry_partitionable(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+    ):
         yield
 
 

@@ -72,7 +72,8 @@ def fingerprint(program: ClosedJaxpr) -> str:
 
     `jax.jit` knows a function by its identity, so it misses a change to a global that the function reads.
     """
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(program)).encode())
+    text = program.pretty_print(use_color=False)  # `str` has colour codes in a terminal or a notebook
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
     for constant in _constants(program):
         is_key = jax.numpy.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())

@@ -14,7 +14,7 @@ import numpy as np
 from jaxgmm.runtime._cpu import single_threaded_blas
 from jaxgmm.runtime._devices import Hardware
 from jaxgmm.runtime._kernel import Kernel
-from jaxgmm.runtime._settings import simulation_scope
+from jaxgmm.runtime._settings import precision
 from jaxgmm.runtime._trace import Columns, Trace
 
 _DISPATCH_SECONDS = 0.05  # long enough to hide Python, short enough to stop promptly
@@ -57,7 +57,7 @@ class Workers:
             pool.shutdown(wait=False)
 
     def _work(self, device: Any, queue: "_Queue", columns: Columns) -> None:
-        with simulation_scope(self._dtype):
+        with precision(self._dtype):
             program = self._kernel.on(device, self._trace)
             seed, *traced = jax.device_put(self._arguments, device)
             wanted = 1

@@ -13,7 +13,7 @@ from jaxgmm.batch import simulate_unchanging
 from jaxgmm.core import Fit
 from jaxgmm.frames.fitting import read_seed
 from jaxgmm.inference import Population, draw_footprint, draws_at_once, map_draws
-from jaxgmm.runtime import on_cpu, precision, seeded_key, to_host
+from jaxgmm.runtime import accelerator, precision, seeded_key, to_host
 
 _LONG_JOB = 2_000_000  # array elements over all draws, from which it pays to compile well and use every core
 
@@ -40,7 +40,9 @@ class Resampling:
             return to_host(self.dtype, _in_one_program, fit, statistic, args, seed, clusters, self.draws)
         population = to_host(self.dtype, Population, fit, None, clusters, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
-        batch_size = min(draws_at_once(footprint), 64) if on_cpu() else None
+        with jax.default_device("cpu"):
+            on_cpu = min(draws_at_once(footprint), 64)
+        batch_size = None if accelerator(self.dtype) else on_cpu
         return simulate_unchanging(_one_draw, self.draws, self.seed, design, batch_size, self.dtype, checkpoint).values
 
 
