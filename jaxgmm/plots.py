@@ -38,12 +38,12 @@ def coefficients(
     for number, (name, table) in enumerate(tables.items()):
         rows = np.arange(len(chosen)) + 0.7 * (number - (len(named) - 1) / 2) / len(named)
         reach = [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
-        label = _text(name) + " (not converged)" * (not named[name]._fitted.converged)
+        label = _text(name) + " (not converged)" * (not named[name]._converged)
         ax.errorbar(table["estimate"], rows, xerr=reach, fmt=_marker(number), markersize=4, label=label)
     ax.axvline(0, **_GUIDE)
     ax.set_yticks(range(len(chosen)), map(_text, chosen))
     ax.set(ylim=(len(chosen) - 0.5, -0.5), xlabel=f"Estimate and {_percent(level)} interval")
-    if len(named) > 1 or not all(fit._fitted.converged for fit in named.values()):
+    if len(named) > 1 or not all(fit._converged for fit in named.values()):
         _legend(ax)
     return ax
 

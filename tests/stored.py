@@ -40,8 +40,6 @@ def make():
 
 
 if __name__ == "__main__":
-    import pandas as pd
     from stored import make  # so that functions are stored by this module's name
 
-    pd.options.future.infer_string = False  # so that older pandas reads the file too
     Path(sys.argv[1]).write_bytes(pickle.dumps(make(), protocol=5))

@@ -77,6 +77,8 @@ def run_bootstrap(
         raise EstimationError(result._failure_note)
     if result.n_failed:
         warn(result._failure_note)
+    if jax.process_count() > 1:  # it may need draws of its own, and later one process may show or save it alone
+        _ = result.j_stat
     return result
 
 

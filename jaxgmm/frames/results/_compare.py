@@ -80,7 +80,7 @@ def compare(
         cells = [_cells(table.loc[term], digits, levels) if term in table.index else ("", "") for table in tables]
         estimates += [[str(labels.get(term, term)), *(top for top, _ in cells)], ["", *(below for _, below in cells)]]
 
-    head = [["", *named], ["", *(fit._fitted.about.subject for fit in named.values())]]
+    head = [["", *named], ["", *(fit._subject for fit in named.values())]]
     key = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1))
     note = "Standard errors in parentheses." + f" {key}." * bool(key)
     return Comparison(Grid(head, [estimates, _details(list(named.values()), digits)], [note]))
@@ -102,8 +102,8 @@ def _cells(row: Any, digits: int, levels: Sequence[float]) -> tuple[str, str]:
 
 def _details(fits: Sequence[Estimates], digits: int) -> list[Row]:
     rows = [["Method", *(fit._method for fit in fits)]]
-    if not all(fit._fitted.converged for fit in fits):
-        rows.append(["Converged", *("yes" if fit._fitted.converged else "NO" for fit in fits)])
+    if not all(fit._converged for fit in fits):
+        rows.append(["Converged", *("yes" if fit._converged else "NO" for fit in fits)])
     statistics = [fit._statistics() for fit in fits]
     kinds = {name: type(value) for column in statistics for name, value in column.items()}
     for name in sorted(kinds, key=lambda name: kinds[name] is float):  # counts first

@@ -44,7 +44,15 @@ class Estimates(Stored, ABC):
 
     @property
     def _title(self) -> str:
-        return f"{self._method}: {self._fitted.about.subject}" + " (NOT CONVERGED)" * (not self._fitted.converged)
+        return f"{self._method}: {self._subject}" + " (NOT CONVERGED)" * (not self._converged)
+
+    @property
+    def _subject(self) -> str:
+        return self._fitted.about.subject
+
+    @property
+    def _converged(self) -> bool:
+        return self._fitted.converged
 
     @property
     def _j_name(self) -> str:
@@ -80,14 +88,14 @@ class Estimates(Stored, ABC):
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._fitted.about.subject
+        return self._subject
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N" if name == "Observations" else name for name in self._statistics()]
 
     def __maketables_stat__(self, key: str) -> float | None:
-        return self._fitted.about.nobs if key == "N" else self._statistics().get(key)
+        return self._statistics().get("Observations" if key == "N" else key)
 
 
 Several = Estimates | Sequence[Estimates] | Mapping[Any, Estimates]
@@ -108,7 +116,7 @@ def by_name(fits: Several) -> dict[str, Estimates]:
 
 def choose_terms(fits: Mapping[str, Estimates], terms: str | Sequence[str] | None) -> list[str]:
     """Check the parameters that the user names. By default take all, in the order in which they appear."""
-    known = list(dict.fromkeys(name for fit in fits.values() for name in fit._fitted.about.names))
+    known = list(dict.fromkeys(name for fit in fits.values() for name in fit._names))
     chosen = known if terms is None else list(dict.fromkeys(as_list(terms)))
     for name in chosen:
         check_term(name, known)

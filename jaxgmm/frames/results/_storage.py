@@ -1,35 +1,27 @@
 """Pickles of results that every later release opens. The format is described in docs/results.md.
 
-A result's insides are private and free to change, but the public call that made it keeps working. A pickle holds
-both. The software that wrote it restores the insides; any other repeats the call, and compares the numbers.
+A result's insides are private and free to change, but the public call that made it keeps working. A pickle holds that
+call and what the result shows. The call is repeated only when a method needs the insides.
 """
 
 import copy
 import functools
-import hashlib
 import inspect
-import io
 import pickle
-import sys
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
-from importlib.metadata import version
-from types import CodeType
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
-from jaxgmm.batch import software
-from jaxgmm.core import EstimationWarning, warn
+from jaxgmm.core import warn
 from jaxgmm.frames.data import Table
-from jaxgmm.runtime import precision
+from jaxgmm.frames.results._format1 import stored_values
+from jaxgmm.frames.storage import PYTHON, Saved, capture, dump, figures_agree, read_remains, repeat
+from jaxgmm.runtime import TPU_ADVICE, float_name, leaves_tpu
 
-FORMAT = 1
-_PYTHON = "{}.{}".format(*sys.version_info)
+FORMAT = 2
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound="Stored")
@@ -46,7 +38,7 @@ class Origin(NamedTuple):
 
 
 class Stored:
-    """A result that knows how it was made."""
+    """A result that knows how it was made. One that was opened from a pickle holds only a `Saved`."""
 
     _origin: Origin
 
@@ -54,20 +46,35 @@ class Stored:
         """Return numbers that a repeat must reproduce, and the scale on which each is compared."""
         raise NotImplementedError
 
+    def __getattribute__(self, name: str) -> Any:
+        saved = object.__getattribute__(self, "__dict__").get("_saved")
+        if saved is None or name.startswith("__"):
+            return object.__getattribute__(self, name)
+        return saved.attribute(type(self), name)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        table = self._origin.table
-        calls, holds_code = _dump(self._origin.calls, table)
+        if saved := vars(self).get("_saved"):
+            return restore, (saved.record,)
+        table, calls = self._origin
+        stored_calls, holds_code = dump(calls)
+        shown, refusals = capture(self, Stored)
         record = {
             "format": FORMAT,
-            "data": table.frame.set_axis(table.labels),
-            "matrices": dict(table.matrices),
-            "calls": calls,
-            "python": _PYTHON if holds_code else None,
+            "kinds": [kind.__name__ for kind in type(self).__mro__],
+            "shown": shown,
+            "refusals": refusals,
+            "data": dump((table.frame.set_axis(table.labels), dict(table.matrices)))[0],
+            "calls": stored_calls,
+            "python": PYTHON if holds_code else None,
             "figures": self._key_figures(),
-            "software": _software(),
-            "state": _dump((type(self), vars(self)), table)[0],
         }
         return restore, (record,)
+
+    def __copy__(self) -> Self:
+        return self  # it is immutable
+
+    def __deepcopy__(self, _: Any) -> Self:
+        return self
 
 
 def with_origin(result: Made, origin: Origin) -> Made:
@@ -89,6 +96,8 @@ def recorded(front_end: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
         table = Table.of(arguments.pop("data"))
         arguments = {name: _snapshot(value) for name, value in arguments.items()}
         result = front_end(data=table, **arguments)  # pyright: ignore[reportCallIssue]
+        if leaves_tpu(float_name(arguments.get("dtype", "float64"))):
+            warn(TPU_ADVICE)
         return with_origin(result, Origin(table, ((front_end.__name__, arguments),)))
 
     return record
@@ -109,69 +118,50 @@ def restore(record: dict[str, Any]) -> Stored:
     """Open a pickled result."""
     if record["format"] > FORMAT:
         raise pickle.UnpicklingError(f"The result has format {record['format']}, from a newer jaxgmm. Upgrade it.")
-    if record["python"] not in (None, _PYTHON):
-        raise pickle.UnpicklingError(
-            f"The result holds code, such as a moment function, that only Python {record['python']} can read. Open it "
-            "there. A function that is imported from a module is stored by name, and has no such limit."
-        )
-    table = replace(Table.of(record["data"]), matrices=record["matrices"])
-    if record["software"] == _software():
-        kind, state = _load(record["state"], table)
-        result = object.__new__(kind)
-        vars(result).update(state)
-        return result
-    result = _repeat(_load(record["calls"], table), table)
-    _compare_figures(result, *record["figures"])
-    return result
+    return _restore_format_1(record) if record["format"] == 1 else _opened(Saved(record))
 
 
 restore.__module__ = "jaxgmm.frames._storage"  # as pickles name it
 
 
-def _repeat(calls: tuple[tuple[str, dict[str, Any]], ...], table: Table) -> Stored:
-    (name, arguments), *methods = calls
-    with warnings.catch_warnings(action="ignore", category=EstimationWarning):  # given once already, and in `notes`
-        result = getattr(import_module("jaxgmm"), name)(data=table, **arguments)
-        for name, arguments in methods:
-            result = getattr(result, name)(**arguments)
+def _opened(saved: Saved) -> Stored:
+    """Make an instance of the stored class, or of the nearest base that still has its name."""
+    package = import_module("jaxgmm")
+    for name in package.__all__:
+        getattr(package, name)  # imports the front ends, and so their classes
+    known = {kind.__name__: kind for kind in _descendants(Stored)}
+    result = object.__new__(next(known[name] for name in saved.record["kinds"] if name in known))
+    vars(result)["_saved"] = saved
     return result
 
 
-def _compare_figures(result: Stored, stored: list[float], scales: list[float]) -> None:
-    found = result._key_figures()[0]
-    margins = 1e-3 * np.nan_to_num(scales) + 1e-12 * np.nan_to_num(np.abs(stored))
-    if len(found) != len(stored) or not np.isclose(found, stored, 0, margins, equal_nan=True).all():
-        warn(
-            "This result was stored by other software, so it was computed again, and its numbers have changed. A "
-            "later release may have corrected them, or a function that it uses may have been edited. The stored "
-            f"estimates or statistics, then their standard errors or p-values, were {np.array(stored)}."
+def _descendants(kind: type) -> Iterator[type]:
+    yield kind
+    for child in kind.__subclasses__():
+        yield from _descendants(child)
+
+
+def _restore_format_1(record: dict[str, Any]) -> Stored:
+    """This format holds few numbers, so repeat its call at once. If that gives others or none, show the stored."""
+    try:
+        result = repeat(record, record["data"], record["matrices"])
+    except Exception as error:
+        result, cause = None, f"it cannot be computed again: {error}"
+    else:
+        if figures_agree(result, record):
+            return result
+        cause = (
+            "when it is computed again its numbers have changed. A later release may have corrected them, or a "
+            "function that it uses may have been edited. Fit again to see the new ones."
         )
-
-
-@functools.cache
-def _software() -> str:
-    described = repr([software(), *map(version, ("pandas", "cloudpickle"))])
-    return hashlib.sha256(described.encode()).hexdigest()
-
-
-def _dump(value: Any, table: Table) -> tuple[bytes, bool]:
-    """Pickle without the data, which are stored once. Also say whether any function was stored as bytecode."""
-    file, code = io.BytesIO(), []
-
-    class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, obj: Any) -> str | None:
-            if isinstance(obj, CodeType):
-                code.append(obj)
-            return "data" if obj is table else None
-
-    Pickler(file, protocol=5).dump(value)
-    return file.getvalue(), bool(code)
-
-
-def _load(stored: bytes, table: Table) -> Any:
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, pid: str) -> Table:
-            return table
-
-    with precision("float64"):  # or JAX would round its arrays
-        return Unpickler(io.BytesIO(stored)).load()
+    warn(note := f"This result shows the estimates that were stored, but {cause}")
+    remains = read_remains(record["state"])
+    values = stored_values(remains, record["figures"][0], note)
+    upgraded = {name: record[name] for name in ("calls", "python", "figures")} | {
+        "format": FORMAT,
+        "kinds": [remains.kind, "Result"],
+        "shown": {key: dump(value)[0] for key, value in values.items()},
+        "refusals": {},
+        "data": dump((record["data"], record["matrices"]))[0],
+    }
+    return _opened(Saved(upgraded, result))
