@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,6 +35,25 @@ def _example(_: argparse.Namespace) -> None:
     print(f"\nDevice: {run.device}")
 
 
+def _devices(args: argparse.Namespace) -> int:
+    double, single = jg.describe_devices(), jg.describe_devices(dtype="float32")
+    print(double if double == single else f"float64: {double}\nfloat32: {single}")
+    if args.check is None:
+        return 0
+    from jaxgmm._device_check import check_device
+
+    print("\nGaps are from the CPU's float64 results, in standard errors. Times leave out compiling.")
+    print(f"{'':<27}{'dtype':<9}{'gap':>8}{'CPU, s':>10}{'device, s':>11}", flush=True)
+    outcomes = []
+    for outcome in check_device(args.check, args.units):
+        name, dtype, gap, cpu, device, error = outcome
+        verdict = "ok" if outcome.ok else f"FAILED {textwrap.shorten(error, 200)}"
+        print(f"{name:<27}{dtype:<9}{gap:>8.0e}{cpu:>10.3f}{device:>11.3f}  {verdict}", flush=True)
+        outcomes.append(outcome.ok)
+    print(f"\n{sum(outcomes)} of {len(outcomes)} checks pass.")
+    return int(not all(outcomes))
+
+
 def _replicate(args: argparse.Namespace) -> None:
     from jaxgmm.studies import published_cells, replicate_table
 
@@ -57,8 +77,12 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
     example = commands.add_parser("example", help="fit, bootstrap and simulate a dynamic panel")
     example.set_defaults(run=_example)
-    devices = commands.add_parser("devices", help="show the hardware that a simulation will use")
-    devices.set_defaults(run=lambda _: print(jg.describe_devices()))
+    devices = commands.add_parser("devices", help="show the hardware that a simulation will use, or check it")
+    devices.set_defaults(run=_devices)
+    devices.add_argument(
+        "--check", nargs="*", metavar="NAME", help="compare every estimator, or these, with the CPU, and time both"
+    )
+    devices.add_argument("--units", type=int, default=5000, metavar="N", help="the size of the check; default: 5000")
     replicate = commands.add_parser("replicate", help="simulate a published table, and print both side by side")
     replicate.set_defaults(run=_replicate)
     replicate.add_argument("study", help="the paper, such as hwang")
@@ -75,10 +99,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(f"jaxgmm: warning: {message}", file=sys.stderr)
         try:
-            args.run(args)
+            return args.run(args) or 0
         except (ValueError, OSError) as error:
             print(f"jaxgmm: error: {error}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             return 130
-    return 0

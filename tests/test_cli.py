@@ -2,7 +2,9 @@ import re
 import subprocess
 import sys
 
+from jaxgmm import _device_check
 from jaxgmm.cli import main
+from jaxgmm.runtime import stand_in
 
 
 def test_example():
@@ -20,3 +22,16 @@ def test_example():
 def test_devices(capsys):
     assert main(["devices"]) == 0
     assert re.match(r"[CGT]PU, \d+", capsys.readouterr().out)
+
+
+def test_the_device_check_compares_and_times_both_precisions(capsys, monkeypatch):
+    check = ["devices", "--check", "iv one", "--units", "100"]
+    with stand_in("gpu"):
+        assert main(check) == 0
+        rows = re.findall(r"iv one_step +(\w+) +(\S+) +\d\.\d+ +\d\.\d+  ok", capsys.readouterr().out)
+        gaps = {dtype: float(gap) for dtype, gap in rows}
+        assert gaps["float64"] < 1e-10 < gaps["float32"] < 1e-3
+        monkeypatch.setitem(_device_check.TOLERANCE, "float32", 1e-10)
+        assert main(check) == 1
+    assert "FAILED" in capsys.readouterr().out
+    assert main(["devices", "--check", "ols"]) == 2
