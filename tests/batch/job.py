@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.batch import _run, simulate
-from jaxgmm.runtime import _devices, _hosts, _workers
+from jaxgmm.runtime import _hosts, _workers, stand_in
 
 
 def factorise(key):
@@ -52,8 +52,8 @@ def devices(folder):
         simulate(factorise, 500, device="cpu"),
         simulate(factorise, 500, device=jax.devices("cpu")[1]),
     )
-    _devices.core_devices = lambda count: []  # use the devices as they are, as on an accelerator
-    direct = simulate(jax.random.uniform, 100_000, device="cpu")
+    with stand_in("gpu", 3):
+        direct = simulate(jax.random.uniform, 100_000)
     np.savez(folder / "out.npz", three=three.values, one=one.values, direct=direct.values)
     print(json.dumps([three.device, one.device, direct.device]))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxgmm import EstimationWarning
 from jaxgmm.batch import _identity, _run, read_checkpoint, simulate, simulate_grid
 from jaxgmm.batch._checkpoint import Checkpoint
 
@@ -85,6 +86,76 @@ def test_other_software_is_judged_by_recomputing(folder, upgraded):
     run = simulate(lambda key, mu: draw(key, mu + 1e-12), 40, design={"mu": 1.0}, checkpoint=folder)
     np.testing.assert_array_equal(run.values["x"][:30], stored)
     assert read_checkpoint(folder).replications == 40
+
+
+def nudged(change):
+    """A study with a heavy tail, a large mean, a rounded zero and a flag, of which `change` alters the draws."""
+
+    def replicate(key, mu):
+        u, v, w = jax.random.normal(key, (3,))
+        found = {"x": u, "ratio": u / v, "level": 1e6 + v, "zero": 1e-16 * w, "reject": u > 1.64, "iterations": 3}
+        return found | change(found, w)
+
+    return replicate
+
+
+@pytest.fixture
+def older(tmp_path, upgraded):
+    simulate(nudged(lambda *_: {}), 300, design={"mu": 1.0}, checkpoint=tmp_path)
+    upgraded()
+    return tmp_path
+
+
+def test_rounding_and_another_solver_are_no_other_study(older):
+    def rounded(found, w):
+        x, ratio = found["x"] + 1e-5 * w, found["ratio"] * (1 + 1e-4 * w)
+        return {"x": x, "ratio": ratio, "zero": -found["zero"], "iterations": 5}
+
+    assert simulate(nudged(rounded), 301, design={"mu": 1.0}, checkpoint=older).replications == 301
+
+
+def test_a_few_unstable_fits_are_allowed_with_a_warning(older):
+    unstable = nudged(lambda found, w: {"x": found["x"] + (w > 2), "reject": found["reject"] ^ (w > 2)})
+    stored = read_checkpoint(older).values["x"]
+    with pytest.warns(EstimationWarning, match="of the first 256 replications differ.*unstable"):
+        run = simulate(unstable, 301, design={"mu": 1.0}, checkpoint=older)
+    np.testing.assert_array_equal(run.values["x"][:300], stored)
+
+
+CHANGES = {
+    "a shift that is small beside the mean": lambda found, _: {"level": found["level"] + 0.01},
+    "a degrees-of-freedom factor": lambda found, _: {"x": found["x"] * 1.005},
+    "another critical value": lambda found, _: {"reject": found["x"] > 1.96},
+    "a fifth of the replications": lambda found, w: {"x": found["x"] + (w > 0.84)},
+    "more failures": lambda found, w: {"x": jnp.where(w > 0.84, jnp.nan, found["x"])},
+}
+
+
+@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+def test_a_changed_study_is_refused_after_an_upgrade(older, change):
+    assert_refused(older, "does not reproduce", nudged(change))
+
+
+@pytest.mark.filterwarnings("ignore:.*replications failed")
+def test_an_entry_that_is_always_nan_hides_no_change(tmp_path, upgraded):
+    simulate(lambda key, mu: draw(key, mu) | {"j": jnp.nan}, 30, design={"mu": 1.0}, checkpoint=tmp_path)
+    upgraded()
+    assert_refused(tmp_path, "does not reproduce", lambda key, mu: draw(key, 2 * mu) | {"j": jnp.nan})
+
+
+def test_a_design_may_differ_in_its_last_bits_only(tmp_path):
+    mu = np.array([1 / 3, 1e15])
+    simulate(draw, 30, design={"mu": mu}, checkpoint=tmp_path)
+    assert simulate(draw, 40, design={"mu": mu * [1 + 2e-16, 1]}, checkpoint=tmp_path).replications == 40
+    assert_refused(tmp_path, "another study", design={"mu": mu * [2, 1]})
+    assert_refused(tmp_path, "differs in mu", design={"mu": 2 * mu})
+
+
+def test_a_folder_without_replications_is_anyones(folder):
+    for part in folder.glob("*.npz"):
+        part.unlink()
+    simulate(draw, 5, seed=1, checkpoint=folder)
+    assert read_checkpoint(folder).seed == 1
 
 
 def edit(path, old, new):

@@ -74,7 +74,7 @@ def test_ctrl_c_ends_a_run_of_hours(launch):
 
 
 def test_three_devices_match_one(launch, tmp_path):
-    assert report(launch("devices")) == ["CPU, 3 cores", "CPU, 1 core", "CPU, 3 cores"]
+    assert report(launch("devices")) == ["CPU, 3 cores", "CPU, 1 core", "GPU, 3 x cpu"]
     with np.load(tmp_path / "out.npz") as out:
         np.testing.assert_array_equal(out["three"], out["one"])
         np.testing.assert_array_equal(out["three"], alone(factorise, 500))

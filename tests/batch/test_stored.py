@@ -28,3 +28,12 @@ def test_a_stored_bootstrap_resumes_on_the_same_data_only(tmp_path):
         stored_studies.bootstrap(29, folder, scale=2.0)
     assert_allclose(stored_studies.bootstrap(29, folder).draws, stored_studies.bootstrap(29).draws, rtol=1e-8)
     assert jg.read_checkpoint(folder).replications == 29
+
+
+def test_a_bootstrap_is_known_by_its_draws_and_not_by_the_last_bits_of_its_fit(tmp_path):
+    first = stored_studies.bootstrap(29, tmp_path)
+    longer = stored_studies.bootstrap(99, tmp_path, scale=1 + 1e-12)
+    assert longer.draws[:29].equals(first.draws)
+    with pytest.raises(ValueError, match="bootstrap of another fit or other data") as refusal:
+        stored_studies.bootstrap(99, tmp_path, scale=1.001)
+    assert len(str(refusal.value).replace(str(tmp_path), "")) < 300

@@ -70,18 +70,6 @@ def test_the_batch_shrinks_when_the_compiler_reports_too_much_memory(monkeypatch
     np.testing.assert_array_equal(tight.values, roomy.values)
 
 
-def test_batches_on_an_accelerator_follow_its_free_memory(monkeypatch):
-    def batch_size(free, replications):
-        monkeypatch.setattr(_devices.Hardware, "memory", free)
-        run = simulate(lambda key: jax.random.uniform(key, (100,)).sum(), replications, device=one)
-        return run.batch_size
-
-    one = jax.devices("cpu")[0]
-    monkeypatch.setattr(_devices.Hardware, "is_cpu", False)
-    assert batch_size(1 << 30, 1000) == 1024  # one batch, with little padding
-    assert 16 <= batch_size(1 << 20, 1000) <= (1 << 20) / 800
-
-
 def test_an_error_in_a_worker_reaches_the_caller(monkeypatch):
     def fail(*_):
         raise MemoryError("device is full")

@@ -36,3 +36,10 @@ def test_operations_and_closed_over_keys_count():
 
     assert of(jnp.sin) != of(jnp.cos)
     assert of(noise(0)) == of(noise(0)) != of(noise(1))
+
+
+def test_a_terminal_does_not_count(monkeypatch):
+    plain = of(jnp.sin)
+    monkeypatch.setattr("jax._src.pretty_printer.CAN_USE_COLOR", True)
+    assert "\x1b[" in str(jax.make_jaxpr(jnp.sin)(1.0))
+    assert of(jnp.sin) == plain
