@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxgmm.runtime._cpu import core_count
+from jaxgmm.runtime._limits import core_count
 
 _PATIENCE = 0.02  # seconds. Calls that end sooner have nothing to compile, and a second thread would only slow them
 
