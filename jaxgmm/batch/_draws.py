@@ -33,11 +33,19 @@ def random_words(key: PRNGKeyArray, shape: Shape) -> tuple[UInt32[Array, "..."],
     shape = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
     if math.prod(shape) > 2**32:
         raise ValueError(f"One key gives at most 2**32 draws, not {math.prod(shape):,}. Split the key.")
+    return _threefry(_key_words(key), jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape))
+
+
+def _key_words(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
     words = jax.random.key_data(key)
     if words.shape != (2,):
         raise ValueError("key must be one Threefry key, such as jax.random.key(0). For several keys use jax.vmap.")
+    return words
+
+
+def _threefry(words: UInt32[Array, "2 ..."], positions: UInt32[Array, "..."]) -> tuple[Array, Array]:
     schedule = (words[0], words[1], words[0] ^ words[1] ^ _KEY_PARITY)
-    left, right = schedule[0], jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape) + schedule[1]
+    left, right = schedule[0], positions + schedule[1]
     for group in range(1, 6):
         for rotation in _ROTATIONS[(group - 1) % 2]:
             left += right
@@ -63,8 +71,11 @@ def _inside_unit_interval(word: UInt32[Array, "..."], bits: int, dtype: DTypeLik
 
 def uniform(key: PRNGKeyArray, shape: Shape = (), dtype: DTypeLike = float) -> Float[Array, "..."]:
     """Draw from the uniform law, strictly between 0 and 1: on 2³¹ points in float64, and on 2²³ in float32."""
-    dtype = _float_type(dtype)
-    return stored(_inside_unit_interval(random_words(key, shape)[0], min(31, jnp.finfo(dtype).nmant), dtype))
+    return stored(_uniform(key, shape, _float_type(dtype)))
+
+
+def _uniform(key: PRNGKeyArray, shape: Shape, dtype: np.dtype) -> Float[Array, "..."]:
+    return _inside_unit_interval(random_words(key, shape)[0], min(31, jnp.finfo(dtype).nmant), dtype)
 
 
 def normal(key: PRNGKeyArray, shape: Shape = (), dtype: DTypeLike = float) -> Float[Array, "..."]:
@@ -91,28 +102,31 @@ def poisson(key: PRNGKeyArray, rate: Float[ArrayLike, "..."]) -> Float[Array, ".
 @jax.jit
 def _poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."]:
     valid, searched = (rate >= 0) & (rate <= _LARGEST_RATE), (rate >= 0) & (rate <= _SEARCHED_RATE)
-    search_key, rejection_key = _split(key, 2)
-    counts = _invert_poisson(uniform(search_key, rate.shape, rate.dtype), jnp.where(searched, rate, 0))
-    large = _reject_poisson(
-        rejection_key, jnp.where(valid & ~searched, rate, _SEARCHED_RATE), (valid & ~searched).any()
-    )
-    return jnp.where(searched, counts, jnp.where(valid, large.astype(rate.dtype), jnp.nan))
+    search_key, rejection_key = _split(_key_words(key), 2)
+    level = _uniform(jax.random.wrap_key_data(search_key, impl="threefry2x32"), rate.shape, rate.dtype)
+    counts, large = _invert_poisson(level, jnp.where(searched, rate, 0)), valid & ~searched
+    rejected = _reject_poisson(rejection_key, jnp.where(large, rate, _SEARCHED_RATE), large.any())
+    return jnp.where(searched, counts, jnp.where(valid, rejected.astype(rate.dtype), jnp.nan))
 
 
-def _split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
-    """`jax.random.split`, without its loop."""
-    return jax.random.wrap_key_data(jnp.stack(random_words(key, count), axis=1), impl="threefry2x32")
+def _split(words: UInt32[Array, " 2"], count: int) -> UInt32[Array, "count 2"]:
+    """Return the words of the keys that `jax.random.split` gives, in one operation rather than a loop."""
+    rows, columns = (jax.lax.broadcasted_iota(np.uint32, (count, 2), axis) for axis in (0, 1))
+    return jax.lax.select(columns == 0, *_threefry(words, rows))
 
 
-def _reject_poisson(key: PRNGKeyArray, rate: Float[Array, "..."], needed: Bool[Array, ""]) -> Float[Array, "..."]:
-    """Apply Hörmann's (1993) transformed rejection, in float32. The counts are those of `jax.random.poisson`."""
-    rate = rate.astype(np.float32)
+def _reject_poisson(words: UInt32[Array, " 2"], rates: Float[Array, "..."], needed: Bool[Array, ""]) -> Array:
+    """Apply Hörmann's (1993) transformed rejection, in float32. The counts are those of `jax.random.poisson`.
+
+    Like it, this redraws every count until each has been accepted once.
+    """
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        key, counts, waiting = state
-        keys = _split(key, 3)
-        words = jax.vmap(lambda key: jnp.bitwise_xor(*random_words(key, rate.shape)))(keys[1:])
-        across, height = stored(_signed(words >> 9, np.float32) * 2.0**-23)
+        words, counts, waiting = state
+        rate = jnp.where(waiting, rates, 0).astype(np.float32)  # or XLA would prepare what follows for every draw
+        keys, positions = _split(words, 3), jax.lax.iota(np.uint32, rate.size)
+        bits = jnp.bitwise_xor(*_threefry(keys[1:].T[..., None], positions[None])).reshape(2, *rate.shape)
+        across, height = _signed(bits >> 9, np.float32) * 2.0**-23
         across -= 0.5
         margin, b = 0.5 - jnp.abs(across), 0.931 + 2.53 * jnp.sqrt(rate)
         a = -0.059 + 0.02483 * b
@@ -121,11 +135,10 @@ def _reject_poisson(key: PRNGKeyArray, rate: Float[Array, "..."], needed: Bool[A
         under = hat <= -rate + count * jnp.log(rate) - jax.lax.lgamma(count + 1)
         certain = (margin >= 0.07) & (height <= 0.9277 - 3.6224 / (b - 2))
         accepted = certain | ((count >= 0) & ((margin >= 0.013) | (height <= margin)) & under)
-        return keys[0], jnp.where(accepted & waiting.any(), count, counts), waiting & ~accepted
+        counts = jnp.where(accepted & waiting, count, counts)
+        return keys[0], counts, waiting & (counts.min(initial=0) < 0)
 
-    return while_any(
-        lambda state: state[2], propose, (key, jnp.zeros_like(rate), jnp.broadcast_to(needed, rate.shape))
-    )[1]
+    return while_any(lambda state: state[2], propose, (words, jnp.full_like(rates, -1, np.float32), needed))[1]
 
 
 def _invert_poisson(level: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -134,11 +147,11 @@ def _invert_poisson(level: Float[Array, "..."], rate: Float[Array, "..."]) -> Fl
 
     def add_terms(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, mass, remaining, count = state
-        for _ in range(_TERMS_AT_ONCE):
+        for reciprocal in 1 / (k + jnp.arange(1, _TERMS_AT_ONCE + 1, dtype=k.dtype)):
             remaining, k = remaining - mass, k + 1
             count += ((remaining > 0) & ((mass > negligible) | (k < rate))).astype(count.dtype)
-            mass *= rate * (1 / k)
+            mass *= rate * reciprocal
         return k, mass, remaining, count
 
     initial = (jnp.zeros((), rate.dtype), jnp.exp(-rate), level, jnp.zeros_like(rate))
-    return while_any(lambda state: state[3] == state[0], add_terms, initial)[3]
+    return while_any(lambda state: state[3].max(initial=-1) == state[0], add_terms, initial)[3]

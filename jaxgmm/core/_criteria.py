@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._moments import Moments
 from jaxgmm.core.search import Linearization, Problem, inner
-from jaxgmm.core.tracing import value_and_slopes
+from jaxgmm.core.tracing import value_above_slopes, value_and_slopes
 
 Chart = Callable[[Float[Array, " k"]], Float[Array, " d"]]
 
@@ -38,7 +38,7 @@ def with_fixed_weight(moments: Moments, weight: Weight, efficient: Bool[ArrayLik
     root = weight.root
 
     def linearize(theta: Float[Array, " d"]) -> Linearization:
-        return Linearization(jnp.vstack(value_and_slopes(moments.total, theta, moments.model.footprint)), root)
+        return Linearization(value_above_slopes(moments.total, theta, moments.model.footprint), root)
 
     def std_errors(covariance: Float[Array, "m m"], rows: Float[Array, "a m"]) -> Float[Array, " a"]:
         bread = inner(rows, root.T)

@@ -65,7 +65,7 @@ class Moments(eqx.Module):
 
     def long_run(self, left: Float[Array, "G a"], right: Float[Array, "G b"]) -> Float[Array, "a b"]:
         """Return Σ l_g r_h' over the pairs of clusters that may be correlated."""
-        return left.T @ self.dependence.paired(right.T, self.weights).T
+        return jnp.inner(left.T, self.dependence.paired(right.T, self.weights))
 
     def covariance(self, theta: Float[Array, " d"]) -> Float[Array, "m m"]:
         """Return Ω(θ)."""

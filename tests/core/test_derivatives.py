@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxgmm import core, inference, models
 from jaxgmm.core import WORKING_SIZE, Program, jacobian
-from jaxgmm.core.tracing import prepared
+from jaxgmm.core.tracing import prepared, value_above_slopes
 
 from support import count_data
 
@@ -19,6 +19,17 @@ def test_a_jacobian_taken_in_parts_equals_the_whole(rows):
     x, point = np.linspace(0, 1, rows), np.arange(1.0, 4)
     slopes = jacobian(lambda t: jnp.stack([(x * t[0] * t[1]).mean(), t[2] ** 2]), point, WORKING_SIZE)
     assert_allclose(slopes, [[1, 0.5, 0], [0, 0, 6]])
+
+
+def test_one_product_serves_the_value_and_the_slopes_whichever_side_the_data_are_on():
+    data = np.random.default_rng(0).normal(size=(2, 200, 3))
+
+    def function(theta):
+        errors = jnp.sin(theta[:, None] * data[0, :, 0])
+        return jnp.hstack([jnp.tensordot(data, errors, (1, 1)).ravel(), jnp.tanh(errors @ data[1]).ravel(), theta])
+
+    point = np.array([0.1, 0.2, 0.3, 0.4])
+    assert_allclose(value_above_slopes(function, point, 0), np.vstack([function(point), jax.jacfwd(function)(point).T]))
 
 
 def test_a_prepared_function_repeats_no_work_on_the_data():

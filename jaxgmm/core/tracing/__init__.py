@@ -1,5 +1,5 @@
 """Rewrites of traced functions that change their cost, or the ways to differentiate them, but never their values."""
 
-from jaxgmm.core.tracing._derivatives import both_ways, jacobian, value_and_slopes
+from jaxgmm.core.tracing._derivatives import both_ways, jacobian, value_above_slopes, value_and_slopes
 from jaxgmm.core.tracing._lowering import for_any, select, stored, while_any
 from jaxgmm.core.tracing._program import Program, Value, prepared

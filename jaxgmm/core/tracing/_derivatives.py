@@ -11,7 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxgmm.core._linalg import WORKING_SIZE
-from jaxgmm.core.tracing._program import Program, primitives
+from jaxgmm.core.tracing._program import Operation, Program, primitives
+
+_LONG_SUM = 128
 
 
 def value_and_slopes(
@@ -20,7 +22,7 @@ def value_and_slopes(
     """Differentiate forward. If an evaluation touches many (`footprint`) elements, take a few parameters at a time."""
     directions = jnp.eye(point.size, dtype=point.dtype)
     if footprint * point.size <= WORKING_SIZE:
-        return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,)), out_axes=(None, 0))(directions)
+        return _push(function, (point,), (directions,))
     value, along = jax.linearize(function, point)
     operations = Program(along, point).operations
     widest = max((math.prod(x.shape) for operation in operations for x in operation.outputs if x.varies), default=1)
@@ -29,6 +31,55 @@ def value_and_slopes(
     padded = jnp.pad(directions, ((0, -point.size % size), (0, 0))).reshape(-1, size, point.size)
     slopes = jax.lax.map(jax.vmap(along), padded) if size > 1 else jax.lax.map(along, directions)
     return value, slopes.reshape(-1, *value.shape)[: point.size]
+
+
+def _push(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    return jax.vmap(lambda tangents: jax.jvp(function, primals, tangents), out_axes=(None, 0))(tangents)
+
+
+def value_above_slopes(
+    function: Callable[[Float[Array, " d"]], Float[Array, " m"]], point: Float[Array, " d"], footprint: int
+) -> Float[Array, "1+d m"]:
+    """The same as one table, for a loop. Where data multiply residuals, one product serves the value and the slopes."""
+    if footprint * point.size > WORKING_SIZE:
+        return jnp.vstack(value_and_slopes(function, point, footprint))
+    program, directions = Program(function, point), jnp.eye(point.size, dtype=point.dtype)
+    products, argument = list(filter(_sums_over_data, program.operations)), program.arguments[0]
+    sides = [int(product.inputs[1].varies) for product in products]
+    residuals = [product.inputs[side] for product, side in zip(products, sides, strict=True)]
+    data = program.compute([product.inputs[1 - side] for product, side in zip(products, sides, strict=True)], {})
+
+    def finish(point: Float[Array, " d"], sums: list[Array]) -> Float[Array, " m"]:
+        known = {product.outputs[0]: value for product, value in zip(products, sums, strict=True)}
+        return program.compute(program.results, known | {argument: point})[0]
+
+    values, slopes = _push(lambda point: program.compute(residuals, {argument: point}), (point,), (directions,))
+    tables = list(map(_stacked_product, products, sides, values, slopes, data))
+    firsts, others = [table[0] for table in tables], [table[1:] for table in tables]
+    return jnp.vstack(_push(finish, (point, firsts), (directions, others)))
+
+
+def _sums_over_data(operation: Operation) -> bool:
+    if operation.name != "dot_general":
+        return False
+    (summed, _), (batched, _) = operation.params["dimension_numbers"]
+    left, right = operation.inputs
+    is_plain = not batched and left.dtype == right.dtype == operation.outputs[0].dtype
+    return is_plain and left.varies != right.varies and math.prod(left.shape[axis] for axis in summed) >= _LONG_SUM
+
+
+def _stacked_product(product: Operation, side: int, value: Array, slopes: Array, data: Array) -> Array:
+    """Take the product for the value and each slope, with the data laid out as the library likes them."""
+    summed = product.params["dimension_numbers"][0]
+    leading = list(range(len(summed[0])))
+    stack, data = jnp.concatenate([value[None], slopes]), jnp.moveaxis(data, summed[1 - side], leading)
+    table = jnp.tensordot(stack, data, ([axis + 1 for axis in summed[side]], leading))
+    of_data = range(data.ndim - len(leading))
+    return (
+        jnp.moveaxis(table, [axis - len(of_data) for axis in of_data], [axis + 1 for axis in of_data])
+        if side
+        else table
+    )
 
 
 def jacobian(

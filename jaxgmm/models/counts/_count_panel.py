@@ -102,17 +102,18 @@ class CountPanel(DynamicPanel):
         h0, h1 = self._parts(theta, regressors.T)
         return h0.T, h1.T
 
-    def _parts(self, theta: Float[Array, " d"], x: Float[Array, "k T N"]) -> tuple[Array, Array]:
+    def _parts(self, theta: Float[Array, " d"], x: Float[Array, "k T N"], power: int = 1) -> tuple[Array, Array]:
+        """Return h0, and h1 to a `power`. Dividing by the exponential would take three of them for a derivative."""
         if self._own_parts:
             h0, h1 = self._own_parts
-            return _each_cell(h0, 0, theta, x), _each_cell(h1, 1, theta, x)
+            return _each_cell(h0, 0, theta, x), _each_cell(h1, 1, theta, x) ** power
         lags = self.feedback
         index = jnp.tensordot(theta[lags:], (x - self._centre[:, None, None])[lags:], 1)
-        return jnp.tensordot(theta[:lags], x[:lags], 1), jnp.exp(index)
+        return jnp.tensordot(theta[:lags], x[:lags], 1), jnp.exp(power * index)
 
     def _errors(self, theta: Float[Array, " d"]) -> Float[Array, "T N"]:
-        h0, h1 = self._parts(theta, self._regressors)
-        return jnp.where(self._complete, (self._outcome - h0) / h1, 0)
+        h0, inverse = self._parts(theta, self._regressors, power=-1)
+        return jnp.where(self._complete, (self._outcome - h0) * inverse, 0)
 
     def counterfactual(self, theta: Float[Array, " d"], regressors: Float[Array, "N T k"]) -> Float[Array, "N T"]:
         """Return h0 + h1 u at other regressors, with each u_it as it is. Zero in incomplete periods."""

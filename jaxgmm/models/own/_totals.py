@@ -93,7 +93,7 @@ def _sum_products(
     for term, (moving, fixed) in products.items():
         if all(math.prod(value.shape) == 1 for value, _ in moving):
             instruments = _multiply(fixed, rows, len(term.shape), jnp.ones_like(weights))
-            shared.setdefault(moving, {})[term] = instruments.reshape(len(weights), -1).T
+            shared.setdefault(moving, {})[term] = instruments.reshape(len(weights), -1)
             continue
         factors = sorted((*moving, *fixed), key=lambda item: math.prod(item[0].shape))
         widest = [item for item in factors if item[0].shape == factors[-1][0].shape]
@@ -101,8 +101,8 @@ def _sum_products(
         totals[term] = _contract(left, _multiply(tuple(widest), rows, len(term.shape), jnp.ones_like(weights)))
     for moving, group in shared.items():
         scalars = {value: rows[value].reshape(-1) for value, _ in moving}
-        sums = jnp.vstack(list(group.values())) @ _multiply(moving, scalars, 0, weights)
-        parts = jnp.split(sums, np.cumsum([len(matrix) for matrix in group.values()])[:-1])
+        sums = _multiply(moving, scalars, 0, weights) @ jnp.hstack(list(group.values()))
+        parts = jnp.split(sums, np.cumsum([matrix.shape[1] for matrix in group.values()])[:-1])
         totals |= {term: part.reshape(term.shape) for term, part in zip(group, parts, strict=True)}
     return totals
 

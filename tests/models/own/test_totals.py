@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxgmm.core import Program
+from jaxgmm.core.tracing import value_above_slopes
 from jaxgmm.models import MomentFunction
 
 RNG = np.random.default_rng(0)
-N, M, D = 50, 7, 3
+N, M, D = 130, 7, 3
 DATA = {"x": RNG.normal(size=(N, D)), "z": RNG.normal(size=(N, M)), "Z": RNG.normal(size=(N, D, M))}
 DATA |= {"y": RNG.poisson(3, N), "w": RNG.uniform(1, 2, N)}
 THETA, WEIGHTS = RNG.normal(size=D) / 3, RNG.uniform(size=N)
@@ -52,11 +53,9 @@ def test_the_total_and_its_jacobian_are_those_of_the_rows(function):
     def by_rows(theta):
         return WEIGHTS @ jax.vmap(lambda obs: jnp.hstack([*jnp.atleast_1d(jnp.asarray(function(theta, obs)))]))(DATA)
 
-    def both(total):
-        return jax.jit(lambda theta: jnp.c_[total(theta), jax.jacfwd(total)(theta)])(THETA)
-
-    model = MomentFunction(function, DATA, THETA)
-    assert_allclose(both(lambda theta: model.total(theta, WEIGHTS)), both(by_rows), rtol=1e-11, atol=1e-11)
+    model, expected = MomentFunction(function, DATA, THETA), jax.jit(jax.jacfwd(by_rows))(THETA).T
+    table = jax.jit(lambda theta: value_above_slopes(lambda t: model.total(t, WEIGHTS), theta, 0))(THETA)
+    assert_allclose(table, np.vstack([by_rows(THETA), expected]), rtol=1e-11, atol=1e-11)
     assert_allclose(WEIGHTS @ model.cluster_sums(THETA), by_rows(THETA), rtol=1e-11, atol=1e-11)
 
 
