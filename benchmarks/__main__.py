@@ -20,7 +20,7 @@ from benchmarks.case import Case, Contender
 from benchmarks.cases import CASES
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("jaxgmm", "jax", "numpy", "scipy", "pandas", "statsmodels", "linearmodels", "pyfixest")
+PACKAGES = ("jaxgmm", "jax", "numpy", "scipy", "pandas", "statsmodels", "linearmodels", "pyfixest", "optimistix")
 SAME_LAW = 1e-4  # the Kolmogorov-Smirnov p-value below which two sets of draws disagree
 
 Row = dict[str, Any]
@@ -46,9 +46,9 @@ def run_contender(case: Case, contender: Contender, interpreters: list[str]) -> 
         return json.loads(file.read_text())
 
 
-def compare(case: Case, ours: Row, theirs: Row) -> Row:
+def compare(case: Case, contender: Contender, ours: Row, theirs: Row) -> Row:
     ratio = {"ratio": theirs["warm"] / theirs["count"] / (ours["warm"] / ours["count"])}
-    if case.tolerance is None:
+    if case.tolerance is None or not contender.same_work:
         return ratio
     difference = float(np.max(np.abs(np.divide(theirs["answer"], ours["answer"]) - 1)))
     if "draws" not in ours:
@@ -65,7 +65,7 @@ def run_case(case: Case, interpreters: list[str]) -> list[Row]:
     for contender in case.contenders:
         row = {"contender": contender.name, "target": contender.target} | run_contender(case, contender, interpreters)
         if rows and "warm" in rows[0] and "warm" in row:
-            row |= compare(case, rows[0], row)
+            row |= compare(case, contender, rows[0], row)
         rows.append(row)
         print(f"| {' | '.join(cells(row))} |", flush=True)
     return [{name: value for name, value in row.items() if name != "draws"} for row in rows]

@@ -32,6 +32,8 @@ class Contender:
     """A module or a program that must be installed."""
     target: float | None = None
     """The least ratio of its warm time to the first contender's that we aim for."""
+    same_work: bool = True
+    """Whether its answers are compared with the first contender's."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 from numpy.typing import ArrayLike
 
-from benchmarks.case import Job, Outcome
+from benchmarks.case import Contender, Job, Outcome
 
 Draw = Callable[..., tuple[Any, ...]]
 Analyse = Callable[..., ArrayLike]
@@ -31,6 +31,22 @@ def batched(draw: Draw, analyse: Analyse, replications: int, sample: tuple[Any, 
     return Job(
         lambda: Outcome(jg.simulate(replicate, replications, design=design).values), replications, on_fixed_sample
     )
+
+
+def draws_alone(draw: Draw, replications: int, **design: Any) -> Contender:
+    """The floor under a Monte Carlo's time: its samples, drawn and only summed."""
+
+    def prepare() -> Job:
+        import jax
+
+        import jaxgmm as jg
+
+        def replicate(key: Any, **design: Any) -> Any:
+            return sum(column.sum() for column in jax.tree.leaves(draw(key, **design)))
+
+        return Job(lambda: Outcome(jg.simulate(replicate, replications, design=design).values[:1]), replications)
+
+    return Contender("jaxgmm's draws alone", prepare, same_work=False)
 
 
 def looped(draw: Draw, analyse: Analyse, replications: int, sample: tuple[Any, ...]) -> Job:

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from benchmarks.case import Case, Contender, Job
 from benchmarks.cases.feedback import TOLERANCE
-from benchmarks.monte_carlo import batched, looped
+from benchmarks.monte_carlo import batched, draws_alone, looped
 
 ROWS, MOMENTS = 500, 10
 
@@ -54,16 +54,22 @@ def fixed_sample() -> tuple[np.ndarray, ...]:
     return draw_with_numpy(np.random.default_rng(0))
 
 
-def with_jaxgmm() -> Job:
+def draw_with_jax(key: Any) -> tuple[Any, ...]:
     import jax.numpy as jnp
 
+    import jaxgmm as jg
+
+    return design(jg.random.normal(key, (MOMENTS + 1, ROWS)), jnp)
+
+
+def with_jaxgmm() -> Job:
     import jaxgmm as jg
 
     def analyse(y: Any, x: Any, z: Any) -> Any:
         model, solver = jg.models.LinearIV(y, x, z), jg.core.Solver(tolerance=TOLERANCE)
         return jg.core.estimate(model, estimator="cue", covariance="uncorrected", solver=solver).params
 
-    return batched(lambda key: design(jg.random.normal(key, (MOMENTS + 1, ROWS)), jnp), analyse, 20_000, fixed_sample())
+    return batched(draw_with_jax, analyse, 40_000, fixed_sample())
 
 
 def with_peer(analyse: Callable[..., np.ndarray], replications: int) -> Job:
@@ -78,6 +84,7 @@ CASES = [
             Contender("jaxgmm", with_jaxgmm),
             Contender("SciPy BFGS loop", partial(with_peer, analyse_with_scipy, 2000), target=20),
             Contender("statsmodels loop", partial(with_peer, analyse_with_statsmodels, 600), "statsmodels", 20),
+            draws_alone(draw_with_jax, 100_000),
         ],
         tolerance=1e-4,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from benchmarks.case import Case, Contender, Job
-from benchmarks.monte_carlo import batched, looped
+from benchmarks.monte_carlo import batched, draws_alone, looped
 
 UNITS, PERIODS, MOMENTS = 500, 4, 12
 TOLERANCE = 1e-4  # for jaxgmm, in standard errors. The peers' settings give about the same accuracy
@@ -73,17 +73,18 @@ def fixed_sample() -> tuple[np.ndarray, np.ndarray]:
     return draw_with_numpy(np.random.default_rng(0))
 
 
-def with_jaxgmm() -> Job:
+def draw_with_jax(key: Any) -> tuple[Any, Any]:
     import jax
     import jax.numpy as jnp
 
     import jaxgmm as jg
 
-    def draw(key: Any) -> tuple[Any, Any]:
-        *keys, key = jax.random.split(key, PERIODS + 2)
-        return design(
-            jg.random.normal(key, (PERIODS + 2, UNITS)), lambda t, rate: jg.random.poisson(keys[t], rate), jnp
-        )
+    *keys, key = jax.random.split(key, PERIODS + 2)
+    return design(jg.random.normal(key, (PERIODS + 2, UNITS)), lambda t, rate: jg.random.poisson(keys[t], rate), jnp)
+
+
+def with_jaxgmm() -> Job:
+    import jaxgmm as jg
 
     def analyse(y: Any, w: Any) -> Any:
         blocks = [jg.models.GMMBlock(w, (1, None))]
@@ -91,7 +92,7 @@ def with_jaxgmm() -> Job:
         fit = jg.core.estimate(model, covariance="uncorrected", solver=jg.core.Solver(tolerance=TOLERANCE))
         return fit.params
 
-    return batched(draw, analyse, 10_000, fixed_sample())
+    return batched(draw_with_jax, analyse, 20_000, fixed_sample())
 
 
 def with_peer(analyse: Callable[..., np.ndarray], replications: int) -> Job:
@@ -106,6 +107,7 @@ CASES = [
             Contender("jaxgmm", with_jaxgmm),
             Contender("SciPy least_squares loop", partial(with_peer, analyse_with_scipy, 2000), target=20),
             Contender("statsmodels loop", partial(with_peer, analyse_with_statsmodels, 400), "statsmodels", 20),
+            draws_alone(draw_with_jax, 40_000),
         ],
         tolerance=1e-4,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, special
 
 from benchmarks.case import Case, Contender, Job
-from benchmarks.monte_carlo import batched, looped
+from benchmarks.monte_carlo import batched, draws_alone, looped
 
 CLUSTERS, SIZE, MOMENTS, PARAMETERS = 50, 50, 24, 4
 UNITS, RING, STEPS = CLUSTERS * SIZE, 2560, 54
@@ -109,21 +109,26 @@ def fixed_sample() -> tuple[np.ndarray]:
     return draw_literally(np.random.default_rng(0))
 
 
+def draw_with_jax(key: Any) -> tuple[Any]:
+    import jax.numpy as jnp
+
+    from jaxgmm.studies import hwang
+
+    return (hwang.draw_line(key, UNITS, 4, hwang.loadings(4, jnp.ones(3), hwang.RHO), hwang.LAMBDA),)
+
+
 def with_jaxgmm(replications: int = 5000) -> Job:
     import jax.numpy as jnp
 
     from jaxgmm import core, inference
     from jaxgmm.studies import hwang
 
-    def draw(key: Any) -> tuple[Any]:
-        return (hwang.draw_line(key, UNITS, 4, hwang.loadings(4, jnp.ones(3), hwang.RHO), hwang.LAMBDA),)
-
     def analyse(panel: Any) -> Any:
         fit = core.estimate(hwang.arellano_bond(panel, [SIZE] * CLUSTERS, "all"), center=True)
         t, j = inference.t_test(fit, 1.0, inference="fixed_g"), inference.j_test(fit, inference="fixed_g")
         return jnp.stack([fit.params[1], fit.std_errors[1], t.pval[1], j.pval])
 
-    return batched(draw, analyse, replications, fixed_sample())
+    return batched(draw_with_jax, analyse, replications, fixed_sample())
 
 
 def with_numpy(draw: Any, replications: int) -> Job:
@@ -138,6 +143,7 @@ CASES = [
             Contender("jaxgmm", with_jaxgmm),
             Contender("NumPy loop", partial(with_numpy, draw_literally, 400), target=10),
             Contender("NumPy loop, same shortcuts", partial(with_numpy, draw_with_shortcuts, 1000), target=1),
+            draws_alone(draw_with_jax, 10_000),
         ],
     )
 ]
