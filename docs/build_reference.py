@@ -15,7 +15,7 @@ from jaxgmm.frames.optimal import OptimalResult
 from jaxgmm.frames.own import NonlinearIVResult
 from jaxgmm.frames.panels import DynamicPanelResult
 from jaxgmm.frames.poisson import PoissonResult
-from jaxgmm.frames.results import BootstrapResult, Comparison, TestResult, WeightedTestResult
+from jaxgmm.frames.results import BootstrapResult, Comparison, Refit, TestResult, WeightedTestResult
 from jaxgmm.frames.static import ExogeneityResult, StaticPanelResult
 
 PAGE = Path(__file__).with_name("reference.md")
@@ -29,12 +29,22 @@ RETURNED = (
     CountPanelResult,
     OptimalResult,
     BootstrapResult,
+    Refit,
     TestResult,
     WeightedTestResult,
     ExogeneityResult,
     Comparison,
 )
-NOT_CONSTRUCTED = (*RETURNED, jg.Result, jg.Simulation, jg.core.Fit, jg.core.Model, jg.core.Status, jg.inference.Test)
+NOT_CONSTRUCTED = (
+    *RETURNED,
+    jg.Result,
+    jg.Simulation,
+    jg.core.Fit,
+    jg.core.Model,
+    jg.core.Status,
+    jg.inference.Test,
+    jg.inference.NamedFit,
+)
 UNLISTED = (  # for use within jaxgmm
     *("aggregate", "efficient", "error_transform", "is_negligible", "surplus"),
     *("variance_from_levels", "variance_shares", "white_noise_covariances"),

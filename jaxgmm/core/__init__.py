@@ -16,6 +16,7 @@ from jaxgmm.core._linalg import (
 )
 from jaxgmm.core._model import Clustered, Model, sum_by_cluster, unclustered
 from jaxgmm.core._moments import Moments
+from jaxgmm.core._names import parameter_names, suggestion
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import first_step, solve

@@ -9,13 +9,16 @@ from jaxgmm.inference._bootstrap import Population, bootstrap, bootstrap_test, d
 from jaxgmm.inference._by_group import GroupEstimates, by_group, clustering_level, ibragimov_muller
 from jaxgmm.inference._diagonal import WeightedTest, diagonal_j, hansen_jagannathan, local_power
 from jaxgmm.inference._effects import AverageEffects, average_effects
+from jaxgmm.inference._hypothesis import Hypothesis, Restrictions, read_hypothesis
 from jaxgmm.inference._identification import underidentification
 from jaxgmm.inference._kmeans import Distance, adjusted_rand_index, block_limit, kmeans_groups
+from jaxgmm.inference._named import NamedFit, by_name
 from jaxgmm.inference._overidentification import difference_in_hansen, j_test, rescaled, sargan
 from jaxgmm.inference._reference import FixedG, Inference, LargeG, Reference, SmallSample, Test, chi2_test, reference
 from jaxgmm.inference._restrictions import (
     Restriction,
     as_function,
+    check_linear,
     conf_int,
     criterion_profile,
     lm,
@@ -29,12 +32,14 @@ from jaxgmm.inference._serial import serial_correlation, serial_test
 from jaxgmm.inference._unequal import effective_clusters, sizes_matter
 
 __all__ = [
+    "NamedFit",
     "Test",
     "adjusted_rand_index",
     "average_effects",
     "bootstrap",
     "bootstrap_test",
     "by_group",
+    "by_name",
     "clustering_level",
     "conf_int",
     "diagonal_j",

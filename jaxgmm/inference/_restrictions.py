@@ -49,6 +49,11 @@ def as_function(restriction: Restriction, params: Float[Array, " d"]) -> Callabl
     return lambda theta: matrix @ theta
 
 
+def check_linear(test: str, restriction: Restriction) -> None:
+    if callable(restriction):
+        raise ValueError(f"The {test} test takes linear restrictions, as text or a matrix. Use wald() for others.")
+
+
 def _as_matrix(restriction: ArrayLike, params: Float[Array, " d"]) -> Float[Array, "p d"]:
     matrix = jnp.atleast_2d(jnp.asarray(restriction, params.dtype))
     if matrix.ndim != 2 or matrix.shape[1] != params.size or not 0 < len(matrix) <= params.size:

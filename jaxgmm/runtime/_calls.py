@@ -76,6 +76,21 @@ def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: 
             return skeleton.fill(map(np.asarray, arrays))
 
 
+def is_tracing(tree: Any = None) -> bool:
+    """Whether JAX is tracing the caller, or at least these values."""
+    leaves = [*jax.tree.leaves(tree), jax.device_put(False)]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def in_callers_trace(dtype: str, function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
+    """Call a pure function in the trace that is running. If none is, run it by `on_device`, to JAX arrays."""
+    if is_tracing((args, kwargs)):
+        return function(*args, **kwargs)
+    skeleton, arrays = _Skeleton.split(on_device(dtype, function, *args, **kwargs))
+    with precision(dtype):
+        return skeleton.fill(map(jax.device_put, arrays))
+
+
 def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """The same, for a caller that treats the results as NumPy's, whatever `function` is declared to return."""
     return on_device(dtype, function, *args, **kwargs)

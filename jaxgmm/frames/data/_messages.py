@@ -1,23 +1,14 @@
 """Pieces of errors, warnings and notes."""
 
-import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from jaxgmm.core import suggestion as suggestion
 from jaxgmm.core import warn
-
-
-def suggestion(name: object, known: Iterable[object], plural: str) -> str:
-    """Return a sentence that offers the nearest known name, or lists them."""
-    known = [str(item) for item in known]
-    folded = {item.strip().lower(): item for item in known}
-    if close := difflib.get_close_matches(str(name).strip().lower(), folded, n=1):
-        return f"Did you mean {folded[close[0]]!r}?"
-    return f"The {plural} are: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."
 
 
 def show(value: Any) -> str:

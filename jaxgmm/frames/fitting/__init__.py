@@ -1,7 +1,7 @@
 """The options that every front end takes, and the way from a model to a checked fit."""
 
 from jaxgmm.frames.fitting._diagnosis import CAUSES, Groups
-from jaxgmm.frames.fitting._fit import Fitted, fit_checked, reference_law
+from jaxgmm.frames.fitting._fit import Fitted, fit_checked, reference_law, small_sample_law
 from jaxgmm.frames.fitting._options import (
     Options,
     Settings,
@@ -12,5 +12,6 @@ from jaxgmm.frames.fitting._options import (
     read_seed,
     refuse,
 )
-from jaxgmm.frames.fitting._specification import Description, Specification, check_order
-from jaxgmm.frames.fitting._stages import Input, Sized, Stage, on_rows, own_values
+from jaxgmm.frames.fitting._replacement import Replacement, read_columns
+from jaxgmm.frames.fitting._specification import Description, Specification, check_order, estimation
+from jaxgmm.frames.fitting._stages import Input, Sized, Stage, inputs, on_rows, own_values, values_on

@@ -95,11 +95,15 @@ def reference_law(fit: Fit, about: Description, settings: Settings, groups: Grou
         return None if unsupported else on_device(settings.dtype, reference, fit, settings.inference)
     if not settings.small_sample:
         return LargeG()
-    n, k, clusters = about.nobs, len(about.names), groups.count
+    factor, df = small_sample_law(about, settings, groups, about.nobs, groups.count)
+    return SmallSample(np.asarray(factor, settings.dtype), np.asarray(df, settings.dtype))  # pyright: ignore
+
+
+def small_sample_law(about: Description, settings: Settings, groups: Groups, n: Any, clusters: Any) -> tuple[Any, Any]:
+    """Return the factor on the variance and the degrees of freedom, for so many observations and clusters."""
+    k = len(about.names)
     if settings.covariance == "homoskedastic":
         n = about.variance_rows or n
-        factor, df = n / (n - k), n - k
-    else:
-        factor = (n - 1) / (n - k - about.absorbed) * clusters / (clusters - 1)
-        df = n - k if groups.kind == "observations" else clusters - 1
-    return SmallSample(np.asarray(factor, settings.dtype), np.asarray(df, settings.dtype))  # pyright: ignore
+        return n / (n - k), n - k
+    factor = (n - 1) / (n - k - about.absorbed) * clusters / (clusters - 1)
+    return factor, n - k if groups.kind == "observations" else clusters - 1

@@ -1,7 +1,7 @@
 """What reading yields, and the pure function that takes it and columns to a fit."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +14,8 @@ from jaxgmm.core import Clustered, EstimationError, Fit, Model, estimate, first_
 from jaxgmm.frames.data import Rows
 from jaxgmm.frames.fitting._diagnosis import Groups
 from jaxgmm.frames.fitting._options import Settings
-from jaxgmm.frames.fitting._stages import NamedColumns, Sized, Stage, inputs, own_values, values_on
+from jaxgmm.frames.fitting._replacement import Replacement
+from jaxgmm.frames.fitting._stages import Sized, Stage, values_on
 from jaxgmm.runtime import standard_size
 
 
@@ -85,16 +86,11 @@ class Specification(NamedTuple):
             model = Stage(settings.dtype, Clustered, *arguments, _largest=largest, compiled=False)
         return Specification(model, estimation(model, settings), about, settings, groups, preliminary)
 
-    @property
-    def columns(self) -> dict[Hashable, np.ndarray]:
-        """The values that were read, of each term that `fit` needs."""
-        listed = (source.terms for source in inputs(self.estimation))
-        return {name: own[:, at] for names, own, variables in listed for at, name in enumerate(names) if variables[at]}
-
-    def fit(self, columns: NamedColumns) -> Fit:
-        """Fit on these values of the terms, in pure JAX and the caller's precision. A failure shows in the status."""
-        fit, earlier = values_on((self.estimation, self.preliminary), columns)
-        return fit if earlier is None else dataclasses.replace(fit, status=first_failure(earlier.status, fit.status))
+    def fit(self, replacement: Replacement, also: Any = None) -> tuple[Fit, Any]:
+        """Fit on other values, in pure JAX, with any failure in the status. Stages in `also` are run alongside."""
+        fit, earlier, also = values_on((self.estimation, self.preliminary, also), replacement.lay_out)
+        status = fit.status if earlier is None else first_failure(earlier.status, fit.status)
+        return dataclasses.replace(fit, status=status), also
 
 
 def check_order(moments: int, parameters: int) -> None:
@@ -107,9 +103,9 @@ def check_order(moments: int, parameters: int) -> None:
         )
 
 
-def estimation(model: Stage | Model, settings: Settings, **changes: Any) -> Stage[Fit]:
+def estimation(model: Stage, settings: Settings, linear: bool | None = None, **changes: Any) -> Stage[Fit]:
     """Return the stage that fits `model`. `changes` override the settings, as arguments of `estimate`."""
-    closed_form = own_values(model).linear and settings.estimator in ("one_step", "two_step")
+    closed_form = (model.value.linear if linear is None else linear) and settings.estimator in ("one_step", "two_step")
     choices = {name: getattr(settings, name) for name in ("estimator", "covariance", "center", "hac_lags", "solver")}
     choices |= {"generalized_inverse": False, **changes}
     return Stage(settings.dtype, _estimate, model, repeats=1 if closed_form else 10, **choices).then(_with_model, model)

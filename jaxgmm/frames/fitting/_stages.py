@@ -1,22 +1,19 @@
 """The way from columns to a model, as pure stages that reading runs one at a time and JAX can trace as a whole."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, Generic, Literal, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, Shaped
+from jaxtyping import Array, Bool, Int
 
 from jaxgmm.core import Model, Subsample
 from jaxgmm.frames.data import Columns
 from jaxgmm.runtime import in_class, on_device, precision, size_class
 
 Output = TypeVar("Output")
-NamedColumns = Mapping[Hashable, Shaped[ArrayLike, "n ..."]]
-"""For each term, by name, a value for every row of the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,26 +35,19 @@ class Input:
     @property
     def exact(self) -> np.ndarray:
         """The values that were read."""
-        return self._lay_out(np, self.terms.values, self.cells)
+        return self._lay_out(self.cells)
 
     @property
     def value(self) -> np.ndarray:
         """The same in their size class."""
         cells = in_class(self.cells, self.cells[0] if self.spare == "repeated" else -1) if self.spare else self.cells
-        return self._lay_out(np, self.terms.values, cells)
+        return self._lay_out(cells)
 
-    def on(self, columns: NamedColumns) -> Array:
-        """Lay out other values. A term that uses no column of the data, such as a period's dummy, keeps its own."""
-        names, own, variables = self.terms
-        values = [jnp.asarray(columns[name] if variables[at] else own[:, at]) for at, name in enumerate(names)]
-        for name in (name for name, value in zip(names, values, strict=True) if value.shape != own[:, 0].shape):
-            raise ValueError(f"{name} needs shape {own[:, 0].shape}, with a value for each row of the data.")
-        return self._lay_out(jnp, jnp.stack(values, axis=1) if values else own, self.cells)
-
-    def _lay_out(self, xp: Any, values: Any, cells: np.ndarray) -> Any:
+    def _lay_out(self, cells: np.ndarray) -> np.ndarray:
+        values = self.terms.values
         empty = cells.T < 0  # transposed, so that units are contiguous, as models want them
-        grid = xp.take((values[:, 0] if self.single else values).T, cells.T, axis=-1)
-        return (xp.where(empty, np.nan, grid) if empty.any() else grid).T
+        grid = np.take((values[:, 0] if self.single else values).T, cells.T, axis=-1)
+        return (np.where(empty, np.nan, grid) if empty.any() else grid).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +64,6 @@ class Sized:
     @staticmethod
     def count(count: int) -> "Sized":
         return Sized(int(count), size_class(count))
-
-    def on(self, columns: NamedColumns) -> Any:
-        return self.exact
 
 
 class Stage(Generic[Output]):
@@ -136,13 +123,13 @@ def own_values(tree: Any) -> Any:
     return _substitute(tree, lambda node: node.value)
 
 
-def values_on(tree: Any, columns: NamedColumns) -> Any:
+def values_on(tree: Any, lay_out: Callable[[Input], Array]) -> Any:
     """The same on other values, in pure JAX and without padding. Each stage runs once."""
 
     @cache
     def value(node: Node) -> Any:
         if not isinstance(node, Stage):
-            return node.on(columns)
+            return lay_out(node) if isinstance(node, Input) else node.exact
         args, kwargs = _substitute(node.arguments, value)
         return node.function(*args, **kwargs)
 

@@ -1,16 +1,17 @@
 """How users write a model: formulas, hypotheses and their own functions; and collinear terms."""
 
+from jaxgmm.core import parameter_names
 from jaxgmm.frames.formulas._collinearity import Identified, identify, independent, report_dropped
 from jaxgmm.frames.formulas._endogeneity import note_endogenous_parts, stored_lags
 from jaxgmm.frames.formulas._evaluator import Evaluator, read_panel
-from jaxgmm.frames.formulas._hypothesis import Hypothesis, Restrictions, read_hypothesis
+from jaxgmm.frames.formulas._recomputing import Recomputation, Untraceable
 from jaxgmm.frames.formulas._row_order import RowOrder
 from jaxgmm.frames.formulas._syntax import split_at_tilde, split_instruments
 from jaxgmm.frames.formulas._user_functions import (
     Function,
     Traced,
     not_pure,
-    parameter_names,
     read_start,
     trace_on_table,
 )
+from jaxgmm.inference import Hypothesis, Restrictions, read_hypothesis

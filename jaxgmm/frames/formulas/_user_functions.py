@@ -109,16 +109,3 @@ def read_start(start: Any, may_fix: bool = False) -> Any:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values) if eqx.is_array(leaf)):
         raise ValueError(f"Starting values must be finite, not {start!r}.")
     return values
-
-
-def parameter_names(start: Any) -> tuple[str, ...]:
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(eqx.filter(start, eqx.is_array)):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        stem = stem if stem and not stem[0].isdigit() else f"theta{'.' * bool(stem)}{stem}"
-        names += [f"{stem}{list(cell) if cell else ''}" for cell in np.ndindex(np.shape(leaf))]
-    if not names and jax.tree.leaves(start):
-        raise TypeError(f"Starting values must be numbers or arrays, not {start!r}.")
-    if not names:
-        raise ValueError("start is empty. Give a starting value for each parameter.")
-    return tuple(names)

@@ -16,6 +16,7 @@ from jaxgmm.frames.fitting import check_switches, read_count
 from jaxgmm.frames.results import (
     LinearResult,
     NewPanelRows,
+    Repeatable,
     Result,
     TestResult,
     labelled,
@@ -115,6 +116,13 @@ class PanelResult(Result):
     @cached_property
     def _group_tests(self) -> Test:
         return self._overidentification(difference_in_hansen, np.stack(list(self._groups.values())))
+
+    def _repeatable(self) -> Repeatable:
+        return Repeatable(self._fitted.specification, float(self._cluster_factor))
+
+    @property
+    def _panel_index(self) -> PanelIndex:
+        return self._index
 
     def _counts(self) -> dict[str, int]:
         counts = super()._counts()

@@ -15,6 +15,7 @@ from jaxgmm.frames.formulas import Function, read_panel, stored_lags
 from jaxgmm.frames.poisson._design import PoissonDesign, check_size, identified_model
 from jaxgmm.frames.poisson._dispersion import fit_dispersion
 from jaxgmm.frames.poisson._functions import EffectSpecification, describe_effect_model, read_effect_model, read_mean
+from jaxgmm.frames.poisson._repeating import Everyone
 from jaxgmm.frames.poisson._result import PoissonResult
 from jaxgmm.frames.poisson._sample import CountSample, Layout, read_exposure, select_counts
 from jaxgmm.frames.results import recorded
@@ -84,7 +85,7 @@ def poisson_fe(
     model, design, dropped = identified_model(design, layout, sample.rows)
     about = _describe(design, sample, periods, [*sample.notes, *dropped, *_feedback(design, terms)])
 
-    final, plain, dispersion = model, None, None
+    final, plain, dispersion, effect_models = model, None, None, None
     if efficient:
         check_size(layout.cells.size, len(about.names))
         everyone = Layout.of(index, sample.complete)
@@ -98,7 +99,8 @@ def poisson_fe(
         plain, params = _preliminary(model, about, settings)
         final = model.then(AssumingPoisson, params, model.then(attrgetter("sizes")))
     fitted = fit_checked(Specification.of(final, about, settings, plain))
-    return PoissonResult(fitted, design, layout, model.value.panel, sample.zero_units, dispersion)
+    for_refit = Everyone(sample.complete, effect_models, clip)
+    return PoissonResult(fitted, design, layout, model.value.panel, sample.zero_units, dispersion, for_refit)
 
 
 def _read_settings(options: Mapping[str, Any], efficient: bool) -> Settings:

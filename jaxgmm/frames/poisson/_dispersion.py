@@ -49,8 +49,12 @@ def fit_dispersion(
 
 
 def _dispersion(arguments: tuple, params: Array, effect_models: list[EffectModel | None], clip: bool) -> Dispersion:
-    panel = PoissonPanel(*arguments)
+    return dispersion_of(PoissonPanel(*arguments), params, effect_models, clip)
 
+
+def dispersion_of(
+    panel: PoissonPanel, params: Array, effect_models: list[EffectModel | None], clip: bool
+) -> Dispersion:
     def averaged(model: EffectModel) -> EffectModel:
         cells, total = jnp.asarray(model.covariates), panel.packing.sum
         present = ~jnp.isnan(cells)

@@ -15,8 +15,9 @@ from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.poisson._design import PoissonDesign
 from jaxgmm.frames.poisson._functions import with_terms
+from jaxgmm.frames.poisson._repeating import Everyone
 from jaxgmm.frames.poisson._sample import Layout
-from jaxgmm.frames.results import NewPanelRows, Result, TestResult, restriction_test
+from jaxgmm.frames.results import NewPanelRows, Repeatable, Result, TestResult, restriction_test
 from jaxgmm.models.poisson import Dispersion, Mean, Packing, PoissonPanel
 from jaxgmm.runtime import in_class, on_device
 
@@ -46,6 +47,7 @@ class PoissonResult(Result):
     _panel: PoissonPanel
     _zero_units: pd.Index
     _dispersion: Dispersion | None
+    _everyone: Everyone
 
     @property
     def zero_units(self) -> pd.Index:
@@ -112,6 +114,11 @@ class PoissonResult(Result):
     @property
     def _index(self) -> PanelIndex:
         return self._design.index
+
+    _panel_index = _index
+
+    def _repeatable(self) -> Repeatable:
+        return self._everyone.repeatable(self._design, self._fitted.specification)
 
     @property
     def _theta(self) -> Array:

@@ -7,6 +7,7 @@ from jaxgmm.frames.results._diagonal_j import WeightedTestResult
 from jaxgmm.frames.results._estimates import Several, by_name, check_term, choose_terms
 from jaxgmm.frames.results._linear import LinearResult
 from jaxgmm.frames.results._prediction import NewPanelRows, NewRows, mean_by_unit
+from jaxgmm.frames.results._refit import NewColumns, Refit, Refitter, Repeatable
 from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames.results._restrictions import restriction_test
 from jaxgmm.frames.results._result import Result

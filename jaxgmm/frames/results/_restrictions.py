@@ -21,8 +21,8 @@ TESTS = {"Wald": inference.wald, "LM": inference.lm, "QLR": inference.qlr}
 
 def read_restrictions(fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> Restrictions:
     restrictions = read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel)
-    if name != "Wald" and not isinstance(restrictions.function, np.ndarray):
-        raise ValueError(f"The {name} test takes linear restrictions, as text or a matrix. Use wald() for others.")
+    if name != "Wald":
+        inference.check_linear(name, restrictions.function)
     return restrictions
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxgmm import inference
 from jaxgmm.batch import Summary
 from jaxgmm.core import EstimationError, Fit
+from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.fitting import Fitted
 from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
@@ -27,6 +28,7 @@ from jaxgmm.frames.results._diagonal_j import (
     many_moments_advice,
 )
 from jaxgmm.frames.results._estimates import Estimates
+from jaxgmm.frames.results._refit import NewColumns, Refit, Refitter, Repeatable
 from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames.results._restrictions import profile, restriction_test
 from jaxgmm.frames.results._storage import with_origin
@@ -216,6 +218,18 @@ class Result(Estimates):
         """
         return clustering_level(self._fitted, groups, draws, seed)
 
+    def refit(self, columns: NewColumns) -> Refit:
+        """Repeat this fit with new values for some columns, in pure JAX: inside `jit`, `vmap` and `simulate` too.
+
+        The formula, instruments, options, clusters and missing rows stay as they are. Terms that use a replaced column
+        are computed again. Trouble with the values is reported in `ok`, and never raised.
+
+        Args:
+            columns: by name, a value for each row of the data. A panel also takes an array of its sorted units by
+                the periods of its calendar.
+        """
+        return self._refitter(columns)
+
     def summary(self) -> Summary:
         """Return the estimates and specification tests as text, with the conventions behind them."""
         main, further = side_by_side(self._specification_tests, self._further_tests)
@@ -228,6 +242,18 @@ class Result(Estimates):
     @property
     def _method(self) -> str:
         return self._fitted.about.method
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        repeatable = self._repeatable()
+        return Refitter(self._origin, self._panel_index, repeatable.specification.estimation, repeatable.fit)
+
+    def _repeatable(self) -> Repeatable:
+        return Repeatable(self._fitted.specification)
+
+    @property
+    def _panel_index(self) -> PanelIndex | None:
+        return None
 
     def _counts(self) -> dict[str, int]:
         units = {"Units": self.n_units} if self._fitted.about.n_units else {}

@@ -19,7 +19,7 @@ from jaxgmm.core import warn
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.results._format1 import stored_values
 from jaxgmm.frames.storage import PYTHON, Saved, capture, dump, figures_agree, read_remains, repeat
-from jaxgmm.runtime import TPU_ADVICE, float_name, leaves_tpu
+from jaxgmm.runtime import TPU_ADVICE, float_name, is_tracing, leaves_tpu
 
 FORMAT = 2
 
@@ -93,6 +93,11 @@ def recorded(front_end: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
         except TypeError as error:
             raise TypeError(f"{front_end.__name__}(): {error}") from None
         arguments |= arguments.pop("options", {})
+        if is_tracing([list(value.values()) if isinstance(value, Mapping) else value for value in arguments.values()]):
+            raise TypeError(
+                f"{front_end.__name__} reads and checks its data on the host, so it cannot run inside jit, vmap or "
+                "simulate. Call it once outside, and inside call that result's refit({'y': y}) with the new columns."
+            )
         table = Table.of(arguments.pop("data"))
         arguments = {name: _snapshot(value) for name, value in arguments.items()}
         result = front_end(data=table, **arguments)  # pyright: ignore[reportCallIssue]

@@ -3,19 +3,20 @@
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Literal, get_args
 
+import jax
 import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxgmm import models
 from jaxgmm.core import EstimationError, Status, check_choice
 from jaxgmm.frames.data import MAX_CELLS, Columns, TimeStep, noted, suggestion
-from jaxgmm.frames.fitting import CAUSES, as_list, own_values, read_count, read_seed
+from jaxgmm.frames.fitting import CAUSES, Sized, Stage, as_list, read_count, read_seed
 from jaxgmm.frames.formulas import stored_lags
 from jaxgmm.frames.results import recorded
 from jaxgmm.frames.static._design import StaticDesign, not_varying, read_design
 from jaxgmm.frames.static._exogeneity_result import ExogeneityResult, list_shifts
 from jaxgmm.models.static import EffectRemoval, ExogeneityTest, Form, read_shifts
-from jaxgmm.runtime import float_name, in_class, seeded_key, size_class, to_host
+from jaxgmm.runtime import float_name, seeded_key
 
 _NAMES = {"sup": "sup-Wald", "sum": "sum of Wald statistics", "joint": "joint Wald"}
 _CLUSTERS_PER_TERM = 5  # a rule of thumb: a shift with p restrictions should have 5 (p + 1) clusters
@@ -64,9 +65,10 @@ def strict_exogeneity(
     n_clusters = units if clusters is None else int(clusters.max()) + 1
     _check_size(len(chosen), n_clusters, len(tested.names), len(design.names))
 
-    arrays = own_values((*design.inputs(), design.input(tested), None if clusters is None else in_class(clusters)))
-    choices = {"transform": kind, "shifts": chosen, "form": form, "draws": draws, "n_clusters": size_class(n_clusters)}
-    test = to_host(dtype, _run, *arrays, key_seed, repeats=len(chosen) * (1 + draws // 20), **choices)
+    arrays = *design.inputs(), design.input(tested), None if clusters is None else Sized.rows(clusters)
+    choices = {"transform": kind, "shifts": chosen, "form": form, "draws": draws, "n_clusters": Sized.count(n_clusters)}
+    stage = Stage(dtype, _run, *arrays, key_seed, repeats=len(chosen) * (1 + draws // 20), **choices)
+    test = jax.device_get(stage.value)
     _raise_on_failure(test, shifts is not None, form, dtype)
     cautions = noted(*_cautions(test, "units" if cluster is None else "clusters", draws))
 
@@ -89,6 +91,8 @@ def strict_exogeneity(
         test.distribution,
         notes=(*design.notes, *cautions),
         _test=test,
+        _stage=stage,
+        _index=design.index,
         _variables=tested.names,
         _counts={"Observations": int(rows.used.sum()), "Units": units}
         | ({} if cluster is None else {"Clusters": n_clusters}),
@@ -96,8 +100,12 @@ def strict_exogeneity(
     )
 
 
-def _run(y: Array, x: Array, w: Array, clusters: Array | None, seed: UInt32[Array, ""], **choices: Any) -> Any:
-    return models.strict_exogeneity(y, x, seeded_key(seed), variables=w, clusters=clusters, **choices)
+def _run(
+    y: Array, x: Array, w: Array, clusters: Array | None, seed: UInt32[Array, ""], key: Any = None, **choices: Any
+) -> Any:
+    return models.strict_exogeneity(
+        y, x, seeded_key(seed) if key is None else key, variables=w, clusters=clusters, **choices
+    )
 
 
 def _tested(design: StaticDesign, variables: str | Sequence[str] | None) -> Columns:

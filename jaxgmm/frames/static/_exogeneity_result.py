@@ -3,21 +3,29 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 from scipy.special import chdtrc
 
 from jaxgmm.batch import Summary
-from jaxgmm.frames.fitting import check_level
-from jaxgmm.frames.results import Stored, TestResult, labelled, lay_out
+from jaxgmm.frames.data import PanelIndex
+from jaxgmm.frames.fitting import Replacement, Stage, check_level, values_on
+from jaxgmm.frames.results import NewColumns, Refitter, Stored, TestResult, labelled, lay_out
 from jaxgmm.models.static import ExogeneityTest
 
 
 def list_shifts(test: ExogeneityTest, where: Bool[np.ndarray, " S"]) -> str:
     shifts = np.array(test.shifts)[where]
     return f"shift{'s' * (len(shifts) > 1)} {', '.join(map(str, shifts))}"
+
+
+def _repeat(stage: Stage, replacement: Replacement, key_data: UInt32[Array, " k"] | None) -> ExogeneityTest:
+    args, choices = values_on(stage.arguments, replacement.lay_out)
+    return stage.function(*args, None if key_data is None else jax.random.wrap_key_data(key_data), **choices)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -30,6 +38,8 @@ class ExogeneityResult(TestResult, Stored):
 
     notes: tuple[str, ...]
     _test: ExogeneityTest
+    _stage: Stage
+    _index: PanelIndex
     _variables: tuple[str, ...]
     _counts: Mapping[str, int]
     _conventions: Mapping[str, str]
@@ -79,6 +89,17 @@ class ExogeneityResult(TestResult, Stored):
         test = self._test
         order = np.argsort(-np.asarray(test.wald))
         return [test.shifts[at] for at in order if test.sequential_pvals[at] <= alpha]
+
+    def refit(self, columns: NewColumns, key: PRNGKeyArray | None = None) -> ExogeneityTest:
+        """As `Result.refit`. It returns what `models.strict_exogeneity` does.
+
+        In a simulation give a `key`, or every replication gets the bootstrap multipliers of this test's seed.
+        """
+        return self._refitter(columns, None if key is None else jax.random.key_data(key))
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        return Refitter(self._origin, self._index, self._stage, partial(_repeat, self._stage))
 
     def summary(self) -> Summary:
         """Return the tests and the table of shifts as text, with the conventions behind them."""

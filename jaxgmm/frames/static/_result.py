@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxgmm.core import check_choice, unclustered
-from jaxgmm.frames.data import INTERCEPT
+from jaxgmm.frames.data import INTERCEPT, PanelIndex
 from jaxgmm.frames.fitting import check_switches
 from jaxgmm.frames.results import NewPanelRows, Result, TestResult, labelled, mean_by_unit
 from jaxgmm.frames.static._design import StaticDesign
@@ -125,6 +125,10 @@ class StaticPanelResult(Result):
         by_unit = equation == "transformed" and panel.kind == "between"
         labels = self._units if by_unit else index.labels(sample.cells[exists])
         return pd.Series(y[exists], labels, float), pd.Series(x[exists] @ self.params.to_numpy(), labels)
+
+    @property
+    def _panel_index(self) -> PanelIndex:
+        return self._design.index
 
     def _counts(self) -> dict[str, int]:
         return {name: count for name, count in super()._counts().items() if name != "Moments"}

@@ -1,0 +1,151 @@
+"""Other values for some columns of the data, and the inputs that follow from them."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Int
+
+from jaxgmm.core import suggestion
+from jaxgmm.frames.data import PanelIndex, Table, is_numeric
+from jaxgmm.frames.fitting._stages import Input
+from jaxgmm.frames.formulas import Evaluator, Recomputation, Untraceable
+
+
+@dataclass(frozen=True)
+class Replacement:
+    """Terms are computed on a panel's grid, periods by units, where a lag is a shift. Elsewhere they lie in rows."""
+
+    table: Table
+    index: PanelIndex | None
+    columns: Mapping[Hashable, Any]
+    xp: Any = jnp
+
+    def lay_out(self, source: Input) -> Array:
+        """Return what `source` holds under the new values."""
+        names, _, variables = source.terms
+        moves = [not needs.isdisjoint(self.columns) for needs in variables]
+        own = source.exact[:, None] if source.single and source.cells.ndim == 1 else source.exact
+        if not any(moves):
+            return jnp.asarray(source.exact)
+        own = own[..., None] if source.single and source.cells.ndim > 1 else own
+        terms = []
+        for name, needs, old, is_new in zip(
+            names, variables, np.moveaxis(own, source.cells.ndim, 0), moves, strict=True
+        ):
+            terms.append((self._term(name, needs, old, source.cells) if is_new else jnp.asarray(old)).T)
+        return terms[0].T if source.single else jnp.stack(terms).T
+
+    def _term(self, name: Any, variables: frozenset[str], old: np.ndarray, cells: np.ndarray) -> Array:
+        if self.index is None and variables == {name}:  # as a user's function gets it: a matrix, integers or NaN
+            values = jnp.asarray(self.columns[name], float if old.dtype.kind == "f" else None)
+            return self._in_cells(values, cells)
+        try:
+            with np.errstate(all="ignore"):
+                repeated = self._own._in_cells(self._own._recomputation.term(name, variables), cells)
+        except Untraceable as error:
+            raise _refusal(name, variables & self.columns.keys(), str(error)) from None
+        known = ~np.isnan(old)
+        if not np.allclose(repeated[known], old[known], 1e-6, 1e-6 * np.abs(old[known]).max(initial=0)):
+            raise _refusal(name, variables & self.columns.keys(), "it")
+        values = self._in_cells(self._recomputation.term(name, variables), cells)
+        # A model would skip a new NaN, and so change the sample. An infinity fails the fit instead.
+        return _where_known(jnp, known, jnp.where(jnp.isnan(values), jnp.inf, values))
+
+    @cached_property
+    def _own(self) -> "Replacement":
+        """The data themselves, on which a recomputed term must come out as it was read."""
+        return replace(self, columns={name: self.table.numbers(name) for name in self._numbers}, xp=np)
+
+    @property
+    def _numbers(self) -> list[Any]:
+        return [name for name in self.columns if name not in self.table.matrices]
+
+    @cached_property
+    def _recomputation(self) -> Recomputation:
+        xp, columns = self.xp, {}
+        for name in self._numbers:
+            values, known = xp.asarray(self.columns[name], float), ~np.isnan(self._arrange(self.table.numbers(name)))
+            values = (
+                values.T if values.ndim == 2 else values if self.index is None else _take(values, self.index.rows.T)
+            )
+            columns[name] = _where_known(xp, known, values)
+        evaluator = Evaluator(self.table) if self.index is None else Evaluator(self.table, self.index.lag)
+        return Recomputation(xp, evaluator, columns, self._arrange, self._lag)
+
+    def _arrange(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.index is None else _where_known(np, self.index.rows.T >= 0, rows[self.index.rows.T])
+
+    def _lag(self, values: Any, periods: int) -> Any:
+        assert self.index is not None
+        count, shift = len(values), abs(periods)
+        longer = self.xp.pad(values, ((shift, shift), (0, 0)), constant_values=np.nan)
+        return _where_known(self.xp, self.index.rows.T >= 0, longer[shift - periods :][:count])
+
+    def _in_cells(self, values: Any, cells: Int[np.ndarray, "..."]) -> Any:
+        if self.index is None:
+            return values if np.array_equal(cells, np.arange(len(values))) else values[cells]
+        if cells.shape == self.index.rows.shape and ((cells == self.index.rows) | (cells < 0)).all():
+            return values.T
+        return _take(values.ravel(), (self.index.period * len(self.index.units) + self.index.unit)[cells.T]).T
+
+
+def _take(values: Any, places: Int[np.ndarray, "..."]) -> Any:
+    """Spare the gather where the values are in order already."""
+    if np.array_equal(places.T.ravel(), np.arange(values.size)):
+        return values.reshape(places.T.shape).T
+    return values[places]
+
+
+def _where_known(xp: Any, known: np.ndarray, values: Any) -> Any:
+    return values if known.all() else xp.where(known, values, np.nan)
+
+
+def _refusal(term: str, columns: frozenset[Any], part: str) -> ValueError:
+    return ValueError(
+        f"refit cannot compute {term} from new values of {', '.join(sorted(columns))}, since it cannot follow "
+        f"{'it' if part == term else part} in JAX. Fit with that term as a column of its own, and replace that column."
+    )
+
+
+def read_columns(
+    columns: Any, table: Table, index: PanelIndex | None, sources: Sequence[Input], fixed: Mapping[str, Hashable]
+) -> dict[Hashable, Any]:
+    """Check new columns, and keep those that `sources` read. `fixed` has the columns that shape the sample, by role."""
+    if not isinstance(columns, Mapping | pd.DataFrame):
+        raise TypeError(f"columns must be a dict of new values by name, not {type(columns).__name__}.")
+    read = {name for source in sources for variables in source.terms.variables for name in variables}
+    roles, kept = {name: role for role, name in fixed.items()}, {}
+    for name, values in columns.items():
+        if name not in table.frame.columns:
+            raise ValueError(
+                f"The data have no column {name!r}. Replace columns, from which refit computes the terms. "
+                + suggestion(name, sorted(read, key=str), "columns in use")
+            )
+        if isinstance(values, pd.Series) and not values.index.equals(table.labels):
+            raise ValueError(f"The index of {name!r} differs from that of the data. Give its rows in the data's order.")
+        if name in roles or (name in read and name not in table.matrices and not is_numeric(table.column(name))):
+            if isinstance(values, pd.Series | np.ndarray) and np.array_equal(values, table.column(name)):
+                continue
+            why = f"it is the fit's {roles[name]}" if name in roles else "it does not hold numbers"
+            raise ValueError(f"refit cannot replace {name!r}: {why}. Call the estimator again instead.")
+        if name in read:
+            kept[name] = _checked(name, values, table, index)
+    if len(columns) and not kept:
+        raise ValueError(f"The fit uses none of these columns. It reads: {', '.join(sorted(map(str, read)))}.")
+    return kept
+
+
+def _checked(name: Hashable, values: Any, table: Table, index: PanelIndex | None) -> Any:
+    values = np.asarray(values) if isinstance(values, pd.Series | pd.DataFrame | list | tuple) else values
+    if getattr(values, "dtype", np.dtype(object)).kind not in "biuf":
+        raise TypeError(f"{name!r} must be an array of real numbers, not {getattr(values, 'dtype', type(values))}.")
+    rows = table.numbers(name).shape
+    if values.shape != rows and (index is None or values.shape != index.rows.shape):
+        grid = "" if index is None else f", or {index.rows.shape} for the sorted units by the calendar's periods"
+        raise ValueError(f"{name!r} needs shape {rows}, a value for each row of the data{grid}, not {values.shape}.")
+    return values
