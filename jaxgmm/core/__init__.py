@@ -5,6 +5,7 @@ from jaxgmm.core._dependence import Dependence, Independent
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, warn
 from jaxgmm.core._estimate import Covariance, Estimator, Fit, check_choice, efficient_fit, estimate, fit_moments
+from jaxgmm.core._factorisations import solve_tridiagonal
 from jaxgmm.core._linalg import (
     WORKING_SIZE,
     LeastSquares,
@@ -24,6 +25,16 @@ from jaxgmm.core._subsample import Subsample
 from jaxgmm.core._tabulated import Reweighable, Tabulated
 from jaxgmm.core._weighted_chi2 import WeightedChi2
 from jaxgmm.core.search import Linearization, Problem, minimize
-from jaxgmm.core.tracing import Program, Value, both_ways, jacobian, stored, value_and_slopes, while_any
+from jaxgmm.core.tracing import (
+    Program,
+    Value,
+    both_ways,
+    jacobian,
+    promote_as_numpy,
+    stored,
+    value_and_slopes,
+    while_any,
+)
 
 __all__ = ["Clustered", "Fit", "Model", "Solver", "Status", "WeightedChi2", "estimate"]
+promote_as_numpy(__name__)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxgmm.core._factorisations import thin_qr
 from jaxgmm.core._status import Status, failure, first_failure
 
 WORKING_SIZE = 2**23
@@ -139,7 +140,7 @@ class LeastSquares(eqx.Module):
         if frozen is not None:
             scaled = jnp.vstack([scaled, jnp.diag(frozen).astype(design.dtype)])
         order = jnp.argsort(-jnp.abs(scaled).max(axis=1)) if graded else slice(None)
-        basis, triangle = jnp.linalg.qr(scaled[order])
+        basis, triangle = thin_qr(scaled[order])
         return LeastSquares(
             basis.at[order].set(basis, unique_indices=True)[: len(design)],
             scale[:, None] * solve_triangular(triangle, jnp.eye(len(scale), dtype=design.dtype)),

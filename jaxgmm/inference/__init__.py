@@ -4,6 +4,7 @@
 "simulated" (the fixed-G limit for unequal clusters).
 """
 
+from jaxgmm.core import promote_as_numpy
 from jaxgmm.inference._added import AddedRegressors, clustered_wald, independent_least_squares
 from jaxgmm.inference._bootstrap import Population, bootstrap, bootstrap_test, draw_footprint, draws_at_once, map_draws
 from jaxgmm.inference._by_group import GroupEstimates, by_group, clustering_level, ibragimov_muller
@@ -57,3 +58,4 @@ __all__ = [
     "underidentification",
     "wald",
 ]
+promote_as_numpy(__name__)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import Fit, jacobian, reciprocal, sum_by_cluster
+from jaxgmm.core import Fit, Weight, jacobian, reciprocal, sum_by_cluster
 
 
 class AverageEffects(NamedTuple):
@@ -58,4 +58,6 @@ def average_effects(
 def _regress(outcomes: Float[Array, "G a"], design: Float[Array, "G d"]) -> Float[Array, "d a"]:
     """Least squares that allows fewer clusters than parameters."""
     scale = reciprocal(jnp.abs(design).max(axis=0))
-    return scale[:, None] * jnp.linalg.lstsq(jnp.nan_to_num(design * scale), outcomes)[0]
+    design = jnp.nan_to_num(design * scale)
+    weight = Weight(design.T @ design, jnp.ones(scale.size, bool), generalized=True)  # on CUDA `lstsq` is not batched
+    return scale[:, None] * weight.whiten_transposed(weight.whiten(design.T @ outcomes))

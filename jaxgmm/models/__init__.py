@@ -1,5 +1,6 @@
 """Moment builders, in pure JAX. Each returns a `jaxgmm.core.Model` from arrays."""
 
+from jaxgmm.core import promote_as_numpy
 from jaxgmm.models import _former
 from jaxgmm.models.counts import CountPanel, StationaryInstruments
 from jaxgmm.models.dynamic import AhnSchmidt
@@ -33,3 +34,4 @@ __all__ = [
     "sargan_lags",
     "strict_exogeneity",
 ]
+promote_as_numpy(__name__)

@@ -69,3 +69,21 @@ def test_a_users_options_change_nothing():
             options.enter_context(option)
         found = results()
     np.testing.assert_array_equal(found, results())
+
+
+def test_the_pure_layers_run_in_a_users_jit_under_strict_promotion():
+    def replicate(key):
+        y, x = jg.random.normal(key, (2, 60, 4))
+        blocks = [jg.models.GMMBlock(y, collapse=True), jg.models.IVBlock(x)]
+        models = [
+            jg.core.Clustered(jg.models.DynamicPanel(y, x[..., None], blocks), np.arange(60) // 3),
+            jg.models.MomentFunction(lambda theta, row: (row[0] - theta) * row[1], (y[:, 0], x), 0.0),
+        ]
+        fits = [jg.core.estimate(model) for model in models]
+        draws = jg.inference.bootstrap(fits[0], lambda draw: draw.std_errors, key, draws=3)
+        return draws, [(fit.with_covariance("sandwich").cov, jg.inference.t_test(fit).pval) for fit in fits]
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        shapes = jax.eval_shape(jax.vmap(replicate), keys)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(shapes)} == {"float64"}

@@ -3,3 +3,4 @@
 from jaxgmm.core.tracing._derivatives import both_ways, jacobian, value_above_slopes, value_and_slopes
 from jaxgmm.core.tracing._lowering import for_any, select, stored, while_any
 from jaxgmm.core.tracing._program import Program, Value, prepared
+from jaxgmm.core.tracing._promotion import promote_as_numpy

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core import Model, reciprocal
+from jaxgmm.core import Model, reciprocal, solve_tridiagonal
 from jaxgmm.models.poisson._dispersion import Dispersion
 from jaxgmm.models.poisson._fixed_effects import PoissonFE, ShareMoments
 from jaxgmm.models.poisson._panel import PoissonPanel
@@ -68,7 +68,8 @@ def _optimal_instruments(
     linked = packing.follows(observed, 1, 1)
     below, above = jnp.where(linked, gamma * jnp.roll(load, 1), 0), jnp.roll(jnp.where(linked, gamma * load, 0), -1)
     columns = jnp.pad(panel.slopes(params), ((0, 0), (0, 0), (1, 0)), constant_values=1)
-    solved = jax.lax.linalg.tridiagonal_solve(below, 1 + theta * load, above, columns.reshape(load.size, -1))
+    reach = observed.shape[1] if packing.owner is None else load.size
+    solved = solve_tridiagonal(below, 1 + theta * load, above, columns.reshape(load.size, -1), reach)
     solved = solved.reshape(columns.shape)
     means = packing.sum(panel.shares(params)[..., None] * solved)
     return solved[..., 1:] - solved[..., :1] * packing.spread(means[:, 1:] * reciprocal(means[:, :1]))
