@@ -17,5 +17,5 @@ from jaxgmm.runtime._kernel import build_kernel
 from jaxgmm.runtime._settings import float_name, precision, seeded_key
 from jaxgmm.runtime._side_by_side import side_by_side
 from jaxgmm.runtime._sizes import in_class, padded, size_class, standard_size
-from jaxgmm.runtime._trace import Columns, Trace, fingerprint, fresh_traces
+from jaxgmm.runtime._trace import Columns, Trace, fingerprint, fresh_traces, outside_traces
 from jaxgmm.runtime._workers import Workers

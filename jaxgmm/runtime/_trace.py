@@ -67,6 +67,11 @@ def fresh_traces() -> AbstractContextManager[Any]:
     return _epoch(epoch)
 
 
+def outside_traces() -> AbstractContextManager[None]:
+    """Compute at once, even while the caller is being traced."""
+    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def fingerprint(program: ClosedJaxpr) -> str:
     """Hash a traced program with every constant in it.
 

@@ -21,6 +21,7 @@ PRIVATE = [
     "jax._src.interpreters.partial_eval:trace_to_jaxpr.cache_clear",
     "jax._src.lax.linalg:cholesky_p",
     "jax.core:Tracer",
+    "jax.core:eval_context",
     "jax.core:eval_jaxpr",
     "jax.custom_batching:custom_vmap",
     "jax.experimental.compilation_cache.compilation_cache:reset_cache",

@@ -18,6 +18,7 @@ from jaxgmm.core import EstimationError, EstimationWarning, warn
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.storage._plain import load
 from jaxgmm.frames.storage._shown import call_text
+from jaxgmm.runtime import outside_traces
 
 PYTHON = "{}.{}".format(*sys.version_info)
 _ABSENT = object()
@@ -58,16 +59,16 @@ class Saved:
         return _ABSENT
 
     def _insides(self, needed_by: str) -> Any:
-        record = self.record
-        if self._repeated is None:
+        with outside_traces():  # `refit` may be the first to ask, inside a replication
             try:
-                self._repeated = repeat(record, *load(record["data"]))
+                self._repeated = self._repeated or repeat(self.record, *load(self.record["data"]))
             except Exception as error:
                 raise EstimationError(
                     f"{needed_by} needs the stored call to be repeated, which now fails: {error} "
                     "The stored estimates and summary are still there."
                 ) from error
-        if not figures_agree(self._repeated, record):
+            unchanged = figures_agree(self._repeated, self.record)
+        if not unchanged:
             warn(
                 f"{needed_by} rests on a repeat of the stored call, and its numbers have changed. A later release may "
                 "have corrected them, or a function that it uses may have been edited. The estimates and summary "

@@ -5,6 +5,7 @@ import pickle
 import pickletools
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -82,6 +83,14 @@ def test_results_show_everything_at_once_and_refit_for_the_rest(name, repeats):
     if name != "lambda":
         pd.testing.assert_series_equal(opened.predict(), fit.predict())
     assert len(repeats) == 1
+
+
+def test_an_opened_result_can_first_be_needed_inside_a_trace():
+    fit = FITS["iv"]()
+    opened = pickle.loads(pickle.dumps(fit))
+    with jax.enable_x64(True):
+        doubled = jax.jit(lambda y: opened.refit({"y": y}).params["x"])(2 * PEOPLE.y.to_numpy())
+    assert float(doubled) == pytest.approx(2 * fit.params["x"])
 
 
 def test_a_new_kind_of_result_needs_no_list_of_what_to_store(repeats):
