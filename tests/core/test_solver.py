@@ -92,19 +92,21 @@ def test_separation_is_never_taken_for_convergence(share):
 
 
 def test_an_iteration_passes_over_the_data_once():
+    def counted(theta, obs):
+        jax.debug.callback(passes.append, theta)
+        return exponential(theta, obs)
+
     passes = []
-
-    class Counted(models.MomentFunction):
-        def total(self, theta, weights):
-            return super().total(theta, weights) + jax.pure_callback(count, np.float32(0), jax.lax.stop_gradient(theta))
-
-    def count(theta):
-        passes.append(theta)
-        return np.float32(0)
-
-    result = eqx.filter_jit(core.estimate)(Counted(exponential, DATA, np.zeros(2)), covariance="uncorrected")
+    result = jax.block_until_ready(fit(DATA, moments=counted))
+    jax.effects_barrier()
     assert result.ok
-    assert len(passes) == result.iterations + 2 < 20
+    # Besides the start's, there are passes for Ω, for the variance, and at most one more for Ω.
+    assert 3 <= len(passes) - result.iterations <= 4 < result.iterations
+
+
+def test_an_estimate_can_be_differentiated_forward_in_the_data():
+    slope = jax.jit(jax.jacfwd(lambda scale: fit(DATA | {"y": DATA["y"] * scale}, np.zeros(2)).params))(2.0)
+    assert_allclose(slope, [0.5, 0], atol=1e-6)
 
 
 def test_a_fit_does_not_depend_on_its_batch():

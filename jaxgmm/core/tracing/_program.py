@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 
 Output = TypeVar("Output")
 
@@ -33,14 +33,21 @@ class Operation:
 
 
 class Program:
-    """The operations of `function(point, *others)`, with nested `jit`s written out. `point` is one array."""
+    """The operations of `function(point, *others)`, with nested `jit`s written out. `point` is one array.
+
+    A function with side effects, such as `jax.debug.print`, stays whole, so that they happen at each call.
+    """
 
     def __init__(self, function: Callable[..., Any], point: Any, *others: Any):
         traced, result = jax.make_jaxpr(function, return_shape=True)(point, *others)
         self.operations: list[Operation] = []
         self.constants: dict[Value, Any] = {}
         self.arguments = [_value(variable, number == 0) for number, variable in enumerate(traced.jaxpr.invars)]
-        self.results = self._add(traced, self.arguments)
+        if traced.effects:
+            self.results = [_value(atom, True) for atom in traced.jaxpr.outvars]
+            self._append(Operation("call", {}, jaxpr_as_fun(traced), self.arguments, self.results))
+        else:
+            self.results = self._add(traced, self.arguments)
         self.structure = jax.tree.structure(result)
 
     def _add(self, traced: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
@@ -57,12 +64,14 @@ class Program:
                 outputs = self._add(equation.params["jaxpr"], inputs)
             else:
                 outputs = [_value(variable, any(value.varies for value in inputs)) for variable in equation.outvars]
-                operation = Operation(equation.primitive.name, equation.params, _runner(equation), inputs, outputs)
-                self.operations.append(operation)
-                for value in outputs:
-                    value.source = operation
+                self._append(Operation(equation.primitive.name, equation.params, _runner(equation), inputs, outputs))
             values.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
+
+    def _append(self, operation: Operation) -> None:
+        self.operations.append(operation)
+        for value in operation.outputs:
+            value.source = operation
 
     def _constant(self, atom: Any, content: Any) -> Value:
         self.constants[value := _value(atom, False)] = content
