@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import jaxgmm as jg
+from jaxgmm.batch import SimulationGrid
 from jaxgmm.frames.counts import CountPanelResult
 from jaxgmm.frames.iv import IVResult
 from jaxgmm.frames.optimal import OptimalResult
 from jaxgmm.frames.own import NonlinearIVResult
 from jaxgmm.frames.panels import DynamicPanelResult
 from jaxgmm.frames.poisson import PoissonResult
-from jaxgmm.frames.results import BootstrapResult, Comparison, Refit, TestResult, WeightedTestResult
+from jaxgmm.frames.results import BootstrapResult, Comparison, Refit, SimulationTable, TestResult, WeightedTestResult
 from jaxgmm.frames.static import ExogeneityResult, StaticPanelResult
 
 PAGE = Path(__file__).with_name("reference.md")
@@ -34,6 +35,8 @@ RETURNED = (
     WeightedTestResult,
     ExogeneityResult,
     Comparison,
+    SimulationGrid,
+    SimulationTable,
 )
 NOT_CONSTRUCTED = (
     *RETURNED,

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from jaxgmm.batch._checkpoint import check_grid_folder
 from jaxgmm.batch._design import Design, Grid, check_design, grid_points
+from jaxgmm.batch._grid import SimulationGrid
 from jaxgmm.batch._identity import point_folder
 from jaxgmm.batch._run import Run, Settings
 from jaxgmm.batch._simulation import Simulation
@@ -68,7 +69,7 @@ def simulate_grid(
     dtype: DTypeLike = "float64",
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-) -> list[Simulation]:
+) -> SimulationGrid:
     """Run `simulate` at each point of a grid, with the same keys at all of them.
 
     `grid` is a dict of lists, whose product is run with the last name varying fastest, or a list of dicts.
@@ -121,13 +122,13 @@ def _run_points(
     points: list[dict[str, Any]],
     folders: list[Path | None],
     settings: Settings,
-) -> list[Simulation]:
+) -> SimulationGrid:
     if not callable(replicate):
         raise TypeError(f"replicate must be a function of a random key, not {type(replicate).__name__}.")
     if settings.hardware.left_tpu:
         warn(TPU_ADVICE)
     traces: dict[Hashable, Trace] = {}
-    runs = []
+    runs = SimulationGrid()
     with precision(settings.dtype), settings.hardware.as_default():
         designs = [Design(point) for point in points]
         for design in designs:  # a mistake at the last point shows before the first has run

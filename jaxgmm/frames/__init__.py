@@ -7,6 +7,7 @@ A front end has two halves. Reading, on the host, evaluates the formula, selects
 the data. It yields a `Specification`: the labels and settings, and the way from the terms to a fit as `Stage`s, which
 are calls of pure functions. Data enter a stage only as an `Input`, terms with the row of the data in each of the
 model's cells. Every other argument is a choice that reading has fixed. The labelled call runs the stages one compiled
-program at a time, so that it can check each result. `Specification.fit(columns)` runs the same stages on other values
-of the terms, in pure JAX, under `jit` and `vmap`.
+program at a time, so that it can check each result. `Specification.fit` runs the same stages on other values
+of the columns, in pure JAX, under `jit` and `vmap`. The first pads its inputs to size classes, and the second does not.
+Any other argument that depends on the number of rows is `Sized`, and has both forms.
 """

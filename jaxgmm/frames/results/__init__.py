@@ -11,6 +11,7 @@ from jaxgmm.frames.results._refit import NewColumns, Refit, Refitter, Repeatable
 from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames.results._restrictions import restriction_test
 from jaxgmm.frames.results._result import Result
+from jaxgmm.frames.results._simulation_table import SimulationTable, tabulate
 from jaxgmm.frames.results._storage import Stored, recorded
 from jaxgmm.frames.results._storage import restore as restore_result
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
