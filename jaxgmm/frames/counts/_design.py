@@ -57,7 +57,8 @@ class CountDesign(PanelDesign):
 
         if self.mean.is_own:
             terms.values[:, slopes:] -= dummies.values[self.sample.cells[self.sample.complete]].mean(axis=0)
-            parameters, choices = self.mean.own_parts(regressors.names, dummies.select(keep[slopes:]).names, dtype)
+            effects = dummies.select(keep[slopes:]).names
+            parameters, choices = self.mean.own_parts(regressors, effects, self.sample.rows.table, dtype)
         else:
             position = np.arange(len(keep))
             in_h1 = terms.select((position >= self.feedback) & (keep | (position >= slopes)))

@@ -14,9 +14,9 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxgmm.core import check_choice
-from jaxgmm.frames.data import Columns, suggestion
-from jaxgmm.frames.formulas import Traced, not_pure
-from jaxgmm.runtime import fingerprint, precision
+from jaxgmm.frames.data import Columns, Table, suggestion
+from jaxgmm.frames.formulas import Traced, check_ranges, not_pure
+from jaxgmm.runtime import precision
 
 MeanChoice = Literal["auto", "exponential", "linear_feedback"]
 NamedPart = Callable[[Mapping[str, Array], Mapping[str, Array]], Any]
@@ -61,12 +61,14 @@ class Mean:
         return regressors.take(np.argsort(~is_lag, stable=True)), int(is_lag.sum())
 
     def own_parts(
-        self, regressors: tuple[str, ...], dummies: tuple[str, ...], dtype: str
+        self, terms: Columns, dummies: tuple[str, ...], table: Table, dtype: str
     ) -> tuple[tuple[str, ...], dict[str, Any]]:
         """Return the parameters' names, and the arguments that give `CountPanel` the user's functions."""
+        regressors = terms.names
         own = regressors if self.start is None else tuple(name for name in self.start if name not in dummies)
         with precision(dtype):
-            h0, h1 = (_trace(name, part, own, regressors) for name, part in (("h0", self.h0), ("h1", self.h1)))
+            start = {name: np.float64((self.start or {}).get(name, 0)) for name in own}
+            h0, h1 = (_trace(name, part, start, terms, table) for name, part in (("h0", self.h0), ("h1", self.h1)))
         parts = {"h0": _ByName(h0, own, regressors, False), "h1": _ByName(h1, own, regressors, True)}
         return (*own, *dummies), parts | {"start": np.zeros(len(own) + len(dummies))}
 
@@ -105,14 +107,13 @@ def _named(names: Sequence[str], values: Float[Array, " n"]) -> dict[str, Array]
     return {name: values[number] for number, name in enumerate(names)}
 
 
-def _trace(name: str, part: NamedPart | None, parameters: Sequence[str], regressors: Sequence[str]) -> Traced | None:
+def _trace(name: str, part: NamedPart | None, start: dict[str, Any], terms: Columns, table: Table) -> Traced | None:
     """Check that JAX can follow a function, and note its program so that a changed global is noticed."""
     if part is None:
         return None
+    parameters, regressors = list(start), terms.names
     try:
-        program = jax.make_jaxpr(lambda theta, x: part(_named(parameters, theta), _named(regressors, x)))(
-            np.zeros(len(parameters)), np.zeros(len(regressors))
-        )
+        program = jax.make_jaxpr(lambda theta, x: part(theta, x))(start, dict.fromkeys(regressors, np.zeros(())))
     except jax.errors.JAXTypeError as error:
         raise not_pure(name, error) from error
     except KeyError as error:
@@ -122,4 +123,6 @@ def _trace(name: str, part: NamedPart | None, parameters: Sequence[str], regress
         ) from error
     if [getattr(value, "size", 0) for value in program.out_avals] != [1]:
         raise ValueError(f"{name} must return one number, for one unit in one period.")
-    return Traced(part, fingerprint(program))
+    traced = Traced.of(part, program, len(start))
+    check_ranges(name, traced, program, start, dict(zip(regressors, terms.values.T, strict=True)), table)
+    return traced

@@ -6,12 +6,7 @@ from jaxgmm.frames.formulas._endogeneity import note_endogenous_parts, stored_la
 from jaxgmm.frames.formulas._evaluator import Evaluator, read_panel
 from jaxgmm.frames.formulas._recomputing import Recomputation, Untraceable
 from jaxgmm.frames.formulas._row_order import RowOrder
+from jaxgmm.frames.formulas._start import read_start
 from jaxgmm.frames.formulas._syntax import split_at_tilde, split_instruments
-from jaxgmm.frames.formulas._user_functions import (
-    Function,
-    Traced,
-    not_pure,
-    read_start,
-    trace_on_table,
-)
+from jaxgmm.frames.formulas._traced import Function, Traced, check_ranges, not_pure, trace_on_table
 from jaxgmm.inference import Hypothesis, Restrictions, read_hypothesis

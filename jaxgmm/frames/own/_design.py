@@ -52,7 +52,7 @@ class UserFunction(NamedTuple):
         table, start = Table.of(data), read_start(start, may_fix=True)
         names = parameter_names(start)
         with precision(dtype):
-            traced, columns = trace_on_table(role, function, start, table, whole=vectorized)
+            traced, columns = trace_on_table(role, function, start, table, vectorized, missing == "keep")
         subject = getattr(function, "__name__", "<lambda>").replace("<lambda>", f"{role}s")
         return UserFunction(traced, subject, start, names, table, columns, missing, bool(vectorized))
 

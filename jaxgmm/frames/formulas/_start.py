@@ -1,0 +1,38 @@
+"""The starting values of a user's function."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+
+def read_start(start: Any, may_fix: bool = False) -> Any:
+    """Keep dicts in the user's order, which JAX would sort, and make lists of numbers arrays.
+
+    With `may_fix`, leaves such as functions, words and switches stay as they are, and are no parameters.
+    """
+
+    def number(leaf: Any) -> Any:
+        try:
+            return leaf if may_fix and isinstance(leaf, bool) else np.float64(leaf)
+        except (TypeError, ValueError):
+            if may_fix and not hasattr(leaf, "shape"):
+                return leaf
+            raise
+
+    if isinstance(start, Mapping | pd.Series):
+        return OrderedDict((name, read_start(value, may_fix)) for name, value in start.items())
+    if type(start) in (list, tuple) and not all(isinstance(value, Real) for value in start):
+        return type(start)(read_start(value, may_fix) for value in start)
+    try:
+        values = np.asarray(start, float) if type(start) in (list, tuple) else jax.tree.map(number, start)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"Starting values must be numbers or arrays, not {start!r}.") from error
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values) if eqx.is_array(leaf)):
+        raise ValueError(f"Starting values must be finite, not {start!r}.")
+    return values
