@@ -17,7 +17,7 @@ from jaxgmm.batch._grid import SimulationGrid
 from jaxgmm.batch._identity import point_folder
 from jaxgmm.batch._run import Run, Settings
 from jaxgmm.batch._simulation import Simulation
-from jaxgmm.batch._trace import trace_replication
+from jaxgmm.batch._trace import is_constant, reads_key, trace_replication
 from jaxgmm.core import warn
 from jaxgmm.runtime import TPU_ADVICE, DeviceChoice, Trace, float_name, precision, select_hardware, together
 
@@ -128,7 +128,7 @@ def _run_points(
     if settings.hardware.left_tpu:
         warn(TPU_ADVICE)
     traces: dict[Hashable, Trace] = {}
-    runs = SimulationGrid()
+    runs, ignores_key = SimulationGrid(), False
     with precision(settings.dtype), settings.hardware.as_default():
         designs = [Design(point) for point in points]
         for design in designs:  # a mistake at the last point shows before the first has run
@@ -137,6 +137,12 @@ def _run_points(
         for number, (design, folder) in enumerate(zip(designs, folders, strict=True), start=1):
             run = together(partial(Run, traces[design.signature], design, settings, folder))
             runs.append(run.finish(f"Point {number} of {len(points)}, " if len(points) > 1 else ""))
+            ignores_key |= is_constant(runs[-1].values) and not reads_key(traces[design.signature])
+    if ignores_key:
+        warn(
+            "Every replication gives the same result, because replicate does not use its key. It is traced once, so "
+            "NumPy's draws and those from a fixed key are constants. Draw from the key, with jax.random or jg.random."
+        )
     _warn_of_failures(runs)
     return runs
 

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree, UInt32
 
 from jaxgmm.batch._design import Design
+from jaxgmm.core import Program
 from jaxgmm.runtime import Trace, fingerprint, fresh_traces, seeded_key
 
 _TRACING_ADVICE = (
@@ -32,6 +34,20 @@ def trace_replication(replicate: Callable[..., PyTree], design: Design) -> Trace
             error.add_note(_TRACING_ADVICE)
         raise
     return Trace(program, result, fingerprint(program))
+
+
+def is_constant(values: PyTree[np.ndarray]) -> bool:
+    """Whether there are several replications, and all are alike."""
+    leaves = jax.tree.leaves(values)
+    return all(len(leaf) > 1 and np.array_equal(leaf[1:], leaf[:-1], equal_nan=True) for leaf in leaves)
+
+
+def reads_key(trace: Trace) -> bool:
+    """Whether any result depends on the replication's index. A rare event is constant too, but does."""
+    seed, index, *design = trace.program.in_avals
+    run = jaxpr_as_fun(trace.program)
+    program = Program(lambda index, seed, *design: run(seed, index, *design), index, seed, *design)
+    return any(value.varies for value in program.results)
 
 
 def _check_result(result: PyTree) -> PyTree[Array]:

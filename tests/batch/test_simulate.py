@@ -276,3 +276,10 @@ assert jax.numpy.ones(1).dtype == "float32" and "tqdm" not in sys.modules
 """
     environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
     assert subprocess.run([sys.executable, "-c", code], env=environment, timeout=120).returncode == 0
+
+
+def test_a_replication_that_ignores_its_key_is_warned_of():
+    fixed = jax.jit(lambda key: jax.random.normal(jax.random.key(0)) + np.random.default_rng(0).normal())
+    with pytest.warns(EstimationWarning, match="does not use its key"):
+        simulate(fixed, 4)
+    assert not simulate(lambda key: jax.random.normal(key) > 9, 4).values.any()  # alike by chance alone
