@@ -45,4 +45,5 @@ class Variation(NamedTuple):
         period = self.period
         if period is None:
             return np.zeros(len(levels), bool)
-        return np.array([np.array_equal(column, period == period[column.argmax()]) for column in levels], bool)
+        is_dummy = (column[0] in (0, 1) and (column == (period == period[column.argmax()])).all() for column in levels)
+        return np.fromiter(is_dummy, bool)

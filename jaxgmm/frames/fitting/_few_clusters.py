@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Fit, unclustered
+from jaxgmm.core import Clustered, Fit, unclustered
 from jaxgmm.frames.data import INTERCEPT, Columns, Variation, first_few, noted, show
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._stages import inputs
@@ -29,7 +29,7 @@ def check_clusters(fit: Fit, specification: Specification) -> tuple[Fit, list[st
     if groups.kind == "observations" or settings.covariance == "homoskedastic":
         return fit, []
     model = specification.model.value
-    index = np.arange(groups.count) if groups.labels is None else np.asarray(model.index)
+    index = np.asarray(model.index) if isinstance(model, Clustered) else np.arange(groups.count)
     if about.unravel is None and (terms := _regressors(specification)) is not None:
         shares, is_zero = _from_regressors(terms, specification, index)
     elif groups.labels is not None:

@@ -16,7 +16,7 @@ def check_arithmetic(text: str, is_quantity: Callable[[Factor], bool]) -> None:
     """Check each operator of a right-hand side. A quantity is neither a category nor a dummy."""
 
     def visit(node: Any, in_product: bool) -> None:
-        if not isinstance(node, ASTNode):
+        if not isinstance(node, ASTNode) or not node.args:
             return
         symbol = node.operator.symbol
         for argument in node.args:
@@ -24,7 +24,7 @@ def check_arithmetic(text: str, is_quantity: Callable[[Factor], bool]) -> None:
         *others, right = ([*argument.to_terms()] for argument in node.args)
         left = others[0] if others else []
         a, b = _written(left), _written(right)
-        if symbol == "-" and any(term not in left and (in_product or term.degree) for term in right):
+        if symbol == "-" and any(term not in left and (in_product or str(term) != "1") for term in right):
             raise ValueError(
                 f"In a formula - removes a term, and there is no {b} to remove. For a difference write "
                 f"I({_written([term for term in left if term.degree][-1:] or left)} - {b})."

@@ -50,7 +50,7 @@ class Identified(NamedTuple):
             kind += f" ({first_few(terms.select(partners & own).names)})"
         if any(name != INTERCEPT for name in terms.select(partners & ~own).names):
             kind += " or the time effects"
-        if any(self._is_power(at) and 0 < self.margins[at] < _NARROW for at in np.flatnonzero(dropped)):
+        if any(self._is_power(at) and 0 < self.margins[at] < _NARROW for at in np.flatnonzero(dropped).tolist()):
             why += ", to the last digits (centre a variable with a large mean before taking its powers)"
         return report_dropped(terms.names, ~dropped, kind, why) + noted(
             *(
@@ -89,6 +89,9 @@ def identify(terms: Columns, variation: Variation, table: Table, preferred: Coll
             return 0, names[at] != INTERCEPT, -at
         return 1, names[at] not in preferred, not is_dummy[at], at
 
+    peaks = np.maximum(levels.max(axis=1, initial=0), -levels.min(axis=1, initial=0))
+    scale = 0.5 ** np.frexp(peaks)[1]  # exact, and no square overflows
+    levels *= scale[:, None]
     triangle, sizes = _triangle(variation.transformed(levels)), np.sqrt(np.einsum("kr,kr->k", levels, levels))
     errors, lengths = np.array([rounding(table, used) for used in variables]), np.linalg.norm(triangle, axis=0)
     flags, squares = np.zeros((2, count), bool), np.zeros((count, count))
@@ -103,20 +106,20 @@ def identify(terms: Columns, variation: Variation, table: Table, preferred: Coll
         found.margins[at] = left / (lengths[at] or 1)
         is_power = found._is_power(at)  # of the same rounded values, and so exact
         keep = left > np.linalg.norm(weights * sizes * (DOUBLE if is_power else errors))
-        if keep and left < _NARROW * sizes[at] and not (is_power or (levels[at] % 1 == 0).all()):
+        if keep and left < _NARROW * sizes[at] and not (is_power or (levels[at] / scale[at] % 1 == 0).all()):
             is_faint = left < _LAST_DIGITS * levels[at].std() * levels.shape[1] ** 0.5
             keep = not (is_faint and found.margins[at] < _NARROW)  # as when shares in a text file add up to one
             found.doubtful[at] = is_faint and keep
         if keep:
             found.keep[at], found.basis[:, at], directions[:, at] = True, weights / left, triangle @ weights / left
-    return found
+    return found._replace(basis=scale[:, None] * found.basis)
 
 
 def _triangle(columns: Float[np.ndarray, "k r"]) -> Float[np.ndarray, "k k"]:
     """Return R of the QR factorisation, which unlike X'X tells a narrow margin from none."""
     triangle, step = np.zeros((len(columns),) * 2), max(_CHUNK, 4 * len(columns))
     for start in range(0, columns.shape[1] * bool(len(columns)), step):
-        triangle = np.linalg.qr(np.hstack([triangle.T, columns[:, start : start + step]]).T, mode="r")
+        triangle = np.asarray(np.linalg.qr(np.hstack([triangle.T, columns[:, start : start + step]]).T, mode="r"))
     return triangle
 
 

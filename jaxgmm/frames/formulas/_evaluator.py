@@ -79,6 +79,9 @@ class Evaluator:
             like = self.like and Materializer(self.like.table, self.like.lag)
             columns = Materializer(self.table, self.lag, self.row_order, like).evaluate(text, numeric)
         names, values, _ = columns
+        for name, own, used in zip(names, values.T, columns.variables, strict=True):
+            if name == INTERCEPT and used and (own != 1).any():
+                raise ValueError(f"The column {INTERCEPT!r} has the name of the constant term. Rename it.")
         if (infinite := np.isinf(values)).any():
             column = infinite.any(axis=0).argmax()
             raise ValueError(

@@ -5,14 +5,15 @@ NumPy alone would not do: NaN > 0 is False, and True + True is True.
 
 import ast
 import copy
-from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxgmm.frames.formulas._functions import find_function
+from jaxgmm.frames.data import is_numeric
+from jaxgmm.frames.formulas._functions import OWN_SCOPE, TYPES, columns_in, find_function, is_in_module, quoted_name
 from jaxgmm.frames.formulas._syntax import alias, unalias
 from jaxgmm.frames.formulas._values import Value, as_condition, as_number, cancelled, chosen, on_known_rows, union
 
@@ -23,8 +24,6 @@ _SELF_REPORTING = _TESTS | {
     *("lag", "diff", "shift", "roll", "rolling", "expanding", "ewm", "groupby", "nansum", "nanmean"),
 }
 _POOLED = {"center", "scale", "standardize"}  # one NaN would spoil every row
-_TYPES = {"int": int, "float": float, "str": str, "bool": bool}
-_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _ON_COLUMNS = (
     "Python's and, or, not, if, in, min, max and a < x < b do not work on columns. Write (a > 0) & (b > 0) with its "
     "parentheses, |, ~, np.where(condition, a, b), x.isin([1, 2]) or np.maximum(a, b)"
@@ -33,41 +32,6 @@ _ON_COLUMNS = (
 
 class _Unevaluable(ValueError):
     pass
-
-
-def columns_in(code: str, columns: Any, functions: Mapping[str, Any]) -> frozenset[str]:
-    """Return the columns that `code` reads, or would if they existed. A name that is called is a function's."""
-
-    def visit(node: ast.AST, bound: frozenset[str]) -> Iterator[str]:
-        if isinstance(node, _OWN_SCOPE):
-            inner = list(ast.walk(node))
-            bound |= {part.arg for part in inner if isinstance(part, ast.arg)}
-            bound |= {part.id for part in inner if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)}
-        if (quoted := _quoted(node)) is not None:
-            yield quoted
-        elif isinstance(node, ast.Name):
-            if node.id not in bound and (unalias(node.id) in columns or node.id not in {*functions, *_TYPES}):
-                yield unalias(node.id)
-        elif not _is_in_module(node, functions):
-            called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
-            for child in ast.iter_child_nodes(node):
-                yield from () if child is called else visit(child, bound)
-
-    return frozenset(visit(ast.parse(code.strip(), mode="eval"), frozenset()))
-
-
-def _quoted(node: ast.AST) -> str | None:
-    match node:
-        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-            return name
-    return None
-
-
-def _is_in_module(node: ast.AST, functions: Mapping[str, Any]) -> bool:
-    match node:
-        case ast.Attribute(ast.Name("np" | "contr" as module), name):
-            return hasattr(functions[module], name)
-    return False
 
 
 def _tests_for_missing(node: ast.AST) -> bool:
@@ -86,7 +50,10 @@ class Interpreter:
     """The relative error of the columns."""
 
     def run(self, code: str) -> Value:
-        return self._visit(ast.parse(code.strip(), mode="eval").body)
+        try:
+            return self._visit(ast.parse(code.strip(), mode="eval").body)
+        except _Unevaluable as error:
+            raise ValueError(unalias(str(error))) from None
 
     def _visit(self, node: ast.expr) -> Value:
         try:
@@ -94,17 +61,24 @@ class Interpreter:
         except _Unevaluable:
             raise
         except Exception as error:  # the user's code may raise anything
-            cause = _ON_COLUMNS if "truth value" in str(error) else str(error).rstrip(".")
-            raise _Unevaluable(unalias(f"Cannot evaluate {ast.unparse(node)}: {cause}.")) from error
+            raise _Unevaluable(f"Cannot evaluate {ast.unparse(node)}: {self._cause(node, error)}.") from error
+
+    def _cause(self, node: ast.expr, error: Exception) -> str:
+        if "truth value" in str(error) or isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr):
+            return _ON_COLUMNS
+        for part in _operands(node) if isinstance(error, TypeError) else ():
+            if isinstance(part, ast.Name) and part.id in self.columns and not is_numeric(self.columns[part.id]):
+                return f"{part.id} is not numeric. Convert it with pd.to_numeric, or write C({part.id})"
+        return str(error).rstrip(".")
 
     def _evaluate(self, node: ast.expr) -> Value:
-        if (quoted := _quoted(node)) is not None:
+        if (quoted := quoted_name(node)) is not None:
             return self._value(self.columns[alias(quoted)])
-        if _is_in_module(node, self.functions):
+        if is_in_module(node, self.functions):
             return Value(_run(node, dict(self.functions)))
         match node:
             case ast.Name(name):
-                return self._value({**_TYPES, **self.functions, **self.columns}[name])
+                return self._value({**TYPES, **self.functions, **self.columns}[name])
             case ast.Call():
                 return self._call(node)
             case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.BitXor() as operator, right):
@@ -127,7 +101,9 @@ class Interpreter:
                 return self._value(self._apply(node, operands).data)
             case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]) if ast.dump(left) == ast.dump(right):
                 return self._apply(node, [Value(self._visit(left).marked)] * 2)  # x == x asks whether x is known
-        if isinstance(node, _OWN_SCOPE):
+            case ast.Compare(_, _, [ast.BinOp(ast.Constant(), ast.BitAnd() | ast.BitOr()), *_]):  # a > 0 & b
+                raise ValueError(_ON_COLUMNS)
+        if isinstance(node, OWN_SCOPE):
             read = columns_in(ast.unparse(node), set(map(unalias, self.columns)), self.functions)
             data = _run(node, {**self.functions, **self.columns})
             data = np.asarray(data) if isinstance(node, ast.ListComp) and len(data) == self.length else data
@@ -146,7 +122,7 @@ class Interpreter:
         inputs = [*map(self._visit, node.args), *(self._visit(keyword.value) for keyword in node.keywords)]
         keywords, function = [keyword.arg or "" for keyword in node.keywords], node.func
         name = function.attr if isinstance(function, ast.Attribute) else ast.unparse(function)
-        is_method = isinstance(function, ast.Attribute) and not _is_in_module(function, self.functions)
+        is_method = isinstance(function, ast.Attribute) and not is_in_module(function, self.functions)
         if isinstance(function, ast.Attribute) and is_method:
             inputs, callee = [self._visit(function.value), *inputs], _method(name)
         elif isinstance(function, ast.Name):

@@ -1,14 +1,18 @@
-"""The functions that a formula may call."""
+"""The names in a term: the functions that it may call, and the columns that it reads."""
 
+import ast
 import builtins
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from jaxgmm.frames.data import suggestion
+from jaxgmm.frames.formulas._syntax import unalias
 
+TYPES = {"int": int, "float": float, "str": str, "bool": bool}
+OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _ELSEWHERE = {
     "ln": "Write log(x)",
     "lead": "Write lag(x, -1)",
@@ -48,3 +52,38 @@ def find_function(name: str, functions: dict[str, Any]) -> Callable[..., Any]:
     else:
         remedy = f"Build the column first. {suggestion(name, functions, 'functions')}"
     raise ValueError(f"A formula has no function {name!r}. {remedy}")
+
+
+def columns_in(code: str, columns: Any, functions: Mapping[str, Any]) -> frozenset[str]:
+    """Return the columns that `code` reads, or would if they existed. A name that is called is a function's."""
+
+    def visit(node: ast.AST, bound: frozenset[str]) -> Iterator[str]:
+        if isinstance(node, OWN_SCOPE):
+            inner = list(ast.walk(node))
+            bound |= {part.arg for part in inner if isinstance(part, ast.arg)}
+            bound |= {part.id for part in inner if isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store)}
+        if (quoted := quoted_name(node)) is not None:
+            yield quoted
+        elif isinstance(node, ast.Name):
+            if node.id not in bound and (unalias(node.id) in columns or node.id not in {*functions, *TYPES}):
+                yield unalias(node.id)
+        elif not is_in_module(node, functions):
+            called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+            for child in ast.iter_child_nodes(node):
+                yield from () if child is called else visit(child, bound)
+
+    return frozenset(visit(ast.parse(code.strip(), mode="eval"), frozenset()))
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
+            return name
+    return None
+
+
+def is_in_module(node: ast.AST, functions: Mapping[str, Any]) -> bool:
+    match node:
+        case ast.Attribute(ast.Name("np" | "contr" as module), name):
+            return hasattr(functions[module], name)
+    return False

@@ -26,8 +26,8 @@ from jaxgmm.frames.data import (
     warn_of_spellings,
 )
 from jaxgmm.frames.formulas._arithmetic import check_arithmetic
-from jaxgmm.frames.formulas._expression import Interpreter, columns_in
-from jaxgmm.frames.formulas._functions import formula_functions
+from jaxgmm.frames.formulas._expression import Interpreter
+from jaxgmm.frames.formulas._functions import columns_in, formula_functions
 from jaxgmm.frames.formulas._row_order import Order, RowOrder
 from jaxgmm.frames.formulas._syntax import alias, unalias
 from jaxgmm.frames.formulas._values import Value

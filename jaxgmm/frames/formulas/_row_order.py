@@ -57,8 +57,8 @@ class RowOrder(NamedTuple):
     def _has_gaps(self) -> bool:
         if self.period is None:
             return False
-        periods = pd.Series(self.period).groupby(self.group)
-        return bool(np.any(periods.max() - periods.min() >= periods.size()))
+        order = np.lexsort((self.period, self.group))
+        return bool(np.any((np.diff(self.group[order]) == 0) & (np.diff(self.period[order]) > 1)))
 
 
 def _may_run_down(code: str) -> bool:

@@ -26,7 +26,7 @@ from jaxgmm.frames.formulas._ranges import is_at_risk, lookup_shapes, spoilt_row
 from jaxgmm.runtime import fingerprint, in_class, to_host
 
 Function = Callable[[Any, Any], Any]
-Data = dict[Hashable, np.ndarray]
+Data = dict[Any, np.ndarray]
 
 _STEPS = {"gt", "ge", "lt", "le", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort", "top_k"}
 
@@ -35,7 +35,7 @@ _STEPS = {"gt", "ge", "lt", "le", "sign", "floor", "ceil", "round", "rem", "argm
 class Traced:
     """A function that is compiled afresh if a global or an array that it reads has changed."""
 
-    function: Function
+    function: Callable[..., Any]
     fingerprint: str
     types: tuple[tuple[Hashable, type], ...] = ()
     """The columns that it needs as integers or booleans."""
@@ -47,8 +47,9 @@ class Traced:
         """The first so many inputs of `program` are the parameters."""
         return Traced(function, fingerprint(program), tuple((types or {}).items()), _may_jump(program, parameters))
 
-    def __call__(self, theta: Any, obs: Any) -> Any:
-        return self.function(theta, _typed(obs, dict(self.types)))
+    def __call__(self, *arguments: Any) -> Any:
+        """The last argument is the observation."""
+        return self.function(*arguments[:-1], _typed(arguments[-1], dict(self.types)))
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -129,10 +130,10 @@ def trace_on_table(
         types = probe.types and widened(probe.types, probe.columns, trace)
         try:
             return checked(types)
-        except _Wraps as error:  # long integers were kept exact, which arithmetic does not need
+        except OverflowError as error:  # long integers were kept exact, which arithmetic does not need
             try:
                 return checked({name: kind for name, kind in types.items() if is_exact_as_float(probe.columns[name])})
-            except TYPE_ERRORS:
+            except (*TYPE_ERRORS, OverflowError):
                 raise ValueError(*error.args) from None
     except jax.errors.JAXTypeError as error:
         raise not_pure(f"The {role} function", error) from error
@@ -158,10 +159,6 @@ def _explore(function: Function, start: Any, table: Table, whole: bool, sees_mis
     raise errors[0]
 
 
-class _Wraps(ValueError):
-    pass
-
-
 def check_ranges(
     subject: str, traced: Traced, program: ClosedJaxpr, start: Any, data: Data, table: Table, whole: bool = False
 ) -> None:
@@ -178,7 +175,7 @@ def check_ranges(
     past_the_end, wraps = to_host(dtype, spoilt_rows, *arguments)[:, : len(table)] & complete
     if wraps.any():
         columns = ", ".join(repr(name) for name, kind in traced.types if kind is int) or "its own values"
-        raise _Wraps(
+        raise OverflowError(
             f"{subject} overflows in integer arithmetic on {columns}, in {table.row(wraps)}. Write 1.0 * obs[name] "
             "where a column is a quantity and no index."
         )

@@ -71,7 +71,7 @@ def read_design(
     variation = Variation.of(sample.rows, kind, index.period)
     own, effects = range(len(regressors.names)), slice(len(regressors.names), None)
     changes = variation.transformed(variation.levels(regressors.join(outcome).values))
-    constant = ~changes.any(axis=1) & (kind in REMOVES_EFFECT)
+    constant = np.asarray(~changes.any(axis=1)) & (kind in REMOVES_EFFECT)
     _check_variation(outcome.names[0] if constant[-1] else None, regressors.names, constant[own])
     found = identify(regressors.join(dummies), variation, evaluator.table).refuse_if_narrow()
 
