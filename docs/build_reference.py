@@ -13,7 +13,7 @@ from jaxgmm.batch import SimulationGrid
 from jaxgmm.frames.counts import CountPanelResult
 from jaxgmm.frames.iv import IVResult
 from jaxgmm.frames.optimal import OptimalResult
-from jaxgmm.frames.own import NonlinearIVResult
+from jaxgmm.frames.own import DistanceResult, NonlinearIVResult, OwnResult
 from jaxgmm.frames.panels import DynamicPanelResult
 from jaxgmm.frames.poisson import PoissonResult
 from jaxgmm.frames.results import BootstrapResult, Comparison, Refit, SimulationTable, TestResult, WeightedTestResult
@@ -23,7 +23,9 @@ PAGE = Path(__file__).with_name("reference.md")
 MODULES = (jg, jg.plots, jg.random, jg.core, jg.models, jg.inference)
 RETURNED = (
     IVResult,
+    OwnResult,
     NonlinearIVResult,
+    DistanceResult,
     DynamicPanelResult,
     StaticPanelResult,
     PoissonResult,
@@ -49,7 +51,7 @@ NOT_CONSTRUCTED = (
     jg.inference.NamedFit,
 )
 UNLISTED = (  # for use within jaxgmm
-    *("aggregate", "efficient", "error_transform", "is_negligible", "surplus"),
+    *("aggregate", "efficient", "error_transform", "is_negligible", "limits", "surplus"),
     *("variance_from_levels", "variance_shares", "white_noise_covariances"),
 )
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxgmm.frames.dynamic import dynamic_panel
     from jaxgmm.frames.iv import iv
     from jaxgmm.frames.optimal import clustered_panel, moving_clusters
-    from jaxgmm.frames.own import gmm, nonlinear_iv
+    from jaxgmm.frames.own import gmm, minimum_distance, nonlinear_iv, simulated_moments
     from jaxgmm.frames.panels import GMMStyle, IVStyle
     from jaxgmm.frames.poisson import poisson_fe
     from jaxgmm.frames.results import Result, compare
@@ -40,9 +40,11 @@ _FRONT_END = {
     "gmm": "own",
     "iv": "iv",
     "load_arellano_bond": "data",
+    "minimum_distance": "own",
     "moving_clusters": "optimal",
     "nonlinear_iv": "own",
     "poisson_fe": "poisson",
+    "simulated_moments": "own",
     "static_panel": "static",
     "strict_exogeneity": "static",
 }
@@ -65,6 +67,7 @@ __all__ = [
     "inference",
     "iv",
     "load_arellano_bond",
+    "minimum_distance",
     "models",
     "moving_clusters",
     "nonlinear_iv",
@@ -73,6 +76,7 @@ __all__ = [
     "read_checkpoint",
     "simulate",
     "simulate_grid",
+    "simulated_moments",
     "static_panel",
     "strict_exogeneity",
 ]

@@ -20,7 +20,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxgmm.plots needs matplotlib. Install it with: pip install matplotlib") from error
 
-__all__ = ["bootstrap", "coefficients", "power", "profile", "size", "sup_wald"]
+__all__ = ["bootstrap", "coefficients", "power", "profile", "sensitivity", "size", "sup_wald"]
 
 _GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": ":", "zorder": 0}
 _MARKERS = "osD^vP"
@@ -160,6 +160,25 @@ def profile(
         label, across = f"{_percent(level)} QLR confidence set", ax.get_xaxis_transform()
         ax.fill_between(fine, 0, 1, where=accepted.tolist(), transform=across, color="0.92", zorder=0, label=label)
     ax.set(xlabel=_text(term), ylabel="GMM criterion")
+    _legend(ax)
+    return ax
+
+
+def sensitivity(
+    fit: Result, terms: str | Sequence[str] | None = None, *, standardized: bool = True, ax: Axes | None = None
+) -> Axes:
+    """Draw `fit.sensitivity()` as bars: a row for each moment, and a colour for each of `terms`."""
+    _check_type("fit", fit, Result, "an estimator")
+    table = fit.sensitivity(standardized=standardized).loc[choose_terms(by_name(fit), terms)]
+    (count, moments), ax = table.shape, _axes(ax, height=min(1.4 + table.shape[1] * (0.15 + 0.08 * len(table)), 20))
+    for number, (name, row) in enumerate(table.iterrows()):
+        ax.barh(np.arange(moments) + 0.8 * (number - (count - 1) / 2) / count, row, 0.8 / count, label=_text(name))
+    ax.axvline(0, **_GUIDE)
+    ax.set_yticks(range(moments), map(_text, table.columns))
+    measure = (
+        "Standard errors of the estimate, per standard error" if standardized else "Change in the estimate, per unit"
+    )
+    ax.set(ylim=(moments - 0.5, -0.5), xlabel=f"{measure} of the moment", ylabel="Moment")
     _legend(ax)
     return ax
 

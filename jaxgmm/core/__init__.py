@@ -1,6 +1,6 @@
 """The estimation engine, in pure JAX: it runs under `jit` and `vmap`, and follows its inputs' dtype."""
 
-from jaxgmm.core._criteria import whitened
+from jaxgmm.core._criteria import Criterion, whitened
 from jaxgmm.core._dependence import Dependence, Independent
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, warn
@@ -15,7 +15,7 @@ from jaxgmm.core._linalg import (
     inverse_quadratic,
     reciprocal,
 )
-from jaxgmm.core._model import Clustered, Model, sum_by_cluster, unclustered
+from jaxgmm.core._model import Clustered, Model, Summarised, sum_by_cluster, unclustered
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._names import parameter_names, suggestion
 from jaxgmm.core._solver import Solver
@@ -24,7 +24,8 @@ from jaxgmm.core._steps import first_step, solve
 from jaxgmm.core._subsample import Subsample
 from jaxgmm.core._tabulated import Reweighable, Tabulated
 from jaxgmm.core._weighted_chi2 import WeightedChi2
-from jaxgmm.core.search import Linearization, Problem, minimize
+from jaxgmm.core.likelihood import LIKELIHOODS, Tilt
+from jaxgmm.core.search import Linearization, Minima, Problem, minimize
 from jaxgmm.core.tracing import (
     Program,
     Value,

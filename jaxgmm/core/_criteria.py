@@ -1,6 +1,7 @@
 """The GMM criteria as sums of squares: with a fixed weight, and with one that is updated continuously."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +9,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._moments import Moments
+from jaxgmm.core.likelihood import Likelihood
 from jaxgmm.core.search import Linearization, Problem, inner
 from jaxgmm.core.tracing import value_above_slopes, value_and_slopes
 
 Chart = Callable[[Float[Array, " k"]], Float[Array, " d"]]
+Criterion = Weight | Likelihood | None
+"""A fixed weight, a likelihood ratio, or None for the continuously updated Ω(θ)⁻¹."""
 
 
 _HORIZON = 10.0  # in standard errors: where a search's coordinates reach infinity
 
 
-def whitened(moments: Moments, weight: Weight | None, theta: Float[Array, " d"]) -> Float[Array, " m"]:
-    """Return r with r'r = s'W s, for up to two derivatives. No `weight` stands for the updated Ω(θ)⁻¹."""
+def whitened(moments: Moments, weight: Criterion, theta: Float[Array, " d"]) -> Float[Array, " m"]:
+    """Return r such that r'r is the criterion, for up to two derivatives."""
+    if isinstance(weight, Likelihood):
+        return weight.whitened(moments, theta, order=2)
     if weight is not None:
         return weight.whiten(moments.total(theta))
     # With the factor C held still, C Ω(θ) C' = I + E, where E is zero but has derivatives. The series of
@@ -56,6 +62,16 @@ def continuously_updated(moments: Moments) -> Problem:
         tilted = moments.dependence.tilted_total(moments, theta, inner(root.T, inner(root, total)))
         slopes = value_and_slopes(tilted, theta, moments.model.footprint)[1]
         return Linearization(jnp.vstack([total, slopes]), root, covariance)
+
+    return Problem(linearize, reweighted=True)
+
+
+def with_likelihood(moments: Moments, likelihood: Likelihood) -> Problem:
+    """R(θ)."""
+
+    def linearize(theta: Float[Array, " d"]) -> Linearization:
+        whiten = partial(likelihood.whitened, moments, order=1)
+        return Linearization(jnp.vstack(value_and_slopes(whiten, theta, moments.model.footprint)))
 
     return Problem(linearize, reweighted=True)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._linalg import Weight
+from jaxgmm.core._model import Model, Summarised
 from jaxgmm.core._status import Status, failure, first_failure
 
 if TYPE_CHECKING:
@@ -147,7 +148,40 @@ class Homoskedastic(Independent):
         return weight.status()
 
 
+class Modelled(Homoskedastic):
+    """Ω is the matrix `error_variance`, as in a homoskedastic system. Two steps are then three-stage least squares."""
+
+    scales_first_weight: ClassVar[bool] = False
+
+    def covariance(self, sample: "Moments", theta: Float[Array, " d"]) -> Float[Array, "m m"]:
+        return sample.model.error_variance(theta, sample.weights)
+
+
+class Given(Modelled):
+    """The covariance of a `Summarised` model."""
+
+    def robust(self) -> Dependence:
+        return self
+
+    def check_resampling(self) -> None:
+        raise EstimationError(
+            "The bootstrap resamples data, and minimum distance has only statistics. Resample the data behind them, "
+            "and refit on each draw's statistics and covariance."
+        )
+
+
 def choose_dependence(center: bool, hac_lags: int | None, homoskedastic: bool, generalized_inverse: bool) -> Dependence:
     """Return the dependence that the options of `estimate` describe."""
     kind = Homoskedastic if homoskedastic else partial(Bartlett, hac_lags) if hac_lags else Independent
     return kind(center=bool(center), generalized_inverse=generalized_inverse)
+
+
+def dependence_of(model: Model, chosen: Dependence) -> Dependence:
+    """Return the dependence that the options chose, in the form that suits `model`."""
+    if isinstance(model, Summarised):
+        if chosen != Independent():
+            raise ValueError("The covariance of minimum distance is given. It cannot be centred, HAC or homoskedastic.")
+        return Given()
+    if chosen.scales_first_weight and eqx.filter_eval_shape(model.error_variance, model.start, model.sizes).ndim:
+        return Modelled(generalized_inverse=chosen.generalized_inverse)
+    return chosen

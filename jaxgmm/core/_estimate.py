@@ -1,4 +1,4 @@
-"""The four estimators, written once for any model."""
+"""The estimators, written once for any model."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._dependence import choose_dependence
+from jaxgmm.core._dependence import Independent, choose_dependence, dependence_of
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
-from jaxgmm.core._modelled import dependence_of
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
-from jaxgmm.core._steps import Step, first_step, iterate, second_step, two_steps, update_continuously
+from jaxgmm.core._steps import Step, first_step, second_step, two_steps
 from jaxgmm.core._tabulated import Tabulated
+from jaxgmm.core._updating import iterate, maximize_likelihood, update_continuously
 from jaxgmm.core._variance import linear_influence, variance
+from jaxgmm.core.likelihood import LIKELIHOODS
 
-Estimator = Literal["two_step", "one_step", "iterated", "cue"]
+Estimator = Literal["two_step", "one_step", "iterated", "cue", "el", "et", "etel"]
 Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "homoskedastic"]
 
 
@@ -104,8 +105,9 @@ class Fit(eqx.Module):
 
     @property
     def surplus(self) -> Int[Array, ""]:
-        """The number of overidentifying restrictions, q = m − d."""
-        return self.model.active.sum() - self.final.params.size
+        """The number of overidentifying restrictions, q = m − d. A parameter on its bound does not count in d."""
+        held = self.final.held
+        return self.model.active.sum() - (self.final.params.size if held is None else (~held).sum())
 
 
 def estimate(
@@ -121,13 +123,14 @@ def estimate(
     """Fit `model`. Works under `jit` and `vmap`, and reports trouble with the data in `Fit.status`.
 
     Args:
-        estimator: "two_step", "one_step", "iterated" (CU-GEE) or "cue" (CU-GMM, started at two-step).
+        estimator: "two_step", "one_step", "iterated" (CU-GEE), or started at two-step "cue" (CU-GMM), "el"
+            (empirical likelihood), "et" (exponential tilting) or "etel". The last three have no Windmeijer term.
         covariance: "corrected" (Windmeijer; the sandwich after one step), "uncorrected", "sandwich" (Ω at
             the final estimate), "doubly_corrected" (valid under misspecification) or "homoskedastic".
         center: subtract the moments' mean in Ω. Fixed-G tests of an efficient estimator need it.
         hac_lags: the Bartlett lag length, for clusters in time order.
         generalized_inverse: take a pseudo-inverse of a singular Ω rather than fail.
-        solver: the optimiser, tolerance and caps.
+        solver: the optimiser, tolerance, caps, bounds and further starts.
     """
     check_choice("estimator", estimator, get_args(Estimator))
     check_choice("covariance", covariance, get_args(Covariance))
@@ -145,14 +148,19 @@ def estimate(
     # Totals of raw data are large, and only float64 has the digits to take the estimate's share out of them.
     if isinstance(model, Clustered) and model.start.dtype == jnp.float64 and Tabulated.suits(model):
         model = Tabulated(model, model.start)
-    dependence = choose_dependence(center, hac_lags, homoskedastic, generalized_inverse)
-    moments = Moments(model, dependence_of(model, dependence))
+    dependence = dependence_of(model, choose_dependence(center, hac_lags, homoskedastic, generalized_inverse))
+    if estimator in LIKELIHOODS and dependence != Independent():
+        raise ValueError(
+            f"estimator={estimator!r} reweights independent observations or clusters. It cannot be centred, HAC or "
+            "homoskedastic, or do without the data. Use estimator='cue'."
+        )
+    moments = Moments(model, dependence)
     return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
 
 
 def fit_moments(moments: Moments, start: Float[Array, " d"], estimator: str, covariance: str, solver: Solver) -> Fit:
     """Fit one sample or bootstrap draw."""
-    if estimator in ("two_step", "cue"):
+    if estimator in ("two_step", "cue", *LIKELIHOODS):
         first, second = two_steps(moments, start, solver)
         return fit_after(moments, first, estimator, covariance, solver, second)
     return fit_after(moments, first_step(moments, start, solver), estimator, covariance, solver)
@@ -172,6 +180,9 @@ def fit_after(
     if estimator == "cue":
         statuses.append(final.status)
         final = update_continuously(moments, final, solver)
+    elif estimator in LIKELIHOODS:
+        statuses.append(final.status)
+        final = maximize_likelihood(moments, LIKELIHOODS[estimator], final, solver)
     final = dataclasses.replace(final, status=first_failure(*statuses, final.status))
     fit = Fit(final.status, rounds, estimator, covariance, moments, first, final, final.inverse_information, solver)
     return _assemble(fit, covariance)
@@ -185,10 +196,12 @@ def efficient_fit(fit: Fit) -> Fit:
 def _assemble(fit: Fit, covariance: str) -> Fit:
     """Attach the variance, and fail the fit if there is none."""
     cov = variance(fit.moments, fit.first, fit.final, fit.estimator, covariance)
-    rounding = epsilon(cov) * jnp.abs(fit.final.params)
+    held, rounding = fit.final.held, epsilon(cov) * jnp.abs(fit.final.params)
+    rounding = rounding if held is None else jnp.where(held, 0, rounding)
     status = first_failure(
         fit.final.status,
         failure(~(jnp.diag(cov) >= 0).all(), Status.NONFINITE),
         failure((cov.dtype != jnp.float64) & (jnp.diag(cov) < (100 * rounding) ** 2).any(), Status.ILL_CONDITIONED),
     )
+    cov = cov if held is None else jnp.where(held[:, None] | held, jnp.nan, cov)  # its law is not normal
     return dataclasses.replace(fit, status=status, covariance=covariance, unmasked_cov=cov)

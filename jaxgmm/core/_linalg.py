@@ -147,6 +147,14 @@ class LeastSquares(eqx.Module):
             jnp.abs(jnp.diag(triangle)) * reciprocal(jnp.linalg.norm(scaled, axis=0)),
         )
 
+    @staticmethod
+    def without(design: Float[Array, "m d"], held: Bool[Array, " d"] | None) -> "LeastSquares":
+        """Factorise as if the `held` columns were absent. Their rows of `root` are zero."""
+        if held is None:
+            return LeastSquares.of(design)
+        factors = LeastSquares.of(jnp.where(held, 0, design), held)
+        return LeastSquares(factors.basis, jnp.where(held[:, None] | held, 0, factors.root), factors.pivots)
+
     @property
     def dependent(self) -> Bool[Array, " d"]:
         """The columns that earlier columns span."""

@@ -77,6 +77,10 @@ class Model(eqx.Module):
         return sum(leaf.size for leaf in jax.tree.leaves(self) if eqx.is_array(leaf)) + (self.sizes.size * self.width)
 
 
+class Summarised(Model):
+    """A model of statistics rather than data. Its `error_variance` is their covariance, which is given."""
+
+
 class Clustered(Model):
     """A model whose observations or units are grouped into wider clusters.
 

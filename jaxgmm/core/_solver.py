@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core._linalg import epsilon
 
@@ -20,12 +20,27 @@ class Solver(eqx.Module):
             moves no parameter by more than this many standard errors. Default: √ε, 1.5e-8 in float64.
         max_iterations: the cap on optimiser steps in each GMM step. Default: 500, or 20,000 with `optimizer`.
         max_rounds: the cap on updates of the weight in iterated GMM.
+        bounds: the lower and the upper bound of each flat parameter, infinite where there is none. A start outside
+            them is moved onto them. A parameter that ends on one counts as fixed there, and has NaN for a variance.
+        starts: further starting values, a row each. Each step searches from all of them, and keeps the lowest minimum.
     """
 
     optimizer: Any = eqx.field(static=True, default=None)
     tolerance: float | None = eqx.field(static=True, default=None)
     max_iterations: int | None = eqx.field(static=True, default=None)
     max_rounds: int = eqx.field(static=True, default=1000)
+    bounds: tuple[Float[ArrayLike, " d"], Float[ArrayLike, " d"]] | None = None
+    starts: Float[ArrayLike, "starts d"] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickled simulations may hold solvers without the last two fields."""
+        vars(self).update({"bounds": None, "starts": None} | state)
+
+    def limits(self, params: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+        lower, upper = (jnp.asarray(side, params.dtype) for side in self.bounds or (-jnp.inf, jnp.inf))
+        if not {lower.shape, upper.shape} <= {(), params.shape}:
+            raise ValueError(f"bounds needs two arrays of {params.size} values, not {lower.shape} and {upper.shape}.")
+        return jnp.broadcast_to(lower, params.shape), jnp.broadcast_to(upper, params.shape)
 
     @property
     def iteration_cap(self) -> int:

@@ -28,6 +28,8 @@ class Status(IntEnum):
     """A parameter ran off towards infinity, where the moments no longer depend on it."""
     DEGENERATE = 8
     """The search ended where a moment is zero in every row whatever the data, which estimates nothing."""
+    INFEASIBLE = 9
+    """No probabilities on the clusters make the moments hold at the start, so there is no empirical likelihood."""
 
 
 def failure(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:

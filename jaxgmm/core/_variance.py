@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgmm.core._criteria import whitened
-from jaxgmm.core._linalg import Weight
+from jaxgmm.core._criteria import Criterion, whitened
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._steps import Step
+from jaxgmm.core.likelihood import LIKELIHOODS
 from jaxgmm.core.tracing import jacobian
 
 
@@ -22,7 +22,7 @@ def variance(moments: Moments, first: Step, final: Step, estimator: str, covaria
         result = final.inverse_information
     elif covariance == "sandwich" or estimator == "one_step":
         result = moments.sandwich(final.params, final.projection)
-    elif covariance == "uncorrected":
+    elif covariance == "uncorrected" or estimator in LIKELIHOODS:
         result = final.inverse_information
     elif estimator == "two_step":
         result = _windmeijer(moments, first, final)
@@ -54,6 +54,7 @@ def _windmeijer_at_fixed_point(moments: Moments, step: Step) -> Float[Array, "d 
 def _amplified(moments: Moments, step: Step, changes: Float[Array, "d k"]) -> Float[Array, "d k"]:
     """Return (I − E)⁻¹ x, solved in units of standard errors."""
     scale = jnp.linalg.norm(step.factors.root, axis=1)[:, None]
+    scale = scale if step.held is None else scale + step.held[:, None]
     effect = weight_effect(moments, step.params, step) * scale.T / scale
     return scale * jnp.linalg.solve(jnp.eye(len(scale), dtype=scale.dtype) - effect, changes / scale)
 
@@ -65,7 +66,7 @@ def linear_influence(
     projection = final.projection
     if corrected and estimator == "two_step":
         projection += weight_effect(moments, first.params, final) @ first.projection
-    elif corrected and estimator != "one_step":
+    elif corrected and estimator in ("iterated", "cue"):
         projection = _amplified(moments, final, projection)
     return -moments.contributions((first if estimator == "two_step" else final).params) @ projection.T
 
@@ -86,11 +87,11 @@ def exact_influence(moments: Moments, first: Step, final: Step, estimator: str) 
         def params(step: Step, u: Float[Array, " d"]) -> Float[Array, " d"]:
             return step.params + step.factors.root @ u
 
-        def gradient(step: Step, u: Float[Array, " d"], weight: Weight | None) -> Float[Array, " d"]:
+        def gradient(step: Step, u: Float[Array, " d"], weight: Criterion) -> Float[Array, " d"]:
             return jax.grad(lambda u: jnp.sum(whitened(sample, weight, params(step, u)) ** 2) / 2)(u)
 
-        if estimator == "cue":
-            return gradient(final, unknowns, None)
+        if estimator in ("cue", *LIKELIHOODS):
+            return gradient(final, unknowns, LIKELIHOODS.get(estimator))
         if estimator == "iterated":
             return gradient(final, unknowns, sample.efficient_weight(params(final, unknowns)))
         first_condition = gradient(first, unknowns[:d], sample.first_weight())
@@ -101,6 +102,8 @@ def exact_influence(moments: Moments, first: Step, final: Step, estimator: str) 
 
     origin = jnp.zeros(d * len(steps), final.params.dtype)
     slope = jacobian(lambda unknowns: conditions(unknowns, moments.weights), origin, moments.model.footprint)
+    if final.held is not None:
+        slope += jnp.diag(jnp.concatenate([step.held for step in steps]))  # pyright: ignore[reportArgumentType]
     rows = -final.factors.root @ jnp.linalg.inv(slope)[-d:]
     _, pull_back = jax.vjp(lambda weights: conditions(origin, weights), moments.weights)
     return jax.lax.map(lambda row: pull_back(row)[0], rows).T

@@ -13,6 +13,7 @@ from jaxgmm.inference._effects import AverageEffects, average_effects
 from jaxgmm.inference._hypothesis import Hypothesis, Restrictions, read_hypothesis
 from jaxgmm.inference._identification import underidentification
 from jaxgmm.inference._kmeans import Distance, adjusted_rand_index, block_limit, kmeans_groups
+from jaxgmm.inference._likelihood import implied_probabilities, likelihood_ratio, multiplier_test
 from jaxgmm.inference._named import NamedFit, by_name
 from jaxgmm.inference._overidentification import difference_in_hansen, j_test, rescaled, sargan
 from jaxgmm.inference._reference import FixedG, Inference, LargeG, Reference, SmallSample, Test, chi2_test, reference
@@ -29,6 +30,7 @@ from jaxgmm.inference._restrictions import (
     wald,
     wald_test,
 )
+from jaxgmm.inference._sensitivity import sensitivity
 from jaxgmm.inference._serial import serial_correlation, serial_test
 from jaxgmm.inference._unequal import effective_clusters, sizes_matter
 
@@ -47,12 +49,16 @@ __all__ = [
     "difference_in_hansen",
     "hansen_jagannathan",
     "ibragimov_muller",
+    "implied_probabilities",
     "j_test",
     "kmeans_groups",
+    "likelihood_ratio",
     "lm",
     "local_power",
+    "multiplier_test",
     "qlr",
     "sargan",
+    "sensitivity",
     "serial_correlation",
     "t_test",
     "underidentification",

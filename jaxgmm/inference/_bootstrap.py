@@ -83,6 +83,8 @@ class Population(eqx.Module):
         moments, model = fit.moments, fit.model
         moments.dependence.check_resampling()
         self.truth, self.estimator, self.covariance, self.solver = fit.params, fit.estimator, fit.covariance, fit.solver
+        if fit.final.held is not None:  # resampling misses the law of an estimate on its bound, so every draw fails
+            self.truth = jnp.where(fit.final.held.any(), jnp.nan, self.truth)
         self.moments = dataclasses.replace(
             moments if center is None else moments.centred(center),
             model=Reweighable(model, fit.params) if _tabulates(fit) else model,

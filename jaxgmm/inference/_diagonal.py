@@ -140,7 +140,8 @@ def _estimator_projection(
     if fit.estimator == "one_step" or fit.moments.dependence.scales_first_weight or fit.final.weight.generalized:
         return fit.final.projection
     weight = Weight(covariance, fit.model.active)
-    efficient = dataclasses.replace(fit.final, weight=weight, factors=LeastSquares.of(weight.whiten(jacobian)))
+    factors = LeastSquares.without(weight.whiten(jacobian), fit.final.held)
+    efficient = dataclasses.replace(fit.final, weight=weight, factors=factors)
     return jnp.where(_ok(centred_moments(fit).weight_status(weight)), efficient.projection, fit.final.projection)
 
 

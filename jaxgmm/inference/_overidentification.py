@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core import (
+    LIKELIHOODS,
     EstimationError,
     Fit,
     LeastSquares,
@@ -85,7 +86,7 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
         """Return J and the number of moments. One that only repeated a suspect one comes back into use."""
         kept = jnp.where(dropped.any(), independent_columns(first_covariance, ~dropped), fit.model.active)
         weight = Weight(covariance, kept, fit.final.weight.generalized)
-        if fit.model.linear:
+        if fit.model.linear and fit.solver.bounds is None and fit.estimator not in LIKELIHOODS:
             factors, white = LeastSquares.of(weight.whiten(slope)), weight.whiten(at_estimate)
             status, j = factors.status(), jnp.sum((white - factors.basis @ (white @ factors.basis)) ** 2)
         else:

@@ -197,7 +197,7 @@ def reference(fit: Fit, inference: Inference | Reference) -> Reference:
         surplus, j, most_surplus = jnp.zeros_like(clusters), jnp.zeros_like(clusters), 0
     elif fit.moments.dependence.center:
         surplus, j = fit.surplus.astype(clusters.dtype), j_at_estimate(fit)
-        most_surplus = fit.model.width - fit.params.size
+        most_surplus = fit.model.width - fit.params.size * (fit.final.held is None)
     else:
         raise EstimationError(
             "Tests on an efficient estimator with uncentred moments have no fixed-G reference distribution "

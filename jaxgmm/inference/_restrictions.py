@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.core import EstimationError, Fit, LeastSquares, Status, Weight, inverse_quadratic, jacobian, solve, whitened
+from jaxgmm.core import EstimationError, Fit, LeastSquares, inverse_quadratic, jacobian, whitened
 from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference, two_sided
+from jaxgmm.inference._restricted import criterion_of, restricted_estimate
 
 Restriction = Float[ArrayLike, "p d"] | Callable[[Float[Array, " d"]], Float[Array, " p"]]
 
@@ -32,7 +33,9 @@ def wald_test(
 ) -> Test:
     function = as_function(restriction, params)
     gap, slope = _gap(function(params), value), jax.jacfwd(function)(params)
-    return law.test(inverse_quadratic(slope @ cov @ slope.T, gap), gap.size)
+    # A parameter on its bound has no variance. That spoils only the restrictions that involve it.
+    gap = jnp.where(((slope != 0) & jnp.isnan(jnp.diag(cov))).any(), jnp.nan, gap)
+    return law.test(inverse_quadratic(slope @ jnp.where(jnp.isnan(cov), 0, cov) @ slope.T, gap), gap.size)
 
 
 def _gap(estimate: Float[Array, " p"], value: ArrayLike) -> Float[Array, " p"]:
@@ -80,31 +83,6 @@ def conf_int(fit: Fit, *, level: ArrayLike = 0.95, inference: Inference | Refere
     return Interval(fit.params - margin, fit.params + margin)
 
 
-def _criterion_weight(fit: Fit) -> Weight | None:
-    return None if fit.estimator == "cue" else fit.final.weight
-
-
-def _restricted(fit: Fit, matrix: Float[Array, "p d"], value: ArrayLike) -> Float[Array, " d"]:
-    """Minimise the fit's criterion subject to R θ = value. NaN if that fails."""
-    root, count = fit.final.factors.root, len(matrix)
-    rows = (matrix @ root).T  # in these coordinates the criterion is nearly a sphere
-    factors = LeastSquares.of(rows)
-    gap = _gap(matrix @ fit.params, value)
-    start = jnp.where(factors.dependent.any(), jnp.nan, fit.params - root @ factors.pseudo_inverse.T @ gap)
-    if count == len(root):
-        return start
-    directions = root @ jnp.linalg.qr(factors.basis, mode="complete")[0][:, count:]
-    solution = solve(
-        fit.moments,
-        _criterion_weight(fit),
-        start,
-        fit.solver,
-        efficient=fit.efficient,
-        directions=directions,
-    )
-    return jnp.where(solution.status == Status.OK.value, solution.params, jnp.nan)
-
-
 def qlr(
     fit: Fit,
     restriction: Float[ArrayLike, "p d"],
@@ -118,11 +96,12 @@ def qlr(
             "The QLR test needs an efficient weight. Use the Wald or LM test, or an efficient estimator."
         )
     matrix = _as_matrix(restriction, fit.params)
-    return _qlr_test(fit, _whitened_at(fit, _restricted(fit, matrix, value)), len(matrix), reference(fit, inference))
+    theta = restricted_estimate(fit, matrix, _gap(matrix @ fit.params, value))
+    return _qlr_test(fit, _whitened_at(fit, theta), len(matrix), reference(fit, inference))
 
 
 def _whitened_at(fit: Fit, theta: Float[Array, " d"]) -> Float[Array, " m"]:
-    return whitened(fit.moments, _criterion_weight(fit), theta)
+    return whitened(fit.moments, criterion_of(fit), theta)
 
 
 def _qlr_test(fit: Fit, restricted: Float[Array, " m"], count: int, law: Reference) -> Test:
@@ -139,7 +118,8 @@ def criterion_profile(
     """Return the least criterion with `row` θ at each value, and under a `law` the QLR test's p-value."""
 
     def at(value: Float[Array, ""]) -> tuple[Array, Array]:
-        white = _whitened_at(fit, _restricted(fit, _as_matrix(row, fit.params), value))
+        matrix = _as_matrix(row, fit.params)
+        white = _whitened_at(fit, restricted_estimate(fit, matrix, _gap(matrix @ fit.params, value)))
         return white @ white, jnp.nan * value if law is None else _qlr_test(fit, white, 1, law).pval
 
     return jax.lax.map(at, values)
@@ -156,8 +136,8 @@ def lm(
 
     After one step the gradient is judged by its sandwich variance.
     """
-    moments, weight, matrix = fit.moments, _criterion_weight(fit), _as_matrix(restriction, fit.params)
-    theta = _restricted(fit, matrix, value)
+    moments, weight, matrix = fit.moments, criterion_of(fit), _as_matrix(restriction, fit.params)
+    theta = restricted_estimate(fit, matrix, _gap(matrix @ fit.params, value))
     slope = jacobian(lambda theta: whitened(moments, weight, theta), theta, moments.model.footprint)
     inverse = matrix @ LeastSquares.of(slope, graded=True).pseudo_inverse
     if fit.efficient:

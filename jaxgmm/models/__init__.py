@@ -6,7 +6,7 @@ from jaxgmm.models.counts import CountPanel, StationaryInstruments
 from jaxgmm.models.dynamic import AhnSchmidt
 from jaxgmm.models.linear import DynamicPanel, GMMBlock, IVBlock, LinearIV, period_groups, sargan_lags
 from jaxgmm.models.optimal import ClusteredAutoregression, ClusteredPanel, MovingClusters, estimate_optimal
-from jaxgmm.models.own import MomentFunction, NonlinearIV
+from jaxgmm.models.own import MinimumDistance, MomentFunction, NonlinearIV, SimulatedMoments
 from jaxgmm.models.poisson import Dispersion, EffectModel, EfficientPoissonFE, PoissonFE
 from jaxgmm.models.static import StaticPanel, hausman, strict_exogeneity
 
@@ -22,10 +22,12 @@ __all__ = [
     "GMMBlock",
     "IVBlock",
     "LinearIV",
+    "MinimumDistance",
     "MomentFunction",
     "MovingClusters",
     "NonlinearIV",
     "PoissonFE",
+    "SimulatedMoments",
     "StaticPanel",
     "StationaryInstruments",
     "estimate_optimal",

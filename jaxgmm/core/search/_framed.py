@@ -70,7 +70,11 @@ def framed(optimizer: Any, blank: Point) -> Any:
 
         arrived = length(slope_in(state.frame)) < 0.01
         caution = jnp.where(trial.finite, jnp.minimum(state.caution * (1 + (arrived | old)), 1), state.caution / 4)
-        frame = select(first | old | arrived | ~trial.finite, frame_at(point, caution, 0), state.frame)
+        renew = first | old | arrived | ~trial.finite
+        if trial.held is not None:  # a bound has cut the step short, or holds other parameters
+            missed = inner(trial.slopes.T, params - state.frame.origin - state.frame.axes @ state.frame.position)
+            renew |= (trial.held != state.point.held).any() | (length(missed) > 0.01 * state.frame.reach)
+        frame = select(renew, frame_at(point, caution, 0), state.frame)
         slope, height = slope_in(frame), point.value / frame.reach**2
 
         def height_at(position: Float[Array, " k"]) -> Float[Array, ""]:

@@ -33,6 +33,8 @@ class Solution(NamedTuple):
     kept: Any = None
     measured: Any = None
     """What the problem's `linearize` and `measure` gave at the solution."""
+    held: Bool[Array, " k"] | None = None
+    """Under bounds, the parameters that ended on one. `factors` treats them as constants."""
 
 
 class _Search(NamedTuple):
@@ -55,6 +57,7 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
     Standard errors would cost a second pass in every iteration. So the search runs to a guess of the accuracy
     needed, measures them there, and goes on if the guess was too lax.
     """
+    start = start if (box := problem.box) is None else box.clip(start)
     linearize, shapes = prepared(problem.linearize, problem.theta(start))
     blank = _zeros(jax.eval_shape(partial(examine, problem), start, shapes))
     optimizer = trust_region(blank, problem.reweighted) if solver.optimizer is None else framed(solver.optimizer, blank)
@@ -62,23 +65,26 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
 
     def value_fn(params: Float[Array, " k"]) -> Float[Array, ""]:
         held = jax.lax.stop_gradient(params)
-        point = examine(problem, held, linearize(problem.theta(held)))
+        point = examine(problem, held, linearize(problem.probe(held)))
         return point.value + point.gradient @ (params - held)
 
     def advance(search: _Search) -> _Search:
-        return respond(search, linearize(problem.theta(search.trial)))
+        return respond(search, linearize(problem.probe(search.trial)))
 
     def respond(search: _Search, local: Linearization) -> _Search:
         trial = examine(problem, search.trial, local)
         update, state = optimizer.update(trial.gradient, search.state, search.trial, trial=trial, value_fn=value_fn)
         point, fade = state.point, _fade(search.fade, search.state.point, state.point)
+        target = search.trial + update
+        if box is not None:
+            target, fade = box.confine(point.params, point.held, target), jnp.where(box.encloses(point.params), 1, fade)
         # The guess: the residual's own size, but no less than a thirtieth of what it was at the start.
         guess = tolerance * point.lengths[-2] / point.residual.size**0.5
         aim = jnp.where(jnp.isnan(search.aim), -guess / 30, search.aim)
         reached = length(point.pull) <= jnp.where(aim > 0, aim, jnp.maximum(-aim, guess))
         reached |= _relative_step(point) <= 100 * epsilon(start)
         exhausted = state.stuck | ~point.finite | _runs_away(fade, point) | (search.passes >= solver.iteration_cap)
-        moved = _Search(search.trial + update, state, search.passes + 1, ~reached & ~exhausted, exhausted, aim, fade)
+        moved = _Search(target, state, search.passes + 1, ~reached & ~exhausted, exhausted, aim, fade)
         return select(search.going, moved, search)
 
     def verify(search: _Search, measured: Any) -> tuple[Array, Array, Array]:
@@ -143,10 +149,12 @@ def _runs_away(fade: Float[Array, "2 k"], point: Point) -> Bool[Array, ""]:
 def _conclude(problem: Problem, search: _Search, converged: Bool[Array, ""], solver: Solver) -> Solution:
     point: Point = search.state.point
     pivots = point.factors.lengths[:-1] * reciprocal(point.norms)
+    pivots = pivots if point.held is None else jnp.where(point.held, 1, pivots)
     factors = LeastSquares(point.basis.T, point.root.T, pivots)
     failed = factors.dependent.any() | (~converged & (search.passes <= solver.iteration_cap))
     runaway = failed & (search.fade[0] < _FADED)
     status = jnp.where(runaway.any(), Status.DIVERGED.value, failure(~converged, Status.NOT_CONVERGED))
     status = jnp.where(point.finite, status, Status.NONFINITE.value)
     factors = LeastSquares(factors.basis, factors.root, jnp.where(runaway.any(), jnp.where(runaway, 0, 1), pivots))
-    return Solution(problem.theta(point.params), status, search.passes - 1, factors, point.table, point.kept)
+    theta = problem.theta(point.params)
+    return Solution(theta, status, search.passes - 1, factors, point.table, point.kept, held=point.held)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxgmm.core.search._box import Box
 from jaxgmm.core.search._dense import Orthogonal, inner, length, orthogonalize
 
 
@@ -35,9 +36,15 @@ class Problem(NamedTuple):
     """θ as a function of the coordinates in which to search, if they are not θ itself."""
     reweighted: bool = False
     """Whether r is whitened anew at each θ, so that J is not its derivative."""
+    box: Box | None = None
+    """Bounds on the coordinates."""
 
     def theta(self, params: Float[Array, " k"]) -> Float[Array, " d"]:
         return params if self.chart is None else self.chart(params)
+
+    def probe(self, params: Float[Array, " k"]) -> Float[Array, " d"]:
+        """Return the θ at which to linearize."""
+        return self.theta(params if self.box is None else self.box.just_inside(params))
 
 
 class Point(NamedTuple):
@@ -60,6 +67,8 @@ class Point(NamedTuple):
     """The Gauss-Newton step."""
     spreads: Float[Array, " k"]
     """How far each parameter must move to change the residual by one in a way that the others cannot. Or zero."""
+    held: Bool[Array, " k"] | None = None
+    """Under bounds, the parameters that stay on theirs. `factors` leaves them out."""
 
     @property
     def value(self) -> Float[Array, ""]:
@@ -68,6 +77,10 @@ class Point(NamedTuple):
     @property
     def gradient(self) -> Float[Array, " k"]:
         return inner(self.slopes, self.residual)
+
+    @property
+    def free_gradient(self) -> Float[Array, " k"]:
+        return self.gradient if self.held is None else jnp.where(self.held, 0, self.gradient)
 
     @property
     def norms(self) -> Float[Array, " k"]:
@@ -113,7 +126,15 @@ def examine(problem: Problem, params: Float[Array, " k"], local: Linearization) 
     if problem.chart is not None:
         slopes = inner(jax.jacfwd(problem.chart)(params).T, slopes.T)
     lengths = length(vectors := jnp.vstack([slopes, residual, sensitivity]))
-    factors = orthogonalize(vectors[:-1], lengths[:-1])
-    pull, columns = inner(factors.basis[:-1], residual), factors.root[:-1, :-1].T
-    step, spreads = -inner(columns, pull), length(columns)
-    return Point(params, local.table, local.kept, residual, slopes, sensitivity, lengths, factors, pull, step, spreads)
+
+    def holding(held: Bool[Array, " k"] | None) -> Point:
+        free = vectors[:-1] if held is None else jnp.where(jnp.append(held, False)[:, None], 0, vectors[:-1])
+        factors = orthogonalize(free, lengths[:-1])
+        pull, columns = inner(factors.basis[:-1], residual), factors.root[:-1, :-1].T
+        newton = pull, -inner(columns, pull), length(columns)
+        return Point(params, local.table, local.kept, residual, slopes, sensitivity, lengths, factors, *newton, held)
+
+    if problem.box is None:
+        return holding(None)
+    # A bound holds a parameter that the gradient pushes outward, or that the step does once those are held.
+    return holding(problem.box.blocks(params, holding(problem.box.blocks(params, -inner(slopes, residual))).step))

@@ -110,7 +110,7 @@ def _step(
     """Return the quasi-Newton step, cut to the radius. If it is far longer, go down the gradient first: a dogleg."""
     root, unit = point.root, reciprocal(scale)
     hessian = jnp.eye(len(root), dtype=root.dtype) + inner(root, inner(root, curvature))
-    newton, downhill = -stride * inner(root.T, solve_convex(hessian, point.pull)), -unit * point.gradient
+    newton, downhill = -stride * inner(root.T, solve_convex(hessian, point.pull)), -unit * point.free_gradient
     wanted, steepness = length(jnp.stack([scale * newton, downhill]))
     to_bottom = steepness * (steepness / length(inner(point.slopes.T, unit * downhill))) ** 2
     first_leg = jnp.where(wanted > _FAR * radius, jnp.fmin(to_bottom, radius), 0)

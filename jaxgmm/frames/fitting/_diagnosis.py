@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
-from jaxgmm.core import Fit, Status
+from jaxgmm.core import LIKELIHOODS, Fit, Status
 from jaxgmm.frames.data import show_values
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.inference import effective_clusters, sizes_matter
@@ -24,6 +24,7 @@ CAUSES = {
     Status.ILL_CONDITIONED: "it was too ill-conditioned for float32",
     Status.DIVERGED: "a parameter ran off towards infinity",
     Status.DEGENERATE: "the moments vanished in every row",
+    Status.INFEASIBLE: "no probabilities made the moments hold",
 }
 
 
@@ -101,6 +102,10 @@ class Diagnosis:
             "exp(t), or the data may separate the outcomes. Fix it or remove it, or start nearer the solution.",
             Status.DEGENERATE: f"The search ended{where}, where a moment is zero in every row whatever the data. That "
             "is no solution. Start elsewhere, or divide the moment by the factor that vanishes.",
+            Status.INFEASIBLE: f"estimator={fit.estimator!r} has no feasible start: at the two-step estimate, "
+            f"{show_values(self.names, step.params)}, zero is outside the convex hull of the moments, so no "
+            f"probabilities on the {self.groups} make them all hold. A moment may have one sign in every row, or "
+            "there may be too many moments, or false ones. Remove some, or use estimator='cue'.",
         }
         return messages[status] + " Or use dtype='float64'." * (self.settings.dtype == "float32")
 
@@ -108,11 +113,13 @@ class Diagnosis:
         settings, groups = self.settings, self.groups
         if status is Status.NOT_CONVERGED:
             yield self._not_converged(fit)
-        if fit.estimator == "cue" and fit.model.linear and to_host(settings.dtype, _agreement, fit) < _NEARER_INFINITY:
+        passes_infinity = fit.estimator in ("cue", *LIKELIHOODS) and fit.model.linear
+        if passes_infinity and to_host(settings.dtype, _agreement, fit) < _NEARER_INFINITY:
+            kind = fit.estimator.upper().replace("CUE", "CU")
             yield (
-                "The CU estimate lies far from the first step's, close to infinite coefficients or beyond them. The "
-                "model is weakly identified, or its moments are false, so its standard errors are unreliable. Compare "
-                "the two-step estimate, and test the instruments' strength."
+                f"The {kind} estimate lies far from the first step's, close to infinite coefficients or beyond them. "
+                "The model is weakly identified, or its moments are false, so its standard errors are unreliable. "
+                "Compare the two-step estimate, and test the instruments' strength."
             )
         if fit.moments.dependence.generalized_inverse:
             yield (
@@ -123,6 +130,7 @@ class Diagnosis:
         j_is_bounded = not (
             self.too_few or settings.center or settings.hac_lags or settings.covariance == "homoskedastic"
         )
+        j_is_bounded &= fit.moments.dependence.has_fixed_g_laws and fit.estimator not in LIKELIHOODS
         if settings.inference == "large_g" and j_is_bounded and groups.count < (cutoff := chdtri(self.surplus, 0.05)):
             yield (
                 f"With {groups} the uncentred J statistic cannot exceed {groups.count}, but its 5% chi2 cut-off is "

@@ -7,7 +7,7 @@ from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
-from jaxgmm.core import Covariance, Estimator, Solver, check_choice
+from jaxgmm.core import LIKELIHOODS, Covariance, Estimator, Solver, check_choice
 from jaxgmm.frames.data import suggestion
 from jaxgmm.inference import Inference
 from jaxgmm.runtime import float_name
@@ -67,10 +67,12 @@ class Settings:
         inference, center = options.get("inference", "auto"), options.get("center")
         check_choice("inference", inference, ("auto", *get_args(Inference)))
         check_choice("center", center, (None, True, False))
+        reweights = options.get("estimator") in tuple(LIKELIHOODS)
         if inference == "auto":
-            inference = "large_g" if options.get("cluster") is None else "fixed_g"
+            inference = "large_g" if options.get("cluster") is None or reweights else "fixed_g"
         resolved = {
             "inference": inference,
+            "covariance": options.get("covariance", "uncorrected" if reweights else "corrected"),
             "center": inference != "large_g" if center is None else bool(center),
             "dtype": float_name(options.get("dtype", "float64")),
         }
@@ -95,8 +97,16 @@ class Settings:
 
     def _check_combinations(self, linear: bool, panel: bool) -> None:
         fixed_g, clustered, hac = self.inference != "large_g", self.cluster is not None, self.hac_lags is not None
-        closed_form = linear and self.estimator != "cue"
+        closed_form = linear and self.estimator not in ("cue", *LIKELIHOODS)
+        likelihood, reweights = f"estimator={self.estimator!r}", self.estimator in LIKELIHOODS
         conflicts = {
+            f"{likelihood} reweights independent observations or clusters, so it cannot be HAC, centred, homoskedastic "
+            "or fixed-G. Cluster by blocks of time, or use estimator='cue'.": (
+                reweights and (hac or self.center or fixed_g or self.covariance == "homoskedastic")
+            ),
+            f"{likelihood} has no weight for Windmeijer's correction. Drop covariance, or use 'doubly_corrected'.": (
+                reweights and self.covariance == "corrected"
+            ),
             "cluster and hac_lags describe different kinds of dependence. Give one of them.": clustered and hac,
             "Fixed-G inference needs independent clusters, not hac_lags. Use inference='large_g'.": fixed_g and hac,
             "covariance='homoskedastic' cannot be clustered, HAC, centred or fixed-G. Choose a robust covariance.": (

@@ -6,10 +6,11 @@ from typing import Any, Unpack
 from jaxtyping import ArrayLike, Float
 
 from jaxgmm.frames.fitting import Options, Settings, Stage
-from jaxgmm.frames.own._design import Missing, UserFunction, read_weight
+from jaxgmm.frames.own._design import Missing, UserFunction, read_weight, robust_settings
 from jaxgmm.frames.own._instruments import read_equations
-from jaxgmm.frames.own._result import NonlinearIVResult
-from jaxgmm.frames.results import Result, recorded
+from jaxgmm.frames.own._result import NonlinearIVResult, OwnResult
+from jaxgmm.frames.own._search import Bounds, Starts, with_search
+from jaxgmm.frames.results import recorded
 from jaxgmm.models import MomentFunction
 
 
@@ -22,8 +23,11 @@ def gmm(
     weight: Float[ArrayLike, "m m"] | None = None,
     missing: Missing = "raise",
     vectorized: bool = False,
+    bounds: Bounds = None,
+    starts: Starts = None,
+    seed: int = 0,
     **options: Unpack[Options],
-) -> Result:
+) -> OwnResult:
     """Fit E[moments(theta, obs)] = 0. Every derivative comes from autodiff.
 
     Args:
@@ -36,20 +40,20 @@ def gmm(
         missing: "drop" leaves out rows with NaN in a column that `moments` reads, with a warning. With "keep" the
             function gets the NaN, and must mask it with `jnp.where`.
         vectorized: `moments` gets whole columns, and returns a row for each observation.
+        bounds: a (lower, upper) pair by parameter name, with None for no bound. An array's name covers its entries.
+        starts: how many starts each step searches from, `start` included, or a list of further ones.
+        seed: for drawing `starts`.
         **options: estimator, covariance, cluster, hac_lags, inference, center, small_sample, optimizer,
             tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    settings = Settings.read(options, linear=False)
-    if settings.covariance == "homoskedastic":
-        raise ValueError(
-            "covariance='homoskedastic' needs residuals and instruments, as in nonlinear_iv(). Use a robust one."
-        )
+    settings = robust_settings(options)
     user = UserFunction.read("moment", moments, data, start, missing, vectorized, settings.dtype)
+    settings = with_search(settings, user.start, bounds, starts, seed)
     rows = user.rows(user.exclusions(), settings)
     arguments = user.traced, user.obs(rows), user.start
     stage = Stage(settings.dtype, MomentFunction, *arguments, weight=read_weight(weight), **user.layout)
     conventions = {"First weight": "the identity" if weight is None else "given by the user"}
-    return Result(user.fit("GMM", stage, rows, settings, conventions=conventions))
+    return OwnResult(user.fit("GMM", stage, rows, settings, conventions))
 
 
 @recorded
@@ -61,6 +65,9 @@ def nonlinear_iv(
     *,
     missing: Missing = "raise",
     vectorized: bool = False,
+    bounds: Bounds = None,
+    starts: Starts = None,
+    seed: int = 0,
     **options: Unpack[Options],
 ) -> NonlinearIVResult:
     """Fit E[z residual(theta, obs)] = 0, with nonlinear two-stage least squares as the first step.
@@ -70,10 +77,11 @@ def nonlinear_iv(
         instruments: a formula such as "z1 + z2", with an intercept unless it has "0 +". List the exogenous
             regressors too. For a system, one formula for all equations or a dict with one for each.
         missing: with "drop", each equation keeps the rows that are complete in its own columns and instruments.
-        data, start, vectorized, **options: as in `gmm`.
+        data, start, vectorized, bounds, starts, seed, **options: as in `gmm`.
     """
     settings = Settings.read(options, linear=False)
     user = UserFunction.read("residual", residual, data, start, missing, vectorized, settings.dtype)
+    settings = with_search(settings, user.start, bounds, starts, seed)
     equations = read_equations(user, instruments, settings)
     fitted = user.fit("Nonlinear IV", equations.stage, equations.rows, settings, **equations.described)
     return NonlinearIVResult(fitted, equations.present)

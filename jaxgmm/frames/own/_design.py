@@ -23,6 +23,7 @@ from jaxgmm.frames.fitting import (
     on_rows,
 )
 from jaxgmm.frames.formulas import Traced, parameter_names, read_start, trace_on_table
+from jaxgmm.frames.own._search import search_conventions, search_notes
 from jaxgmm.models.own import FunctionModel
 from jaxgmm.runtime import precision, to_host
 
@@ -82,17 +83,36 @@ class UserFunction(NamedTuple):
         """The arguments that tell a model how to call the function."""
         return {"vectorized": self.vectorized, "masked": self.missing == "keep"}
 
-    def fit(self, method: str, stage: Stage, rows: Rows, settings: Settings, **described: Any) -> Fitted:
+    def fit(
+        self,
+        method: str,
+        stage: Stage,
+        rows: Rows,
+        settings: Settings,
+        conventions: Mapping[str, str],
+        **described: Any,
+    ) -> Fitted:
         """Check the model at its start, and fit it. `described` are further fields of its `Description`."""
         model = stage.value
         finite_values, finite_slopes = to_host(settings.dtype, _finite_at_start, model)
         check_order(finite_slopes.size, len(self.names))
         _check_start(finite_values, finite_slopes, show_values(self.names, model.start), rows, self.missing)
         unravel = partial(FunctionModel.unravel, model)  # equinox's bound methods do not pickle by name
-        about = Description(method, self.subject, self.names, rows, finite_slopes.size, unravel=unravel, **described)
+        described |= {"conventions": {**conventions, **search_conventions(settings, self.names)}, "unravel": unravel}
+        about = Description(method, self.subject, self.names, rows, finite_slopes.size, **described)
         stage = stage if self.vectorized else on_rows(stage, about.nobs)
         fitted = fit_checked(Specification.of(stage, about, settings))
-        return fitted._replace(notes=(*fitted.notes, *noted(*_collapse(fitted))))
+        return fitted._replace(notes=(*fitted.notes, *noted(*_collapse(fitted), *search_notes(fitted))))
+
+
+def robust_settings(options: Mapping[str, Any]) -> Settings:
+    """Read the options of a model that has moments but no residuals."""
+    settings = Settings.read(options, linear=False)
+    if settings.covariance == "homoskedastic":
+        raise ValueError(
+            "covariance='homoskedastic' needs residuals and instruments, as in nonlinear_iv(). Use a robust one."
+        )
+    return settings
 
 
 def column(name: Any, values: np.ndarray) -> Columns:

@@ -69,14 +69,19 @@ def _variance_factor(law: Reference) -> ArrayLike:
 def run_bootstrap(
     fitted: Fitted, draws: int, seed: int, checkpoint: str | os.PathLike[str] | None
 ) -> "BootstrapResult":
+    if np.any(held := fitted.fit.final.held):
+        raise EstimationError(
+            f"The bootstrap is not valid when an estimate lies on its bound, as {fitted.about.names[np.argmax(held)]} "
+            "does. Write that value into the model, and bootstrap the others."
+        )
     law = fitted.inference
     resampling = Resampling(read_count("draws", draws, 1), seed, fitted.settings.dtype, fitted.groups.count)
     stacked = resampling.run(fitted.fit, _record, law, checkpoint=checkpoint)
     result = BootstrapResult(fitted, resampling, fitted.run(_record, fitted.fit, 0, law), stacked)
     if result.n_failed == draws:
         raise EstimationError(result._failure_note)
-    if result.n_failed:
-        warn(result._failure_note)
+    for note in result.notes:
+        warn(note)
     if jax.process_count() > 1:  # it may need draws of its own, and later one process may show or save it alone
         _ = result.j_stat
     return result
@@ -132,8 +137,15 @@ class BootstrapResult(Estimates):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Why draws failed, if any did."""
-        return (self._failure_note,) * bool(self.n_failed)
+        """Why draws failed, if any did, and how many ended on a bound."""
+        bounded = (
+            0 if self._fitted.fit.final.held is None else np.isnan(self._stacked.t).any(axis=1).sum() - self.n_failed
+        )
+        on_bound = (
+            f"In {bounded} of {self.n_draws} bootstrap draws a parameter lay on its bound, and had no t statistic. "
+            "Its tests leave those draws out, and neither they nor its interval are reliable so near a bound."
+        )
+        return (self._failure_note,) * bool(self.n_failed) + (on_bound,) * bool(bounded)
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients. Its intervals hold the values that the bootstrap t test does not reject."""

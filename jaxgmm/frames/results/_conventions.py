@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxgmm.core import LIKELIHOODS
 from jaxgmm.frames.fitting import Fitted
 from jaxgmm.frames.results._report import degrees, law_name
 from jaxgmm.inference import SmallSample, Test
@@ -11,6 +12,9 @@ _ESTIMATORS = {
     "two_step": "two-step GMM",
     "iterated": "iterated GMM (CU-GEE)",
     "cue": "continuously updated GMM",
+    "el": "empirical likelihood",
+    "et": "exponential tilting",
+    "etel": "exponentially tilted empirical likelihood",
 }
 _COVARIANCES = {
     "corrected": "Windmeijer-corrected",
@@ -41,7 +45,7 @@ def _estimator(fitted: Fitted) -> str:
     state = "converged" if fitted.converged else "NOT CONVERGED"
     if estimator == "iterated" and fit.efficient:
         return f"{_ESTIMATORS[estimator]}, {state} after {int(fit.rounds)} rounds"
-    if not fit.model.linear or fit.estimator == "cue":
+    if not fit.model.linear or fit.estimator in ("cue", *LIKELIHOODS):
         steps = int(fit.first.iterations) + int(fit.final.iterations) * fit.efficient
         return f"{_ESTIMATORS[estimator]}, {state} after {steps} iterations"
     return _ESTIMATORS[estimator]
@@ -57,6 +61,8 @@ def _moments(fitted: Fitted) -> str:
         dependence = f"HAC, Bartlett kernel with {settings.hac_lags} lags, rows in their given order"
     else:
         dependence = "clustered by unit" if fitted.about.n_units else "heteroskedasticity-robust"
+    if settings.estimator in LIKELIHOODS:
+        return f"{dependence}; weighted by the implied probabilities"
     return f"{dependence}; {'centred' if settings.center else 'uncentred'}"
 
 

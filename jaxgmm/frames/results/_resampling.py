@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from jaxgmm.batch import simulate_unchanging
-from jaxgmm.core import Fit
+from jaxgmm.core import LIKELIHOODS, Fit
 from jaxgmm.frames.fitting import read_seed
 from jaxgmm.inference import Population, draw_footprint, draws_at_once, map_draws
 from jaxgmm.runtime import accelerator, precision, seeded_key, to_host
@@ -35,7 +35,10 @@ class Resampling:
         with precision(self.dtype):
             seed, footprint = read_seed(self.seed), draw_footprint(fit)
         clusters = np.uint32(self.clusters)
-        is_short = footprint * self.draws * (1 if fit.model.linear and fit.estimator != "cue" else 10) < _LONG_JOB
+        is_short = (
+            footprint * self.draws * (1 if fit.model.linear and fit.estimator not in ("cue", *LIKELIHOODS) else 10)
+            < _LONG_JOB
+        )
         if is_short and checkpoint is None and jax.process_count() == 1:
             return to_host(self.dtype, _in_one_program, fit, statistic, args, seed, clusters, self.draws)
         population = to_host(self.dtype, Population, fit, None, clusters, repeats=self.draws // 10)

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from jaxgmm import inference
-from jaxgmm.core import EstimationError, efficient_fit, warn
+from jaxgmm.core import LIKELIHOODS, EstimationError, efficient_fit, warn
 from jaxgmm.frames.fitting import Fitted
 from jaxgmm.frames.formulas import Hypothesis, Restrictions, read_hypothesis
 from jaxgmm.frames.results._estimates import check_term
@@ -35,8 +35,10 @@ def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Referen
             causes = [f"{int(test.df[0])} restrictions are too many for {fitted.groups.count} clusters"]
         elif callable(restrictions.function):
             causes.append("they have no finite, non-zero derivative at the estimate")
-        elif name != "Wald" and (fitted.fit.estimator == "cue" or not fitted.fit.model.linear):
+        elif name != "Wald" and (fitted.fit.estimator in ("cue", *LIKELIHOODS) or not fitted.fit.model.linear):
             causes.append("the restricted fit failed or found a lower minimum than the unrestricted one")
+        if fitted.fit.solver.bounds is not None:
+            causes.append("they involve a parameter on its bound" if name == "Wald" else "they break the bounds")
         raise EstimationError(f"The {name} test cannot be computed: {', or '.join(causes)}. Restate the hypothesis.")
     return test
 
@@ -55,6 +57,10 @@ def profile(fitted: Fitted, table: pd.DataFrame, term: str, values: Any) -> pd.D
         raise EstimationError("The fit did not converge, so there is no estimate to profile around.")
     if values is None:
         values = table.at[term, "estimate"] + table.at[term, "std_error"] * np.linspace(-4, 4, 41)
+        if np.isnan(values).any():
+            raise ValueError(f"{term} lies on its bound, and has no standard error to set the range. Give values.")
+        if (bounds := fitted.fit.solver.bounds) is not None:
+            values = np.unique(np.clip(values, *np.asarray(bounds)[:, names.index(term)]))
     values = np.atleast_1d(np.asarray(values, float))
     if values.ndim != 1 or not values.size or not np.isfinite(values).all():
         raise ValueError(f"values must be a list of finite values of {term}.")

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm import inference
 from jaxgmm.batch import Summary
-from jaxgmm.core import EstimationError, Fit
+from jaxgmm.core import LIKELIHOODS, EstimationError, Fit
 from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.fitting import Fitted
 from jaxgmm.frames.formulas import Hypothesis
@@ -33,6 +33,7 @@ from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labell
 from jaxgmm.frames.results._restrictions import profile, restriction_test
 from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
+from jaxgmm.frames.results._support import implied_probabilities, likelihood_test, sensitivity
 from jaxgmm.inference import Distance, Test
 from jaxgmm.runtime import side_by_side
 
@@ -136,6 +137,30 @@ class Result(Estimates):
         )
         return labelled(name, self._overidentification(inference.j_test), why, self._singular_note)
 
+    @cached_property
+    def lr_stat(self) -> TestResult:
+        """The same test by the likelihood ratio, after the estimator "el", "et" or "etel"."""
+        return likelihood_test(self._fitted, "Likelihood ratio", inference.likelihood_ratio)
+
+    @cached_property
+    def lm_stat(self) -> TestResult:
+        """The same test by the size of those estimators' Lagrange multiplier."""
+        return likelihood_test(self._fitted, "Lagrange multiplier", inference.multiplier_test)
+
+    def implied_probabilities(self) -> pd.Series:
+        """After "el", "et" or "etel", return the probabilities under which every moment holds exactly.
+
+        There is one for each cluster, or else unit or observation.
+        """
+        return implied_probabilities(self._fitted, self._origin.calls[0][1].get("unit"))
+
+    def sensitivity(self, *, standardized: bool = False) -> pd.DataFrame:
+        """Return how far each estimate (a row) moves if the mean of a moment (a column) is 1 rather than 0.
+
+        This is the Λ of Andrews, Gentzkow and Shapiro. With `standardized`, both are measured in standard errors.
+        """
+        return sensitivity(self._fitted, self.moments, standardized)
+
     def diagonal_j(
         self,
         groups: Groups = "auto",
@@ -233,6 +258,7 @@ class Result(Estimates):
     def summary(self) -> Summary:
         """Return the estimates and specification tests as text, with the conventions behind them."""
         main, further = side_by_side(self._specification_tests, self._further_tests)
+        main = [self.lr_stat, *main] if self._fit.estimator in LIKELIHOODS else main
         tests, notes = [*main, *further], [*self.notes, *self._advice()]
         return lay_out(self._title, self._counts(), self.tidy(), tests, self.conventions, notes)
 

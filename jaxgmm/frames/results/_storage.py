@@ -82,8 +82,13 @@ def with_origin(result: Made, origin: Origin) -> Made:
     return result
 
 
-def recorded(front_end: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
-    """Have a front end's result remember the call. The front end gets its `data` as a `Table`."""
+def recorded(
+    front_end: Callable[Arguments, Made], tabulate: Callable[..., Table] | None = None
+) -> Callable[Arguments, Made]:
+    """Have a front end's result remember the call. The front end gets its `data` as a `Table`.
+
+    One that takes no data has a function to `tabulate` its arguments.
+    """
     signature = inspect.signature(front_end)
 
     @functools.wraps(front_end)
@@ -98,9 +103,9 @@ def recorded(front_end: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
                 f"{front_end.__name__} reads and checks its data on the host, so it cannot run inside jit, vmap or "
                 "simulate. Call it once outside, and inside call that result's refit({'y': y}) with the new columns."
             )
-        table = Table.of(arguments.pop("data"))
+        table = Table.of(arguments.pop("data")) if tabulate is None else tabulate(**arguments)
         arguments = {name: _snapshot(value) for name, value in arguments.items()}
-        result = front_end(data=table, **arguments)  # pyright: ignore[reportCallIssue]
+        result = front_end(**arguments, **{} if tabulate else {"data": table})  # pyright: ignore[reportCallIssue]
         if leaves_tpu(float_name(arguments.get("dtype", "float64"))):
             warn(TPU_ADVICE)
         return with_origin(result, Origin(table, ((front_end.__name__, arguments),)))

@@ -87,7 +87,8 @@ def repeat(record: dict[str, Any], frame: Any, matrices: dict[Any, np.ndarray]) 
     table = replace(Table.of(frame), matrices=matrices)
     (name, arguments), *methods = load(record["calls"], table)
     with warnings.catch_warnings(action="ignore", category=EstimationWarning):  # given once already, and in `notes`
-        result = getattr(import_module("jaxgmm"), name)(data=table, **arguments)
+        front_end = getattr(import_module("jaxgmm"), name)
+        result = front_end(**arguments, **{"data": table} if "data" in inspect.signature(front_end).parameters else {})
         for name, arguments in methods:
             result = getattr(result, name)(**arguments)
     return result

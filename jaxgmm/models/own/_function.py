@@ -73,7 +73,7 @@ def as_vector(values: Any, dtype: Any, source: str) -> Float[Array, " m"]:
         values = jnp.hstack(values)
     if not isinstance(values, jax.Array | np.ndarray) or values.ndim > 1:
         raise ValueError(f"{source}, but returned {described(values)}. Flatten it with ravel() or jnp.concatenate.")
-    return jnp.atleast_1d(values).astype(dtype)
+    return jnp.atleast_1d(jnp.asarray(values, dtype))
 
 
 def described(value: Any) -> str:

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Model
-from jaxgmm.core.search import inner, length
+from jaxgmm.core.search._dense import inner, length
 from jaxgmm.core.tracing import for_any
 
 _NUDGE = 1e-2

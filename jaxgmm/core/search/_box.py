@@ -1,0 +1,38 @@
+"""Bounds on the coordinates of a search, kept by an active set."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class Box(NamedTuple):
+    """Infinite where there is no bound."""
+
+    lower: Float[Array, " k"]
+    upper: Float[Array, " k"]
+
+    def clip(self, params: Float[Array, " k"]) -> Float[Array, " k"]:
+        return jnp.where(self.lower <= self.upper, jnp.clip(params, self.lower, self.upper), jnp.nan)
+
+    def just_inside(self, params: Float[Array, " k"]) -> Float[Array, " k"]:
+        """Step off a bound at zero by far less than rounding, so that σ² or √v has a slope there, of the right sign."""
+        margin = float(jnp.finfo(params.dtype).tiny) ** (1 / 3)
+        return jnp.clip(params, self.lower + margin, self.upper - margin)
+
+    def blocks(self, params: Float[Array, " k"], direction: Float[Array, " k"]) -> Bool[Array, " k"]:
+        """Mark the parameters that lie on a bound, and that `direction` does not lead inside."""
+        return ((params <= self.lower) & (direction <= 0)) | ((params >= self.upper) & (direction >= 0))
+
+    def confine(self, origin: Float[Array, " k"], held: Bool[Array, " k"], target: Array) -> Float[Array, " k"]:
+        """Shorten a step so that it ends exactly on the first bound that it meets, and slides along those it is on."""
+        step = target - origin
+        still, edge = held | self.blocks(origin, step), jnp.where(step < 0, self.lower, self.upper)
+        room = jnp.where(still | (step == 0), jnp.inf, (edge - origin) / step)
+        share = jnp.minimum(room.min(), 1)
+        moved = jnp.where(room <= share, edge, jnp.where(share < 1, origin + share * step, target))
+        return self.clip(jnp.where(still, origin, moved))
+
+    def encloses(self, params: Float[Array, " k"]) -> Bool[Array, " k"]:
+        """Mark the parameters that cannot run off to infinity on their side of zero."""
+        return jnp.isfinite(jnp.where(params < 0, self.lower, self.upper))

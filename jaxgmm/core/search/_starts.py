@@ -1,0 +1,53 @@
+"""Search from many starts at once, and keep the lowest minimum."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxgmm.core._linalg import WORKING_SIZE, epsilon
+from jaxgmm.core._solver import Solver
+from jaxgmm.core._status import Status
+
+Outcome = TypeVar("Outcome", bound=tuple[Any, Any])
+"""A `Step`, and whatever else its search yields."""
+
+
+class Minima(NamedTuple):
+    """Where each search of a step ended: first that from the step's own start, then those from `Solver.starts`."""
+
+    params: Float[Array, "starts d"]
+    criteria: Float[Array, " starts"]
+    status: Int[Array, " starts"]
+    unit: Float[Array, ""]
+    """What one moment's noise adds to the criterion: 1 under an efficient weight."""
+
+
+def lowest(
+    search: Callable[[Float[Array, " d"]], Outcome],
+    start: Float[Array, " d"],
+    solver: Solver,
+    footprint: Callable[[], int],
+    judge: Callable[..., tuple[Float[Array, ""], ArrayLike]] = lambda step, _: (step.criterion, 1),
+) -> Outcome:
+    """Return the outcome with the least criterion, and with `minima`. `judge` gives its criterion and unit."""
+    if solver.starts is None:
+        return search(start)
+    if jnp.shape(solver.starts)[1:] != start.shape:
+        raise ValueError(f"starts needs a row of {start.size} values for each, not shape {jnp.shape(solver.starts)}.")
+    starts = jnp.vstack([start, jnp.asarray(solver.starts, start.dtype)])
+    count = len(starts)
+    batches = min(count, -(-count * footprint() * start.size // WORKING_SIZE))
+    batched = jnp.pad(starts, ((0, -count % batches), (0, 0)), "edge").reshape(batches, -1, start.size)
+    outcomes = jax.lax.map(jax.vmap(lambda start: (found := search(start), judge(*found))), batched)
+    (steps, others), (criteria, units) = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outcomes)
+
+    solved = steps.status == Status.OK.value
+    scores = jnp.where(jnp.where(solved.any(), solved, steps.status == Status.NOT_CONVERGED.value), criteria, jnp.inf)
+    least, unit = scores.min(), units[scores.argmin()].astype(start.dtype)
+    chosen = (scores <= least + epsilon(start) ** 0.5 * (least + unit)).argmax()  # a tie goes to the earlier start
+    step, other = jax.tree.map(lambda leaf: leaf[chosen], (steps, others))
+    return dataclasses.replace(step, minima=Minima(steps.params, criteria, steps.status, unit)), other  # pyright: ignore

@@ -1,0 +1,51 @@
+"""Estimates under linear restrictions."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxgmm.core import LIKELIHOODS, Criterion, Fit, LeastSquares, Solver, Status, epsilon, reciprocal, solve
+
+
+def criterion_of(fit: Fit) -> Criterion:
+    return None if fit.estimator == "cue" else LIKELIHOODS.get(fit.estimator, fit.final.weight)
+
+
+def restricted_estimate(fit: Fit, matrix: Float[Array, "p d"], gap: Float[Array, " p"]) -> Float[Array, " d"]:
+    """Minimise the fit's criterion subject to R θ = R θ̂ − `gap`. NaN if that fails."""
+    root = fit.final.factors.root
+    factors = LeastSquares.of((matrix @ root).T)  # in these coordinates the criterion is nearly a sphere
+    start = jnp.where(factors.dependent.any(), jnp.nan, fit.params - root @ factors.pseudo_inverse.T @ gap)
+    if fit.solver.bounds is not None:
+        return _within_bounds(fit, matrix, gap, jnp.where(jnp.isfinite(start), start, fit.params))
+    return _search(fit, start, root @ jnp.linalg.qr(factors.basis, mode="complete")[0][:, len(matrix) :], fit.solver)
+
+
+def _search(fit: Fit, start: Float[Array, " d"], directions: Float[Array, "d k"], solver: Solver) -> Float[Array, " d"]:
+    if not directions.size:
+        return start
+    solution = solve(fit.moments, criterion_of(fit), start, solver, efficient=fit.efficient, directions=directions)
+    return jnp.where(solution.status == Status.OK.value, solution.params, jnp.nan)
+
+
+def _within_bounds(
+    fit: Fit, matrix: Float[Array, "p d"], gap: Float[Array, " p"], guess: Float[Array, " d"]
+) -> Float[Array, " d"]:
+    """Solve the restrictions for p parameters, unbounded ones if possible, and search over the others in their box.
+
+    The result is NaN if one of the p then breaks its bounds.
+    """
+    lower, upper = fit.solver.limits(guess)
+    scaled = matrix * reciprocal(jnp.linalg.norm(fit.final.weight.whiten(fit.final.jacobian), axis=0))
+    preference = jnp.where(jnp.isfinite(lower) | jnp.isfinite(upper), epsilon(guess) ** 0.25, 1)
+    solved, kept = jnp.split(jax.lax.linalg.lu((scaled * preference).T)[2], [len(matrix)])
+    inverse = jnp.where(LeastSquares.of(scaled.T).dependent.any(), jnp.nan, jnp.linalg.inv(matrix[:, solved]))
+    guess = jnp.clip(guess, lower, upper)
+    start = guess.at[solved].add(-inverse @ (gap + matrix @ (guess - fit.params)))
+    directions = jnp.eye(guess.size, dtype=guess.dtype)[:, kept].at[solved].set(-inverse @ matrix[:, kept])
+    solver = dataclasses.replace(fit.solver, bounds=((lower - start)[kept], (upper - start)[kept]))
+    inside = jnp.clip(theta := _search(fit, start, directions, solver), lower, upper)
+    rounding = 100 * epsilon(theta) * (jnp.abs(theta) + jnp.abs(fit.params))
+    return jnp.where((jnp.abs(inside - theta) <= rounding).all(), inside, jnp.nan)

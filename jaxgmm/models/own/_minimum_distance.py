@@ -1,0 +1,81 @@
+"""Classical minimum distance: match statistics whose variance is given."""
+
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from jaxgmm.core import Summarised, both_ways, check_choice
+from jaxgmm.models.own._function import FunctionModel, as_vector, inverse
+from jaxgmm.models.shared import as_floats
+
+NamedWeight = Literal["efficient", "diagonal", "identity"]
+
+
+class MinimumDistance(FunctionModel, Summarised):
+    """The moments `statistics` − `model(theta)`. There are no rows to cluster, resample or reweight.
+
+    Args:
+        model: predicts the statistics; `theta` has the structure of `start`, as in `MomentFunction`.
+        covariance: the variance of `statistics` themselves, so with any factor 1 / n in it.
+        weight: the first step's: "efficient", "diagonal", "identity" or a matrix. A second step is always efficient,
+            so fit the others with `estimator="one_step"`.
+    """
+
+    _noise: Float[Array, "m+1 m"]
+    """Rows that sum to zero, and whose products sum to the covariance. They stand in for the clusters."""
+    _first_covariance: Float[Array, "m m"]
+
+    def __init__(
+        self,
+        model: Callable[[Any], Any],
+        statistics: Float[ArrayLike, " m"],
+        covariance: Float[ArrayLike, "m m"],
+        start: PyTree[ArrayLike],
+        *,
+        weight: NamedWeight | Float[ArrayLike, "m m"] = "efficient",
+    ):
+        values, variance = as_floats(statistics, covariance)
+        count, dtype = values.size, values.dtype
+        if values.ndim != 1 or variance.shape != (count, count):
+            raise ValueError(
+                f"statistics and covariance need shapes (m,) and (m, m), not {values.shape} and {variance.shape}."
+            )
+        self.function, self.data, self.sizes = model, values, jnp.full(count + 1, 1 / (count + 1), dtype)
+        self._read_start(start, dtype)
+        identity, last = jnp.eye(count, dtype=dtype), (count + 1) ** -0.5
+        simplex = jnp.vstack([identity - (1 - last) / count, jnp.full(count, -last, dtype)])
+        self._noise = simplex @ jnp.linalg.cholesky(variance).T
+        if isinstance(weight, str):
+            check_choice("weight", weight, get_args(NamedWeight))
+            self._first_covariance = {"efficient": variance, "diagonal": variance * identity}.get(weight, identity)
+        elif jnp.shape(weight) != variance.shape:
+            raise ValueError(f"weight must be {count} by {count}, a row a statistic, not {jnp.shape(weight)}.")
+        else:
+            self._first_covariance = inverse(jnp.asarray(weight, dtype))
+
+    @property
+    def width(self) -> int:
+        return self.data.size
+
+    def residuals(self, theta: Float[Array, " d"]) -> Float[Array, " m"]:
+        return self.data - both_ways(self._predicted)(theta)
+
+    def _predicted(self, theta: Float[Array, " d"]) -> Float[Array, " m"]:
+        predicted = as_vector(self.function(self.unravel(theta)), theta.dtype, "The model must return a vector")
+        if predicted.size != self.width:
+            raise ValueError(f"The model returns {predicted.size} values for {self.width} statistics.")
+        return predicted
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "m+1 m"]:
+        return self._noise + jnp.outer(self.sizes, self.residuals(theta))
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " m+1"]) -> Float[Array, " m"]:
+        return (weights - 1) @ self._noise + weights.mean() * self.residuals(theta)
+
+    def first_covariance(self, weights: Float[Array, " m+1"]) -> Float[Array, "m m"]:
+        return self._first_covariance
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " m+1"]) -> Float[Array, "m m"]:
+        return self._noise.T @ self._noise

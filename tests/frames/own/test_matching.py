@@ -1,0 +1,80 @@
+"""Minimum distance, simulated moments, and sensitivity."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import jaxgmm as jg
+
+DESIGN = np.array([[1.0, 0], [1, 1], [1, 2], [1, 4]])
+STATISTICS = pd.Series([1.0, 1.4, 2.3, 2.9], list("abcd"))
+VARIANCE = np.diag([0.01, 0.04, 0.02, 0.09]) + 0.01
+
+
+def line(theta):
+    return DESIGN @ theta
+
+
+@pytest.mark.parametrize("weight", ["efficient", "diagonal"])
+def test_minimum_distance_is_weighted_least_squares(weight):
+    shuffled = pd.DataFrame(VARIANCE, STATISTICS.index, STATISTICS.index).iloc[::-1, [1, 0, 3, 2]]
+    fit = jg.minimum_distance(line, STATISTICS, shuffled, [0, 0], weight=weight)
+    w = np.linalg.inv(VARIANCE if weight == "efficient" else VARIANCE * np.eye(4))
+    effect = np.linalg.solve(DESIGN.T @ w @ DESIGN, DESIGN.T @ w)
+    assert_allclose(fit.params, effect @ STATISTICS)
+    assert_allclose(fit.cov, effect @ VARIANCE @ effect.T)
+    assert_allclose(fit.sensitivity()[list("abcd")], effect)
+    scaled = effect * np.sqrt(np.diag(VARIANCE)) / fit.std_errors.to_numpy()[:, None]
+    bars = jg.plots.sensitivity(fit, ax=Figure().add_subplot()).patches
+    assert_allclose([bar.get_width() for bar in bars], scaled.ravel())
+    with pytest.raises(jg.EstimationError, match="only statistics"):
+        fit.bootstrap()
+    if weight == "efficient":
+        gap = STATISTICS - DESIGN @ fit.params
+        assert_allclose(fit.j_stat.stat, gap @ w @ gap)
+        assert pickle.loads(pickle.dumps(fit)).wald("theta[0] = 1") == fit.wald("theta[0] = 1")
+
+
+def test_errors_under_misspecification_follow_the_estimate_itself():
+    def curve(theta):
+        return jax.numpy.exp(theta[0] * DESIGN[:, 1])
+
+    def fit(statistics):
+        return jg.minimum_distance(curve, statistics, VARIANCE, [0], weight="identity", misspecified=True)
+
+    effect = [(fit(STATISTICS + step).params - fit(STATISTICS - step).params).item() / 2e-3 for step in np.eye(4) / 1e3]
+    assert_allclose(fit(STATISTICS).cov, effect @ VARIANCE @ effect, rtol=1e-4)
+
+
+def test_simulated_moments_keep_their_draws_and_count_their_noise():
+    y, simulations = 3 + np.random.default_rng(0).normal(size=5000), 2
+
+    def simulate(theta, key, obs):
+        return {"y": theta["mean"] + jax.random.normal(key)}
+
+    fit = jg.simulated_moments(simulate, lambda obs: obs["y"], {"y": y}, {"mean": 0}, simulations, estimator="one_step")
+    assert_allclose(fit.std_errors, np.sqrt((1 + 1 / simulations) / 5000), rtol=0.03)
+    assert 0 < abs(fit.params["mean"] - y.mean()) < 3 / np.sqrt(simulations * 5000)
+    assert_allclose(fit.refit({"y": y + 1}).params["mean"], fit.params["mean"] + 1)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jg.minimum_distance(line, STATISTICS, np.ones((4, 4)), [0, 0]), "positive definite"),
+        (lambda: jg.minimum_distance(line, STATISTICS, np.ones(4), [0, 0]), "np.diag"),
+        (lambda: jg.minimum_distance(lambda t: t[2] * DESIGN[:, 1], STATISTICS, VARIANCE, [0, 0]), "past the end"),
+        (lambda: jg.minimum_distance(line, STATISTICS[:3], VARIANCE[:3, :3], [0, 0]), "4 values for 3"),
+        (lambda: jg.minimum_distance(line, STATISTICS, VARIANCE, [0, 0], cluster="g"), "does not apply"),
+        (lambda: jg.simulated_moments(lambda t, *_: {"x": t[0]}, lambda o: o["y"], {"y": [1, 2]}, [0]), "no column"),
+        (lambda: jg.simulated_moments(lambda t, *_: {"y": t}, lambda o: o["y"], {"y": [1, 2]}, [0]), "draw one"),
+    ],
+)
+def test_bad_input_is_explained(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
