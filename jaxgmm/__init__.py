@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxgmm import core, inference, models, random
 from jaxgmm.batch import Simulation, read_checkpoint, simulate, simulate_grid
-from jaxgmm.core import EstimationError, EstimationWarning
+from jaxgmm.core import HAC, EstimationError, EstimationWarning
 from jaxgmm.runtime import cache_compilations, describe_devices
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ _FRONT_END = {
 }
 
 __all__ = [
+    "HAC",
     "EstimationError",
     "EstimationWarning",
     "GMMStyle",

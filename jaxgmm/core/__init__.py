@@ -1,7 +1,7 @@
 """The estimation engine, in pure JAX: it runs under `jit` and `vmap`, and follows its inputs' dtype."""
 
 from jaxgmm.core._criteria import Criterion, whitened
-from jaxgmm.core._dependence import Dependence, Independent
+from jaxgmm.core._dependence import Correlated, Dependence, Independent
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, warn
 from jaxgmm.core._estimate import Covariance, Estimator, Fit, check_choice, efficient_fit, estimate, fit_moments
@@ -25,6 +25,18 @@ from jaxgmm.core._subsample import Subsample
 from jaxgmm.core._tabulated import Reweighable, Tabulated
 from jaxgmm.core._weighted_chi2 import WeightedChi2
 from jaxgmm.core.likelihood import LIKELIHOODS, Tilt
+from jaxgmm.core.sampling import (
+    HAC,
+    KERNELS,
+    ByCell,
+    Cosines,
+    Effects,
+    Kernel,
+    TwoWay,
+    Weighted,
+    serial_dependence,
+    two_way,
+)
 from jaxgmm.core.search import Linearization, Minima, Problem, minimize
 from jaxgmm.core.tracing import (
     Program,
@@ -37,5 +49,16 @@ from jaxgmm.core.tracing import (
     while_any,
 )
 
-__all__ = ["Clustered", "Fit", "Model", "Solver", "Status", "WeightedChi2", "estimate"]
+__all__ = [
+    "Clustered",
+    "Effects",
+    "Fit",
+    "Model",
+    "Solver",
+    "Status",
+    "Weighted",
+    "WeightedChi2",
+    "estimate",
+    "two_way",
+]
 promote_as_numpy(__name__)

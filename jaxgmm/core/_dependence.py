@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._linalg import Weight
+from jaxgmm.core._linalg import Weight, reciprocal
 from jaxgmm.core._model import Model, Summarised
 from jaxgmm.core._status import Status, failure, first_failure
 
@@ -31,6 +31,8 @@ class Dependence(eqx.Module):
     """Whether Hwang's F and t laws apply, with G = `n_clusters`."""
     scales_first_weight: ClassVar[bool] = False
     """Whether Ω is the model's σ² times its first-step covariance, so that one step is already efficient."""
+    removes_mean: ClassVar[bool] = False
+    """Whether Ω ignores the moments' mean even without `center`."""
 
     @abstractmethod
     def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
@@ -38,6 +40,28 @@ class Dependence(eqx.Module):
 
     def check_resampling(self) -> None:
         """Raise if drawing clusters with replacement would break the dependence."""
+
+    @property
+    def fixed_g_scale(self) -> float:
+        """What multiplies a statistic in χ² form, to give it the law that it has with G centred clusters."""
+        return 1.0
+
+    def suited(self, model: Model) -> "Dependence":
+        """Return this dependence with what it needs to know of the model's rows."""
+        return self
+
+    @property
+    def needs_tuning(self) -> bool:
+        """Whether a choice, such as a bandwidth, waits for the first step."""
+        return False
+
+    def tuned(self, sample: "Moments", theta: Float[Array, " d"]) -> "Dependence":
+        """Make that choice from the moments at θ."""
+        return self
+
+    def repaired(self, variance: Float[Array, "d d"]) -> tuple["Dependence", Float[Array, "d d"]]:
+        """Make the estimates' variance positive semidefinite, if Ω need not be, and record what that took."""
+        return self, variance
 
     def robust(self) -> "Dependence":
         """Return this dependence without any assumption on the variances."""
@@ -94,14 +118,55 @@ class Independent(Dependence):
     def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
         return values * weights
 
+    def suited(self, model: Model) -> Dependence:
+        flags = {"center": self.center, "generalized_inverse": self.generalized_inverse}
+        return Independent(**flags) if model.copies is None else Replicated(model.copies, **flags)
 
-class Bartlett(Dependence):
-    """Clusters in time order. The pairs j periods apart have the weight 1 − j / (lags + 1)."""
 
-    lags: int = eqx.field(static=True)
+class Replicated(Independent):
+    """Each row holds the sum of several independent copies, so its square is too large by their number."""
+
+    copies: Float[Array, " G"]
+
+    def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
+        return values * (weights * reciprocal(self.copies))
+
+    def n_clusters(self, sample: "Moments") -> Float[Array, ""]:
+        return jnp.where(sample.model.sizes > 0, sample.weights * self.copies, 0).sum()
+
+    def check_resampling(self) -> None:
+        raise EstimationError(
+            "The bootstrap would draw all copies of a row together, although frequency weights make them independent. "
+            "Repeat the rows instead, or name their clusters."
+        )
+
+
+class Correlated(Dependence):
+    """Clusters that are correlated with each other."""
+
+    @abstractmethod
+    def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
+        """Return `paired` at weights of one."""
 
     def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
         return (self._smooth(values) * weights + self._smooth(values * weights)) / 2
+
+    def suited(self, model: Model) -> Dependence:
+        if model.copies is not None:
+            raise ValueError("Copies of a row have no order in time. Sum the rows of each period with Clustered.")
+        return self
+
+    def check_resampling(self) -> None:
+        raise EstimationError(
+            "The bootstrap resamples independent clusters, which would break the dependence that hac, hac_lags or "
+            "two-way clusters allow for. Cluster one way instead, as by long blocks of time."
+        )
+
+
+class Bartlett(Correlated):
+    """Clusters in time order. The pairs j periods apart have the weight 1 − j / (lags + 1)."""
+
+    lags: int = eqx.field(static=True)
 
     def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
         lags = self.lags
@@ -113,18 +178,15 @@ class Bartlett(Dependence):
 
         return jax.lax.scan(add_neighbour, jnp.zeros_like(values), jnp.arange(-lags, lags + 1))[0]
 
-    def check_resampling(self) -> None:
-        raise EstimationError(
-            "The bootstrap resamples independent clusters, which would break the dependence that hac_lags "
-            "allows for. Cluster by long blocks of time instead."
-        )
-
 
 class Homoskedastic(Independent):
     """Uncorrelated errors of one variance. Ω comes from the model, so it needs no number of clusters."""
 
     has_fixed_g_laws: ClassVar[bool] = False
     scales_first_weight: ClassVar[bool] = True
+
+    def suited(self, model: Model) -> Dependence:
+        return self
 
     def robust(self) -> Dependence:
         return Independent(center=self.center, generalized_inverse=self.generalized_inverse)
@@ -184,4 +246,4 @@ def dependence_of(model: Model, chosen: Dependence) -> Dependence:
         return Given()
     if chosen.scales_first_weight and eqx.filter_eval_shape(model.error_variance, model.start, model.sizes).ndim:
         return Modelled(generalized_inverse=chosen.generalized_inverse)
-    return chosen
+    return chosen.suited(model)

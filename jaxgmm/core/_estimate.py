@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._dependence import Independent, choose_dependence, dependence_of
+from jaxgmm.core._dependence import Dependence, Independent, choose_dependence, dependence_of
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
@@ -20,6 +20,7 @@ from jaxgmm.core._tabulated import Tabulated
 from jaxgmm.core._updating import iterate, maximize_likelihood, update_continuously
 from jaxgmm.core._variance import linear_influence, variance
 from jaxgmm.core.likelihood import LIKELIHOODS
+from jaxgmm.core.sampling import HAC, serial_dependence
 
 Estimator = Literal["two_step", "one_step", "iterated", "cue", "el", "et", "etel"]
 Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "homoskedastic"]
@@ -117,6 +118,7 @@ def estimate(
     covariance: Covariance = "corrected",
     center: bool = False,
     hac_lags: int | None = None,
+    dependence: HAC | Dependence | None = None,
     generalized_inverse: bool = False,
     solver: Solver | None = None,
 ) -> Fit:
@@ -129,6 +131,7 @@ def estimate(
             the final estimate), "doubly_corrected" (valid under misspecification) or "homoskedastic".
         center: subtract the moments' mean in Ω. Fixed-G tests of an efficient estimator need it.
         hac_lags: the Bartlett lag length, for clusters in time order.
+        dependence: a `HAC` for clusters in time order, or `two_way` clusters. By default they are independent.
         generalized_inverse: take a pseudo-inverse of a singular Ω rather than fail.
         solver: the optimiser, tolerance, caps, bounds and further starts.
     """
@@ -148,18 +151,38 @@ def estimate(
     # Totals of raw data are large, and only float64 has the digits to take the estimate's share out of them.
     if isinstance(model, Clustered) and model.start.dtype == jnp.float64 and Tabulated.suits(model):
         model = Tabulated(model, model.start)
-    dependence = dependence_of(model, choose_dependence(center, hac_lags, homoskedastic, generalized_inverse))
+    if dependence is None:
+        dependence = choose_dependence(center, hac_lags, homoskedastic, generalized_inverse)
+    elif homoskedastic or hac_lags is not None or generalized_inverse:
+        raise ValueError("dependence excludes hac_lags, generalized_inverse and the homoskedastic covariance.")
+    else:
+        dependence = dataclasses.replace(_read_dependence(dependence, model), center=bool(center))
+    dependence = dependence_of(model, dependence)
     if estimator in LIKELIHOODS and dependence != Independent():
         raise ValueError(
-            f"estimator={estimator!r} reweights independent observations or clusters. It cannot be centred, HAC or "
-            "homoskedastic, or do without the data. Use estimator='cue'."
+            f"estimator={estimator!r} reweights independent observations or clusters. It cannot be centred, HAC, "
+            "two-way or homoskedastic, take frequency weights, or do without the data. Use estimator='cue'."
         )
     moments = Moments(model, dependence)
     return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
 
 
+def _read_dependence(dependence: HAC | Dependence, model: Model) -> Dependence:
+    if isinstance(dependence, Dependence):
+        return dependence
+    if not isinstance(dependence, HAC):
+        raise TypeError(f"dependence must be a HAC or the result of two_way, not {dependence!r}.")
+    if dependence.period is not None:
+        raise ValueError("A model has no columns for period to name. Sum the rows of each period with Clustered.")
+    return serial_dependence(dependence, model.sizes.size)
+
+
 def fit_moments(moments: Moments, start: Float[Array, " d"], estimator: str, covariance: str, solver: Solver) -> Fit:
     """Fit one sample or bootstrap draw."""
+    if moments.dependence.needs_tuning:
+        first = first_step(moments, start, solver)
+        moments = dataclasses.replace(moments, dependence=moments.dependence.tuned(moments, first.params))
+        return fit_after(moments, first, estimator, covariance, solver)
     if estimator in ("two_step", "cue", *LIKELIHOODS):
         first, second = two_steps(moments, start, solver)
         return fit_after(moments, first, estimator, covariance, solver, second)
@@ -196,6 +219,8 @@ def efficient_fit(fit: Fit) -> Fit:
 def _assemble(fit: Fit, covariance: str) -> Fit:
     """Attach the variance, and fail the fit if there is none."""
     cov = variance(fit.moments, fit.first, fit.final, fit.estimator, covariance)
+    dependence, cov = fit.moments.dependence.repaired(cov)
+    fit = dataclasses.replace(fit, moments=dataclasses.replace(fit.moments, dependence=dependence))
     held, rounding = fit.final.held, epsilon(cov) * jnp.abs(fit.final.params)
     rounding = rounding if held is None else jnp.where(held, 0, rounding)
     status = first_failure(

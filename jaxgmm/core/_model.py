@@ -34,6 +34,11 @@ class Model(eqx.Module):
         """The moments in use. A redundant one is switched off here, which keeps shapes static."""
         return jnp.ones(self.width, bool)
 
+    @property
+    def copies(self) -> Float[Array, " G"] | None:
+        """Under frequency weights, how many independent clusters each row sums."""
+        return None
+
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
         """Return Σ w_g s_g(θ). Override it where there is a cheaper way."""
         return self.cluster_sums(theta).T @ weights
@@ -176,9 +181,15 @@ class Clustered(Model):
         return self.inner.error_variance(theta, weights[self.index])
 
 
+class Finer(Model):
+    """A panel whose rows are parts of its units."""
+
+    inner: eqx.AbstractVar[Model]
+
+
 def unclustered(model: Model) -> Model:
     """Return the model on its own observations or units."""
-    return unclustered(model.inner) if isinstance(model, Clustered) else model
+    return unclustered(model.inner) if isinstance(model, Clustered | Finer) else model
 
 
 def sum_by_cluster(model: Model, values: Float[Array, "n ..."]) -> Float[Array, "G ..."]:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxgmm.core import Clustered, Fit, Status, fit_moments
+from jaxgmm.core import Clustered, Cosines, Fit, Kernel, Status, TwoWay, fit_moments
 from jaxgmm.inference._bootstrap import bootstrap_test
 from jaxgmm.inference._reference import SmallSample, Test
 from jaxgmm.inference._restrictions import t_tests
@@ -26,13 +26,15 @@ def by_group(fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int 
 
     Without it the groups are the clusters themselves, and the rows within each count as independent.
     """
+    if isinstance(dependence := fit.moments.dependence, TwoWay | Kernel | Cosines):
+        raise ValueError("Estimates by group need independent groups, not hac or two-way clusters. Fit without them.")
     groups = fit.model if index is None else Clustered(fit.model, index, n_groups)
     if not isinstance(groups, Clustered):
         raise ValueError("The fit has no clusters to serve as groups: give index.")
 
     def refit(group: Int[Array, ""]) -> GroupEstimates:
         part, weights = groups.isolate(group)
-        moments = dataclasses.replace(fit.moments, model=part, counts=weights)
+        moments = dataclasses.replace(fit.moments, model=part, dependence=dependence.suited(part), counts=weights)
         own = fit_moments(moments, fit.params, fit.estimator, fit.covariance, fit.solver)
         return GroupEstimates(own.params, own.std_errors, own.status)
 

@@ -38,7 +38,7 @@ class _Leftover(NamedTuple):
 
 def centred_moments(fit: Fit) -> Moments:
     """Return the fit's moments with a centred, robust Ω. Clusters and HAC lags stay as they are."""
-    return dataclasses.replace(fit.moments, dependence=fit.moments.dependence.robust()).centred()
+    return dataclasses.replace(fit.moments, dependence=fit.moments.dependence.robust().suited(fit.model)).centred()
 
 
 def diagonal_j(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgmm.core import Fit, Model, Status, Weight, check_choice, jacobian
-from jaxgmm.inference._reference import Inference, Test, check_fixed_g, chi2_test, uncentred_j_test
+from jaxgmm.inference._reference import Inference, Test, centred_j_test, check_fixed_g, chi2_test, uncentred_j_test
 
 
 class _Relevance(Model):
@@ -65,4 +65,6 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     if inference == "large_g":
         return chi2_test(stat, df)
     check_fixed_g(fit)
+    if moments.dependence.removes_mean:
+        return centred_j_test(stat * moments.dependence.fixed_g_scale, moments.n_clusters, df)
     return uncentred_j_test(stat, moments.n_clusters, df)

@@ -107,7 +107,8 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
         difference = jnp.maximum(difference, 0)
     if inference == "large_g":
         return chi2_test(difference, tested)
-    law = FixedG(moments.n_clusters, (fit.surplus - tested).astype(excluding.dtype), excluding)
+    scale = moments.dependence.fixed_g_scale
+    law = FixedG(moments.n_clusters, (fit.surplus - tested).astype(excluding.dtype), excluding, scale=scale)
     return law.test(difference, tested)
 
 

@@ -101,10 +101,12 @@ class FixedG(Reference):
     clusters: Float[Array, ""]
     surplus: Float[Array, ""]
     j: Float[Array, ""]
+    scale: float = eqx.field(static=True, default=1.0, kw_only=True)
+    """The dependence's `fixed_g_scale`."""
 
     def _factor(self, restrictions: Count) -> Float[Array, ""]:
         df = self.clusters - restrictions - self.surplus
-        return jnp.where(df > 0, (self.clusters + self.j) / df, jnp.nan)
+        return jnp.where(df > 0, (self.clusters / self.scale + self.j) / df, jnp.nan)
 
     def test(self, wald: Float[Array, "..."], restrictions: Count) -> Test:
         stat = wald / self._factor(restrictions) / restrictions
@@ -118,7 +120,7 @@ class FixedG(Reference):
         return self._factor(1)
 
     def j_test(self) -> Test:
-        return centred_j_test(self.j, self.clusters, self.surplus)
+        return centred_j_test(self.scale * self.j, self.clusters, self.surplus)
 
 
 def centred_j_test(j: Float[Array, "..."], clusters: ArrayLike, surplus: ArrayLike) -> Test:
@@ -179,8 +181,8 @@ def check_fixed_g(fit: Fit) -> None:
     """Refuse fixed-G inference where Ω is not a sum over independent clusters."""
     if not fit.moments.dependence.has_fixed_g_laws or fit.final.weight.generalized:
         raise EstimationError(
-            "Fixed-G inference needs a clustered covariance with an inverse, not a HAC, homoskedastic or "
-            "singular one. Use inference='large_g'."
+            "Fixed-G inference needs a clustered covariance with an inverse, or the cosine estimator; not a "
+            "HAC kernel, two-way clusters, or a homoskedastic or singular one. Use inference='large_g'."
         )
 
 
@@ -204,5 +206,7 @@ def reference(fit: Fit, inference: Inference | Reference) -> Reference:
             "(Hwang 2020, Proposition 6). Use center=True, or inference='large_g'."
         )
     if inference == "fixed_g":
-        return FixedG(clusters, surplus, j)
+        return FixedG(clusters, surplus, j, scale=fit.moments.dependence.fixed_g_scale)
+    if fit.moments.dependence.removes_mean or fit.model.copies is not None:
+        raise EstimationError("The simulated law is for clusters of unequal sizes. Use inference='fixed_g'.")
     return SimulatedFixedG(clusters, surplus, j, fit.model.sizes, most_surplus)

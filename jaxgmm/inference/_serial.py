@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import Fit, check_choice, sum_by_cluster, unclustered
+from jaxgmm.core import Fit, check_choice, reciprocal, sum_by_cluster, unclustered
 from jaxgmm.inference._reference import FixedG, Inference, LargeG, Test, reference, two_sided
 
 
@@ -43,6 +43,7 @@ def serial_test(
     """The test, with small-sample factors on the estimate's variance and on σ²."""
     check_choice("inference", inference, get_args(Inference))
     model, panel, theta = fit.model, unclustered(fit.model), fit.params
+    copies = panel.copies
     if not isinstance(panel, Panel) or fit.moments.shift is not None:
         raise TypeError("The serial correlation test is for dynamic panels, and not for bootstrap draws.")
     if isinstance(order, int) and order < 1:
@@ -60,11 +61,13 @@ def serial_test(
         error_variance = error_scale * model.error_variance(theta, fit.moments.weights)
         own, with_moments = (error_variance * part for part in white_noise.white_noise_covariances(earlier.T))
     elif inference == "large_g":
-        own, with_moments = products @ products, panel.total(theta, products)
+        of_one_copy = products if copies is None else products * reciprocal(copies)
+        own, with_moments = products @ of_one_copy, panel.total(theta, of_one_copy)
     else:
         clusters = fit.moments.n_clusters
         centred = sum_by_cluster(model, products) - model.sizes * total / model.sizes.sum()
-        own, with_moments = centred @ centred, centred @ fit.moments.contributions(theta)
+        paired = fit.moments.dependence.paired(centred[None], fit.moments.weights)[0]
+        own, with_moments = paired @ centred, paired @ fit.moments.contributions(theta)
         law = FixedG(clusters, jnp.zeros_like(clusters), jnp.zeros_like(clusters))
         cov = cov * reference(fit, "fixed_g").variance_factor / law.variance_factor
     variance = own - 2 * slope @ fit.final.projection @ with_moments + slope @ cov @ slope

@@ -1,5 +1,6 @@
 """The user's table, the calendar, the panel index, and the rows that a fit uses."""
 
+from jaxgmm.frames.data._calendar import read_calendar
 from jaxgmm.frames.data._columns import INTERCEPT, Columns, check_counts
 from jaxgmm.frames.data._datasets import load_arellano_bond
 from jaxgmm.frames.data._grid import TimeStep

@@ -67,18 +67,25 @@ def tally(reasons: pd.Categorical) -> str:
     return "; ".join(f"{reason} ({count:,})" for reason, count in reasons.value_counts().items() if count)
 
 
-def observations(table: Table, exclusions: Iterable[Exclusion], missing: str, hac: bool) -> Rows:
-    """Select the rows of a cross-section or time series: refuse incomplete ones, or drop them aloud."""
+def observations(
+    table: Table, exclusions: Iterable[Exclusion], missing: str, hac: bool, unwanted: Iterable[Exclusion] = ()
+) -> Rows:
+    """Select the rows of a cross-section or time series: refuse incomplete ones, or drop them aloud.
+
+    `unwanted` rows, such as those of zero weight, are left out by the user's choice.
+    """
     check_choice("missing", missing, ("raise", "drop"))
-    reasons = first_reason(exclusions, len(table))
+    unwanted = list(unwanted)
+    reasons = first_reason([*unwanted, *exclusions], len(table))
     used = reasons.codes < 0
+    faulty = ~used & (first_reason(unwanted, len(table)).codes < 0)
     if not used.any():
         raise EstimationError(f"No row is complete: {tally(reasons)}.")
-    if not used.all():
-        if missing == "raise":
+    if faulty.any() or (hac and not used.all()):
+        if missing == "raise" and faulty.any():
             raise ValueError(
-                f"The data are not finite: {reasons[int(used.argmin())]} (NaN) in {table.row(~used)}, and "
-                f"{(~used).sum():,} of {len(table):,} rows are incomplete. Pass missing='drop' to leave them out."
+                f"The data are not finite: {reasons[int(faulty.argmax())]} (NaN) in {table.row(faulty)}, and "
+                f"{faulty.sum():,} of {len(table):,} rows are incomplete. Pass missing='drop' to leave them out."
             )
         inner_gap = hac and np.ptp(np.flatnonzero(used)) >= used.sum()
         closed_up = " The HAC covariance treats the remaining rows as consecutive." if inner_gap else ""

@@ -7,7 +7,7 @@ from jaxgmm.core import check_choice
 from jaxgmm.frames.data import INTERCEPT, TimeStep, select_rows
 from jaxgmm.frames.dynamic._design import DynamicDesign, limit_by_sargan
 from jaxgmm.frames.dynamic._result import AhnSchmidtResult
-from jaxgmm.frames.fitting import Options, Settings, check_switches, fit_checked
+from jaxgmm.frames.fitting import Options, Settings, Weights, check_switches, count_rows, fit_checked
 from jaxgmm.frames.formulas import read_panel
 from jaxgmm.frames.panels import DynamicPanelResult, GMMStyle, InstrumentChoice, IVStyle
 from jaxgmm.frames.results import recorded
@@ -56,11 +56,11 @@ def dynamic_panel(
         first_weight: "full", "block" or "identity": xtabond2's h(3), h(2) and h(1).
         time_step: the length of a period: a number, or for dates such as "year", "5 years" or "quarter". By
             default it is inferred, and the summary says what it is.
-        **options: estimator, covariance, cluster, inference, center, small_sample, optimizer, tolerance,
-            max_iterations, max_rounds and dtype; see docs/estimation.md.
+        **options: estimator, covariance, weights, weight_type, cluster, inference, center, small_sample, optimizer,
+            tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
     check_switches(ahn_schmidt=ahn_schmidt, system=system)
-    settings = Settings.read(options, linear=not ahn_schmidt, panel=True)
+    settings = Settings.read(options, linear=not ahn_schmidt, panel=True, takes=("weights", "two_way"))
     check_choice("transform", transform, get_args(Transform))
     check_choice("time_effects", time_effects, (False, True, *get_args(Equation)))
     check_choice("first_weight", first_weight, get_args(FirstWeight))
@@ -68,6 +68,8 @@ def dynamic_panel(
         raise ValueError("time_effects='level' is for the level equation, which needs system=True.")
     if ahn_schmidt and settings.covariance == "homoskedastic":
         raise ValueError("The Ahn-Schmidt moments have no homoskedastic covariance. Use a robust one.")
+    if ahn_schmidt and settings.weights is not None:
+        raise ValueError("The Ahn-Schmidt moments multiply errors of several periods, and take no weights.")
     choice = InstrumentChoice.read(instruments, endogenous, predetermined, max_lags, collapse)
 
     evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step)
@@ -75,12 +77,15 @@ def dynamic_panel(
     intercept, regressors = system and INTERCEPT in regressors.names, regressors.without_intercept()
     groups, notes = choice.groups(outcome, regressors, evaluator, index)
     standard = [group.columns for group in groups if isinstance(group.style, IVStyle)]
+    if weights := Weights.read(evaluator.table, settings):
+        standard.append(weights.positive)
     sample = select_rows(evaluator.table, index, [outcome, regressors, *standard], transform, system)
     sample.notes.extend(notes)
+    weights = weights and weights.on(sample.rows)
     if max_lags == "sargan":
-        groups = limit_by_sargan(groups, len(sample.complete))
+        groups = limit_by_sargan(groups, count_rows(weights, sample.rows, sample.complete.any(axis=1)))
     dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None
     design = DynamicDesign(index, sample, outcome, regressors, groups, intercept, dummies, transform, system)
-    specification, tested = design.specify(first_weight, ahn_schmidt, settings)
+    specification, tested = design.specify(first_weight, ahn_schmidt, settings, weights)
     kind = AhnSchmidtResult if ahn_schmidt else DynamicPanelResult
     return kind(fit_checked(specification), index, sample.cells, tested)

@@ -7,9 +7,9 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex
-from jaxgmm.frames.fitting import Description, Settings, Specification, Stage, check_order
+from jaxgmm.frames.fitting import Description, Settings, Specification, Stage, Weights, check_order, count_rows
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, IVStyle, MomentSet, PanelDesign
-from jaxgmm.models.linear import Column, DynamicPanel, moment_periods, sargan_lags
+from jaxgmm.models.linear import Column, DynamicPanel, WeightedDynamicPanel, moment_periods, sargan_lags
 
 _FIRST_WEIGHTS = {
     "full": "full, xtabond2's h(3)",
@@ -21,7 +21,7 @@ _EQUATIONS = {"both": "both equations", "diff": "the transformed equation", "lev
 
 class DynamicDesign(PanelDesign):
     def specify(
-        self, first_weight: str, ahn_schmidt: bool, settings: Settings
+        self, first_weight: str, ahn_schmidt: bool, settings: Settings, weights: Weights | None
     ) -> tuple[Specification, dict[str, Bool[np.ndarray, " m"]]]:
         """Also return the groups of moments that can be tested."""
         self.check_size()
@@ -40,7 +40,9 @@ class DynamicDesign(PanelDesign):
 
         arrays = self.input(self.outcome, single=True), self.input(terms), self.blocks(groups)
         choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
-        panel = Stage(settings.dtype, DynamicPanel, *arrays, presample=int(self.sample.periods[0]), **choices)
+        weighting = (weights.in_cells(self.sample.cells), weights.frequency) if weights else ()
+        kind = WeightedDynamicPanel if weights else DynamicPanel
+        panel = Stage(settings.dtype, kind, *arrays, *weighting, presample=int(self.sample.periods[0]), **choices)
         moments = MomentSet.of(panel, groups, declared, [*self.sample.notes, *notes])
         if ahn_schmidt:  # a system's residuals are centred by its intercept
             moments = moments.with_ahn_schmidt(demean=not self.system, collapse=self.all_collapsed)
@@ -59,7 +61,10 @@ class DynamicDesign(PanelDesign):
             self._conventions(moments, first_weight, ahn_schmidt, omitted),
             moments.notes,
             n_units=len(sample.complete),
-            variance_rows=int((sample.complete if model.variance_from_levels else sample.transformed).sum()),
+            variance_rows=count_rows(
+                weights, sample.rows, sample.complete if model.variance_from_levels else sample.transformed
+            ),
+            weights=weights,
             moment_labels=_labels(model, listed, self.index),
         )
         return Specification.of(moments.stage, about, settings), tested

@@ -1,8 +1,10 @@
 """The options that every front end takes, and the way from a model to a checked fit."""
 
+from jaxgmm.frames.fitting._correlated import Cells, describe_correlation
 from jaxgmm.frames.fitting._diagnosis import CAUSES, Groups
 from jaxgmm.frames.fitting._fit import Fitted, fit_checked, reference_law, small_sample_law
 from jaxgmm.frames.fitting._options import (
+    SAMPLING,
     Options,
     Settings,
     as_list,
@@ -15,3 +17,4 @@ from jaxgmm.frames.fitting._options import (
 from jaxgmm.frames.fitting._replacement import Replacement, read_columns
 from jaxgmm.frames.fitting._specification import Description, Specification, check_order, estimation
 from jaxgmm.frames.fitting._stages import Input, Sized, Stage, inputs, on_rows, own_values, values_on
+from jaxgmm.frames.fitting._weights import Weights, count_rows, unweighted, weighted_observations

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,9 +47,18 @@ class Groups:
     kind: str
     labels: pd.Index | None = None
     """Of clusters that the user named."""
+    dependence: Any = None
+    """How the model's rows are linked, for `estimate`, if the groups are not independent."""
+    repeated: bool = False
+    """Whether `count` includes the copies that frequency weights stand for."""
+
+    @property
+    def are_the_rows(self) -> bool:
+        """Whether the model's rows are these groups, one each and independent."""
+        return self.dependence is None and not self.repeated
 
     def __str__(self) -> str:
-        return f"{self.count:,} {self.kind}"
+        return f"{self.count - (self.kind == 'cosines'):,} {self.kind}"  # B cosines act as B + 1 clusters
 
 
 @dataclass(frozen=True)
@@ -67,10 +77,23 @@ class Diagnosis:
     def too_few(self) -> bool:
         """Whether there are too few groups for Ω to have an inverse."""
         needed = self.n_moments + self.settings.center
-        return self.groups.count < needed and self.settings.covariance != "homoskedastic"
+        return self.groups.count < needed and self.settings.covariance != "homoskedastic" and not self.settings.two_way
 
     def error(self, fit: Fit | None, status: Status) -> str:
         """Explain a fatal status. There is no `fit` if counting clusters was enough to tell."""
+        if self.groups.kind == "cosines" and self.too_few and status is Status.SINGULAR_WEIGHT:
+            return (
+                f"The covariance of {self.n_moments} moments from {self.groups} has no inverse. Use at least as many "
+                "cosines as moments, or estimator='one_step'."
+            )
+        if self.settings.two_way and status in (Status.SINGULAR_WEIGHT, Status.NONFINITE) and fit is not None:
+            if status is Status.SINGULAR_WEIGHT and not int(fit.first.status):
+                return (
+                    f"The two-way clustered covariance of the {self.n_moments} moments is not positive definite, so "
+                    "there is no efficient weight. Use estimator='one_step', or cluster one way."
+                )
+            if not int(fit.final.status):
+                return "The two-way clustered variance is negative, so no repair can help. Cluster one way."
         if fit is None or (status is Status.SINGULAR_WEIGHT and self.too_few):
             return (
                 f"Too few clusters for the weight: the {'centred ' * self.settings.center}covariance of "
@@ -128,7 +151,11 @@ class Diagnosis:
                 "any second step are unreliable. Collapse the instruments or limit their lags."
             )
         j_is_bounded = not (
-            self.too_few or settings.center or settings.hac_lags or settings.covariance == "homoskedastic"
+            self.too_few
+            or settings.center
+            or settings.hac_lags
+            or settings.is_correlated
+            or settings.covariance == "homoskedastic"
         )
         j_is_bounded &= fit.moments.dependence.has_fixed_g_laws and fit.estimator not in LIKELIHOODS
         if settings.inference == "large_g" and j_is_bounded and groups.count < (cutoff := chdtri(self.surplus, 0.05)):
@@ -137,7 +164,11 @@ class Diagnosis:
                 f"{cutoff:.2f}, so the test never rejects. Use inference='fixed_g'."
             )
         sizes = np.asarray(fit.model.sizes, float)[: groups.count]
-        if settings.inference == "fixed_g" and sizes_matter(sizes, self.surplus * fit.efficient):
+        if (
+            settings.inference == "fixed_g"
+            and groups.are_the_rows
+            and sizes_matter(sizes, self.surplus * fit.efficient)
+        ):
             yield (
                 f"The {groups} are very unequal: they hold from {sizes.min():,.0f} to {sizes.max():,.0f} "
                 f"{'units' if self.is_panel else 'observations'}, as good as {effective_clusters(sizes):.1f} equal "

@@ -26,7 +26,7 @@ Evidence = tuple[Float[np.ndarray, "d G"], Bool[np.ndarray, " d"]]
 def check_clusters(fit: Fit, specification: Specification) -> tuple[Fit, list[str]]:
     """Warn of such coefficients, and withhold a variance that is zero by construction."""
     about, settings, groups = specification.about, specification.settings, specification.groups
-    if groups.kind == "observations" or settings.covariance == "homoskedastic":
+    if groups.kind == "observations" or not groups.are_the_rows or settings.covariance == "homoskedastic":
         return fit, []
     model = specification.model.value
     index = np.asarray(model.index) if isinstance(model, Clustered) else np.arange(groups.count)

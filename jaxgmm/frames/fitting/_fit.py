@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgmm.core import EstimationError, Fit, Status
 from jaxgmm.frames.data import noted
+from jaxgmm.frames.fitting._correlated import correlation_cautions
 from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
 from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._jumps import jumps_at_estimate, jumps_at_start
@@ -66,6 +67,7 @@ def fit_checked(specification: Specification) -> Fitted:
     status, fit = Status(int(fit.status)), dataclasses.replace(fit, status=np.zeros((), np.int32))
     law = reference_law(fit, about, settings, groups)
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None), *jumps_at_estimate(fit, specification))
+    cautions += noted(*correlation_cautions(fit, settings, groups))
     fit, thin = check_clusters(fit, specification)
     return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions, *thin))
 
@@ -87,7 +89,7 @@ def _feasible(specification: Specification, diagnosis: Diagnosis) -> Stage[Fit]:
     if may_generalize and (diagnosis.too_few or int(stage.value.status) == Status.SINGULAR_WEIGHT):
         stage = estimation(model, settings, generalized_inverse=True)
     elif weight_is_immaterial and (hopeless or int(stage.value.status) == Status.SINGULAR_WEIGHT):
-        stage = estimation(model, settings, estimator="one_step")
+        stage = estimation(model, settings, estimator="one_step", dependence=groups.dependence)
     elif hopeless:
         raise EstimationError(diagnosis.error(None, Status.SINGULAR_WEIGHT))
     if (status := Status(int(stage.value.status))) not in (Status.OK, Status.NOT_CONVERGED):
@@ -112,4 +114,4 @@ def small_sample_law(about: Description, settings: Settings, groups: Groups, n: 
         n = about.variance_rows or n
         return n / (n - k), n - k
     factor = (n - 1) / (n - k - about.absorbed) * clusters / (clusters - 1)
-    return factor, n - k if groups.kind == "observations" else clusters - 1
+    return factor, n - k - about.absorbed if groups.kind == "observations" else clusters - 1

@@ -12,10 +12,12 @@ from jaxtyping import Array
 
 from jaxgmm.core import Clustered, EstimationError, Fit, Model, estimate, first_failure
 from jaxgmm.frames.data import Rows
+from jaxgmm.frames.fitting._correlated import Cells, correlated
 from jaxgmm.frames.fitting._diagnosis import Groups
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._replacement import Replacement
 from jaxgmm.frames.fitting._stages import Sized, Stage, values_on
+from jaxgmm.frames.fitting._weights import Weights, count_rows
 from jaxgmm.runtime import standard_size
 
 
@@ -43,10 +45,17 @@ class Description:
     """The parameters that a robust small-sample factor counts besides `names`."""
     moment_labels: pd.DataFrame | None = None
     """A row for each moment, active or not, where the front end can name them."""
+    weights: Weights | None = None
 
     @property
     def nobs(self) -> int:
-        return self.equations or int(self.rows.used.sum())
+        counts = self.weights.values if self.weights and self.weights.frequency else 1
+        return self.equations or int(np.where(self.rows.used, counts, 0).sum())
+
+    @property
+    def n_rows(self) -> int:
+        """The model's rows, observations or units, with the copies that frequency weights stand for."""
+        return count_rows(self.weights, self.rows, np.ones(self.rows.owner.max() + 1, int))
 
     @property
     def surplus(self) -> int:
@@ -65,13 +74,23 @@ class Specification(NamedTuple):
     """An earlier estimate on which the model rests. Its `status` counts as the fit's."""
 
     @staticmethod
-    def of(model: Stage, about: Description, settings: Settings, preliminary: Stage | None = None) -> "Specification":
-        """Cluster `model` and choose its estimator, as the settings ask."""
+    def of(
+        model: Stage,
+        about: Description,
+        settings: Settings,
+        preliminary: Stage | None = None,
+        cells: Cells | None = None,
+    ) -> "Specification":
+        """Cluster `model` and choose its estimator, as the settings ask. `cells` let dependence cross units."""
         check_order(about.n_moments, len(about.names))
         index, labels = (None, None) if settings.cluster is None else about.rows.groups(settings.cluster)
         kind = "clusters" if labels is not None else "observations" if about.n_units is None else "units"
         rows, height = int(about.rows.owner.max()) + 1, model.value.sizes.size
-        groups = Groups(rows if labels is None else len(labels), kind, labels)
+        count = about.n_rows if labels is None else len(labels)
+        groups = Groups(count, kind, labels, repeated=labels is None and count > rows)
+        if settings.is_correlated:
+            named = about.names if about.moment_labels is None else about.moment_labels.get("instrument", ())
+            model, groups = correlated(model, about.rows, settings, cells, list(named) if model.value.linear else None)
         if groups.count < 2 or about.nobs <= len(about.names):
             raise EstimationError(
                 f"There are too few data for a variance: {about.nobs} observations in {groups.count} independent "
@@ -84,7 +103,8 @@ class Specification(NamedTuple):
             largest = Sized(None, standard_size(np.bincount(index).max(), 8))
             arguments = model, Sized(index, in_class), Sized.count(groups.count)
             model = Stage(settings.dtype, Clustered, *arguments, _largest=largest, compiled=False)
-        return Specification(model, estimation(model, settings), about, settings, groups, preliminary)
+        stage = estimation(model, settings, dependence=groups.dependence)
+        return Specification(model, stage, about, settings, groups, preliminary)
 
     def fit(self, replacement: Replacement, also: Any = None) -> tuple[Fit, Any]:
         """Fit on other values, in pure JAX, with any failure in the status. Stages in `also` are run alongside."""
@@ -107,7 +127,7 @@ def estimation(model: Stage, settings: Settings, linear: bool | None = None, **c
     """Return the stage that fits `model`. `changes` override the settings, as arguments of `estimate`."""
     closed_form = (model.value.linear if linear is None else linear) and settings.estimator in ("one_step", "two_step")
     choices = {name: getattr(settings, name) for name in ("estimator", "covariance", "center", "hac_lags", "solver")}
-    choices |= {"generalized_inverse": False, **changes}
+    choices |= {"generalized_inverse": False, "dependence": None, **changes}
     return Stage(settings.dtype, _estimate, model, repeats=1 if closed_form else 10, **choices).then(_with_model, model)
 
 

@@ -3,7 +3,7 @@
 from typing import Any, Literal, Unpack
 
 from jaxgmm.frames.data import Table
-from jaxgmm.frames.fitting import Options, Settings, fit_checked
+from jaxgmm.frames.fitting import SAMPLING, Options, Settings, fit_checked
 from jaxgmm.frames.iv._design import specify
 from jaxgmm.frames.iv._result import IVResult
 from jaxgmm.frames.results import recorded
@@ -19,8 +19,8 @@ def iv(formula: str, data: Any, *, missing: Literal["raise", "drop"] = "raise", 
             intercept.
         data: a pandas or Polars frame, or a dict of arrays.
         missing: "drop" leaves out incomplete rows, with a warning.
-        **options: estimator, covariance, cluster, hac_lags, inference, center, small_sample, optimizer,
-            tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+        **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
+            small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    settings, table = Settings.read(options, linear=True), Table.of(data)
+    settings, table = Settings.read(options, linear=True, takes=SAMPLING), Table.of(data)
     return IVResult(fit_checked(specify(formula, table, missing, settings)))

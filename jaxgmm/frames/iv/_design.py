@@ -4,8 +4,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxgmm.frames.data import Table, Variation, observations
-from jaxgmm.frames.fitting import Description, Input, Settings, Specification, Stage, check_order, on_rows
+from jaxgmm.frames.data import Table, Variation
+from jaxgmm.frames.fitting import (
+    Description,
+    Input,
+    Settings,
+    Specification,
+    Stage,
+    check_order,
+    on_rows,
+    weighted_observations,
+)
 from jaxgmm.frames.formulas import (
     Evaluator,
     RowOrder,
@@ -26,7 +35,7 @@ def specify(formula: str, table: Table, missing: str, settings: Settings) -> Spe
     if both := set(evaluator.terms(endogenous).without_intercept().names) & set(instruments.names):
         raise ValueError(f"{both.pop()} is both endogenous and an instrument. Name it only before the ~ in brackets.")
     exclusions = [reason for columns in (outcome, regressors, instruments) for reason in columns.exclusions()]
-    rows = observations(table, exclusions, missing, hac=bool(settings.hac_lags))
+    rows, weights = weighted_observations(table, exclusions, missing, settings)
 
     exogenous = set(regressors.names) & set(instruments.names)
     variation = Variation.of(rows)
@@ -47,14 +56,23 @@ def specify(formula: str, table: Table, missing: str, settings: Settings) -> Spe
         "First weight": "the inverse of Z'Z (two-stage least squares)",
     }
     basis = None
-    if settings.dtype == "float64" and found.margins[found.keep].min() < _NARROW:
+    if settings.dtype == "float64" and not _chooses_bandwidth(settings) and found.margins[found.keep].min() < _NARROW:
         basis = found.basis[np.ix_(found.keep, found.keep)]
         conventions["Instruments"] += "; orthogonalised"
     title, labels = ("Linear GMM", outcome.names[0]), pd.DataFrame({"instrument": instruments.names})
-    about = Description(*title, regressors.names, rows, len(labels), conventions, notes, moment_labels=labels)
+    about = Description(
+        *title, regressors.names, rows, len(labels), conventions, notes, moment_labels=labels, weights=weights
+    )
     used = np.flatnonzero(rows.used)
     y, x, z = (Input(terms, used, terms is outcome, "repeated") for terms in (outcome, regressors, instruments))
-    return Specification.of(on_rows(Stage(settings.dtype, _model, y, x, z, basis), len(used)), about, settings)
+    model = on_rows(Stage(settings.dtype, _model, y, x, z, basis), len(used))
+    return Specification.of(weights.apply(model, rows) if weights else model, about, settings)
+
+
+def _chooses_bandwidth(settings: Settings) -> bool:
+    """An automatic bandwidth rests on the instruments as given."""
+    hac = settings.hac
+    return hac is not None and hac.kernel != "cosine" and isinstance(hac.bandwidth, str | None)
 
 
 def _model(y: Array, x: Array, z: Array, basis: Float[Array, "m m"] | None) -> LinearIV:

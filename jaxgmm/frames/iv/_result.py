@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from jaxgmm.core import Fit
+from jaxgmm.frames.fitting import unweighted
 from jaxgmm.frames.results import LinearResult, NewRows
 
 
@@ -28,8 +29,9 @@ class IVResult(LinearResult):
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         rows = self._fitted.about.rows
-        return pd.Series(np.array(values[: self.nobs], float), index=rows.table.labels[rows.used], name=name)
+        return pd.Series(np.array(values[: rows.used.sum()], float), index=rows.table.labels[rows.used], name=name)
 
 
 def _outcome_and_residuals(fit: Fit) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    return fit.model.residuals(0 * fit.params), fit.model.residuals(fit.params)
+    model = unweighted(fit.model)
+    return model.residuals(0 * fit.params), model.residuals(fit.params)

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 from jaxtyping import ArrayLike, Float
 
-from jaxgmm.frames.fitting import Options, Settings, Stage
+from jaxgmm.frames.fitting import SAMPLING, Options, Settings, Stage
 from jaxgmm.frames.own._design import Missing, UserFunction, read_weight, robust_settings
 from jaxgmm.frames.own._instruments import read_equations
 from jaxgmm.frames.own._result import NonlinearIVResult, OwnResult
@@ -43,10 +43,10 @@ def gmm(
         bounds: a (lower, upper) pair by parameter name, with None for no bound. An array's name covers its entries.
         starts: how many starts each step searches from, `start` included, or a list of further ones.
         seed: for drawing `starts`.
-        **options: estimator, covariance, cluster, hac_lags, inference, center, small_sample, optimizer,
-            tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+        **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
+            small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    settings = robust_settings(options)
+    settings = robust_settings(options, SAMPLING)
     user = UserFunction.read("moment", moments, data, start, missing, vectorized, settings.dtype)
     settings = with_search(settings, user.start, bounds, starts, seed)
     rows = user.rows(user.exclusions(), settings)
@@ -79,7 +79,7 @@ def nonlinear_iv(
         missing: with "drop", each equation keeps the rows that are complete in its own columns and instruments.
         data, start, vectorized, bounds, starts, seed, **options: as in `gmm`.
     """
-    settings = Settings.read(options, linear=False)
+    settings = Settings.read(options, linear=False, takes=SAMPLING)
     user = UserFunction.read("residual", residual, data, start, missing, vectorized, settings.dtype)
     settings = with_search(settings, user.start, bounds, starts, seed)
     equations = read_equations(user, instruments, settings)

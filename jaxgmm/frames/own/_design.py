@@ -1,6 +1,7 @@
 """From the user's function and start to a checked fit: what the calls of this family share."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import EstimationError, Independent, Model, Moments, Status, check_choice
-from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, noted, observations, show_values
+from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, noted, show_values
 from jaxgmm.frames.fitting import (
     Description,
     Fitted,
@@ -17,10 +18,12 @@ from jaxgmm.frames.fitting import (
     Settings,
     Specification,
     Stage,
+    Weights,
     check_order,
     check_switches,
     fit_checked,
     on_rows,
+    weighted_observations,
 )
 from jaxgmm.frames.formulas import Traced, parameter_names, read_start, trace_on_table
 from jaxgmm.frames.own._search import search_conventions, search_notes
@@ -69,7 +72,7 @@ class UserFunction(NamedTuple):
 
     def rows(self, exclusions: Iterable[Exclusion], settings: Settings) -> Rows:
         missing = "drop" if self.missing == "drop" else "raise"
-        return observations(self.table, exclusions, missing, hac=bool(settings.hac_lags))
+        return weighted_observations(self.table, exclusions, missing, settings)[0]
 
     def input(self, terms: Columns, rows: Rows, single: bool = False) -> Input:
         """A function of the whole sample would see padding, so it gets none."""
@@ -101,13 +104,15 @@ class UserFunction(NamedTuple):
         described |= {"conventions": {**conventions, **search_conventions(settings, self.names)}, "unravel": unravel}
         about = Description(method, self.subject, self.names, rows, finite_slopes.size, **described)
         stage = stage if self.vectorized else on_rows(stage, about.nobs)
+        if weights := Weights.read(self.table, settings):
+            about, stage = replace(about, weights=weights.on(rows)), weights.on(rows).apply(stage, rows)
         fitted = fit_checked(Specification.of(stage, about, settings))
         return fitted._replace(notes=(*fitted.notes, *noted(*_collapse(fitted), *search_notes(fitted))))
 
 
-def robust_settings(options: Mapping[str, Any]) -> Settings:
+def robust_settings(options: Mapping[str, Any], takes: tuple[str, ...] = ()) -> Settings:
     """Read the options of a model that has moments but no residuals."""
-    settings = Settings.read(options, linear=False)
+    settings = Settings.read(options, linear=False, takes=takes)
     if settings.covariance == "homoskedastic":
         raise ValueError(
             "covariance='homoskedastic' needs residuals and instruments, as in nonlinear_iv(). Use a robust one."
@@ -132,6 +137,11 @@ def read_matrix(name: str, values: Any, remedy: str) -> Float[np.ndarray, "m m"]
 
 
 def read_weight(weight: Any) -> Float[np.ndarray, "m m"] | None:
+    if isinstance(weight, str) or (np.ndim(weight) == 1 and np.size(weight) > 1):
+        raise ValueError(
+            "weight is the first step's square matrix, with a row a moment. To weight the observations, give the name "
+            "of a column as weights=."
+        )
     return None if weight is None else read_matrix("weight", weight, "To ignore a moment, remove it.")
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import EstimationError, Fit
+from jaxgmm.frames.fitting import unweighted
 from jaxgmm.frames.own._search import distinct_minima
 from jaxgmm.frames.results import Result
 
@@ -79,4 +80,4 @@ class DistanceResult(OwnResult):
 
 
 def _residuals(fit: Fit) -> Float[Array, "n ..."]:
-    return fit.model.residuals(fit.params)
+    return unweighted(fit.model).residuals(fit.params)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Fit, check_choice, unclustered, warn
+from jaxgmm.core import Fit, check_choice, reciprocal, unclustered, warn
 from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.fitting import check_switches, read_count
 from jaxgmm.frames.results import (
@@ -34,7 +34,8 @@ def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], 
     if level:
         return panel.outcome, panel.level_residuals(fit.params), panel.complete
     rows = np.s_[:, : panel.outcome.shape[1]]
-    return panel.residuals(panel.start)[rows], panel.residuals(fit.params)[rows], panel.used[rows]
+    unscale = reciprocal(panel.row_scale.T[rows].astype(fit.params.dtype))
+    return panel.residuals(panel.start)[rows] * unscale, panel.residuals(fit.params)[rows] * unscale, panel.used[rows]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -16,6 +16,8 @@ from jaxgmm.runtime import padded, seeded_key, size_class
 
 def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
     cluster, rows, labels = fitted.settings.cluster, fitted.about.rows, fitted.groups.labels
+    if fitted.settings.is_correlated:
+        raise ValueError("This test needs independent groups. Fit without hac or two-way clusters, and name groups=.")
     index = None
     if groups is not None and groups != cluster:
         index, labels = rows.groups(groups)

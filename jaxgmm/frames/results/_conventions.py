@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxgmm.core import LIKELIHOODS
-from jaxgmm.frames.fitting import Fitted
+from jaxgmm.frames.fitting import Fitted, describe_correlation
 from jaxgmm.frames.results._report import degrees, law_name
 from jaxgmm.inference import SmallSample, Test
 
@@ -31,6 +31,7 @@ def describe(fitted: Fitted, t_tests: Test | None) -> dict[str, str]:
     return {
         "Estimator": _estimator(fitted),
         **fitted.about.conventions,
+        **({"Weights": fitted.about.weights.describe()} if fitted.about.weights else {}),
         "Moments": _moments(fitted),
         "Variance": _COVARIANCES["sandwich" if sandwich else settings.covariance],
         "Small sample": _factor(fitted),
@@ -55,7 +56,9 @@ def _moments(fitted: Fitted) -> str:
     settings = fitted.settings
     if settings.covariance == "homoskedastic":
         return "homoskedastic and uncorrelated errors"
-    if settings.cluster is not None:
+    if described := describe_correlation(fitted.fit, settings):
+        dependence = described
+    elif settings.cluster is not None:
         dependence = f"clustered by {settings.cluster}"
     elif settings.hac_lags is not None:
         dependence = f"HAC, Bartlett kernel with {settings.hac_lags} lags, rows in their given order"
@@ -71,11 +74,15 @@ def _factor(fitted: Fitted) -> str:
         return f"variance times {float(np.asarray(fitted.law.factor)):.4f}"
     if fitted.settings.inference == "large_g" or fitted.law is None:
         return "no factor"
+    if fitted.groups.kind == "cosines":
+        return "variance times (B + J) / (B - q)" if fitted.fit.efficient else "no factor"
     return "variance times " + ("(G + J) / (G - 1 - q)" if fitted.fit.efficient else "G / (G - 1)")
 
 
 def _inference(fitted: Fitted, t_tests: Test | None) -> str:
     kind = "large-G" if fitted.settings.inference == "large_g" else f"fixed-G with G = {fitted.groups.count}"
+    if fitted.groups.kind == "cosines" and fitted.settings.inference != "large_g":
+        kind = f"fixed smoothing with B = {fitted.groups}"
     if t_tests is None:
         return f"{kind}; no reference distribution"
     return f"{kind}; p-values and intervals from the {law_name(t_tests.distribution, degrees(t_tests))} law"

@@ -19,7 +19,7 @@ from jaxgmm.runtime import in_callers_trace
 
 NewColumns = Mapping[Any, ArrayLike]
 
-_SHAPE_THE_SAMPLE = ("unit", "time", "cluster")
+_SHAPE_THE_SAMPLE = ("unit", "time", "cluster", "weights", "absorb")
 
 
 class Refit(NamedFit):
@@ -92,7 +92,10 @@ class Refitter:
 
     def __call__(self, columns: NewColumns, *args: Any) -> Any:
         table, arguments = self.origin.table, self.origin.calls[0][1]
-        fixed: dict[str, Hashable] = {role: arguments[role] for role in _SHAPE_THE_SAMPLE if role in arguments}
+        fixed: dict[str, Hashable] = {"period": getattr(arguments.get("hac"), "period", None)}
+        for role in _SHAPE_THE_SAMPLE:
+            names = given if isinstance(given := arguments.get(role), list) else [given]
+            fixed |= {role + f"[{at}]" * (len(names) > 1): name for at, name in enumerate(names)}
         if self.index is not None:
             fixed |= {"unit": self.index.units.name, "time": self.index.times.name}
         kept = read_columns(columns, table, self.index, list(inputs(self.stage)), fixed)

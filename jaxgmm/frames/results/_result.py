@@ -83,7 +83,7 @@ class Result(Estimates):
     @property
     def n_units(self) -> int:
         """The units of a panel that were used; elsewhere, `nobs`."""
-        return self._fitted.about.n_units or self.nobs
+        return self._fitted.about.n_rows if self._fitted.about.n_units else self.nobs
 
     @property
     def n_clusters(self) -> int:
@@ -284,6 +284,8 @@ class Result(Estimates):
     def _counts(self) -> dict[str, int]:
         units = {"Units": self.n_units} if self._fitted.about.n_units else {}
         clusters = {} if self._fitted.groups.labels is None else {"Clusters": self.n_clusters}
+        if (groups := self._fitted.groups).kind in ("two-way clusters", "periods"):
+            clusters = {"Periods" if groups.kind == "periods" else "Clusters, fewer way": groups.count}
         return {"Observations": self.nobs, **units, **clusters, "Moments": self.n_moments}
 
     def _specification_tests(self) -> list[TestResult]:

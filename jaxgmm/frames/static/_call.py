@@ -8,11 +8,23 @@ import numpy as np
 
 from jaxgmm.core import EstimationError, check_choice
 from jaxgmm.frames.data import TimeStep, noted
-from jaxgmm.frames.fitting import Description, Options, Settings, Specification, Stage, check_order, fit_checked
+from jaxgmm.frames.fitting import (
+    SAMPLING,
+    Cells,
+    Description,
+    Options,
+    Settings,
+    Specification,
+    Stage,
+    check_order,
+    count_rows,
+    fit_checked,
+    refuse,
+)
 from jaxgmm.frames.results import recorded
 from jaxgmm.frames.static._design import read_design
 from jaxgmm.frames.static._result import StaticPanelResult
-from jaxgmm.models.static import StaticKind, StaticPanel, VarianceComponents
+from jaxgmm.models.static import StaticKind, StaticPanel, VarianceComponents, WeightedStaticPanel
 
 _ESTIMATORS = {
     "within": ("Fixed effects", "least squares on deviations from unit means, which absorb any constant"),
@@ -49,18 +61,21 @@ def static_panel(
         model: "within" (fixed effects), "first_difference", "pooled", "between" or "random".
         time_effects: add period dummies, as for two-way fixed effects.
         time_step: the length of a period, as in `dynamic_panel`.
-        **options: cluster, inference, covariance, small_sample and dtype; see docs/static-panels.md. Textbook
-            errors are covariance="homoskedastic" with small_sample=True.
+        **options: weights, weight_type, cluster, hac, inference, covariance, small_sample and dtype; see
+            docs/static-panels.md. Textbook errors are covariance="homoskedastic" with small_sample=True.
     """
     check_choice("model", model, get_args(StaticKind))
-    settings = _settings(options)
-    design = read_design(formula, data, unit, time, time_step, model, time_effects)
+    settings = _settings(options, model)
+    design = read_design(formula, data, unit, time, time_step, model, time_effects, settings)
     check_order(len(design.names), len(design.names))
-    stage = Stage(settings.dtype, StaticPanel, *design.inputs(), model)
-    panel = stage.value
+    sample, weights = design.sample, design.weights
+    weighting = (weights.in_cells(sample.cells), weights.frequency) if weights else ()
+    stage = Stage(settings.dtype, WeightedStaticPanel if weights else StaticPanel, *design.inputs(), model, *weighting)
+    panel, units = stage.value, len(sample.cells)
+    used = np.asarray(panel.used)[:units]
 
-    units, equations = len(design.sample.cells), int(panel.used.sum())
-    independent_rows = equations - units * (model == "within")
+    equations = count_rows(weights, sample.rows, used)
+    independent_rows = count_rows(weights, sample.rows, used.sum(axis=1) - (model == "within"))
     if independent_rows <= len(design.names):
         raise EstimationError(
             f"The panel is too {'small' if model == 'between' else 'short'}: the {model.replace('_', '-')} "
@@ -85,11 +100,13 @@ def static_panel(
         variance_rows=independent_rows,
         equations=equations,  # the between estimator uses every row, but has one equation a unit
         absorbed=int(model == "within"),  # the constant counts, as in Stata's xtreg
+        weights=weights,
     )
-    return StaticPanelResult(fit_checked(Specification.of(stage, about, settings)), design)
+    cells = None if model == "between" else Cells(np.where(used, sample.cells, -1).ravel(), design.index)
+    return StaticPanelResult(fit_checked(Specification.of(stage, about, settings, cells=cells)), design)
 
 
-def _settings(options: Mapping[str, Any]) -> Settings:
+def _settings(options: Mapping[str, Any], model: str) -> Settings:
     for name, why in _INAPPLICABLE.items():
         if options.get(name) is not None:
             raise ValueError(f"{name} does not apply to a static panel: {why}. Remove it.")
@@ -98,7 +115,17 @@ def _settings(options: Mapping[str, Any]) -> Settings:
             "estimator does not apply to a static panel, which is exactly identified and needs one step only. To "
             "choose between within, random effects and the others, use model=."
         )
-    return Settings.read({**options, "estimator": "one_step"}, linear=True)
+    settings = Settings.read({**options, "estimator": "one_step"}, linear=True, panel=True, takes=SAMPLING)
+    refuse(
+        {
+            "The between estimator has no periods left for hac to sum over.": model == "between" and settings.hac,
+            "Random effects weight the rows by their own model of the variance, so only weight_type='frequency' "
+            "applies. Use model='pooled' or 'within'.": (
+                model == "random" and settings.weights is not None and settings.weight_type != "frequency"
+            ),
+        }
+    )
+    return settings
 
 
 def _check_components(components: VarianceComponents) -> list[str]:

@@ -22,7 +22,7 @@ from jaxgmm.frames.data import (
     select_rows,
     tally,
 )
-from jaxgmm.frames.fitting import Input, check_switches
+from jaxgmm.frames.fitting import Input, Settings, Weights, check_switches
 from jaxgmm.frames.formulas import identify, read_panel
 
 REMOVES_EFFECT = ("within", "first_difference")
@@ -42,6 +42,7 @@ class StaticDesign:
     """The regressors dropped because the unit's effect absorbs them."""
     notes: tuple[str, ...]
     conventions: dict[str, str]
+    weights: Weights | None
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -56,14 +57,22 @@ class StaticDesign:
 
 
 def read_design(
-    formula: str, data: Any, unit: Hashable, time: Hashable, time_step: TimeStep, kind: str, time_effects: bool
+    formula: str,
+    data: Any,
+    unit: Hashable,
+    time: Hashable,
+    time_step: TimeStep,
+    kind: str,
+    time_effects: bool,
+    settings: Settings | None = None,
 ) -> StaticDesign:
     """Evaluate `formula` for the estimator `kind`, and say what it cannot use."""
     check_switches(time_effects=time_effects)
     evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step)
     if kind in REMOVES_EFFECT:
         regressors = regressors.without_intercept()
-    sample = _sample(evaluator.table, index, outcome, regressors, kind)
+    weights = settings and Weights.read(evaluator.table, settings)
+    sample = _sample(evaluator.table, index, [outcome, regressors, *([weights.positive] if weights else [])], kind)
     periods = sample.periods if time_effects else np.empty(0, int)
     _check_size(sample, len(regressors.names) + len(periods))
     dummies = index.dummies(periods)
@@ -87,14 +96,16 @@ def read_design(
             raise ValueError("Units share their periods, so time effects do not change their means. Drop time_effects.")
         conventions["Time effects"] = f"dummies; omitted: {', '.join(dummies.select(~keep[effects]).names) or 'none'}"
     kept = regressors.select(keep[own]), dummies.select(keep[effects])
-    return StaticDesign(index, sample, outcome, *kept, absorbed, tuple(notes), conventions)
+    return StaticDesign(
+        index, sample, outcome, *kept, absorbed, tuple(notes), conventions, weights and weights.on(sample.rows)
+    )
 
 
 _WHERE_COLLINEAR = {"within": " within units", "first_difference": " in differences", "between": " in unit means"}
 
 
-def _sample(table: Table, index: PanelIndex, outcome: Columns, regressors: Columns, kind: str) -> PanelSample:
-    reasons = first_reason([*outcome.exclusions(), *regressors.exclusions()], len(table))
+def _sample(table: Table, index: PanelIndex, required: list[Columns], kind: str) -> PanelSample:
+    reasons = first_reason([reason for columns in required for reason in columns.exclusions()], len(table))
     periods = np.bincount(index.unit[reasons.codes < 0], minlength=len(index.units))
     if periods.max() < 2:
         lost = f" Rows are lost as follows: {tally(reasons)}." * bool(tally(reasons))
@@ -103,10 +114,10 @@ def _sample(table: Table, index: PanelIndex, outcome: Columns, regressors: Colum
             "use jaxgmm.iv for a cross-section."
         )
     if kind == "first_difference":
-        return select_rows(table, index, [outcome, regressors], "fd", system=False)
+        return select_rows(table, index, required, "fd", system=False)
     alone = (periods[index.unit] < 2) & (kind == "within")
     partner = Columns(("a second complete period",), np.where(alone, np.nan, 0)[:, None], ())
-    return select_rows(table, index, [outcome, regressors, partner], "fod", system=True)  # every complete row
+    return select_rows(table, index, [*required, partner], "fod", system=True)  # every complete row
 
 
 def _check_size(sample: PanelSample, columns: int) -> None:

@@ -13,7 +13,7 @@ from jaxgmm.frames.fitting import check_switches
 from jaxgmm.frames.results import NewPanelRows, Result, TestResult, labelled, mean_by_unit
 from jaxgmm.frames.static._design import StaticDesign
 from jaxgmm.inference import Reference, Test
-from jaxgmm.models.static import StaticPanel, VarianceComponents, contrast_test, hausman
+from jaxgmm.models.static import StaticPanel, VarianceComponents, WeightedStaticPanel, contrast_test, hausman
 
 Equation = Literal["level", "transformed"]
 
@@ -53,7 +53,7 @@ class StaticPanelResult(Result):
         values = rows.with_time_effects(self.params, self._design.sample.periods)
         if unit_effects:
             shrinkage = 1 - (1 - self.theta) ** 2 if self._panel.kind == "random" else 1
-            values += rows.unit_effects(shrinkage * mean_by_unit(self.residuals()))
+            values += rows.unit_effects(shrinkage * self._mean_residuals())
         return rows.labelled(values)
 
     @property
@@ -63,7 +63,8 @@ class StaticPanelResult(Result):
         if INTERCEPT in names:
             constant = np.asarray(self._panel.regressors, float)[..., names.index(INTERCEPT)]
             outcome = outcome - constant * np.vdot(constant, outcome) / np.vdot(constant, constant)
-        return float(1 - np.sum(self.residuals("transformed") ** 2) / np.sum(outcome**2))
+        residuals = np.asarray(self._panel.outcome, float) - np.asarray(self._panel.regressors) @ self.params.to_numpy()
+        return float(1 - np.sum(residuals**2) / np.sum(outcome**2))
 
     @property
     def variance_components(self) -> pd.Series:
@@ -74,7 +75,9 @@ class StaticPanelResult(Result):
     @property
     def theta(self) -> pd.Series:
         """For random effects, the share of each unit's mean that is subtracted: 0 is pooled, 1 is within."""
-        return pd.Series(np.array(self._components("theta").theta[: self.n_units], float), self._units, name="theta")
+        return pd.Series(
+            np.array(self._components("theta").theta[: len(self._units)], float), self._units, name="theta"
+        )
 
     def hausman(self, *, robust: bool | None = None) -> TestResult:
         """For random effects, test that the within estimator has the same slopes. Time effects are not compared.
@@ -84,6 +87,9 @@ class StaticPanelResult(Result):
         """
         check_choice("robust", robust, (None, True, False))
         self._components("The Hausman test")
+        if self._design.weights or self._fitted.settings.is_correlated:
+            why = "it allows for neither weights, hac nor two-way clusters"
+            return TestResult("Hausman", np.nan, np.nan, None, "chi2", why)
         homoskedastic = self._fitted.settings.covariance == "homoskedastic"
         slopes = np.arange(len(self._design.names)) < len(self._design.regressors.names)
         if homoskedastic if robust is None else not robust:
@@ -121,7 +127,10 @@ class StaticPanelResult(Result):
         panel, index, sample = self._panel, self._design.index, self._design.sample
         levels = [*(source.exact for source in self._design.inputs()), sample.complete]
         grids = levels if equation == "level" else (panel.outcome, panel.regressors, panel.used)
-        y, x, exists = (np.asarray(grid)[: self.n_units] for grid in grids)
+        y, x, exists = (np.asarray(grid)[: len(self._units)] for grid in grids)
+        if equation == "transformed" and isinstance(panel, WeightedStaticPanel):
+            roots = np.where(exists, np.asarray(panel.roots)[: len(y)], 1)
+            y, x = y / roots, x / roots[..., None]
         by_unit = equation == "transformed" and panel.kind == "between"
         labels = self._units if by_unit else index.labels(sample.cells[exists])
         return pd.Series(y[exists], labels, float), pd.Series(x[exists] @ self.params.to_numpy(), labels)
@@ -129,6 +138,11 @@ class StaticPanelResult(Result):
     @property
     def _panel_index(self) -> PanelIndex:
         return self._design.index
+
+    def _mean_residuals(self) -> pd.Series:
+        residuals, sample, weights = self.residuals(), self._design.sample, self._design.weights
+        shares = pd.Series(weights.values[sample.cells[sample.complete]] if weights else 1.0, residuals.index)
+        return mean_by_unit(residuals * shares) / mean_by_unit(shares)
 
     def _counts(self) -> dict[str, int]:
         return {name: count for name, count in super()._counts().items() if name != "Moments"}

@@ -147,16 +147,25 @@ class DynamicPanel(Model):
         return remove_effect(self._errors(theta), self._complete, "fd").T
 
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N R"]:
-        return self._stack(self._errors(theta)).T
+        return self._weighted(self._stack(self._errors(theta))).T
+
+    @property
+    def row_scale(self) -> Bool[Array, "R N"] | Float[Array, "R N"]:
+        """What multiplies each row of y, X and Z."""
+        return self._used
+
+    def _weighted(self, rows: Float[Array, "R N"]) -> Float[Array, "R N"]:
+        """Apply `row_scale` to rows that are zero where unused."""
+        return rows
 
     def take(self, rows: Int[Array, " k"]) -> Model:
         return eqx.tree_at(_by_unit, self, replace_fn=lambda array: array[..., rows])
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N m"]:
-        return self._instruments.times(self.residuals(theta).T).T
+        return self._instruments.times(self._weighted(self.residuals(theta).T)).T
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]:
-        return self._instruments.total(self.residuals(theta).T * weights)
+        return self._instruments.total(self._weighted(self.residuals(theta).T) * weights)
 
     def first_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "m m"]:
         matrix = self.error_transform(self.transform)
@@ -164,7 +173,7 @@ class DynamicPanel(Model):
         if self.system:
             cross = matrix if self.first_weight == "full" else 0 * matrix
             middle = jnp.block([[middle, cross], [cross.T, jnp.eye(len(matrix), dtype=matrix.dtype)]])
-        return self._instruments.gram(middle, self._used, weights)
+        return self._instruments.gram(middle, self.row_scale, weights)
 
     @property
     def sample_covariance(self) -> Float[Array, "m m"]:
@@ -198,7 +207,7 @@ class DynamicPanel(Model):
         on_errors = self.error_transform("fd").T @ loadings.T
         rows = self.error_transform(self.transform) @ on_errors
         rows = jnp.vstack([rows, jnp.zeros_like(rows)]) if self.system else rows
-        return jnp.sum(on_errors**2), self._instruments.total(jnp.where(self._used, rows, 0))
+        return jnp.sum(on_errors**2), self._instruments.total(self._weighted(jnp.where(self._used, rows, 0)))
 
 
 def _by_unit(panel: DynamicPanel) -> tuple[Array, ...]:

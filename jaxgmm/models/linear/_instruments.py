@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxgmm.core import WORKING_SIZE
 from jaxgmm.models.linear._blocks import Column
@@ -80,9 +80,9 @@ class Instruments(eqx.Module):
         return jnp.concatenate([_rows(products, (self.single_row, self.single_source)), stacked])
 
     def gram(
-        self, middle: Float[Array, "R R"], used: Bool[Array, "R N"], weights: Float[Array, " N"]
+        self, middle: Float[Array, "R R"], used: Shaped[Array, "R N"], weights: Float[Array, " N"]
     ) -> Float[Array, "m m"]:
-        """Return Σ w_i Z_i'H Z_i over the used rows."""
+        """Return Σ w_i Z_i'H Z_i over the used rows. Numbers in `used` multiply the rows of Z_i."""
         units, at_once = len(weights), max(1, WORKING_SIZE // 8 // (self.single_row.size + self.stacked_source.size))
         if units <= at_once:
             return self._gram(middle, jnp.asarray(self.sources), used, weights)
@@ -104,12 +104,14 @@ class Instruments(eqx.Module):
         self,
         middle: Float[Array, "R R"],
         sources: Float[Array, "C n"],
-        used: Bool[Array, "R n"],
+        used: Shaped[Array, "R n"],
         weights: Float[Array, " n"],
     ) -> Float[Array, "m m"]:
         rows = self.single_row
         single = jnp.where(_rows(used, rows), _rows(sources, self.single_source), 0)
         stacked = jnp.where(used[:, None], _rows(sources, self.stacked_source), 0)
+        if used.dtype != bool:
+            single, stacked = single * _rows(used, rows), stacked * used[:, None]
         mixed = jnp.tensordot(middle, stacked * weights, 1)
         top = (single * weights) @ single.T * middle[rows][:, rows]
         side = jnp.tensordot(single, mixed, (1, 2))[np.arange(rows.size), rows]

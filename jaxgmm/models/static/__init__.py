@@ -4,3 +4,4 @@ from jaxgmm.models.static._exogeneity import EffectRemoval, ExogeneityTest, Form
 from jaxgmm.models.static._hausman import contrast_test, hausman
 from jaxgmm.models.static._static_panel import StaticPanel, VarianceComponents
 from jaxgmm.models.static._transforms import StaticKind, transformed_regressors
+from jaxgmm.models.static._weighted import WeightedStaticPanel

@@ -63,7 +63,7 @@ class StaticPanel(Model):
         self.kind, self.used = kind, static_rows(complete, kind)
         self.start, self.sizes = jnp.zeros(x.shape[2], y.dtype), self.used.any(axis=1).astype(y.dtype)
         if kind == "random":
-            self.components = components = _swamy_arora(y, x, complete)
+            self.components = components = _swamy_arora(y, x, complete, self.sizes)
             self.outcome, self.regressors = (_quasi_demeaned(values, complete, components.theta) for values in (y, x))
         else:
             self.components = None
@@ -86,6 +86,13 @@ class StaticPanel(Model):
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N d"]:
         return jnp.einsum("nrd,nr->nd", self.regressors, self.residuals(theta))
 
+    @property
+    def cell_sizes(self) -> Float[Array, " cells"]:
+        return jnp.where(self.used, self.sizes[:, None], 0).ravel()
+
+    def cell_sums(self, theta: Float[Array, " d"]) -> Float[Array, "cells d"]:
+        return (self.regressors * self.residuals(theta)[..., None]).reshape(-1, theta.size)
+
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " d"]:
         return jnp.tensordot(weights[:, None] * self.residuals(theta), self.regressors, 2)
 
@@ -93,7 +100,7 @@ class StaticPanel(Model):
         return jnp.einsum("nrd,nre->de", self.regressors, weights[:, None, None] * self.regressors)
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, ""]:
-        rows = self.used.sum(axis=1).astype(weights.dtype) - self.sizes * (self.kind == "within")
+        rows = (self.used.sum(axis=1).astype(weights.dtype) - (self.kind == "within")) * self.sizes
         return weights @ jnp.sum(self.residuals(theta) ** 2, axis=1) / (weights @ rows)
 
 
@@ -115,7 +122,7 @@ class Regression(NamedTuple):
     """Its degrees of freedom, or NaN if it has none."""
 
     @staticmethod
-    def of(y: Float[Array, "N R"], x: Float[Array, "N R d"], rows: Int[Array, ""]) -> "Regression":
+    def of(y: Float[Array, "N R"], x: Float[Array, "N R d"], rows: Array) -> "Regression":
         factors, keep = independent_least_squares(x.reshape(y.size, -1))
         residuals, df = y.ravel() - factors.basis @ (y.ravel() @ factors.basis), rows - keep.sum()
         return Regression(factors, keep, residuals @ residuals, jnp.where(df > 0, df.astype(y.dtype), jnp.nan))
@@ -125,21 +132,26 @@ class Regression(NamedTuple):
         return self.squares / self.df
 
 
-def within_regression(y: Float[Array, "N T"], x: Float[Array, "N T d"], complete: Bool[Array, "N T"]) -> Regression:
-    rows = complete.sum() - complete.any(axis=1).sum()
+def within_regression(
+    y: Float[Array, "N T"], x: Float[Array, "N T d"], complete: Bool[Array, "N T"], copies: ArrayLike = 1
+) -> Regression:
+    rows = jnp.sum(copies * jnp.maximum(complete.sum(axis=1) - 1, 0))
     return Regression.of(transformed(y, complete, "within"), transformed_regressors(x, complete, "within"), rows)
 
 
-def _swamy_arora(y: Float[Array, "N T"], x: Float[Array, "N T d"], complete: Bool[Array, "N T"]) -> VarianceComponents:
+def _swamy_arora(
+    y: Float[Array, "N T"], x: Float[Array, "N T d"], complete: Bool[Array, "N T"], copies: Float[Array, " N"]
+) -> VarianceComponents:
     """Equate the within and between sums of squares to their expectations: Baltagi and Chang (1994).
 
     The between regression weights unit i by T_i. With leverages h_i, its sum of squares has expectation
-    (N − k) σ²_u + Σ T_i (1 − h_i) σ²_α.
+    (N − k) σ²_u + Σ T_i (1 − h_i) σ²_α. Each unit stands for so many `copies`.
     """
     periods = complete.sum(axis=1).astype(y.dtype)
+    y, x, units = (y.T * jnp.sqrt(copies)).T, (x.T * jnp.sqrt(copies)).T, copies @ jnp.sign(periods)
     root = jnp.sqrt(periods)[:, None]
     means = root * transformed(y, complete, "between"), root[..., None] * transformed_regressors(x, complete, "between")
-    error, between = within_regression(y, x, complete).variance, Regression.of(*means, jnp.count_nonzero(periods))
+    error, between = within_regression(y, x, complete, copies).variance, Regression.of(*means, units)
     leverages = jnp.sum(between.factors.basis**2, axis=1)
-    effect = jnp.maximum((between.squares - between.df * error) / (periods @ (1 - leverages)), 0)
+    effect = jnp.maximum((between.squares - between.df * error) / (periods @ (copies - leverages)), 0)
     return VarianceComponents(error, effect, 1 - jnp.sqrt(error / (error + periods * effect)))

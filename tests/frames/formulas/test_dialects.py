@@ -44,7 +44,7 @@ def test_lookalikes(terms, count):
 
 
 @pytest.mark.parametrize(
-    ("option", "remedy"), [({"id": "id"}, "unit="), ({"robust": True}, "by default"), ({"cluster": ["id"]}, "one-way")]
+    ("option", "remedy"), [({"id": "id"}, "unit="), ({"robust": True}, "by default"), ({"weight": "k"}, "weights=")]
 )
 def test_foreign_options(option, remedy):
     with pytest.raises(TypeError, match=remedy):

@@ -1,0 +1,87 @@
+"""Effects with many levels, which are projected out without forming their dummies."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxgmm.core._linalg import epsilon, reciprocal
+
+_SPARE_ITERATIONS = 1000
+
+
+class _Descent(NamedTuple):
+    """The state of conjugate gradients, with a column for each variable."""
+
+    effects: Float[Array, "L k"]
+    gradient: Float[Array, "L k"]
+    direction: Float[Array, "L k"]
+    gap: Float[Array, " k"]
+    iterations: Int[Array, ""]
+
+
+class Effects(eqx.Module):
+    """Sets of effects, for `absorb`.
+
+    Args:
+        labels: for each set, the level of each row, numbered from 0.
+        levels: for each set, the number of its levels, or a bound on it.
+    """
+
+    labels: tuple[Int[ArrayLike, " n"], ...] = eqx.field(converter=tuple)
+    levels: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+
+    def absorb(
+        self, values: Float[ArrayLike, "n k"], weights: Float[ArrayLike, " n"] | None = None
+    ) -> Float[Array, "n k"]:
+        """Return each column's (weighted) least-squares residual on the dummies, or NaN if that was not reached.
+
+        The largest set is removed exactly, by its means. Conjugate gradients find the others, in memory linear in n.
+        """
+        values = jnp.asarray(values, jnp.result_type(float, values))
+        shares = jnp.ones_like(values[:, :1]) if weights is None else jnp.asarray(weights, values.dtype)[:, None]
+        (largest, count), *others = sorted(zip(self.labels, self.levels, strict=True), key=lambda way: -way[1])
+
+        def totals(columns: Float[Array, "n k"], labels: ArrayLike, levels: int) -> Float[Array, "l k"]:
+            return jax.ops.segment_sum(columns * shares, labels, levels)
+
+        def inverse_sizes(labels: ArrayLike, levels: int) -> Float[Array, "l 1"]:
+            return reciprocal(jax.ops.segment_sum(shares, labels, levels))
+
+        averaging = inverse_sizes(largest, count)
+
+        def demeaned(columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+            return columns - (totals(columns, largest, count) * averaging)[largest]
+
+        within = demeaned(demeaned(values))  # once more, for what rounding left of large means
+        if not others:
+            return within
+        starts = [sum(levels for _, levels in others[:at]) for at in range(len(others))]
+
+        def explained(effects: Float[Array, "L k"]) -> Float[Array, "n k"]:
+            parts = [effects[start + labels] for start, (labels, _) in zip(starts, others, strict=True)]
+            return demeaned(sum(parts[1:], parts[0]))
+
+        def gathered(columns: Float[Array, "n k"]) -> Float[Array, "L k"]:
+            return jnp.vstack([totals(columns, *way) for way in others])
+
+        scale, eps = jnp.vstack([inverse_sizes(*way) for way in others]), epsilon(values)
+        goal = (shares * (eps**1.5 * within**2 + eps**2 * values**2)).sum(axis=0)
+
+        def advance(last: _Descent) -> _Descent:
+            change, going = gathered(explained(last.direction)), last.gap > goal
+            step = jnp.where(going, last.gap * reciprocal((last.direction * change).sum(axis=0)), 0)
+            gradient = last.gradient - step * change
+            gap = (scale * gradient**2).sum(axis=0)
+            direction = scale * gradient + jnp.where(going, gap * reciprocal(last.gap), 0) * last.direction
+            return _Descent(last.effects + step * last.direction, gradient, direction, gap, last.iterations + 1)
+
+        def unfinished(last: _Descent) -> Array:
+            return (last.gap > goal).any() & (last.iterations < 2 * len(scale) + _SPARE_ITERATIONS)
+
+        gradient = gathered(within)
+        first = _Descent(0 * gradient, gradient, scale * gradient, (scale * gradient**2).sum(axis=0), jnp.int32(0))
+        found = jax.lax.while_loop(unfinished, advance, first)
+        return jnp.where(found.gap <= goal, within - explained(found.effects), jnp.nan)

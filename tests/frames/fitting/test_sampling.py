@@ -1,0 +1,172 @@
+"""Weights, two-way clusters and HAC from the front ends."""
+
+import pickle
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from front_ends import KEYS, sample
+from numpy.testing import assert_allclose
+
+import jaxgmm as jg
+
+DATA = sample(0).dropna().sort_values(["id", "t"]).reset_index(drop=True)
+DATA = DATA.assign(f=1 + DATA["id"] % 5 // 4 * 2, w=np.exp(np.sin(DATA.index)), h=DATA.index * 7 % 23)
+COPIES = pd.concat(DATA[DATA["f"] > copy].assign(id=lambda rows: rows["id"] + 1000 * copy) for copy in range(3))  # noqa: B023
+IV = "y ~ t + [x ~ z + n]"
+
+
+def residual(theta, obs):
+    return obs["y"] - theta["a"] - jnp.exp(theta["b"]) * obs["x"]
+
+
+def moments(theta, obs):
+    return residual(theta, obs) * jnp.array([1, obs["z"], obs["n"]])
+
+
+START = {"a": 0.0, "b": 0.0}
+FITS = {
+    "gmm": lambda data, **options: jg.gmm(moments, data, START, **options),
+    "nonlinear_iv": lambda data, **options: jg.nonlinear_iv(residual, data, START, "z + n", cluster="g", **options),
+    "iv": lambda data, **options: jg.iv(IV, data, center=True, small_sample=True, **options),
+    "random": lambda data, **options: jg.static_panel("y ~ x", data, **KEYS, model="random", **options),
+    "within": lambda data, **options: jg.static_panel(
+        "y ~ x", data, **KEYS, covariance="homoskedastic", small_sample=True, **options
+    ),
+    "dynamic": lambda data, **options: jg.dynamic_panel(
+        "y ~ lag(y, 1) + x", data, **KEYS, system=True, transform="fod", collapse=True, **options
+    ),
+}
+
+
+def assert_same(fit, other):
+    assert_allclose(fit.tidy(), other.tidy(), rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_frequency_weights_equal_repeated_rows(name):
+    fit, repeated = FITS[name](DATA, weights="f", weight_type="frequency"), FITS[name](COPIES)
+    assert_same(fit, repeated)
+    assert (fit.nobs, fit.n_units, fit.n_clusters) == (repeated.nobs, repeated.n_units, repeated.n_clusters)
+    if name in ("iv", "dynamic"):
+        for test in ("j_stat", "sargan", "underidentification"):
+            assert_allclose(getattr(fit, test).stat, getattr(repeated, test).stat, rtol=1e-6)
+        assert_allclose(fit.residuals(), repeated.residuals()[: len(fit.residuals())], atol=1e-8)
+    if name == "dynamic":
+        assert_allclose(fit.serial_correlation(2).stat, repeated.serial_correlation(2).stat, rtol=1e-6)
+
+
+def test_analytic_weights_scale_the_rows():
+    data = DATA.assign(w=DATA["w"].mask(DATA.index < 9, 0), y=DATA["y"].mask(DATA.index < 2))
+    scaled = data[["y", "t", "x", "z", "n"]].assign(one=1).mul(np.sqrt(data["w"]), axis=0)[9:]
+    fit = jg.iv(IV, data.assign(w=1e6 * data["w"]), weights="w", covariance="doubly_corrected")
+    assert_same(fit, jg.iv("y ~ 0 + one + t + [x ~ z + n]", scaled, covariance="doubly_corrected"))
+    assert fit.nobs == len(scaled)
+
+
+@pytest.mark.parametrize("model", ["within", "between", "first_difference"])
+def test_weighted_static_panels(model):
+    fit, units = jg.static_panel("y ~ 0 + x", DATA, **KEYS, model=model, weights="w"), DATA["id"]
+    means = DATA[["y", "x"]].mul(DATA["w"], axis=0).groupby(units).sum().div(DATA["w"].groupby(units).sum(), axis=0)
+    rows = {
+        "within": (DATA[["y", "x"]] - means.loc[units].to_numpy()).assign(w=DATA["w"], id=units),
+        "between": means.assign(w=DATA["w"].groupby(units).mean()).reset_index(),
+        "first_difference": DATA.groupby("id")[["y", "x", "t"]].diff().assign(w=DATA["w"], id=units).query("t == 1"),
+    }[model]
+    information = (rows.w * rows.x**2).sum()
+    slope = (rows.w * rows.x * rows.y).sum() / information
+    error = np.linalg.norm((rows.w * rows.x * (rows.y - slope * rows.x)).groupby(rows["id"]).sum()) / information
+    assert_allclose([fit.params["x"], fit.std_errors["x"]], [slope, error], rtol=1e-9)
+
+
+def test_a_dynamic_panel_weights_the_transformed_rows():
+    style = [jg.IVStyle("z", "n")]
+    fit = jg.dynamic_panel("y ~ x", DATA, **KEYS, instruments=style, weights="w", estimator="one_step")
+    rows = DATA.groupby("id")[["y", "x", "z", "n", "t"]].diff().query("t == 1")
+    rows, at = rows.mul(np.sqrt(DATA["w"][rows.index]), axis=0), DATA.loc[rows.index]
+    gaps = np.abs(np.subtract.outer(*[(10 * at["id"] + at["t"]).to_numpy()] * 2))
+    z = rows[["z", "n"]].to_numpy()
+    weighted = np.linalg.solve(z.T @ (2.0 * (gaps == 0) - (gaps == 1)) @ z, z.T @ rows["x"])
+    assert_allclose(fit.params["x"], weighted @ z.T @ rows["y"] / (weighted @ z.T @ rows["x"]), rtol=1e-9)
+
+
+def sandwich(x, y, pairs):
+    rows = np.linalg.pinv(x) * (y - x @ np.linalg.lstsq(x, y)[0])
+    return rows @ pairs @ rows.T
+
+
+def test_two_way_clusters_are_repaired_aloud():
+    with pytest.warns(jg.EstimationWarning) as caught:
+        fit = jg.static_panel("y ~ x + C(t)", DATA, **KEYS, model="pooled", cluster=["g", "t"])
+    assert "set to zero" in str(caught[0].message)
+    assert "only 5" in str(caught[1].message)
+    g, t = DATA[["g", "t"]].to_numpy().T
+    x = np.column_stack([np.ones(len(t)), DATA["x"], t[:, None] == np.arange(1, 5)])
+    values, vectors = np.linalg.eigh(sandwich(x, DATA["y"].to_numpy(), (g[:, None] == g) | (t[:, None] == t)))
+    assert values[0] < 0
+    assert_allclose(fit.cov, vectors * values.clip(0) @ vectors.T, atol=1e-12)
+
+
+def test_driscoll_kraay_follows_the_calendar():
+    data = DATA[DATA["h"] != 4].assign(day=lambda rows: pd.Timestamp("2020-01-01") + pd.to_timedelta(rows["h"], "D"))
+    fit = jg.iv("y ~ x", data, hac=jg.HAC("bartlett", 3, period="day"))
+    pairs = np.maximum(1 - np.abs(np.subtract.outer(*[data["h"].to_numpy()] * 2)) / 3, 0)
+    assert_allclose(fit.cov, sandwich(np.column_stack([np.ones(len(data)), data["x"]]), data["y"].to_numpy(), pairs))
+    assert fit.n_clusters == 23
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"hac": jg.HAC("qs", "newey_west")}, {"hac": jg.HAC("cosine")}, {"cluster": ["g", "h"], "weights": "w"}],
+    ids=["kernel", "cosine", "two-way"],
+)
+def test_refit_has_no_padding_and_a_pickle_repeats_the_call(options):
+    fit = jg.iv(IV, DATA, **options)
+    draw = pickle.loads(pickle.dumps(fit)).refit({"y": 2 * DATA["y"]})
+    assert_allclose(np.asarray(draw.std_errors["x"]), 2 * fit.std_errors["x"], rtol=1e-7)
+    assert_allclose(np.asarray(draw.j_stat.pval), fit.j_stat.pval, rtol=1e-6)
+    with pytest.raises(jg.EstimationError, match="independent clusters"):
+        fit.bootstrap(9)
+
+
+@pytest.mark.parametrize(
+    ("options", "changes", "message"),
+    [
+        ({"weights": "w"}, {"w": -DATA["w"]}, "'w' cannot be negative"),
+        ({"weights": "w"}, {"w": 0}, "'w' are all zero"),
+        ({"weights": "w"}, {"w": DATA["w"].mask(DATA.index == 7)}, "weight.* '?w'? is missing.* row 7"),
+        ({"weights": "w", "weight_type": "frequency"}, {}, "'w' are frequencies"),
+        ({"weights": DATA["w"]}, {}, "name of a column.*weight="),
+        ({"weight": "w"}, {}, "weights="),
+        ({"weight_type": "frequency"}, {}, "needs weights"),
+        ({"weights": "w", "weight_type": "sampling", "covariance": "homoskedastic"}, {}, "Sampling weights"),
+        ({"cluster": ["g", "h"]}, {"h": DATA["h"].mask(DATA.index == 7)}, "'h' is missing in row 7"),
+        ({"cluster": ["g", "h"]}, {"h": 1}, "'h' has only one"),
+        ({"cluster": ["g", "h", "t"]}, {}, "two names"),
+        ({"cluster": ["g", "h"], "inference": "fixed_g"}, {}, "two-way"),
+        ({"hac": jg.HAC(period="t"), "inference": "fixed_g"}, {}, "cosine"),
+        ({"hac": jg.HAC("cosine", 5, period="t")}, {}, "below the 5 periods"),
+        ({"hac": jg.HAC(period="t"), "cluster": "g"}, {}, "Give one"),
+        ({"hac": 3}, {}, "jaxgmm.HAC"),
+    ],
+)
+def test_refusals(options, changes, message):
+    data = DATA.assign(**changes)
+    with pytest.raises((ValueError, TypeError), match=message):
+        jg.iv(IV, data, **options)
+    with pytest.raises((ValueError, TypeError), match=message):
+        jg.static_panel("y ~ x", data, **KEYS, **options)
+
+
+def test_refusals_of_one_estimator():
+    with pytest.raises(ValueError, match="weights="):
+        jg.gmm(moments, DATA, START, weight="w")
+    with pytest.raises(ValueError, match="'n' changes within the unit"):
+        jg.static_panel("y ~ x", DATA, **KEYS, weights="n", weight_type="frequency")
+    with pytest.raises(ValueError, match="period="):
+        jg.static_panel("y ~ x", DATA, **KEYS, hac=jg.HAC())
+    with pytest.raises(TypeError, match="takes no weights"):
+        jg.count_panel("n ~ x", DATA, **KEYS, weights="w")
+    with pytest.raises(ValueError, match="whole number of cosines"):
+        jg.HAC("cosine", "andrews")
