@@ -11,7 +11,7 @@ _BATCHED_ROWS = 128  # above which CUDA forms Q in a loop over the batch
 def thin_qr(matrix: Float[Array, "m d"]) -> tuple[Float[Array, "m d"], Float[Array, "d d"]]:
     """As `jnp.linalg.qr`."""
     if len(matrix) <= max(_BATCHED_ROWS, matrix.shape[1]):
-        return tuple(jnp.linalg.qr(matrix))
+        return jnp.linalg.qr(matrix)
     return _by_reflectors(matrix)
 
 

@@ -1,5 +1,6 @@
 """What a pickle of format 1 shows when its call is now corrected or refused."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,10 @@ def stored_values(remains: Remains, figures: list[float], note: str) -> dict[str
     tests = {name: value for name, value in public.items() if isinstance(value, TestResult)}
     columns = {"params": "estimate", "std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}
     values = {name: table[column] for name, column in columns.items()} | tests
+    counts = {}
+    with suppress(AttributeError, KeyError, StopIteration):  # a row is used if no reason is given against it
+        codes = next(part for part in about["rows"].reasons.state if isinstance(part, np.ndarray))
+        counts["Observations"] = values["nobs"] = about.get("equations") or int((codes < 0).sum())
     if cov is not None:
         values["cov"] = pd.DataFrame(cov, pd.Index(names), pd.Index(names))
     if draws:
@@ -46,13 +51,13 @@ def stored_values(remains: Remains, figures: list[float], note: str) -> dict[str
         "converged": converged,
         "tidy()": table,
         "conf_int()": table[["lower", "upper"]],
-        "summary()": lay_out(title, {}, table, tests.values(), {"Stored": "in format 1"}, notes),
+        "summary()": lay_out(title, counts, table, tests.values(), {"Stored": "in format 1"}, notes),
         "_converged": converged,
         "_method": method,
         "_names": names,
         "_subject": subject,
         "_title": title,
-        "_statistics()": {},
+        "_statistics()": counts,
         "_repr_html_()": None,
     }
 

@@ -22,7 +22,7 @@ class _Bare:
         return _Bare(*args)
 
     def __setstate__(self, state: Any) -> None:
-        vars(self).update(state if isinstance(state, dict) else {})
+        vars(self).update(state if isinstance(state, dict) else {"state": state})
 
 
 class Remains(NamedTuple):

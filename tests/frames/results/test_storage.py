@@ -211,7 +211,7 @@ def test_format_1_keeps_its_estimates_when_its_call_is_corrected_or_refused(fate
         assert type(found[name]) is type(whole[name])
         assert_frame_equal(found[name].tidy(), whole[name].tidy())
         assert_frame_equal(found[name].cov, whole[name].cov)
-        assert repr(found[name]) == repr(whole[name])
+        assert (repr(found[name]), found[name].nobs) == (repr(whole[name]), whole[name].nobs)
         assert "estimates that were stored" in found[name].summary()
     assert_frame_equal(found["bootstrap"].draws, whole["bootstrap"].draws)
     pd.testing.assert_series_equal(found["bootstrap"].std_errors, whole["bootstrap"].std_errors)
