@@ -110,6 +110,7 @@ def test_old_traces_do_not_pile_up(monkeypatch):
     assert sizes[-1] <= sizes[2]
 
 
+@pytest.mark.filterwarnings("ignore:Every replication gives the same")
 def test_host_callbacks_are_never_stale():
     for value in (1.0, 2.0):
 

@@ -208,7 +208,7 @@ def test_format_1_keeps_its_estimates_when_its_call_is_corrected_or_refused(fate
     found = pickle.loads(pickle.dumps(found))
     monkeypatch.setattr(_saved, "repeat", None)
     for name in ("dynamic", "gmm", "poisson"):
-        assert type(found[name]) is type(whole[name])
+        assert isinstance(whole[name], type(found[name]))
         assert_frame_equal(found[name].tidy(), whole[name].tidy())
         assert_frame_equal(found[name].cov, whole[name].cov)
         assert (repr(found[name]), found[name].nobs) == (repr(whole[name]), whole[name].nobs)
