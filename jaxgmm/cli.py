@@ -7,12 +7,24 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
+from jaxtyping import Array, PRNGKeyArray
+
 import jaxgmm as jg
 
 
 def _example(_: argparse.Namespace) -> None:
-    from jaxgmm.studies import hwang
+    _fit_and_bootstrap()
+    run = _monte_carlo()
+    print(f"Monte Carlo of Hwang (2020): 50 clusters, 24 moments, {run.replications} samples, {run.n_failed} failed")
+    print("How often a 5% two-step test rejects a true hypothesis:")
+    for label in run.values:
+        rate, error = run.rejection_rate(label)
+        print(f"  {label:<13} {rate:.3f} (Monte Carlo error {error:.3f})")
+    print(f"\nDevice: {run.device}")
 
+
+def _fit_and_bootstrap() -> None:
     print("Arellano and Bond (1991), Table 4, column (b): employment in 140 UK firms\n")
     fit = jg.dynamic_panel(
         "n ~ lag(n, 1:2) + lag(w, 0:1) + k + lag(ys, 0:1)",
@@ -25,14 +37,19 @@ def _example(_: argparse.Namespace) -> None:
     with warnings.catch_warnings(action="ignore", category=jg.EstimationWarning):  # the summary repeats them
         print(fit.bootstrap(draws=999, seed=0).summary(), end="\n\n", flush=True)
 
-    design = {"sizes": (50,) * 50, "instruments": "all"}
-    run = jg.simulate(hwang.size_experiment, replications=500, seed=0, design=design)
-    print(f"Monte Carlo of Hwang (2020): 50 clusters, 24 moments, {run.replications} samples, {run.n_failed} failed")
-    print("How often a 5% two-step test rejects a true hypothesis:")
-    for label, test in (("chi2 test", "F2 chi2"), ("fixed-G test", "F2_modified_corrected F")):
-        rate, error = run.rejection_rate(f"two_step {test}")
-        print(f"  {label:<13} {rate[0]:.3f} (Monte Carlo error {error[0]:.3f})")  # pyright: ignore[reportIndexIssue]
-    print(f"\nDevice: {run.device}")
+
+def _monte_carlo() -> jg.Simulation:
+    from jaxgmm.studies import hwang
+
+    def replicate(key: PRNGKeyArray) -> dict[str, Array]:
+        fit = jg.core.estimate(
+            hwang.size_model(jax.random.split(key)[0], (50,) * 50, "all"), covariance="uncorrected", center=True
+        )
+        plain = jg.inference.t_test(fit, 1.0)
+        fixed_g = jg.inference.t_test(fit.with_covariance("corrected"), 1.0, inference="fixed_g")
+        return {"chi2 test": plain.pval[1], "fixed-G test": fixed_g.pval[1]}
+
+    return jg.simulate(replicate, replications=500, seed=0)
 
 
 def _devices(args: argparse.Namespace) -> int:

@@ -14,7 +14,7 @@ from jaxgmm.runtime._compiler import Effort, cpu_options
 from jaxgmm.runtime._cpu import core_devices, single_threaded_blas
 from jaxgmm.runtime._devices import accelerator
 from jaxgmm.runtime._settings import precision
-from jaxgmm.runtime._trace import elements_read, factorises_in_batches
+from jaxgmm.runtime._trace import elements_read, factorises_in_batches, iterates
 
 Output = TypeVar("Output")
 
@@ -98,19 +98,22 @@ def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any)
 
 def _on_cpu(function: Callable[..., Any], skeleton: _Skeleton, arrays: list[Any], repeats: int) -> tuple[Effort, Any]:
     """Return the compiler's effort, and the runtime."""
-    effort, on_all_cores = "hasty", False
-    if sum(array.size for array in arrays) * repeats >= _SMALL:
-        with jax.default_device("cpu"):
-            effort, on_all_cores = _plan(_jit(function, None).trace(skeleton, arrays).jaxpr, repeats)
-    return effort, "cpu" if on_all_cores else next(iter(core_devices(1)), "cpu")
+    size, one_core = sum(array.size for array in arrays), next(iter(core_devices(1)), "cpu")
+    if size * repeats < _SMALL:
+        return "hasty", one_core
+    likely = "cpu" if size >= _SMALL else one_core
+    with jax.default_device(likely):  # JAX would trace again for another
+        effort, may_share = _plan(_jit(function, None).trace(skeleton, arrays).jaxpr, repeats)
+    return effort, likely if may_share else one_core
 
 
 @functools.lru_cache(256)
 def _plan(program: ClosedJaxpr, repeats: int) -> tuple[Effort, bool]:
     """Choose the effort by what a program reads of its arguments, never by timing, which would change its rounding.
 
-    Also say whether JAX's own CPU runtime, which shares an operation among the cores, pays and is safe (`_cpu.py`).
+    Also say whether JAX's own CPU runtime, which shares an operation among the cores, is safe (`_cpu.py`).
     """
     size = elements_read(program)
-    effort = "hasty" if size * repeats < _SMALL else "brisk" if repeats < _MANY_PASSES else "thorough"
-    return effort, size >= _SMALL and not factorises_in_batches(program)
+    searches = repeats >= _MANY_PASSES and iterates(program)
+    effort = "hasty" if size * repeats < _SMALL else "thorough" if searches else "brisk"
+    return effort, not factorises_in_batches(program)

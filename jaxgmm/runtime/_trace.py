@@ -104,6 +104,11 @@ def elements_read(program: ClosedJaxpr) -> int:
     return sum(getattr(aval, "size", 0) for aval, is_used in zip(program.in_avals, used, strict=True) if is_used)
 
 
+def iterates(program: ClosedJaxpr) -> bool:
+    """Whether it has a loop that runs until a condition holds."""
+    return any(equation.primitive.name == "while" for equation in _equations(program.jaxpr))
+
+
 def factorises_in_batches(program: ClosedJaxpr) -> bool:
     """Whether any LAPACK routine is given several matrices at once."""
     defined = vars(import_module("jax._src.lax.linalg")).values()

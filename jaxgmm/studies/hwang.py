@@ -83,6 +83,12 @@ def wald_tests(fit: core.Fit, value: ArrayLike = 1.0, law: Any = "large_g") -> i
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *tests)
 
 
+def size_model(key: PRNGKeyArray, sizes: tuple[int, ...], instruments: str, local_shift: ArrayLike = 0.0) -> core.Model:
+    """Draw one sample of `size_experiment`."""
+    beta = jnp.ones(3).at[0].add(local_shift / sum(sizes) ** 0.5)
+    return arellano_bond(draw_line(key, sum(sizes), 4, loadings(4, beta, RHO), LAMBDA), sizes, instruments)
+
+
 def size_experiment(
     key: PRNGKeyArray,
     sizes: tuple[int, ...],
@@ -93,8 +99,7 @@ def size_experiment(
 ) -> dict[str, Array]:
     """Return p-values by "estimator test critical_value", when β_1 = 1 + `local_shift` / √n."""
     data_key, bootstrap_key = jax.random.split(key)
-    beta = jnp.ones(3).at[0].add(local_shift / sum(sizes) ** 0.5)
-    model = arellano_bond(draw_line(data_key, sum(sizes), 4, loadings(4, beta, RHO), LAMBDA), sizes, instruments)
+    model = size_model(data_key, sizes, instruments, local_shift)
 
     first, uncentred = core.estimate(model, estimator="one_step"), core.estimate(model)
     pvalues = {

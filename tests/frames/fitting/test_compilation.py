@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from contextlib import contextmanager
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -125,8 +126,10 @@ def test_effort_goes_only_to_programs_that_read_the_data():
     def plan(function, repeats):
         return _calls._plan(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((2_000_000,), "float32"), 1.0), repeats)
 
-    assert plan(lambda data, total: (data.sum(), 2 * total)[1], 1) == ("hasty", False)
-    assert [plan(lambda data, total: data.sum() / total, repeats)[0] for repeats in (1, 10)] == ["brisk", "thorough"]
+    assert plan(lambda data, total: (data.sum(), 2 * total)[1], 1) == ("hasty", True)
+    assert plan(lambda data, total: data.sum() / total, 10) == ("brisk", True)
+    halving = partial(jax.lax.while_loop, lambda data: data.sum() > 1, lambda data: data / 2)
+    assert plan(lambda data, _: halving(data), 10) == ("thorough", True)
 
 
 def test_calls_side_by_side_overlap_but_answer_in_turn(monkeypatch):
