@@ -1,5 +1,8 @@
 """A fit by each front end, on samples that share their rows and gaps."""
 
+from contextlib import contextmanager
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,6 +11,20 @@ import pytest
 import jaxgmm as jg
 
 KEYS = {"unit": "id", "time": "t"}
+
+
+@contextmanager
+def compilations():
+    names = []
+
+    def listen(event, _, fun_name=None, **__):
+        names.extend([fun_name] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def sample(seed):
@@ -28,6 +45,10 @@ def moments(theta, obs):
     )
 
 
+def residual(theta, obs):
+    return obs["n"] - jnp.exp(theta["a"] + theta["b"] * obs["x"])
+
+
 def own(data):
     columns = {"y": data["y"], "half": data["t"] // 3, "pair": data[["x", "n"]].to_numpy(float)}
     return jg.gmm(moments, columns, {"b": 0.0, "a": np.zeros(2)})
@@ -41,6 +62,7 @@ def iv(data):
 FITS = {
     "own": own,
     "iv": iv,
+    "nonlinear": lambda data: jg.nonlinear_iv(residual, data, {"b": 0.0, "a": 1.0}, "x + I(x**2)"),
     "dynamic": lambda data: jg.dynamic_panel("y ~ lag(y, 1) + x", data, **KEYS, system=True, time_effects=True),
     "static": lambda data: jg.static_panel("y ~ x + z", data, **KEYS, model="random"),
     "poisson": lambda data: jg.poisson_fe(

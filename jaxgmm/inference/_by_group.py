@@ -39,7 +39,8 @@ def by_group(fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int 
         return GroupEstimates(own.params, own.std_errors, own.status)
 
     def empty(_: Int[Array, ""]) -> GroupEstimates:
-        return GroupEstimates(*[jnp.full_like(fit.params, jnp.nan)] * 2, jnp.int32(Status.UNIDENTIFIED.value))
+        unknown = jnp.full_like(fit.params, jnp.nan)
+        return GroupEstimates(unknown, unknown, jnp.int32(Status.UNIDENTIFIED.value))
 
     def unless_empty(group: Int[Array, ""]) -> GroupEstimates:
         return jax.lax.cond(jnp.asarray(groups.sizes)[group] > 0, refit, empty, group)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxgmm.core import Clustered, EstimationError, Fit, Model, estimate, first_failure
+from jaxgmm.core import Clustered, EstimationError, Fit, Model, Tabulated, estimate, first_failure
 from jaxgmm.frames.data import Rows
 from jaxgmm.frames.fitting._correlated import Cells, correlated
 from jaxgmm.frames.fitting._diagnosis import Groups
@@ -136,4 +136,7 @@ def _estimate(model: Model, **choices: Any) -> Fit:
 
 
 def _with_model(fit: Fit, model: Model | None) -> Fit:
-    return eqx.tree_at(lambda fit: fit.model, fit, model, is_leaf=lambda node: node is None)
+    held = fit.moments.model
+    if isinstance(held, Tabulated):
+        model = eqx.tree_at(lambda table: table.inner, held, model, is_leaf=lambda node: node is None)
+    return dataclasses.replace(fit, moments=dataclasses.replace(fit.moments, model=model))

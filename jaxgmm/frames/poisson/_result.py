@@ -83,7 +83,7 @@ class PoissonResult(Result):
     def log_effects(self) -> pd.Series:
         """Return log ĉ = log(Σ y / Σ μ̂) for each unit used. In a short panel these are noisy."""
         means = self._on_units(self._fitted.run(_log_mean_totals, self._panel, self._theta))
-        return (np.log(self._on_units(self._panel.totals)) - means).rename("log_effect")
+        return (self._on_units(np.log(self._panel.totals[: self.n_units])) - means).rename("log_effect")
 
     def dispersion(self) -> pd.DataFrame:
         """Return what the efficient alternative estimated, a row for each unit used.
@@ -115,7 +115,9 @@ class PoissonResult(Result):
     def _index(self) -> PanelIndex:
         return self._design.index
 
-    _panel_index = _index
+    @property
+    def _panel_index(self) -> PanelIndex:
+        return self._index
 
     def _repeatable(self) -> Repeatable:
         return self._everyone.repeatable(self._design, self._fitted.specification)

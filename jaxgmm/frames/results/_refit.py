@@ -1,13 +1,14 @@
 """A result's specification on other values, in pure JAX."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm import inference
 from jaxgmm.core import Fit
@@ -62,9 +63,12 @@ class Repeatable(NamedTuple):
     nobs: Stage | None = None
     """Counts the observations, if their number depends on the outcome."""
 
-    def fit(self, replacement: Replacement) -> Refit:
+    def fit(self, withheld: Bool[np.ndarray, "d d"], replacement: Replacement) -> Refit:
+        """`withheld` marks the variances that the labelled call found to be zero by construction."""
         _, _, about, settings, groups, _ = self.specification
         fit, nobs = self.specification.fit(replacement, self.nobs)
+        if withheld.any():
+            fit = replace(fit, unmasked_cov=jnp.where(withheld, jnp.nan, fit.unmasked_cov))
         if settings.inference != "large_g":
             law = None if fit.efficient and not settings.center else reference(fit, settings.inference)
         elif settings.small_sample:

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -272,7 +272,8 @@ class Result(Estimates):
     @cached_property
     def _refitter(self) -> Refitter:
         repeatable = self._repeatable()
-        return Refitter(self._origin, self._panel_index, repeatable.specification.estimation, repeatable.fit)
+        fit = partial(repeatable.fit, np.isnan(self._fit.unmasked_cov))
+        return Refitter(self._origin, self._panel_index, repeatable.specification.estimation, fit)
 
     def _repeatable(self) -> Repeatable:
         return Repeatable(self._fitted.specification)

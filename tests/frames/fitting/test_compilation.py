@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager
 from functools import partial
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from front_ends import FITS, KEYS, sample
+from front_ends import KEYS, compilations, sample
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
@@ -28,30 +27,6 @@ GAPPY = DATA.drop(DATA.index[5::23])
 
 def fit(formula="n ~ lag(n, 1) + w + k", data=DATA, **options):
     return jg.dynamic_panel(formula, data, unit="id", time="year", **options)
-
-
-@contextmanager
-def compilations():
-    names = []
-
-    def listen(event, _, fun_name=None, **__):
-        names.extend([fun_name] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.mark.parametrize("name", FITS)
-def test_a_subsample_or_another_outcome_compiles_nothing(name):
-    data = sample(0).query("id < 100")
-    FITS[name](data).summary()
-    fewer = sample(1).query("7 <= id < 100")
-    with compilations() as names:
-        FITS[name](fewer.assign(n=fewer["n"] * (fewer["id"] % 50 > 0))).summary()
-    assert not names
 
 
 def test_size_classes_are_few_and_waste_little():

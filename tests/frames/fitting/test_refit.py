@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from front_ends import FITS, KEYS, sample
+from front_ends import FITS, KEYS, compilations, sample
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
@@ -15,7 +15,7 @@ from jaxgmm.frames.data import PanelIndex, Table
 from jaxgmm.frames.fitting import Input, Replacement
 from jaxgmm.frames.formulas import Evaluator
 
-OLD, NEW = sample(0), sample(1)
+OLD, NEW = (sample(seed).query("id < 100") for seed in (0, 1))
 
 
 def columns(data):
@@ -29,6 +29,16 @@ def report(draw):
 def assert_same(found, fit):
     for values, expected in zip(found, (fit.params, fit.std_errors, fit.pvalues), strict=True):
         assert_allclose(values, expected, rtol=2e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_subsample_or_other_zero_units_compile_nothing(name):
+    """It is here to share its programs with the next test."""
+    FITS[name](OLD).summary()
+    fewer = NEW.query("id >= 7")
+    with compilations() as names:
+        FITS[name](fewer.assign(n=fewer["n"] * (fewer["id"] % 50 > 0))).summary()
+    assert not names
 
 
 @pytest.mark.parametrize("name", FITS)
@@ -68,9 +78,16 @@ def test_units_that_were_always_zero_count_again():
     def fit(data):
         return jg.poisson_fe("n ~ x", data, **KEYS, cluster="g", inference="large_g", small_sample=True)
 
-    before, after = OLD.assign(n=OLD["n"] * (OLD["id"] > 8)), NEW.assign(n=NEW["n"] * (NEW["id"] < 115))
+    before, after = OLD.assign(n=OLD["n"] * (OLD["id"] > 8)), NEW.assign(n=NEW["n"] * (NEW["id"] < 95))
     draw = fit(before).refit(after)
     assert_same([[table["x"]] for table in (draw.params, draw.std_errors, draw.pvalues)], fit(after))
+
+
+def test_a_variance_that_was_withheld_stays_so():
+    with pytest.warns(jg.EstimationWarning, match="zero by construction|Very few"):
+        fit = jg.iv("y ~ I(g % 2)", OLD.assign(two=OLD["g"] % 2), cluster="two", estimator="one_step")
+    assert fit.std_errors.isna().all()
+    assert np.isnan(list(fit.refit({"y": NEW["y"]}).std_errors.values())).all()
 
 
 TERMS = [
@@ -101,7 +118,7 @@ def test_terms_are_computed_as_the_formula_computes_them(formula):
         ("y ~ x", {"lag(x, 1)": NEW["x"]}, "no column 'lag"),
         ("y ~ x", {"g": NEW["g"] + 1}, "it is the fit's cluster"),
         ("y ~ x", {"z": NEW["z"]}, "uses none of these"),
-        ("y ~ x", {"y": np.zeros(569)}, r"'y' needs shape \(570,\)"),
+        ("y ~ x", {"y": np.zeros(569)}, r"'y' needs shape \(4\d\d,\)"),
         ("y ~ x", {"y": NEW["y"].sort_index()}, "index of 'y' differs"),
     ],
 )
