@@ -11,7 +11,7 @@ from jaxgmm.frames.data import noted
 from jaxgmm.frames.fitting._correlated import correlation_cautions
 from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
 from jaxgmm.frames.fitting._few_clusters import check_clusters
-from jaxgmm.frames.fitting._jumps import jumps_at_estimate, jumps_at_start
+from jaxgmm.frames.fitting._jumps import blaming_jumps, jumps_at_estimate
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._specification import Description, Specification, estimation
 from jaxgmm.frames.fitting._stages import Stage
@@ -57,12 +57,8 @@ def fit_checked(specification: Specification) -> Fitted:
     """Fit the data that were read. Raise or warn on trouble."""
     _, _, about, settings, groups, _ = specification
     diagnosis = Diagnosis(about.names, about.n_moments, groups, about.n_units is not None, settings)
-    try:
+    with blaming_jumps(specification.model, about.names):
         specification = specification._replace(estimation=_feasible(specification, diagnosis))
-    except EstimationError as error:
-        if jumps := jumps_at_start(specification):
-            raise EstimationError(f"{jumps} As it stands: {error}") from None
-        raise
     fit = specification.estimation.value
     status, fit = Status(int(fit.status)), dataclasses.replace(fit, status=np.zeros((), np.int32))
     law = reference_law(fit, about, settings, groups)

@@ -4,7 +4,8 @@ Over an interval, a smooth moment's change is the integral of its slope. Where t
 narrowed: a kink's share of the difference shrinks with it, and a jump's stays.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgmm.core import Fit, Model, unclustered
+from jaxgmm.core import EstimationError, Fit, Model, unclustered
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._stages import Stage
 from jaxgmm.frames.formulas import Traced
@@ -29,27 +30,33 @@ _REMEDY = (
 def jumps_at_estimate(fit: Fit, specification: Specification) -> Iterator[str]:
     """Look within a standard error of the estimate."""
     widths = np.sqrt(np.abs(np.diag(fit.unmasked_cov)))[None]
-    if found := _search(specification, np.asarray(fit.final.params), widths):
+    if found := _search(specification.model, specification.about.names, np.asarray(fit.final.params), widths):
         yield f"{found}. Derivatives miss the jumps, so the standard errors and tests are wrong. {_REMEDY}"
 
 
-def jumps_at_start(specification: Specification) -> str:
-    """After a failure there is no standard error, so try every scale."""
-    start = np.asarray(specification.model.value.start)
-    found = _search(specification, start, 10.0 ** np.arange(-4, 7)[:, None] * np.where(start, np.abs(start), 1))
-    return found and f"{found}, and a search by derivatives cannot follow it. {_REMEDY}"
+@contextmanager
+def blaming_jumps(model: Stage, names: Sequence[str]) -> Iterator[None]:
+    """If the block fails, look for jumps around the start. There is no standard error, so try every scale."""
+    try:
+        yield
+    except EstimationError as error:
+        start = np.asarray(model.value.start)
+        widths = 10.0 ** np.arange(-4, 7)[:, None] * np.where(start, np.abs(start), 1)
+        if found := _search(model, names, start, widths):
+            raise EstimationError(f"{found}, which derivatives miss. {_REMEDY} As it stands: {error}") from None
+        raise
 
 
-def _search(specification: Specification, theta: Float[np.ndarray, " d"], widths: Float[np.ndarray, "k d"]) -> str:
-    if not _may_jump(specification.model):
+def _search(stage: Stage, names: Sequence[str], theta: np.ndarray, widths: Float[np.ndarray, "k d"]) -> str:
+    if not _may_jump(stage):
         return ""
-    model, dtype = unclustered(specification.model.value), specification.settings.dtype
+    model, dtype = unclustered(stage.value), stage.dtype
     spread = to_host(dtype, _spread, model, theta)
     for (_, at), width in np.ndenumerate(widths):
         with np.errstate(all="ignore"):
             moment = _jumping_moment(model, dtype, theta, at, width, spread)
         if moment is not None:
-            return f"Moment {moment} (counting from 0) is not smooth: it jumps as {specification.about.names[at]} moves"
+            return f"Moment {moment} (counting from 0) is not smooth: it jumps as {names[at]} moves"
     return ""
 
 
@@ -71,6 +78,7 @@ def _jumping_moment(
 
     nodes, changes, defects = survey(theta[at] - width, theta[at] + width)
     missed = np.abs(defects.sum(axis=0))
+    spread = np.where(np.isnan(spread), np.abs(changes).sum(axis=0), spread)  # a model may mask its sums on failure
     matters = (missed > _MATTERS * spread) & (missed > 0.02 * np.abs(changes.sum(axis=0)))
     eps = np.finfo(dtype).eps
     for moment in np.flatnonzero(matters):

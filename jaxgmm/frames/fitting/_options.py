@@ -75,6 +75,11 @@ class Settings:
     two_way: tuple[Hashable, Hashable] | None = None
     """Holds `cluster` if that names two columns."""
 
+    @property
+    def chooses_bandwidth(self) -> bool:
+        """An automatic bandwidth rests on the instruments as given, so they cannot be orthogonalised."""
+        return self.hac is not None and self.hac.kernel != "cosine" and isinstance(self.hac.bandwidth, str | None)
+
     @staticmethod
     def read(
         options: Mapping[str, Any], *, linear: bool, panel: bool = False, takes: Collection[str] = ()

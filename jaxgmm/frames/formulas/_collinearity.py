@@ -12,6 +12,7 @@ from jaxgmm.frames.data import DOUBLE, INTERCEPT, Columns, Table, Variation, fir
 from jaxgmm.runtime import padded, standard_size, to_host
 
 _NARROW = 1e-6  # the share of a column's length that others must leave for a weight to have an inverse
+_COSTLY = 1e-4  # the share below which Z'Z loses half of its digits, as for powers of a year
 _LAST_DIGITS = 3e-7
 _CHUNK = 2048  # rows, which then fit in the cache
 _CATEGORY = re.compile(r"[^:]*\[[^:]*\]")
@@ -59,6 +60,11 @@ class Identified(NamedTuple):
                 for name in terms.select(told & self.doubtful).names
             )
         )
+
+    def rotation(self, dtype: str) -> Float[np.ndarray, "m m"] | None:
+        """Return what makes the columns kept orthonormal, if as instruments they need it and `dtype` can do it."""
+        needed = dtype == "float64" and (self.margins[self.keep] < _COSTLY).any()
+        return self.basis[np.ix_(self.keep, self.keep)] if needed else None
 
     def refuse_if_narrow(self) -> "Identified":
         """For estimators that need the inverse of X'X."""

@@ -24,9 +24,11 @@ _NESTING = ("jit", "scan", "cond")
 
 
 def _is_lookup(equation: JaxprEqn) -> bool:
-    """A mode such as "clip" is the user's own answer to an index past the end."""
+    """A mode such as "clip" is the user's own answer to an index past the end. `take`'s lowest integer is not."""
     if equation.primitive.name == "gather":
-        return equation.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
+        fill = equation.params["fill_value"] if kind_of(equation.outvars[0]) == "i" else None
+        is_default_fill = fill is not None and fill == np.iinfo(equation.outvars[0].aval.dtype).min  # pyright: ignore
+        return is_default_fill or equation.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
     if equation.primitive.name != "dynamic_slice":
         return False
     callers = getattr(equation.source_info.traceback, "frames", ())  # for one index, only these show .at[].get(mode=)

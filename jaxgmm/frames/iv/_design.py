@@ -24,8 +24,6 @@ from jaxgmm.frames.formulas import (
 )
 from jaxgmm.models import LinearIV
 
-_NARROW = 1e-4  # instruments this close to collinear, such as powers of a year, cost Z'Z half of its digits
-
 
 def specify(formula: str, table: Table, missing: str, settings: Settings) -> Specification:
     evaluator = Evaluator(table, row_order=RowOrder.of_clusters(table, settings.cluster))
@@ -55,9 +53,7 @@ def specify(formula: str, table: Table, missing: str, settings: Settings) -> Spe
         "Instruments": ", ".join(instruments.names),
         "First weight": "the inverse of Z'Z (two-stage least squares)",
     }
-    basis = None
-    if settings.dtype == "float64" and not _chooses_bandwidth(settings) and found.margins[found.keep].min() < _NARROW:
-        basis = found.basis[np.ix_(found.keep, found.keep)]
+    if (basis := None if settings.chooses_bandwidth else found.rotation(settings.dtype)) is not None:
         conventions["Instruments"] += "; orthogonalised"
     title, labels = ("Linear GMM", outcome.names[0]), pd.DataFrame({"instrument": instruments.names})
     about = Description(
@@ -67,12 +63,6 @@ def specify(formula: str, table: Table, missing: str, settings: Settings) -> Spe
     y, x, z = (Input(terms, used, terms is outcome, "repeated") for terms in (outcome, regressors, instruments))
     model = on_rows(Stage(settings.dtype, _model, y, x, z, basis), len(used))
     return Specification.of(weights.apply(model, rows) if weights else model, about, settings)
-
-
-def _chooses_bandwidth(settings: Settings) -> bool:
-    """An automatic bandwidth rests on the instruments as given."""
-    hac = settings.hac
-    return hac is not None and hac.kernel != "cosine" and isinstance(hac.bandwidth, str | None)
 
 
 def _model(y: Array, x: Array, z: Array, basis: Float[Array, "m m"] | None) -> LinearIV:

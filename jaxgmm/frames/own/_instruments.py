@@ -1,5 +1,6 @@
 """The equations of nonlinear IV: the rows and instruments of each."""
 
+import operator
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
@@ -10,9 +11,9 @@ import pandas as pd
 from jaxtyping import Bool
 
 from jaxgmm.core import EstimationError, Program
-from jaxgmm.frames.data import INTERCEPT, Columns, Exclusion, Rows, first_reason, noted, tally
+from jaxgmm.frames.data import Columns, Exclusion, Rows, Variation, first_reason, noted, tally
 from jaxgmm.frames.fitting import Settings, Sized, Stage
-from jaxgmm.frames.formulas import Evaluator, RowOrder, independent, report_dropped
+from jaxgmm.frames.formulas import Evaluator, RowOrder, identify
 from jaxgmm.frames.own._design import UserFunction
 from jaxgmm.models import NonlinearIV
 from jaxgmm.runtime import precision
@@ -37,12 +38,15 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
     exclusions = {name: [*user.exclusions(reads[name]), *z.exclusions()] for name, z in terms.items()}
     rows, present, notes = _select_rows(user, exclusions, settings)
 
+    inputs = OrderedDict()
     for name, z in terms.items():
-        values = z.values[present[name]]
-        keep = independent(values.T @ values, sorted(range(len(z.names)), key=lambda at: z.names[at] != INTERCEPT))
-        notes += report_dropped(z.names, keep, "instruments", f" of {name}" * is_system)
-        terms[name] = z if keep.all() else z.select(keep)
-    inputs = OrderedDict((name, user.input(z, rows)) for name, z in terms.items())
+        own = np.flatnonzero(present[name])
+        found = identify(z, Variation(own, own, None, "levels"), user.table)
+        notes += found.notes("instruments", f" of {name}" * is_system)
+        terms[name] = z if found.keep.all() else z.select(found.keep)
+        inputs[name] = user.input(terms[name], rows)
+        if not settings.chooses_bandwidth and (basis := found.rotation(settings.dtype)) is not None:
+            inputs[name] = Stage(settings.dtype, operator.matmul, inputs[name], basis)
     present = {name: mask[rows.used] for name, mask in present.items()}
     masks = {name: mask if user.vectorized else Sized.rows(mask, mask[0]) for name, mask in present.items()}
     gaps = None if all(mask.all() for mask in present.values()) else masks

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import EstimationError
 from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, Rows, Table, Variation, show_values
-from jaxgmm.frames.fitting import Input, Stage, check_order
+from jaxgmm.frames.fitting import Input, Stage, blaming_jumps, check_order
 from jaxgmm.frames.formulas import identify, independent, report_dropped
 from jaxgmm.frames.poisson._functions import UserFunction
 from jaxgmm.frames.poisson._sample import Layout
@@ -94,11 +94,12 @@ def identified_model(
             )
             regressors = regressors.select(keep[:own])
         elif not keep[:own].all():
-            raise EstimationError(
-                f"The model is not identified: given the other parameters, {design.names[keep.argmin()]} does "
-                "not change how μ varies within a unit. The effects absorb any intercept or scale: remove it from "
-                "the mean function, or start elsewhere."
-            )
+            with blaming_jumps(stage, design.names):
+                raise EstimationError(
+                    f"The model is not identified: given the other parameters, {design.names[keep.argmin()]} does "
+                    "not change how μ varies within a unit. The effects absorb any intercept or scale: remove it "
+                    "from the mean function, or start elsewhere."
+                )
         effects = {
             period: name for (period, name), kept in zip(design.effects.items(), keep[own:], strict=True) if kept
         }

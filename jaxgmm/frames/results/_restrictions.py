@@ -33,6 +33,8 @@ def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Referen
         causes = ["the restrictions repeat or contradict each other"]
         if int(test.df[0]) >= fitted.groups.count or int(test.df[-1]) < 1:
             causes = [f"{int(test.df[0])} restrictions are too many for {fitted.groups.count} clusters"]
+        elif np.isnan(fitted.fit.unmasked_cov).any():
+            causes = ["part of the variance is withheld, being zero by construction"]
         elif callable(restrictions.function):
             causes.append("they have no finite, non-zero derivative at the estimate")
         elif name != "Wald" and (fitted.fit.estimator in ("cue", *LIKELIHOODS) or not fitted.fit.model.linear):

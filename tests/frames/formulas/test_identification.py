@@ -98,3 +98,10 @@ def test_few_treated_or_untreated_clusters(treated):
 def test_enough_clusters_and_dummies_for_them_pass():
     assert not jg.static_panel("y ~ law", law(20, 6), **KEYS, time_effects=True, cluster="state").notes
     assert not jg.iv("y ~ x + C(state)", DATA, cluster="state").notes
+
+
+def test_powers_of_a_year_instrument_a_nonlinear_model():
+    def fit(instruments):
+        return jg.nonlinear_iv(lambda theta, obs: obs["y"] - theta, DATA, 0.0, instruments=instruments).j_stat.stat
+
+    assert_allclose(fit("year + I(year**2)"), fit("year + I(center(year)**2)"), rtol=1e-6)

@@ -69,6 +69,7 @@ def test_the_slope_of_an_integer_power_at_zero_is_finite():
         (lambda t, o: t[0] * look_up(o["k"] + 1), r"past the end.*\(3,\), in row 2"),
         (lambda t, o: jax.jit(lambda k: jnp.ones((2, 2))[k, 0])(o["k"]), "past the end"),
         (lambda t, o: jax.lax.fori_loop(0, 3, lambda i, s: s + t[i], 1.0 * o["k"]), "past the end"),
+        (lambda t, o: jnp.take(jnp.array([1, 2]), o["k"]), "past the end"),
         (lambda t, o: look_up(o["year"] - 2000) * o["year"] ** 6, "overflows.*'year'"),
         (lambda t, o: ~o["a"] + ~o["b"], "'a', 'b' both with ~ and in a sum"),
     ],
@@ -98,3 +99,14 @@ def test_kinks_and_smoothed_jumps_pass():
 def test_a_step_function_is_not_just_called_unidentified():
     with pytest.raises(jg.EstimationError, match="not smooth"):
         jg.gmm(lambda theta, obs: (obs["y"] <= theta) - 0.5, {"y": 1e4 * (5 + Y["y"])}, 0.0)
+
+
+def test_nor_is_a_threshold_in_a_poisson_mean():
+    unit, t = np.divmod(np.arange(500), 5)
+    data = {"id": unit, "t": t, "x": Y["y"], "c": np.random.default_rng(1).poisson(3 + 2 * (Y["y"] > 0))}
+
+    def mean(theta, obs):
+        return jnp.exp(theta[0] * (obs["x"] > theta[1]))
+
+    with pytest.raises(jg.EstimationError, match=r"jumps as theta\[1\] moves"):
+        jg.poisson_fe("c ~ x", data, unit="id", time="t", mean=mean, start=[0.5, 0.0])
