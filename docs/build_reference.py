@@ -15,7 +15,7 @@ from jaxgmm.frames.iv import IVResult
 from jaxgmm.frames.optimal import OptimalResult
 from jaxgmm.frames.own import DistanceResult, NonlinearIVResult, OwnResult
 from jaxgmm.frames.panels import DynamicPanelResult
-from jaxgmm.frames.poisson import PoissonResult
+from jaxgmm.frames.poisson import AbsorbedPoissonResult, PoissonResult
 from jaxgmm.frames.results import BootstrapResult, Comparison, Refit, SimulationTable, TestResult, WeightedTestResult
 from jaxgmm.frames.static import ExogeneityResult, StaticPanelResult
 
@@ -29,6 +29,7 @@ RETURNED = (
     DynamicPanelResult,
     StaticPanelResult,
     PoissonResult,
+    AbsorbedPoissonResult,
     CountPanelResult,
     OptimalResult,
     BootstrapResult,

@@ -36,6 +36,38 @@ def with_linearmodels(rows: int) -> Job:
     return Job(run)
 
 
+def two_way_panel(rows: int) -> pd.DataFrame:
+    """Workers seen about ten times, each in a random one of a thousandth as many firms as rows."""
+    rng, data = np.random.default_rng(1), cross_section(rows)
+    worker, firm = rng.integers(rows // 10, size=rows), rng.integers(rows // 1000, size=rows)
+    effects = rng.normal(size=rows // 10)[worker] + rng.normal(size=rows // 1000)[firm]
+    return data.assign(worker=worker, firm=firm, x=data["x"] + effects, y=data["y"] + 2 * effects)
+
+
+def absorbed_with_jaxgmm(rows: int) -> Job:
+    from jaxgmm import iv
+
+    data = two_way_panel(rows)
+    options = {"absorb": ["worker", "firm"], "cluster": "worker", "estimator": "one_step", "inference": "large_g"}
+
+    def run() -> Outcome:
+        return Outcome(iv("y ~ a + b + [x ~ z0 + z1]", data, **options).tidy().loc["x", ["estimate", "std_error"]])
+
+    return Job(run)
+
+
+def absorbed_with_pyfixest(rows: int) -> Job:
+    from pyfixest import feols, ssc
+
+    data, no_factor = two_way_panel(rows), ssc(k_adj=False, G_adj=False)
+
+    def run() -> Outcome:
+        fit = feols("y ~ a + b | worker + firm | x ~ z0 + z1", data, vcov={"CRV1": "worker"}, ssc=no_factor)
+        return Outcome([fit.coef()["x"], fit.se()["x"]])
+
+    return Job(run)
+
+
 CASES = [
     Case(
         name,
@@ -47,3 +79,13 @@ CASES = [
     )
     for name, rows in (("small_iv", 1000), ("large_iv", 1_000_000))
 ]
+CASES.append(
+    Case(
+        "absorbed_iv",
+        "2SLS with 100,000 and 1,000 absorbed effects, 1,000,000 rows",
+        [
+            Contender("jaxgmm", partial(absorbed_with_jaxgmm, 1_000_000)),
+            Contender("pyfixest", partial(absorbed_with_pyfixest, 1_000_000), "pyfixest", target=1),
+        ],
+    )
+)

@@ -4,7 +4,16 @@ from jaxgmm.core._criteria import Criterion, whitened
 from jaxgmm.core._dependence import Correlated, Dependence, Independent
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, warn
-from jaxgmm.core._estimate import Covariance, Estimator, Fit, check_choice, efficient_fit, estimate, fit_moments
+from jaxgmm.core._estimate import (
+    Covariance,
+    Estimator,
+    Fit,
+    check_choice,
+    efficient_fit,
+    estimate,
+    fit_moments,
+    two_step_fit,
+)
 from jaxgmm.core._factorisations import solve_tridiagonal
 from jaxgmm.core._linalg import (
     WORKING_SIZE,

@@ -216,6 +216,13 @@ def efficient_fit(fit: Fit) -> Fit:
     return fit if fit.efficient else fit_after(fit.moments, fit.first, "two_step", "uncorrected", fit.solver)
 
 
+def two_step_fit(fit: Fit) -> Fit:
+    """Return the two-step fit, whichever estimator `fit` has."""
+    if fit.estimator == "two_step":
+        return fit
+    return fit_after(fit.moments, fit.first, "two_step", "uncorrected", fit.solver)
+
+
 def _assemble(fit: Fit, covariance: str) -> Fit:
     """Attach the variance, and fail the fit if there is none."""
     cov = variance(fit.moments, fit.first, fit.final, fit.estimator, covariance)

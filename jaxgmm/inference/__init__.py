@@ -15,7 +15,14 @@ from jaxgmm.inference._identification import underidentification
 from jaxgmm.inference._kmeans import Distance, adjusted_rand_index, block_limit, kmeans_groups
 from jaxgmm.inference._likelihood import implied_probabilities, likelihood_ratio, multiplier_test
 from jaxgmm.inference._named import NamedFit, by_name
-from jaxgmm.inference._overidentification import difference_in_hansen, j_test, rescaled, sargan
+from jaxgmm.inference._overidentification import (
+    c_test,
+    difference_in_hansen,
+    j_test,
+    rescaled,
+    sargan,
+    selection_criteria,
+)
 from jaxgmm.inference._reference import FixedG, Inference, LargeG, Reference, SmallSample, Test, chi2_test, reference
 from jaxgmm.inference._restrictions import (
     Restriction,
@@ -58,6 +65,7 @@ __all__ = [
     "multiplier_test",
     "qlr",
     "sargan",
+    "selection_criteria",
     "sensitivity",
     "serial_correlation",
     "t_test",

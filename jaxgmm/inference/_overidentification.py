@@ -18,6 +18,7 @@ from jaxgmm.core import (
     first_failure,
     independent_columns,
     solve,
+    two_step_fit,
 )
 from jaxgmm.inference._reference import (
     FixedG,
@@ -110,6 +111,25 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
     scale = moments.dependence.fixed_g_scale
     law = FixedG(moments.n_clusters, (fit.surplus - tested).astype(excluding.dtype), excluding, scale=scale)
     return law.test(difference, tested)
+
+
+def c_test(fit: Fit, suspect: Bool[ArrayLike, " m"], *, inference: Inference = "large_g") -> Test:
+    """Eichenbaum, Hansen and Singleton's (1988) test: `difference_in_hansen` after two steps, for any estimator."""
+    return difference_in_hansen(two_step_fit(fit), suspect, inference=inference)
+
+
+def selection_criteria(fit: Fit, units: ArrayLike | None = None) -> dict[str, Float[Array, ""]]:
+    """Return Andrews and Lu's (2001) "bic", "aic" and "hqic": the two-step J less a reward for each surplus moment.
+
+    Prefer the least, among fits to one sample. `units` counts its independent parts; by default the model's clusters.
+    """
+    fit = two_step_fit(fit)
+    j, moments = minimised_criterion(fit), fit.moments
+    if units is None:
+        units = jnp.sign(fit.model.sizes).sum() if moments.dependence.removes_mean else moments.n_clusters
+        units = jnp.where(jnp.isfinite(units), units, moments.size)
+    log_units, surplus = jnp.log(jnp.asarray(units, j.dtype)), fit.surplus.astype(j.dtype)
+    return {"bic": j - surplus * log_units, "aic": j - 2 * surplus, "hqic": j - 2.1 * surplus * jnp.log(log_units)}
 
 
 def rescaled(test: Test, factor: ArrayLike) -> Test:

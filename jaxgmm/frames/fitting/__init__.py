@@ -1,5 +1,6 @@
 """The options that every front end takes, and the way from a model to a checked fit."""
 
+from jaxgmm.frames.fitting._absorbed import Absorbed, fitted_exactly, read_absorb, read_levels, unlabelled
 from jaxgmm.frames.fitting._correlated import Cells, describe_correlation
 from jaxgmm.frames.fitting._diagnosis import CAUSES, Groups
 from jaxgmm.frames.fitting._fit import Fitted, fit_checked, reference_law, small_sample_law
@@ -18,4 +19,5 @@ from jaxgmm.frames.fitting._options import (
 from jaxgmm.frames.fitting._replacement import Replacement, read_columns
 from jaxgmm.frames.fitting._specification import Description, Specification, check_order, estimation
 from jaxgmm.frames.fitting._stages import Input, Sized, Stage, inputs, on_rows, own_values, values_on
+from jaxgmm.frames.fitting._suspects import Suspects, read_suspects
 from jaxgmm.frames.fitting._weights import Weights, count_rows, unweighted, weighted_observations

@@ -10,8 +10,21 @@ import numpy as np
 
 from jaxgmm.core import EstimationError, Fit
 from jaxgmm.frames.data import Columns, TimeStep, check_counts, noted
-from jaxgmm.frames.fitting import Description, Options, Settings, Specification, Stage, check_switches, fit_checked
+from jaxgmm.frames.fitting import (
+    SAMPLING,
+    Description,
+    Options,
+    Settings,
+    Specification,
+    Stage,
+    Weights,
+    check_switches,
+    fit_checked,
+    read_absorb,
+    refuse,
+)
 from jaxgmm.frames.formulas import Function, read_panel, stored_lags
+from jaxgmm.frames.poisson._absorbed import AbsorbedPoissonResult, fit_absorbed
 from jaxgmm.frames.poisson._design import PoissonDesign, check_size, identified_model
 from jaxgmm.frames.poisson._dispersion import fit_dispersion
 from jaxgmm.frames.poisson._functions import EffectSpecification, describe_effect_model, read_effect_model, read_mean
@@ -30,6 +43,7 @@ def poisson_fe(
     unit: Hashable = None,
     time: Hashable = None,
     time_effects: bool = False,
+    absorb: Hashable | list[Hashable] = None,
     exposure: str | None = None,
     mean: Function | None = None,
     start: Any = None,
@@ -39,7 +53,7 @@ def poisson_fe(
     clip: bool = True,
     time_step: TimeStep = None,
     **options: Unpack[Options],
-) -> PoissonResult:
+) -> PoissonResult | AbsorbedPoissonResult:
     """Fit E(y | c, x) = c μ(x, θ), with an effect c for each unit and strictly exogenous x.
 
     Only the mean has to be right: y may be any outcome that is not negative, and errors are clustered by unit.
@@ -49,6 +63,7 @@ def poisson_fe(
         data: a pandas or Polars frame, or a dict of arrays, in any row order. NaN marks a missing value.
         unit, time: the index columns; by default the two levels of the frame's index.
         time_effects: multiply μ by a factor for each period.
+        absorb: columns whose levels each have a further effect, which is not reported. They may be many.
         exposure: a column or term, in levels, that multiplies μ.
         mean: μ as a JAX function `mean(theta, obs)`, where `obs[name]` is a term of the formula or a column of the
             data. Default: exp(x'θ).
@@ -59,8 +74,9 @@ def poisson_fe(
             gives `function(eta, unit)`, where `unit[name]` is the unit's mean of a term or column.
         clip: with `efficient`, keep the estimated variance of the counts positive definite.
         time_step: the length of a period, as in `dynamic_panel`.
-        **options: covariance, cluster, inference, center, small_sample, optimizer, tolerance, max_iterations and
-            dtype; see docs/estimation.md. covariance="homoskedastic" assumes independent Poisson counts.
+        **options: covariance, weights, weight_type, cluster, hac, inference, center, small_sample, optimizer,
+            tolerance, max_iterations and dtype; see docs/estimation.md.
+            covariance="homoskedastic" assumes independent Poisson counts.
     """
     check_switches(time_effects=time_effects, efficient=efficient, clip=clip)
     if not efficient and (effect_mean is not None or effect_variance is not None or not clip):
@@ -68,6 +84,9 @@ def poisson_fe(
     if mean is None and start is not None:
         raise ValueError("start applies to a mean function of your own. The exponential mean needs none.")
     settings = _read_settings(options, efficient)
+    absorb = read_absorb(absorb)
+    if by_observation := bool(absorb) or settings.is_correlated:
+        _check_by_observation(settings, efficient or mean is not None)
     evaluator, index, outcome, terms = read_panel(formula, data, unit, time, time_step)
     table = evaluator.table
     check_counts(outcome, table)
@@ -78,10 +97,16 @@ def poisson_fe(
 
     unusable = [reason for columns in (outcome, regressors, scale) if columns for reason in columns.exclusions()]
     unusable += [] if scale is None else [("the exposure is zero", scale.values[:, 0] == 0)]
+    if weights := Weights.read(table, settings):
+        unusable.append(weights.zero)
+    if by_observation:
+        design = PoissonDesign(table, index, outcome, regressors, scale, None, {}, weights)
+        return fit_absorbed(design, absorb, time_effects, unusable, settings, _feedback(design, terms))
     sample = select_counts(table, index, outcome.values[:, 0], unusable, time_effects)
     layout = Layout.of(index, sample.rows.used)
     periods = {int(period): index.period_name(period) for period in sample.periods} if time_effects else {}
-    design = PoissonDesign(table, index, outcome, regressors, scale, function, dict(list(periods.items())[1:]))
+    effects, weights = dict(list(periods.items())[1:]), weights and weights.on(sample.rows)
+    design = PoissonDesign(table, index, outcome, regressors, scale, function, effects, weights)
     model, design, dropped = identified_model(design, layout, sample.rows)
     about = _describe(design, sample, periods, [*sample.notes, *dropped, *_feedback(design, terms)])
 
@@ -96,9 +121,9 @@ def poisson_fe(
         final, dispersion = Stage("float64", EfficientPoissonFE, model, params, found), jax.device_get(found.value)
         about = _describe_efficient(about, dispersion, given, clip)
     elif settings.covariance == "homoskedastic":
-        plain, params = _preliminary(model, about, settings)
+        plain, params = _preliminary(design.with_copies(model, sample.rows), about, settings)
         final = model.then(AssumingPoisson, params, model.then(attrgetter("sizes")))
-    fitted = fit_checked(Specification.of(final, about, settings, plain))
+    fitted = fit_checked(Specification.of(design.with_copies(final, sample.rows), about, settings, plain))
     for_refit = Everyone(sample.complete, effect_models, clip)
     return PoissonResult(fitted, design, layout, model.value.panel, sample.zero_units, dispersion, for_refit)
 
@@ -106,10 +131,33 @@ def poisson_fe(
 def _read_settings(options: Mapping[str, Any], efficient: bool) -> Settings:
     for name in options.keys() & {"estimator", "max_rounds"}:
         raise ValueError(f"{name} does not apply: the model is exactly identified, so every GMM estimator is the same.")
-    settings = Settings.read({**options, "estimator": "one_step"}, linear=False, panel=True)
+    settings = Settings.read({**options, "estimator": "one_step"}, linear=False, panel=True, takes=SAMPLING)
     if efficient and settings.covariance == "homoskedastic":
         raise ValueError("covariance='homoskedastic' assumes Poisson counts, which efficient=True does not. Drop one.")
+    refuse(
+        {
+            "efficient=True weights the rows by its own model of the variance, and takes no weights. Drop one.": (
+                efficient and settings.weights is not None
+            ),
+            "covariance='homoskedastic' assumes Poisson counts, whose variance no analytic weight changes. Use a "
+            "robust one.": (
+                settings.covariance == "homoskedastic"
+                and settings.weights is not None
+                and settings.weight_type != "frequency"
+            ),
+        }
+    )
     return settings
+
+
+def _check_by_observation(settings: Settings, is_general: bool) -> None:
+    unsuited = {
+        "mean or efficient=True": is_general,
+        "small_sample": settings.small_sample,
+        "optimizer, tolerance or max_iterations": settings.optimizer or settings.tolerance or settings.max_iterations,
+    }
+    why = "With absorb, hac or two-way clusters, the exponential mean is fitted by reweighted least squares"
+    refuse({f"{why}, which does not take {name}. Drop one or the other.": given for name, given in unsuited.items()})
 
 
 def _preliminary(model: Stage, about: Description, settings: Settings) -> tuple[Stage[Fit], Stage]:
@@ -140,7 +188,17 @@ def _describe(design: PoissonDesign, sample: CountSample, periods: dict[int, str
         omitted = (name for period, name in periods.items() if period not in design.effects)
         conventions["Time effects"] = f"in logs; omitted: {', '.join(omitted)}"
     outcome, names, units = design.outcome.names[0], design.names, int(sample.rows.owner.max()) + 1
-    return Description("Poisson fixed effects", outcome, names, sample.rows, len(names), conventions, notes, units)
+    return Description(
+        "Poisson fixed effects",
+        outcome,
+        names,
+        sample.rows,
+        len(names),
+        conventions,
+        notes,
+        units,
+        weights=design.weights,
+    )
 
 
 def _describe_efficient(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import EstimationError
 from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, Rows, Table, Variation, show_values
-from jaxgmm.frames.fitting import Input, Stage, blaming_jumps, check_order
+from jaxgmm.frames.fitting import Input, Stage, Weights, blaming_jumps, check_order
 from jaxgmm.frames.formulas import identify, independent, report_dropped
 from jaxgmm.frames.poisson._functions import UserFunction
 from jaxgmm.frames.poisson._sample import Layout
@@ -34,6 +34,7 @@ class PoissonDesign:
     mean: UserFunction | None
     effects: dict[int, str]
     """The periods that have a time effect, with its name."""
+    weights: Weights | None = None
 
     @property
     def own_names(self) -> tuple[str, ...]:
@@ -42,6 +43,14 @@ class PoissonDesign:
     @property
     def names(self) -> tuple[str, ...]:
         return (*self.own_names, *self.effects.values())
+
+    @property
+    def scales(self) -> Weights | None:
+        """The weights that the model holds. Frequency weights apply to its units afterwards."""
+        return self.weights if self.weights and not self.weights.frequency else None
+
+    def with_copies(self, model: Stage, rows: Rows, height: int | None = None) -> Stage:
+        return self.weights.apply(model, rows, height) if self.weights and self.weights.frequency else model
 
     def inputs(self, layout: Layout) -> tuple[Input, Input, Input | None]:
         exposure = None if self.exposure is None else layout.input(self.exposure, single=True)
@@ -54,7 +63,13 @@ class PoissonDesign:
         y, x, exposure = self.inputs(layout)
         function, start = (None, None) if self.mean is None else self.mean[:2]
         options = {"exposure": exposure, "time_effects": tuple(self.effects), "mean": function, "start": start}
-        return Stage("float64", PoissonFE, y, x, **options, _packing=layout.sized_packing, repeats=_PASSES)
+        call = (_weighted, self.scales.in_cells(layout.cells)) if self.scales else (PoissonFE,)
+        return Stage("float64", *call, y, x, **options, _packing=layout.sized_packing, repeats=_PASSES)
+
+
+def _weighted(weights: Array, y: Array, x: Array, exposure: Array | None, **options: Any) -> PoissonFE:
+    """Σ w (y log μ − μ) is the likelihood of the counts w y with the means w μ, up to a constant."""
+    return PoissonFE(weights * y, x, exposure=weights if exposure is None else weights * exposure, **options)
 
 
 def check_size(rows: int, parameters: int) -> None:

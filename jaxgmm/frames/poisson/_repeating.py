@@ -27,20 +27,25 @@ class Everyone(NamedTuple):
     def repeatable(self, design: PoissonDesign, fitted: Specification) -> Repeatable:
         settings, layout = fitted.settings, Layout.of(design.index, self.complete)
         final = model = design.build(layout)
-        plain = None
+        owner = np.where(self.complete, (np.cumsum(layout.units) - 1)[design.index.unit], -1)
+        rows, units, plain = dataclasses.replace(fitted.about.rows, owner=owner), int(layout.units.sum()), None
+        if design.weights:
+            design.weights.on(rows)  # checks those of the units that the fit left out
         if fitted.preliminary is not None:
-            plain = estimation(model, settings, linear=False, center=False, covariance="corrected")
+            plain = estimation(
+                design.with_copies(model, rows, units), settings, linear=False, center=False, covariance="corrected"
+            )
             params = plain.then(attrgetter("final.params"))
             if self.effect_models is None:
                 final = model.then(AssumingPoisson, params, model.then(attrgetter("sizes")))
             else:
                 dispersion = model.then(attrgetter("panel")).then(dispersion_of, params, self.effect_models, self.clip)
                 final = model.then(EfficientPoissonFE, params, dispersion)
+        final = design.with_copies(final, rows, units)
         if settings.cluster is not None:
-            owner = np.where(self.complete, (np.cumsum(layout.units) - 1)[design.index.unit], -1)
-            final = final.then(
-                Clustered, dataclasses.replace(fitted.about.rows, owner=owner).groups(settings.cluster)[0]
-            )
+            final = final.then(Clustered, rows.groups(settings.cluster)[0])
+        if settings.small_sample and design.weights and design.weights.frequency:
+            raise ValueError("refit cannot count the rows for small_sample under frequency weights. Drop one of them.")
         stage: Stage = estimation(final, settings, linear=False)
         return Repeatable(fitted._replace(model=final, estimation=stage, preliminary=plain), nobs=model.then(_nobs))
 

@@ -128,10 +128,14 @@ class PoissonResult(Result):
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         cells = in_class(self._layout.cells, -1)
-        return pd.Series(np.array(values[cells >= 0], float), self._index.labels(cells[cells >= 0]), name=name)
+        rows, scales = cells[cells >= 0], self._design.scales
+        found = np.array(values[cells >= 0], float) / (scales.values[rows] if scales else 1)
+        return pd.Series(found, self._index.labels(rows), name=name)
 
     def _on_units(self, values: ArrayLike) -> pd.Series:
-        return pd.Series(np.resize(np.asarray(values, float), self.n_units), self._index.units[self._layout.units])
+        return pd.Series(
+            np.resize(np.asarray(values, float), self._layout.units.sum()), self._index.units[self._layout.units]
+        )
 
     def _counts(self) -> dict[str, int]:
         counts = {name: count for name, count in super()._counts().items() if name != "Moments"}

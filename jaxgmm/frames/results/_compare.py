@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxgmm.frames.fitting import read_count
+from jaxgmm.core import warn
+from jaxgmm.frames.fitting import check_switches, read_count
 from jaxgmm.frames.results._estimates import Estimates, Several, by_name, choose_terms
 from jaxgmm.frames.results._typesetting import Grid
 
@@ -62,6 +63,7 @@ def compare(
     *,
     digits: int = 3,
     stars: Sequence[float] | None = (0.1, 0.05, 0.01),
+    criteria: bool = False,
 ) -> Comparison:
     """Set fits side by side: estimates over standard errors, then counts and the p-values of specification tests.
 
@@ -70,9 +72,11 @@ def compare(
         terms: the parameters to show, in order, or a dict that also gives them labels. By default all.
         digits: decimal places. A standard error that would show as zero gets an exponent, with its estimate.
         stars: an estimate gets a star for each of these levels that its p-value is below. None for no stars.
+        criteria: add Andrews and Lu's selection criteria, for fits to one sample.
     """
     named, levels = by_name(fits), _read_levels(stars)
     read_count("digits", digits, 1)
+    check_switches(criteria=criteria)
     labels = dict(terms) if isinstance(terms, Mapping) else {}
     tables = [fit.tidy() for fit in named.values()]
     estimates: list[Row] = []
@@ -83,7 +87,8 @@ def compare(
     head = [["", *named], ["", *(fit._subject for fit in named.values())]]
     key = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1))
     note = "Standard errors in parentheses." + f" {key}." * bool(key)
-    return Comparison(Grid(head, [estimates, _details(list(named.values()), digits)], [note]))
+    details = _details(list(named.values()), digits) + (_criteria(list(named.values()), digits) if criteria else [])
+    return Comparison(Grid(head, [estimates, details], [note]))
 
 
 def _read_levels(stars: Any) -> list[float]:
@@ -110,3 +115,14 @@ def _details(fits: Sequence[Estimates], digits: int) -> list[Row]:
         form = f".{digits}f" if kinds[name] is float else ","
         rows.append([name, *(format(column[name], form) if name in column else "" for column in statistics)])
     return rows
+
+
+def _criteria(fits: Sequence[Any], digits: int) -> list[Row]:
+    """A bootstrap has none."""
+    found = [fit.selection_criteria() if hasattr(fit, "selection_criteria") else None for fit in fits]
+    if len({(fit.nobs, fit.n_clusters) for fit, values in zip(fits, found, strict=True) if values is not None}) > 1:
+        warn("The fits differ in their rows or clusters, so their selection criteria cannot be compared.")
+    return [
+        [f"Andrews-Lu {name.upper()}", *("" if values is None else f"{values[name]:z.{digits}f}" for values in found)]
+        for name in ("bic", "aic", "hqic")
+    ]

@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm import inference
 from jaxgmm.batch import Summary
-from jaxgmm.core import LIKELIHOODS, EstimationError, Fit
+from jaxgmm.core import LIKELIHOODS, EstimationError, Fit, Summarised
 from jaxgmm.frames.data import PanelIndex
-from jaxgmm.frames.fitting import Fitted
+from jaxgmm.frames.fitting import Fitted, Suspects, read_suspects
 from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
 from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
@@ -160,6 +160,27 @@ class Result(Estimates):
         This is the Λ of Andrews, Gentzkow and Shapiro. With `standardized`, both are measured in standard errors.
         """
         return sensitivity(self._fitted, self.moments, standardized)
+
+    def c_test(self, suspects: Suspects) -> TestResult:
+        """Test some moments, given that the others hold: the difference in the two-step J, under one Ω.
+
+        `suspects` are names of instruments, or rows of `moments`.
+        """
+        if "orthogonalised" in self._fitted.about.conventions.get("Instruments", ""):
+            raise ValueError("The instruments are so nearly collinear that the fit mixes them. Centre them first.")
+        return self._c_test("C", read_suspects(suspects, self._fitted.about.moment_labels, len(self.moments)))
+
+    def selection_criteria(self) -> pd.Series:
+        """Return Andrews and Lu's `bic`, `aic` and `hqic`. Among fits to one sample, prefer the least."""
+        groups, about = self._fitted.groups, self._fitted.about
+        if self._singular_note or isinstance(self._fit.model, Summarised):
+            raise EstimationError("The criteria need a sample size, and a covariance of the moments with an inverse.")
+        units = None if groups.kind == "cosines" else np.asarray(float(groups.count))
+        found = self._fitted.run(inference.selection_criteria, self._fit, units) if about.surplus else {}
+        values = pd.Series({name: float(found.get(name, 0)) for name in ("bic", "aic", "hqic")}, name="criterion")
+        if values.isna().any():
+            raise EstimationError("The criteria rest on the two-step fit, which failed. Use fewer moments.")
+        return values
 
     def diagonal_j(
         self,
@@ -314,6 +335,10 @@ class Result(Estimates):
     @property
     def _singular_note(self) -> str:
         return "unreliable: the weight is singular" if self._fit.moments.dependence.generalized_inverse else ""
+
+    def _c_test(self, title: str, suspect: Bool[np.ndarray, " m"]) -> TestResult:
+        why = self._no_surplus or "the other moments do not identify the model, or a two-step fit failed"
+        return labelled(title, self._overidentification(inference.c_test, suspect), why, self._singular_note)
 
     def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
         settings = self._fitted.settings

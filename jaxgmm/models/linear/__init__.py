@@ -13,6 +13,6 @@ from jaxgmm.models.linear._blocks import (
 from jaxgmm.models.linear._dynamic_panel import DynamicPanel, FirstWeight
 from jaxgmm.models.linear._extension import Extension, base_panel
 from jaxgmm.models.linear._instruments import Instruments
-from jaxgmm.models.linear._iv import LinearIV
+from jaxgmm.models.linear._iv import AbsorbedIV, LinearIV
 from jaxgmm.models.linear._periods import moment_periods, period_groups, sargan_lags
 from jaxgmm.models.linear._weighted_panel import WeightedDynamicPanel

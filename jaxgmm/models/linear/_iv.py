@@ -65,3 +65,23 @@ class LinearIV(Model):
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, ""]:
         return weights @ self.residuals(theta) ** 2 / weights.sum()
+
+
+class AbsorbedIV(LinearIV):
+    """The same on data that are net of a effects, whose degrees of freedom σ² has to allow for."""
+
+    _inflation: Float[Array, ""]
+    """n / (n − a)."""
+
+    def __init__(
+        self,
+        outcome: Float[ArrayLike, " n"],
+        regressors: Float[ArrayLike, "n d"],
+        instruments: Float[ArrayLike, "n m"],
+        inflation: Float[ArrayLike, ""],
+    ):
+        super().__init__(outcome, regressors, instruments)
+        self._inflation = jnp.asarray(inflation, self.start.dtype)
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, ""]:
+        return super().error_variance(theta, weights) * self._inflation
