@@ -87,6 +87,9 @@ class NamedFit(eqx.Module):
         """As `Result.qlr`."""
         return self._test(qlr, hypothesis, value)
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {', '.join(self.names)}>"
+
     def _test(self, test: Callable[..., Test], hypothesis: Hypothesis, value: ArrayLike | None) -> Test:
         restrictions = read_hypothesis(hypothesis, value, self.names, _unravel_of(self.core))
         if test is not wald:

@@ -147,7 +147,7 @@ class Recomputation:
 
     def _call(self, node: ast.Call, name: str, nodes: list[ast.expr], is_method: bool) -> Any:
         xp, arguments = self.xp, list(map(self._visit, nodes))
-        named = {keyword.arg: self._visit(keyword.value) for keyword in node.keywords}
+        named = {str(keyword.arg): self._visit(keyword.value) for keyword in node.keywords}
         match name, arguments:
             case "I", [x]:
                 return x
