@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxgmm.frames.panels import GMMStyle, IVStyle
     from jaxgmm.frames.poisson import poisson_fe
     from jaxgmm.frames.results import Result, compare
+    from jaxgmm.frames.stata import from_stata
     from jaxgmm.frames.static import static_panel, strict_exogeneity
 
 __version__ = version("jaxgmm")
@@ -37,6 +38,7 @@ _FRONT_END = {
     "compare": "results",
     "count_panel": "counts",
     "dynamic_panel": "dynamic",
+    "from_stata": "stata",
     "gmm": "own",
     "iv": "iv",
     "load_arellano_bond": "data",
@@ -64,6 +66,7 @@ __all__ = [
     "count_panel",
     "describe_devices",
     "dynamic_panel",
+    "from_stata",
     "gmm",
     "inference",
     "iv",

@@ -16,7 +16,7 @@ FAMILIES = "own iv dynamic static poisson counts optimal"
 RANKS = {
     (): ["core", "inference", "models", "runtime", "batch", "random", "frames", "plots", "studies", "cli"],
     ("models",): ["shared", "linear", FAMILIES],
-    ("frames",): ["data", "storage", "formulas", "fitting", "results", "panels", FAMILIES],
+    ("frames",): ["data", "storage", "formulas", "fitting", "results", "panels", FAMILIES, "stata"],
 }
 
 
