@@ -51,8 +51,11 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
     masks = {name: mask if user.vectorized else Sized.rows(mask, mask[0]) for name, mask in present.items()}
     gaps = None if all(mask.all() for mask in present.values()) else masks
     arguments = user.traced, user.obs(rows), user.start, inputs if is_system else inputs[None]
+    rotated = any(isinstance(source, Stage) for source in inputs.values())
     stage = Stage(settings.dtype, NonlinearIV, *arguments, present=gaps, **user.layout)
-    return Equations(stage, rows, present if is_system else None, _describe(terms, is_system) | {"notes": notes})
+    return Equations(
+        stage, rows, present if is_system else None, _describe(terms, is_system, rotated) | {"notes": notes}
+    )
 
 
 def _columns_read(user: UserFunction) -> dict[Hashable, list[Hashable]]:
@@ -106,11 +109,12 @@ def _select_rows(
     return rows, present, noted(*notes)
 
 
-def _describe(terms: dict[Hashable, Columns], is_system: bool) -> dict[str, Any]:
+def _describe(terms: dict[Hashable, Columns], is_system: bool, rotated: bool) -> dict[str, Any]:
     pairs = [(name, instrument) for name, z in terms.items() for instrument in z.names]
     labels = pd.DataFrame(pairs, columns=pd.Index(["equation", "instrument"]))
     conventions = {
-        "Instruments": "; ".join(f"{name}: " * is_system + ", ".join(z.names) for name, z in terms.items()),
+        "Instruments": "; ".join(f"{name}: " * is_system + ", ".join(z.names) for name, z in terms.items())
+        + "; orthogonalised" * rotated,
         "First weight": f"the inverse of Z'Z{' in each equation' * is_system} (nonlinear two-stage least squares)",
     }
     return {"conventions": conventions, "moment_labels": labels if is_system else labels[["instrument"]]}
