@@ -6,7 +6,6 @@ from jaxgmm.frames.fitting._diagnosis import CAUSES, Groups
 from jaxgmm.frames.fitting._fit import Fitted, fit_checked, reference_law, small_sample_law
 from jaxgmm.frames.fitting._jumps import blaming_jumps
 from jaxgmm.frames.fitting._options import (
-    SAMPLING,
     Options,
     Settings,
     as_list,
@@ -17,6 +16,7 @@ from jaxgmm.frames.fitting._options import (
     refuse,
 )
 from jaxgmm.frames.fitting._replacement import Replacement, read_columns
+from jaxgmm.frames.fitting._sampling_options import SAMPLING
 from jaxgmm.frames.fitting._specification import Description, Specification, check_order, estimation
 from jaxgmm.frames.fitting._stages import Input, Sized, Stage, inputs, on_rows, own_values, values_on
 from jaxgmm.frames.fitting._suspects import Suspects, read_suspects

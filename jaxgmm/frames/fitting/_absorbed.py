@@ -19,7 +19,7 @@ _PASSES = 20
 
 
 def read_absorb(absorb: Any) -> list[Hashable]:
-    names = [] if absorb is None else list(absorb) if isinstance(absorb, list) else [absorb]
+    names = [] if absorb is None else list(absorb) if isinstance(absorb, list | tuple) else [absorb]
     if not all(isinstance(name, Hashable) and np.ndim(getattr(name, "T", 0)) == 0 for name in names):
         raise TypeError("absorb takes the name of a column, or a list of names.")
     return list(dict.fromkeys(names))

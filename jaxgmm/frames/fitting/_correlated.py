@@ -97,7 +97,12 @@ def correlation_cautions(fit: Fit, settings: Settings, groups: Groups) -> Iterat
             f"Two-way clustering needs many clusters in both ways, but one has only {groups.count}, so tests will "
             f"over-reject. small_sample=True uses the t({groups.count - 1}) law, which helps in part."
         )
-    if isinstance(dependence, Kernel) and (bandwidth := float(np.asarray(dependence.bandwidth))) > groups.count / 2:
+    if isinstance(dependence, Kernel) and groups.count < _FEW_CLUSTERS:
+        yield (
+            f"A HAC kernel needs a long series, but there are only {groups}, so tests will over-reject. Use "
+            "HAC('cosine'), whose laws allow for that, or in a panel cluster by unit."
+        )
+    elif isinstance(dependence, Kernel) and (bandwidth := float(np.asarray(dependence.bandwidth))) > groups.count / 2:
         yield (
             f"The bandwidth {bandwidth:.4g} is over half of the {groups}, so the variance is too small and tests will "
             "over-reject. Use a smaller one, or HAC('cosine'), whose laws allow for heavy smoothing."

@@ -99,6 +99,7 @@ class Refitter:
         fixed: dict[str, Hashable] = {"period": getattr(arguments.get("hac"), "period", None)}
         for role in _SHAPE_THE_SAMPLE:
             names = given if isinstance(given := arguments.get(role), list) else [given]
+            names = list(given) if role == "absorb" and isinstance(given, tuple) else names
             fixed |= {role + f"[{at}]" * (len(names) > 1): name for at, name in enumerate(names)}
         if self.index is not None:
             fixed |= {"unit": self.index.units.name, "time": self.index.times.name}

@@ -35,6 +35,8 @@ def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Referen
             causes = [f"{int(test.df[0])} restrictions are too many for {fitted.groups.count} clusters"]
         elif np.isnan(fitted.fit.unmasked_cov).any():
             causes = ["part of the variance is withheld, being zero by construction"]
+        elif getattr(fitted.fit.moments.dependence, "clipped", 0):
+            causes.append("the repaired two-way variance is singular in their direction")
         elif callable(restrictions.function):
             causes.append("they have no finite, non-zero derivative at the estimate")
         elif name != "Wald" and (fitted.fit.estimator in ("cue", *LIKELIHOODS) or not fitted.fit.model.linear):

@@ -114,6 +114,8 @@ def test_driscoll_kraay_follows_the_calendar():
     pairs = np.maximum(1 - np.abs(np.subtract.outer(*[data["h"].to_numpy()] * 2)) / 3, 0)
     assert_allclose(fit.cov, sandwich(np.column_stack([np.ones(len(data)), data["x"]]), data["y"].to_numpy(), pairs))
     assert fit.n_clusters == 23
+    with pytest.warns(jg.EstimationWarning, match="only 5 periods"):
+        jg.iv("y ~ x", data, hac=jg.HAC("bartlett", 2, period="t"))
 
 
 @pytest.mark.parametrize(
