@@ -13,7 +13,7 @@ from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure
 from jaxgmm.core.search._dense import inner, length
 from jaxgmm.core.search._framed import framed
-from jaxgmm.core.search._problem import Linearization, Point, Problem, examine
+from jaxgmm.core.search._problem import Point, Problem, examine
 from jaxgmm.core.search._trust_region import trust_region
 from jaxgmm.core.tracing import prepared, select, while_any
 
@@ -46,7 +46,9 @@ class _Search(NamedTuple):
     exhausted: Bool[Array, ""]
     """Whether it could not go on."""
     aim: Float[Array, ""]
-    """The length of the gradient at which to stop. Negative while the residual's variance is only a guess."""
+    """The length of the gradient at which to stop."""
+    guessing: Bool[Array, ""]
+    """Whether the residual's variance is still unknown."""
     fade: Float[Array, "2 k"]
     """The share of its effect that each parameter has kept while it grew: by itself, and against the others."""
 
@@ -69,10 +71,7 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
         return point.value + point.gradient @ (params - held)
 
     def advance(search: _Search) -> _Search:
-        return respond(search, linearize(problem.probe(search.trial)))
-
-    def respond(search: _Search, local: Linearization) -> _Search:
-        trial = examine(problem, search.trial, local)
+        trial = examine(problem, search.trial, linearize(problem.probe(search.trial)))
         update, state = optimizer.update(trial.gradient, search.state, search.trial, trial=trial, value_fn=value_fn)
         point, fade = state.point, _fade(search.fade, search.state.point, state.point)
         target = search.trial + update
@@ -80,29 +79,25 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
             target, fade = box.confine(point.params, point.held, target), jnp.where(box.encloses(point.params), 1, fade)
         # The guess: the residual's own size, but no less than a thirtieth of what it was at the start.
         guess = tolerance * point.lengths[-2] / point.residual.size**0.5
-        aim = jnp.where(jnp.isnan(search.aim), -guess / 30, search.aim)
-        reached = length(point.pull) <= jnp.where(aim > 0, aim, jnp.maximum(-aim, guess))
+        aim = jnp.where(search.guessing & (search.passes == 0), guess / 30, search.aim)
+        reached = length(point.pull) <= jnp.maximum(aim, jnp.where(search.guessing, guess, 0))
         reached |= _relative_step(point) <= 100 * epsilon(start)
         exhausted = state.stuck | ~point.finite | _runs_away(fade, point) | (search.passes >= solver.iteration_cap)
-        moved = _Search(target, state, search.passes + 1, ~reached & ~exhausted, exhausted, aim, fade)
+        moved = _Search(target, state, search.passes + 1, ~reached & ~exhausted, exhausted, aim, search.guessing, fade)
         return select(search.going, moved, search)
-
-    def verify(search: _Search, measured: Any) -> tuple[Array, Array, Array]:
-        excess = _excess(problem, point := search.state.point, measured) / tolerance
-        aim = length(point.pull) / jnp.minimum(2 * excess, 1 / epsilon(start))
-        return (excess > 1) & ~search.exhausted, aim, excess <= 1
 
     def settle(carry: tuple[_Search, Array, Any]) -> tuple[_Search, Array, Any]:
         search = while_any(lambda search: search.going, advance, carry[0])
         measured = problem.measure(problem.theta(search.state.point.params))
-        going, aim, converged = verify(search, measured)
-        return search._replace(going=going, aim=aim), converged, measured
+        excess = _excess(problem, point := search.state.point, measured, tolerance)
+        aim = length(point.pull) / jnp.minimum(2 * excess, 1 / epsilon(start))
+        return search._replace(going=(excess > 1) & ~search.exhausted, aim=aim, guessing=no), excess <= 1, measured
 
-    aim = jnp.where(problem.standardized, tolerance / 2, jnp.nan).astype(start.dtype)
-    whole = jnp.ones((2, start.size), start.dtype)
-    first = _Search(start, optimizer.init(start), jnp.int32(0), jnp.array(True), jnp.array(False), aim, whole)
+    no, whole = jnp.array(False), jnp.ones((2, start.size), start.dtype)
+    aim, guessing = jnp.asarray(tolerance / 2, start.dtype), jnp.logical_not(problem.standardized)
+    first = _Search(start, optimizer.init(start), jnp.int32(0), ~no, no, aim, guessing, whole)
     unmeasured = _zeros(jax.eval_shape(problem.measure, problem.theta(start)))
-    search, converged, measured = while_any(lambda carry: carry[0].going, settle, (first, jnp.array(False), unmeasured))
+    search, converged, measured = while_any(lambda carry: carry[0].going, settle, (first, no, unmeasured))
     return _conclude(problem, search, converged, solver)._replace(measured=measured)
 
 
@@ -114,8 +109,8 @@ def _relative_step(point: Point) -> Float[Array, ""]:
     return length(point.norms * point.step) / point.lengths[-1]
 
 
-def _excess(problem: Problem, point: Point, measured: Any) -> Float[Array, ""]:
-    """Return the Gauss-Newton step in standard errors, less what rounding explains.
+def _excess(problem: Problem, point: Point, measured: Any, tolerance: float) -> Float[Array, ""]:
+    """Return the Gauss-Newton step over `tolerance` standard errors, less what rounding explains.
 
     It is judged for each parameter, and in the gradient's own coordinates, lest one huge error excuse everything.
     """
@@ -125,7 +120,7 @@ def _excess(problem: Problem, point: Point, measured: Any) -> Float[Array, ""]:
     # Rounding excuses only a small step, or a parameter that runs away would pass as the Jacobian turns singular.
     rounding = jnp.where(_relative_step(point) <= eps ** (1 / 3), 8 * eps, 0) * inner(jnp.abs(rows), point.sensitivity)
     steps = jnp.abs(inner(rows, point.residual)) - rounding
-    return jnp.where(steps <= 0, 0, steps / std_errors).max()
+    return jnp.where(steps <= 0, 0, steps / (tolerance * std_errors)).max()
 
 
 def _fade(fade: Float[Array, "2 k"], last: Point, point: Point) -> Float[Array, "2 k"]:
