@@ -1,4 +1,4 @@
-"""Random draws that compile into one loop with the code that uses them.
+"""Fast random draws, each computed once.
 
 On a CPU `jax.random` makes its bits in a separate pass, and its normal and Poisson transforms are slow.
 """

@@ -164,6 +164,10 @@ class LeastSquares(eqx.Module):
     def pseudo_inverse(self) -> Float[Array, "d m"]:
         return self.root @ self.basis.T
 
+    def solve(self, target: Float[Array, " m"]) -> Float[Array, " d"]:
+        """Return A⁺ b."""
+        return self.root @ (target @ self.basis)
+
     def status(self) -> Int[Array, ""]:
         return first_failure(
             failure(~jnp.isfinite(self.pivots).all(), Status.NONFINITE),

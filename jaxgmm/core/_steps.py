@@ -147,7 +147,7 @@ def _linear_step(
 ) -> Step:
     """Solve in closed form, given s and Γ at `start`."""
     factors = LeastSquares.of(weight.whiten(slope))
-    move = -factors.pseudo_inverse @ weight.whiten(total)
+    move = -factors.solve(weight.whiten(total))
     status = first_failure(weight_status, factors.status(), finite(start + move))
     return Step(start + move, weight, total + slope @ move, slope, factors, status, jnp.int32(0))
 
@@ -161,7 +161,7 @@ def first_step(moments: Moments, start: Float[Array, " d"], solver: Solver) -> S
     status = first_failure(finite(total := moments.total(start)), status)
     rough = _linear_step(weight, status, start, total, moments.jacobian(start))
     # From a distant start, a second pass removes the rounding of large totals.
-    move = -rough.factors.pseudo_inverse @ weight.whiten(total := moments.total(rough.params))
+    move = -rough.factors.solve(weight.whiten(total := moments.total(rough.params)))
     return dataclasses.replace(rough, params=rough.params + move, total=total + rough.jacobian @ move)
 
 

@@ -55,7 +55,8 @@ def update_continuously(moments: Moments, second: Step, solver: Solver) -> Step:
         solution = solve(moments, None, start, solver, directions=_directions(moments, second, solver))
         weight = Weight(solution.kept, moments.model.active)
         status = first_failure(solution.status, moments.weight_status(weight))
-        return _finish(moments, weight, status, solution, solution.table[0]), None
+        slope = second.jacobian if moments.model.linear else None
+        return _finish(moments, weight, status, solution, solution.table[0], slope), None
 
     return lowest(search, second.params, solver, lambda: moments.model.footprint)[0]
 
@@ -80,10 +81,15 @@ def _directions(moments: Moments, second: Step, solver: Solver) -> Float[Array, 
 
 
 def _finish(
-    moments: Moments, weight: Weight, status: Int[Array, ""], solution: Solution, total: Float[Array, " m"]
+    moments: Moments,
+    weight: Weight,
+    status: Int[Array, ""],
+    solution: Solution,
+    total: Float[Array, " m"],
+    slope: Float[Array, "m d"] | None = None,
 ) -> Step:
-    """Evaluate the Jacobian at a solution, and judge it."""
-    theta, slope = solution.params, moments.jacobian(solution.params)
+    """Evaluate the Jacobian at a solution unless it is known, and judge the solution."""
+    theta, slope = solution.params, moments.jacobian(solution.params) if slope is None else slope
     factors = LeastSquares.without(weight.whiten(slope), solution.held)
     status = first_failure(status, factors.status(), finite(theta))
     pivots = jnp.where(status == Status.DIVERGED.value, solution.factors.pivots, factors.pivots)

@@ -4,6 +4,7 @@ The Z_i repeat a few values of each unit, its sources, in a pattern that all uni
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import equinox as eqx
@@ -62,7 +63,7 @@ class Instruments(eqx.Module):
     def times(self, errors: Float[Array, "R N"]) -> Float[Array, "m N"]:
         """Return Z_i'e_i for each unit."""
         sources, pattern = jnp.asarray(self.sources), jnp.asarray(self.stacked_source)
-        single = _rows(sources, self.single_source) * _rows(errors, self.single_row)
+        single = _rows(sources, self.single_source) * self._own_rows(errors)
         if pattern.size * errors.shape[1] <= WORKING_SIZE // 16:
             return jnp.vstack([single, jnp.einsum("rbn,rn->bn", _rows(sources, pattern), errors)])
 
@@ -71,6 +72,11 @@ class Instruments(eqx.Module):
 
         empty = jnp.zeros((pattern.shape[1], errors.shape[1]), errors.dtype)
         return jnp.vstack([single, jax.lax.scan(jax.checkpoint(add_row), empty, (pattern, errors))[0]])
+
+    def _own_rows(self, errors: Float[Array, "R N"]) -> Float[Array, "a N"]:
+        """Repeat each single instrument's row of errors. Under `vmap` a gather would do it an element at a time."""
+        runs = groupby(column.rows.start for column in self.columns[: self.single_row.size])
+        return jnp.vstack([errors[:0], *(jnp.tile(errors[row], (len(list(run)), 1)) for row, run in runs)])
 
     def total(self, errors: Float[Array, "R N"]) -> Float[Array, " m"]:
         """Return Σ Z_i'e_i, picked from one small matrix product."""
