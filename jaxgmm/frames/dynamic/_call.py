@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, Unpack, get_args
 
+import numpy as np
+
 from jaxgmm.core import check_choice
 from jaxgmm.frames.data import INTERCEPT, TimeStep, select_rows
 from jaxgmm.frames.dynamic._design import DynamicDesign, limit_by_sargan
@@ -83,7 +85,7 @@ def dynamic_panel(
     sample.notes.extend(notes)
     weights = weights and weights.on(sample.rows)
     if max_lags == "sargan":
-        groups = limit_by_sargan(groups, count_rows(weights, sample.rows, sample.complete.any(axis=1)))
+        groups = limit_by_sargan(groups, count_rows(weights, sample.rows, np.ones(len(sample.complete), int)))
     dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None
     design = DynamicDesign(index, sample, outcome, regressors, groups, intercept, dummies, transform, system)
     specification, tested = design.specify(first_weight, ahn_schmidt, settings, weights)

@@ -23,7 +23,7 @@ class Cells(NamedTuple):
 
     rows: Int[np.ndarray, " cells"]
     """The row of the data in each cell, or −1."""
-    index: PanelIndex
+    panel: PanelIndex
 
 
 def correlated(
@@ -68,8 +68,8 @@ def correlated(
 
 def _periods(rows: Rows, column: Hashable, enter: Int[np.ndarray, " k"], cells: Cells | None) -> Int[np.ndarray, " k"]:
     """Place the rows that enter on the calendar, counted from the first."""
-    if cells is not None and column == cells.index.times.name:
-        periods = cells.index.period[enter]
+    if cells is not None and column == cells.panel.times.name:
+        periods = cells.panel.period[enter]
     else:
         codes, times = rows.table.codes(column, rows.owner >= 0)
         calendar = read_calendar(times, None, (np.zeros(len(times), int), np.arange(len(times))))

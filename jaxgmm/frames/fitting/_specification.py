@@ -89,7 +89,7 @@ class Specification(NamedTuple):
         count = about.n_rows if labels is None else len(labels)
         groups = Groups(count, kind, labels, repeated=labels is None and count > rows)
         if settings.is_correlated:
-            named = about.names if about.moment_labels is None else about.moment_labels.get("instrument", ())
+            named: Any = about.names if about.moment_labels is None else about.moment_labels.get("instrument", ())
             model, groups = correlated(model, about.rows, settings, cells, list(named) if model.value.linear else None)
         if groups.count < 2 or about.nobs <= len(about.names):
             raise EstimationError(

@@ -67,7 +67,7 @@ class IVResult(LinearResult):
 
     def fitted_values(self) -> pd.Series:
         """Return x'θ for the rows used, with any absorbed effects."""
-        return (self._design.outcome.values[self._design.rows.used, 0] - self.residuals()).rename("fitted")
+        return self.residuals().rsub(self._design.outcome.values[self._design.rows.used, 0]).rename("fitted")
 
     def predict(self, data: Any = None) -> pd.Series:
         """Return x'θ for each row of `data`, by default the fit's own; NaN where a regressor is missing."""

@@ -31,6 +31,7 @@ from jaxgmm.frames.formulas import identify
 from jaxgmm.frames.poisson._design import PoissonDesign, check_size
 from jaxgmm.frames.results import Repeatable, Result, TestResult
 from jaxgmm.models.poisson import AbsorbedPoisson
+from jaxgmm.runtime import outside_traces
 
 _PASSES = 200
 
@@ -147,7 +148,7 @@ class AbsorbedPoissonResult(Result):
     def residuals(self) -> pd.Series:
         """Return y − μ̂, labelled like `fitted_values`."""
         outcome = self._design.outcome.values[self._fitted.about.rows.used, 0]
-        return (outcome - self.fitted_values()).rename("residual")
+        return self.fitted_values().rsub(outcome).rename("residual")
 
     @cached_property
     def j_stat(self) -> TestResult:
@@ -166,7 +167,8 @@ class AbsorbedPoissonResult(Result):
     def _repeatable(self) -> Repeatable:
         """A level whose counts were all zero may have others now, and the model skips those that do not."""
         about, settings = dataclasses.replace(self._fitted.about, rows=self._everyone), self._fitted.settings
-        return Repeatable(_specify(self._design, self._terms, self._levels, about, settings, checked=False))
+        with outside_traces():  # `refit` may be the first to ask, inside a replication
+            return Repeatable(_specify(self._design, self._terms, self._levels, about, settings, checked=False))
 
     def _counts(self) -> dict[str, int]:
         return {name: count for name, count in super()._counts().items() if name != "Moments"}

@@ -63,7 +63,7 @@ class PoissonDesign:
         y, x, exposure = self.inputs(layout)
         function, start = (None, None) if self.mean is None else self.mean[:2]
         options = {"exposure": exposure, "time_effects": tuple(self.effects), "mean": function, "start": start}
-        call = (_weighted, self.scales.in_cells(layout.cells)) if self.scales else (PoissonFE,)
+        call: Any = (_weighted, self.scales.in_cells(layout.cells)) if self.scales else (PoissonFE,)
         return Stage("float64", *call, y, x, **options, _packing=layout.sized_packing, repeats=_PASSES)
 
 

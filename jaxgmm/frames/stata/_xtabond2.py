@@ -31,9 +31,9 @@ _PREFIX = r"\.\s+|(?:qui\w*|noi\w*|cap\w*)\s*:?\s+|(?:xi|eststo(?:\s+\w+)?)\s*:\
 def translate(command: str, columns: Sequence[str], has_holes: bool) -> tuple[str, dict[str, Any]]:
     """Return the formula, and the other arguments that differ from their defaults."""
     variables, weighting, listed = _parts(command)
-    outcome, *regressors = read_varlist(variables, columns) or [None]
-    if outcome is None or not regressors:
+    if len(equation := read_varlist(variables, columns)) < 2:
         raise ValueError("The command needs an outcome and at least one regressor, as in 'xtabond2 n L.n w, ...'.")
+    outcome, *regressors = equation
     options = list(_options(listed, f"{_OPTIONS} {_ONLY_SHOWN}", _LACKING))
     given = dict(options)
     styles = [_style(name, text, columns, has_holes) for name, text in options if name.endswith("style")]
@@ -81,8 +81,8 @@ def _parts(command: str) -> tuple[str, dict[str, str], str]:
     variables, *options = split_outside(found[1], ",")
     if qualifier := re.search(r"(?<!\S)(if|in)[ (]", variables):
         raise ValueError(
-            f"from_stata lacks the qualifier {qualifier[1]!r}. Select the units in the data. To leave rows out but "
-            "keep them as lags and instruments, as Stata does, give them a weight of zero: [aw=column]."
+            f"from_stata lacks the qualifier {qualifier[1]!r}. Select the rows in the data. Stata still takes lags and "
+            "differences from the rows that it leaves out, so keep those that are needed for that."
         )
     variables, bracket, weights = variables.partition("[")
     if not bracket:

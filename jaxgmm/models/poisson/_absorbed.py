@@ -15,7 +15,7 @@ _LONGEST_RISE = 5.0  # of log μ in one step
 
 
 class _Step(NamedTuple):
-    index: Float[Array, " n"]
+    log_mean: Float[Array, " n"]
     """log μ, without the exposure."""
     change: Float[Array, " n"]
     params: Float[Array, " d"]
@@ -23,7 +23,7 @@ class _Step(NamedTuple):
     """Net of the effects under the weights w μ, at the index before the change."""
     gains: Float[Array, " 2"]
     """The Newton decrements of this step and the last."""
-    count: Int[Array, ""]
+    number: Int[Array, ""]
 
 
 class AbsorbedPoisson(Model):
@@ -62,19 +62,19 @@ class AbsorbedPoisson(Model):
         self._unit, units, eps = jnp.asarray(effects.labels[0]), effects.levels[0], epsilon(y)
 
         def advance(last: _Step) -> _Step:
-            mean = scale * jnp.exp(last.index)
+            mean = scale * jnp.exp(last.log_mean)
             shares = jnp.where(w > 0, w * mean, 0)
             errors = jnp.where(w > 0, y * reciprocal(mean) - 1, 0)
-            net, roots = effects.absorb(jnp.column_stack([last.index + errors, x]), shares), jnp.sqrt(shares)
+            net, roots = effects.absorb(jnp.column_stack([last.log_mean + errors, x]), shares), jnp.sqrt(shares)
             params = LeastSquares.of(net[:, 1:] * roots[:, None]).pseudo_inverse @ (net[:, 0] * roots)
             change = jnp.where(w > 0, errors - net[:, 0] + net[:, 1:] @ params, 0)
-            index = last.index + change / jnp.maximum(change.max() / _LONGEST_RISE, 1)
+            index = last.log_mean + change / jnp.maximum(change.max() / _LONGEST_RISE, 1)
             gains = jnp.stack([shares @ change**2 / (w @ y), last.gains[0]])
-            return _Step(index, change, params, net[:, 1:], gains, last.count + 1)
+            return _Step(index, change, params, net[:, 1:], gains, last.number + 1)
 
         def unfinished(last: _Step) -> Bool[Array, ""]:
             """One step more than the estimate needs, so that x̃ has the final weights."""
-            return (last.gains.max() > eps**0.8) & (last.count < _MAX_STEPS)
+            return (last.gains.max() > eps**0.8) & (last.number < _MAX_STEPS)
 
         def by_unit(values: Float[Array, " n"]) -> Float[Array, " n"]:
             return jax.ops.segment_sum(values, self._unit, units)[self._unit]
@@ -87,7 +87,7 @@ class AbsorbedPoisson(Model):
         self.separated = (y == 0) & (found.change < -0.1)
         sound = (found.gains.max() <= eps**0.8) & ~self.separated.any()
         self.start = jnp.where(sound, found.params, jnp.nan)
-        self.fitted = jnp.where(w > 0, scale * jnp.exp(found.index), 0)
+        self.fitted = jnp.where(w > 0, scale * jnp.exp(found.log_mean), 0)
         roots = jnp.sqrt(w * self.fitted)
         self._regressors, self._errors = found.regressors * roots[:, None], roots * (y * reciprocal(self.fitted) - 1)
         self.cell_sizes = jnp.where(by_unit(jnp.sign(w)) > 1, w if frequency else jnp.sign(w), 0)

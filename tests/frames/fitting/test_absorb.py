@@ -2,6 +2,7 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -95,13 +96,14 @@ def test_weighted_poisson_as_with_dummies(options, effects, pairs):
 def test_poisson_frequencies_and_refit(absorb):
     """The refit has counts in a unit and a level that were all zero."""
     fit = jg.poisson_fe("n ~ x + z", COUNTS, **KEYS, absorb=absorb, weights="f", weight_type="frequency")
-    for counts, found in ((COUNTS, fit), (DATA, fit.refit({"n": DATA["n"]}))):
+    with jax.enable_x64():
+        draw = jax.jit(lambda n: fit.refit({"n": n}))(DATA["n"].to_numpy())
+        figures = [[float(found.params["x"]), float(found.std_errors["x"])] for found in (fit, draw)]
+    for counts, found in zip((COUNTS, DATA), figures, strict=True):
         copies = pd.concat([counts, counts.query("f == 2").assign(id=lambda rows: rows["id"] + 1000)])
         repeated = jg.poisson_fe("n ~ x + z", copies, **KEYS, absorb=absorb)
-        assert_allclose(
-            [found.params["x"], found.std_errors["x"]], repeated.tidy().loc["x", ["estimate", "std_error"]], rtol=1e-6
-        )
-        assert found is not fit or (fit.nobs, fit.n_units) == (repeated.nobs, repeated.n_units)
+        assert_allclose(found, repeated.tidy().loc["x", ["estimate", "std_error"]], rtol=1e-6)
+        assert counts is DATA or (fit.nobs, fit.n_units) == (repeated.nobs, repeated.n_units)
 
 
 def test_separation_by_regressor_and_effects_together():
