@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from jaxgmm.frames.data import Table
@@ -28,7 +28,8 @@ from jaxgmm.runtime import fingerprint, in_class, to_host
 Function = Callable[[Any, Any], Any]
 Data = dict[Any, np.ndarray]
 
-_STEPS = {"gt", "ge", "lt", "le", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort", "top_k"}
+_COMPARISONS = {"gt", "ge", "lt", "le"}
+_STEPS = {*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort", "top_k"}
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,22 @@ def _may_jump(program: ClosedJaxpr, parameters: int) -> bool:
     for equation in program.jaxpr.eqns:
         if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
             varying.update(equation.outvars)
-            for part in equations([equation]):
-                if part.primitive.name in _STEPS or (
+            parts = list(equations([equation]))
+            loops = (part.params["cond_jaxpr"].eqns for part in parts if part.primitive.name == "while")
+            converging = {id(test) for tests in loops for test in equations(tests) if _has_tolerance(test)}
+            for part in parts:
+                compares_integers = part.primitive.name in _COMPARISONS and kind_of(part.invars[0]) == "i"
+                if (part.primitive.name in _STEPS and not compares_integers and id(part) not in converging) or (
                     part.primitive.name == "convert_element_type"
                     and (kind_of(part.invars[0]), kind_of(part.outvars[0])) in (("f", "i"), ("f", "b"))
                 ):
                     return True
     return False
+
+
+def _has_tolerance(test: JaxprEqn) -> bool:
+    """A loop that stops at a tolerance makes no jump that matters, and looking for one costs more than the fit."""
+    return any(isinstance(atom, Literal) and 0 < abs(atom.val) <= 1e-6 for atom in test.invars)
 
 
 class _Probe(Mapping):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.frames.data import Table
-from jaxgmm.frames.formulas import trace_on_table
+from jaxgmm.frames.formulas import Traced, trace_on_table
 from jaxgmm.runtime import precision
 
 ROW = np.arange(6)
@@ -110,3 +110,11 @@ def test_nor_is_a_threshold_in_a_poisson_mean():
 
     with pytest.raises(jg.EstimationError, match=r"jumps as theta\[1\] moves"):
         jg.poisson_fe("c ~ x", data, unit="id", time="t", mean=mean, start=[0.5, 0.0])
+
+
+@pytest.mark.parametrize(("limit", "may_jump"), [(1e-12, False), (0.5, True)])
+def test_a_loop_that_stops_at_a_tolerance_is_not_searched_for_jumps(limit, may_jump):
+    def halved(theta, obs):
+        return jax.lax.while_loop(lambda x: (x[0] > limit) & (x[1] < 99), lambda x: (x[0] / 2, x[1] + 1), (theta, 0))[0]
+
+    assert Traced.of(halved, jax.make_jaxpr(halved)(1.0, 1.0), 1).may_jump == may_jump
