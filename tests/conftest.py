@@ -24,6 +24,7 @@ inference/test_bootstrap inference/test_diagnostics inference/test_diagonal_j
 models/counts/test_coverage models/optimal/test_coverage
 frames/counts/ frames/dynamic/test_ahn_schmidt frames/fitting/ frames/optimal/ frames/poisson/ frames/static/
 frames/formulas/test_endogeneity frames/formulas/test_identification frames/formulas/test_user_functions
+frames/own/
 frames/results/test_prediction frames/results/test_results frames/results/test_storage frames/test_pitfalls
 runtime/test_environment runtime/test_stand_in
 studies/ test_accelerators test_cli.py::test_example test_docs.py::test_examples test_notebooks test_plots

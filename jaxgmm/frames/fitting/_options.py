@@ -18,6 +18,7 @@ _ELSEWHERE = {
     **dict.fromkeys(("id", "entity", "index", "panel"), "A panel's index is named by unit= and time=."),
     **dict.fromkeys(("robust", "vce", "vcov", "cov_type"), "Errors are robust by default; see covariance and cluster."),
     **dict.fromkeys(("twostep", "steps"), "Choose with estimator='two_step' or 'one_step'."),
+    **dict.fromkeys(("bounds", "starts"), "It is for your own model, as in gmm and nonlinear_iv."),
     "orthogonal": "In dynamic_panel, use transform='fod'.",
     "weight": "For a column of weights on the rows, write weights=. Only gmm takes weight=, the first step's matrix.",
     **dict.fromkeys(("aweight", "pweight", "fweight", "weights_type"), "Use weights= and weight_type=."),

@@ -46,6 +46,8 @@ class Description:
     moment_labels: pd.DataFrame | None = None
     """A row for each moment, active or not, where the front end can name them."""
     weights: Weights | None = None
+    moment_basis: np.ndarray | None = None
+    """B, if the model's moments are B' times those that the labels name, as when instruments are orthogonalised."""
 
     @property
     def nobs(self) -> int:

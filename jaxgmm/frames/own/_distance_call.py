@@ -45,7 +45,7 @@ def _tabulate(statistics: Any, covariance: Any, **_: Any) -> Table:
         raise ValueError(f"statistics must be a vector, not shape {values.shape}. List each distinct one once.")
     labels = pd.Series(statistics).index if labelled else pd.RangeIndex(len(values))
     if not np.isfinite(values).all():
-        raise ValueError(f"The statistic {labels[np.isfinite(values).argmin()]!r} is not finite. Leave it out.")
+        raise ValueError(f"The statistic {labels[int(np.isfinite(values).argmin())]!r} is not finite. Leave it out.")
     if np.shape(covariance) != values.shape * 2:
         raise ValueError(
             f"covariance must be {len(values)} by {len(values)}, a row a statistic, not {np.shape(covariance)}. "
@@ -120,9 +120,9 @@ def minimum_distance(
     check_order(count, len(names))
 
     arrays = [Input(column(name, table.numbers(name)), np.arange(count), single=True) for name in table.frame.columns]
-    weight = weight if isinstance(weight, str) else read_weight(_aligned("weight", weight, table.labels))
+    first = weight if isinstance(weight, str) else read_weight(_aligned("weight", weight, table.labels))
     function = _InOrder(_trace(model, start, table, settings.dtype), tuple(table.labels))
-    stage = Stage(settings.dtype, MinimumDistance, function, *arrays, start, weight=weight)
+    stage: Stage = Stage(settings.dtype, MinimumDistance, function, *arrays, start, weight=first)
     if not (finite := to_host(settings.dtype, _finite_at_start, stage.value)).all():
         raise EstimationError(
             f"The prediction of the statistic {table.labels[finite.argmin()]!r}, or its derivative, is not finite at "

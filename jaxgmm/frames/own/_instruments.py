@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
+from scipy.linalg import block_diag
 
 from jaxgmm.core import EstimationError, Program
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Variation, first_reason, noted, tally
@@ -38,7 +39,7 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
     exclusions = {name: [*user.exclusions(reads[name]), *z.exclusions()] for name, z in terms.items()}
     rows, present, notes = _select_rows(user, exclusions, settings)
 
-    inputs = OrderedDict()
+    inputs, bases = OrderedDict(), {}
     for name, z in terms.items():
         own = np.flatnonzero(present[name])
         found = identify(z, Variation(own, own, None, "levels"), user.table)
@@ -46,16 +47,15 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
         terms[name] = z if found.keep.all() else z.select(found.keep)
         inputs[name] = user.input(terms[name], rows)
         if not settings.chooses_bandwidth and (basis := found.rotation(settings.dtype)) is not None:
-            inputs[name] = Stage(settings.dtype, operator.matmul, inputs[name], basis)
+            inputs[name], bases[name] = Stage(settings.dtype, operator.matmul, inputs[name], basis), basis
     present = {name: mask[rows.used] for name, mask in present.items()}
     masks = {name: mask if user.vectorized else Sized.rows(mask, mask[0]) for name, mask in present.items()}
     gaps = None if all(mask.all() for mask in present.values()) else masks
     arguments = user.traced, user.obs(rows), user.start, inputs if is_system else inputs[None]
-    rotated = any(isinstance(source, Stage) for source in inputs.values())
     stage = Stage(settings.dtype, NonlinearIV, *arguments, present=gaps, **user.layout)
-    return Equations(
-        stage, rows, present if is_system else None, _describe(terms, is_system, rotated) | {"notes": notes}
-    )
+    basis = block_diag(*(bases.get(name, np.eye(len(z.names))) for name, z in terms.items())) if bases else None
+    described = _describe(terms, is_system, bool(bases)) | {"notes": notes, "moment_basis": basis}
+    return Equations(stage, rows, present if is_system else None, described)
 
 
 def _columns_read(user: UserFunction) -> dict[Hashable, list[Hashable]]:

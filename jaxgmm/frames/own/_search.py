@@ -58,7 +58,7 @@ def _flat(start: Any) -> Vector:
 
 
 def _read_bounds(bounds: Any, names: Sequence[str]) -> Float[np.ndarray, "2 d"]:
-    """An array's name bounds all its entries, unless an entry has bounds of its own."""
+    """The name of an array or a dict bounds all its entries, unless an entry has bounds of its own."""
     if isinstance(bounds, list | tuple | np.ndarray) and len(bounds) == len(names):
         bounds = dict(zip(names, bounds, strict=True))
     if not isinstance(bounds, Mapping | None):
@@ -66,8 +66,8 @@ def _read_bounds(bounds: Any, names: Sequence[str]) -> Float[np.ndarray, "2 d"]:
             f"bounds must be a dict such as {{{names[0]!r}: (0, None)}}, or list a pair for each parameter."
         )
     limits = np.outer([-np.inf, np.inf], np.ones(len(names)))
-    for key, pair in sorted((bounds or {}).items(), key=lambda item: item[0] in names):
-        if not (chosen := [at for at, name in enumerate(names) if key in (name, name.partition("[")[0])]):
+    for key, pair in sorted((bounds or {}).items(), key=lambda item: len(str(item[0]))):
+        if not (chosen := [at for at, name in enumerate(names) if f"{name}.".startswith((f"{key}.", f"{key}["))]):
             raise ValueError(f"bounds names {key!r}, which is no parameter. {suggestion(key, names, 'parameters')}")
         is_pair = isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2
         if not is_pair or not all(isinstance(side, Real | None) for side in pair):

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
-from jaxgmm.frames.fitting import Options, Stage, read_count, read_seed
+from jaxgmm.frames.fitting import SAMPLING, Options, Stage, read_count, read_seed
 from jaxgmm.frames.own._design import Missing, UserFunction, read_weight, robust_settings
 from jaxgmm.frames.own._result import OwnResult
 from jaxgmm.frames.own._search import Bounds, Starts, with_search
@@ -42,7 +42,9 @@ def simulated_moments(
         weight: the first-step W. Default: one over each statistic's variance in the data.
         data, start, missing, bounds, starts, **options: as in `gmm`.
     """
-    settings, simulations = robust_settings(options), read_count("simulations", simulations, 1)
+    settings, simulations = robust_settings(options, SAMPLING), read_count("simulations", simulations, 1)
+    if settings.weight_type == "frequency":
+        raise ValueError("Frequency weights would hide simulation noise, as copies share their draws. Repeat the rows.")
     if not (callable(simulate) and callable(statistics)):
         raise TypeError("simulate must be a function of (theta, key, obs), and statistics a function of obs.")
 

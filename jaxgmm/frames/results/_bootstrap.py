@@ -69,10 +69,10 @@ def _variance_factor(law: Reference) -> ArrayLike:
 def run_bootstrap(
     fitted: Fitted, draws: int, seed: int, checkpoint: str | os.PathLike[str] | None
 ) -> "BootstrapResult":
-    if np.any(held := fitted.fit.final.held):
+    if (held := fitted.fit.final.held) is not None and held.any():
         raise EstimationError(
-            f"The bootstrap is not valid when an estimate lies on its bound, as {fitted.about.names[np.argmax(held)]} "
-            "does. Write that value into the model, and bootstrap the others."
+            f"The bootstrap is not valid, since {fitted.about.names[int(held.argmax())]} lies on its bound. Write that "
+            "value into the model, and bootstrap the others."
         )
     law = fitted.inference
     resampling = Resampling(read_count("draws", draws, 1), seed, fitted.settings.dtype, fitted.groups.count)

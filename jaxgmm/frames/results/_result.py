@@ -99,6 +99,8 @@ class Result(Estimates):
     def moments(self) -> pd.DataFrame:
         """A row for each moment, in order: its labels, if any, whether it is `used`, and its `mean` at the estimate."""
         means, used = self._fitted.run(_means_and_use, self._fit)
+        if (basis := self._fitted.about.moment_basis) is not None:
+            means = np.linalg.solve(basis.T, means)
         table = pd.DataFrame({"used": np.array(used), "mean": np.array(means, float)})
         return pd.concat([self._fitted.about.moment_labels, table], axis=1).rename_axis("moment")  # pyright: ignore
 

@@ -33,7 +33,8 @@ def implied_probabilities(fitted: Fitted, unit: Hashable) -> pd.Series:
 
 def sensitivity(fitted: Fitted, moments: pd.DataFrame, standardized: bool) -> pd.DataFrame:
     check_switches(standardized=standardized)
-    values = np.array(fitted.run(inference.sensitivity, fitted.fit, standardized=bool(standardized)), float)
+    choices = {"standardized": bool(standardized), "_basis": fitted.about.moment_basis}
+    values = np.array(fitted.run(inference.sensitivity, fitted.fit, **choices), float)
     labels = moments.drop(columns=["used", "mean"])
     names = [", ".join(_parts(row)) for row in labels.astype(object).to_dict("records")]
     columns = pd.Index(names, name="moment") if labels.shape[1] and len(set(names)) == len(names) else moments.index

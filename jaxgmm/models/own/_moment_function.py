@@ -81,7 +81,7 @@ class MomentFunction(FunctionModel):
 
     def _all_moments(self, theta: Float[Array, " d"], data: Any) -> Float[Array, "n m"]:
         moments, n = self.function(self.unravel(theta), data), self.sizes.size
-        parts = moments if isinstance(moments, list | tuple) and moments else [moments]
+        parts: Any = moments if isinstance(moments, list | tuple) and moments else [moments]
         for part in (x for x in parts if not eqx.is_array(x) or np.ndim(x) > 2 or np.shape(x)[:1] != (n,)):
             raise ValueError(
                 f"A vectorized moment function must return shape ({n}, m), a row for each observation, but returned "

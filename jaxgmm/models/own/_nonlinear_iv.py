@@ -119,7 +119,7 @@ class NonlinearIV(FunctionModel):
         if names is not None and not (isinstance(found, Mapping) and set(found) == set(names)):
             returned = list(found) if isinstance(found, Mapping) else described(found)
             raise ValueError(f"The residual function must return a dict of {list(names)}, but returned {returned}.")
-        errors = [found] if names is None else [found[name] for name in names[equations]]
+        errors: list[Any] = [found] if names is None else [found[name] for name in names[equations]]
         shape = self.sizes.shape * self._vectorized
         for error in (x for x in errors if not eqx.is_array(x) or np.shape(x) not in (shape, (*shape, 1))):
             raise ValueError(

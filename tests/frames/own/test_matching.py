@@ -78,3 +78,18 @@ def test_simulated_moments_keep_their_draws_and_count_their_noise():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_sensitivity_is_to_the_instruments_as_named_even_if_they_were_orthogonalised():
+    year, u, v = np.arange(2000.0, 2020).repeat(5), *np.random.default_rng(0).normal(size=(2, 100))
+    x = (year - 2010) ** 2 / 30 + v
+    fit = jg.iv("y ~ [x ~ year + I(year**2)]", {"y": x + u, "x": x, "year": year}, estimator="one_step")
+    assert "orthogonalised" in fit.conventions["Instruments"]
+    z, regressors = year[:, None] ** np.arange(3), np.column_stack([np.ones(100), x])
+    basis, triangle = np.linalg.qr(z)
+    effect = np.linalg.pinv(basis.T @ regressors) @ np.linalg.inv(triangle).T
+    rows = z * fit.residuals().to_numpy()[:, None]
+    assert_allclose(fit.sensitivity(), 100 * effect, rtol=1e-6)
+    scaled = effect * np.linalg.norm(rows, axis=0) / fit.std_errors.to_numpy()[:, None]
+    assert_allclose(fit.sensitivity(standardized=True), scaled, rtol=1e-6)
+    assert_allclose(fit.moments["mean"], rows.mean(axis=0), rtol=1e-5, atol=1e-9)
