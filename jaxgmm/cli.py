@@ -36,6 +36,7 @@ def _fit_and_bootstrap() -> None:
     print(fit.summary(), end="\n\n", flush=True)
     with warnings.catch_warnings(action="ignore", category=jg.EstimationWarning):  # the summary repeats them
         print(fit.bootstrap(draws=999, seed=0).summary(), end="\n\n", flush=True)
+    print(f"By the wild bootstrap, {fit.bootstrap(draws=999, seed=0, method='wild').j_stat}", end="\n\n", flush=True)
 
 
 def _monte_carlo() -> jg.Simulation:

@@ -11,8 +11,19 @@ from jaxtyping import ArrayLike
 from scipy.stats import chi2, norm
 
 from jaxgmm.batch import Key, Simulation, named_leaves
+from jaxgmm.core import warn
 from jaxgmm.frames.fitting import check_level
-from jaxgmm.frames.results import BootstrapResult, Result, Several, by_name, check_term, choose_terms
+from jaxgmm.frames.results import (
+    BootstrapResult,
+    ConfidenceSet,
+    Result,
+    Several,
+    TestChoice,
+    by_name,
+    check_term,
+    choose_terms,
+    read_range,
+)
 from jaxgmm.frames.static import ExogeneityResult
 
 try:
@@ -20,11 +31,22 @@ try:
 except ImportError as error:
     raise ImportError("jaxgmm.plots needs matplotlib. Install it with: pip install matplotlib") from error
 
-__all__ = ["bootstrap", "coefficients", "power", "profile", "sensitivity", "size", "sup_wald"]
+__all__ = [
+    "bootstrap",
+    "coefficients",
+    "confidence_region",
+    "confidence_set",
+    "power",
+    "profile",
+    "sensitivity",
+    "size",
+    "sup_wald",
+]
 
 _GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": ":", "zorder": 0}
 _MARKERS = "osD^vP"
 _MOST_CURVES = 20
+_REGION_GRID = 41
 
 
 def coefficients(
@@ -179,6 +201,91 @@ def sensitivity(
         "Standard errors of the estimate, per standard error" if standardized else "Change in the estimate, per unit"
     )
     ax.set(ylim=(moments - 0.5, -0.5), xlabel=f"{measure} of the moment", ylabel="Moment")
+    _legend(ax)
+    return ax
+
+
+def confidence_set(
+    sets: ConfidenceSet | Sequence[ConfidenceSet], *, within: tuple[float, float] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the p-value curves of one or more results of `fit.confidence_set`, with each set as a bar below.
+
+    `within` is the range to show. By default it holds every finite end.
+    """
+    listed = list(sets) if isinstance(sets, list | tuple) else [sets]
+    for found in listed:
+        _check_type("Each set", found, ConfidenceSet, "fit.confidence_set()")
+    if len({found.term for found in listed}) != 1:
+        raise ValueError("sets needs at least one set, and all must be for the same parameter.")
+    low, high = _range_of(listed) if within is None else _finite_range(within)
+    ax = _axes(ax)
+    for number, found in enumerate(listed):
+        (line,) = ax.plot(found.pvalues.index, found.pvalues, label=f"{found.test}, {_percent(found.level)}")
+        shown = [np.clip(ends, low, high) for ends in found.intervals if ends[0] <= high and ends[1] >= low]
+        for ends in shown:
+            ax.plot(ends, [-0.04 * (1 + number)] * 2, color=line.get_color(), linewidth=3)
+        ax.axhline(1 - found.level, **_GUIDE)
+    ax.set(xlim=(low, high), ylim=(-0.04 * (1 + len(listed)), 1.02), xlabel=_text(listed[0].term), ylabel="p-value")
+    _legend(ax)
+    return ax
+
+
+def _range_of(sets: Sequence[ConfidenceSet]) -> tuple[float, float]:
+    ends = np.concatenate([np.ravel([found.within, *found.intervals]) for found in sets])
+    if len(ends := np.unique(ends[np.isfinite(ends)])) < 2:
+        ends = np.quantile(sets[0].pvalues.index, [0.15, 0.85])
+    margin = 0.3 * np.ptp(ends)
+    lows, highs = zip(*(found.within for found in sets), strict=True)
+    return max(ends[0] - margin, min(lows)), min(ends[-1] + margin, max(highs))
+
+
+def _finite_range(within: Any) -> tuple[float, float]:
+    if np.isinf(ends := read_range(within)).any():
+        raise ValueError(f"A plot needs a finite range, not {within!r}.")
+    return ends
+
+
+def confidence_region(
+    fit: Result,
+    terms: Sequence[str],
+    *,
+    test: TestChoice = "auto",
+    level: float = 0.95,
+    within: Sequence[tuple[float, float]] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Shade the pairs of values of two parameters that `fit.robust_test` does not reject, beside the Wald ellipse.
+
+    `within` holds a range for each, by default six standard errors either side. The grid has 41 points each way.
+    """
+    _check_type("fit", fit, Result, "an estimator")
+    check_level(level)
+    if isinstance(terms, str) or len(set(terms)) != 2 or len(terms := list(terms)) != 2:
+        raise ValueError(f"terms must name two different parameters, not {terms!r}.")
+    tester = fit._tester(terms, test)
+    centre, cov = fit.params[terms].to_numpy(), fit.cov.loc[terms, terms].to_numpy()
+    ranges: Any = centre[:, None] + np.outer(np.sqrt(np.diag(cov)), [-6, 6]) if within is None else within
+    if len(ranges) != 2:
+        raise ValueError(f"within needs a range (low, high) for each of the two parameters, not {within!r}.")
+    limits = [np.clip(_finite_range(ends), *tester.bounds(term)) for term, ends in zip(terms, ranges, strict=True)]
+    xs, ys = (np.linspace(*ends, _REGION_GRID) for ends in limits)
+    pvalues = np.array([[tester.run([x, y], _REGION_GRID**2)[0].pval for x in xs] for y in ys], float)
+    tester.cautions()
+    if failed := np.isnan(pvalues).sum():
+        warn(f"At {failed} of {pvalues.size} points there is no test, as {tester.failure}. They are left blank.")
+
+    ax, label = _axes(ax, height=4.8), f"{_percent(level)} {tester.name} region"
+    distance = np.sqrt(chi2.isf(np.clip(pvalues, 1e-300, 1), 2))  # nearly linear, so it interpolates well
+    radius = np.sqrt(chi2.isf(1 - level, 2))
+    ax.contourf(xs, ys, distance, [-1, radius], colors="C0", alpha=0.35)
+    ax.fill([], [], color="C0", alpha=0.35, label=label + " (none on this grid)" * (not (distance <= radius).any()))
+    if np.isfinite(cov).all():
+        angles, (values, vectors) = np.linspace(0, 2 * np.pi, 200), np.linalg.eigh(cov)
+        circle = radius * np.array([np.cos(angles), np.sin(angles)])
+        ellipse = centre[:, None] + vectors * np.sqrt(np.maximum(values, 0)) @ circle
+        ax.plot(*ellipse, color="C1", linestyle="--", label="Wald ellipse (χ²)")
+    ax.plot(*centre, "o", color="black", markersize=4, label="Estimate")
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel=_text(terms[0]), ylabel=_text(terms[1]))
     _legend(ax)
     return ax
 

@@ -13,6 +13,8 @@ def test_example():
     )
     assert re.search(r"lag\(n, 1\) +0\.4742 +0\.1854", output.stdout)
     assert "Draws: 999" in output.stdout
+    assert "unreliable: the draws lie far above" in " ".join(output.stdout.split())
+    assert 0.15 < float(re.findall(r"By the wild bootstrap, .* p = (\S+)", output.stdout)[0]) < 0.27
     chi2, fixed_g = map(float, re.findall(r"test +(0\.\d+) \(Monte", output.stdout))
     assert chi2 > 0.25
     assert 0.02 < fixed_g < 0.1

@@ -58,7 +58,8 @@ def test_other_folders_use_only_a_folders_interface():
     faults = []
     for user, used in own_imports():
         private = [i for i, name in enumerate(used) if name.startswith("_")]
-        if private and used[: private[0]] not in (user[:-1], user[:1] if user[0] == "core" else None):
+        parent = user[:-2] if user[:-2] in (("core",), ("inference",), ("frames", "results")) else None
+        if private and used[: private[0]] not in (user[:-1], parent):
             faults.append((user, used))
     assert not faults
 

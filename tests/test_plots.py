@@ -133,3 +133,17 @@ def test_matplotlib_is_optional():
     script = "import sys; sys.modules['matplotlib'] = None; from jaxgmm import *; import jaxgmm; jaxgmm.plots"
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300).stderr
     assert error.strip().endswith("pip install matplotlib")
+
+
+def test_confidence_sets_and_regions():
+    fit = jg.iv("y ~ w + [x ~ z1 + z2 + z3]", iv_data().frame)
+    found = fit.confidence_set("x", test="s")
+    curve, bar, *_ = jg.plots.confidence_set(found).lines
+    assert list(bar.get_xdata()) == list(found.intervals[0])
+    assert np.interp(found.intervals[0], *curve.get_data()) == pytest.approx(0.05)
+
+    (region,) = jg.plots.confidence_region(fit, ["x", "w"], test="s").collections
+    for x, w in region.get_paths()[0].vertices[::5]:
+        assert fit.robust_test({"x": x, "w": w}, test="s").pval == pytest.approx(0.05, abs=0.004)
+    with pytest.raises(ValueError, match="two different parameters"):
+        jg.plots.confidence_region(fit, ["x", "x"])

@@ -1,6 +1,6 @@
 """The estimation engine, in pure JAX: it runs under `jit` and `vmap`, and follows its inputs' dtype."""
 
-from jaxgmm.core._criteria import Criterion, whitened
+from jaxgmm.core._criteria import Criterion, spherical_chart, whitened
 from jaxgmm.core._dependence import Correlated, Dependence, Independent
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, warn

@@ -6,7 +6,16 @@
 
 from jaxgmm.core import promote_as_numpy
 from jaxgmm.inference._added import AddedRegressors, clustered_wald, independent_least_squares
-from jaxgmm.inference._bootstrap import Population, bootstrap, bootstrap_test, draw_footprint, draws_at_once, map_draws
+from jaxgmm.inference._bootstrap import (
+    BootstrapMethod,
+    Population,
+    bootstrap,
+    bootstrap_test,
+    draw_footprint,
+    draws_at_once,
+    map_draws,
+    population_of,
+)
 from jaxgmm.inference._by_group import GroupEstimates, by_group, clustering_level, ibragimov_muller
 from jaxgmm.inference._diagonal import WeightedTest, diagonal_j, hansen_jagannathan, local_power
 from jaxgmm.inference._effects import AverageEffects, average_effects
@@ -40,6 +49,16 @@ from jaxgmm.inference._restrictions import (
 from jaxgmm.inference._sensitivity import sensitivity
 from jaxgmm.inference._serial import serial_correlation, serial_test
 from jaxgmm.inference._unequal import effective_clusters, sizes_matter
+from jaxgmm.inference.weak import (
+    LinearHypotheses,
+    RobustTest,
+    first_stage,
+    has_first_stage,
+    hypotheses,
+    is_classical,
+    robust_test,
+    run_robust_test,
+)
 
 __all__ = [
     "NamedFit",
@@ -64,6 +83,7 @@ __all__ = [
     "local_power",
     "multiplier_test",
     "qlr",
+    "robust_test",
     "sargan",
     "selection_criteria",
     "sensitivity",

@@ -1,8 +1,8 @@
-"""The Hall and Horowitz (1996) cluster bootstrap. A draw is a vector of cluster counts."""
+"""Cluster bootstraps. A draw is a vector of counts, as in Hall and Horowitz (1996), or of signs."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Literal, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax.extend.backend import get_default_device
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxgmm.core import Fit, Moments, Reweighable, Solver, Tabulated, fit_moments
+from jaxgmm.core import EstimationError, Fit, Moments, Reweighable, Solver, Tabulated, check_choice, fit_moments
 from jaxgmm.inference._reference import Test, simulated_pvalue
+from jaxgmm.inference._wild import Flipped
 
 Statistic = TypeVar("Statistic")
+BootstrapMethod = Literal["pairs", "wild"]
 
 _CPU_BATCH_SIZE = 2**17  # elements; a batch of draws should stay in cache
 _ACCELERATOR_BATCH_SIZE = 2**25
@@ -26,6 +28,7 @@ def bootstrap(
     *,
     draws: int = 999,
     center: bool | None = None,
+    method: BootstrapMethod = "pairs",
 ) -> Statistic:
     """Refit on resampled clusters, and stack `statistic(draw)` along a new first axis.
 
@@ -35,8 +38,9 @@ def bootstrap(
     Args:
         center: whether a draw's Ω also subtracts the draw's own mean. By default it does if the fit's did, so
             that a draw's statistic is built like the sample's. Hwang's (2020) tables use False.
+        method: "wild" keeps every cluster and its Jacobian, and flips the sign of its moments at the estimate.
     """
-    population = Population(fit, center)
+    population = population_of(fit, method, center)
     return map_draws(lambda key: statistic(population.draw(key)), key, draws, draw_footprint(fit))
 
 
@@ -99,6 +103,30 @@ class Population(eqx.Module):
         drawn = (jnp.arange(weights.size, dtype=jnp.uint32) < clusters).astype(weights.dtype)
         moments = dataclasses.replace(self.moments, counts=jnp.zeros_like(weights).at[picks].add(drawn))
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
+
+
+class WildPopulation(Population):
+    """The sample's clusters, whose moments at `truth` take either sign."""
+
+    def __init__(self, fit: Fit, center: bool | None = None):
+        if fit.covariance == "homoskedastic":
+            raise EstimationError("The wild bootstrap needs a robust covariance. Choose one, or use method='pairs'.")
+        super().__init__(fit, center)
+        self.moments = dataclasses.replace(self.moments, shift=None)
+
+    def draw(self, key: PRNGKeyArray) -> Fit:
+        """Fit all clusters, with a random sign each."""
+        model = self.moments.model
+        signs = 1 - 2 * (jax.random.bits(key, model.sizes.shape, jnp.uint32) % 2).astype(model.sizes.dtype)
+        moments = dataclasses.replace(self.moments, model=Flipped(model, self.truth, model.sizes, signs))
+        return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
+
+
+def population_of(
+    fit: Fit, method: BootstrapMethod, center: bool | None = None, clusters: Int[ArrayLike, ""] | None = None
+) -> Population:
+    check_choice("method", method, get_args(BootstrapMethod))
+    return Population(fit, center, clusters) if method == "pairs" else WildPopulation(fit, center)
 
 
 def bootstrap_test(stat: Float[ArrayLike, "..."], draws: Float[Array, "draws ..."]) -> Test:

@@ -162,7 +162,7 @@ class CountPanelResult(PanelResult):
         feedback = self.params.iloc[: count_panel_of(self._fit.model).feedback]
         notes = {
             "A feedback coefficient is negative, so the mean can be too. Weak instruments bias it downwards; try "
-            "stationary or ahn_schmidt.": (feedback < 0).any(),
+            "stationary or ahn_schmidt, and report confidence_set().": (feedback < 0).any(),
             "The feedback coefficients sum to 1 or more, so the outcome is not stationary.": feedback.sum() >= 1,
         }
         return [*super()._advice(), *(note for note, applies in notes.items() if applies)]

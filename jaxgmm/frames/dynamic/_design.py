@@ -66,6 +66,7 @@ class DynamicDesign(PanelDesign):
             ),
             weights=weights,
             moment_labels=_labels(model, listed, self.index),
+            exogenous={name for style, columns in listed if isinstance(style, IVStyle) for name in columns.names},
         )
         return Specification.of(moments.stage, about, settings), tested
 

@@ -142,7 +142,7 @@ class Diagnosis:
             yield (
                 f"The {kind} estimate lies far from the first step's, close to infinite coefficients or beyond them. "
                 "The model is weakly identified, or its moments are false, so its standard errors are unreliable. "
-                "Compare the two-step estimate, and test the instruments' strength."
+                "Compare the two-step estimate, and report confidence_set(), which holds at any strength."
             )
         if fit.moments.dependence.generalized_inverse:
             yield (

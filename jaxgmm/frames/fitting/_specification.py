@@ -1,7 +1,7 @@
 """What reading yields, and the pure function that takes it and columns to a fit."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -48,6 +48,8 @@ class Description:
     weights: Weights | None = None
     moment_basis: np.ndarray | None = None
     """B, if the model's moments are B' times those that the labels name, as when instruments are orthogonalised."""
+    exogenous: Collection[str] = ()
+    """The regressors of a linear model that are their own instruments."""
 
     @property
     def nobs(self) -> int:

@@ -55,7 +55,7 @@ class IVDesign:
         if (basis := rotation(found, settings)) is not None:
             conventions["Instruments"] += "; orthogonalised"
         title, labels = ("Linear GMM", self.outcome.names[0]), pd.DataFrame({"instrument": instruments.names})
-        details = {"moment_labels": labels, "weights": self.weights, "moment_basis": basis}
+        details = {"moment_labels": labels, "weights": self.weights, "moment_basis": basis, "exogenous": exogenous}
         about = Description(*title, regressors.names, rows, len(labels), conventions, notes, **details)
         used, terms = np.flatnonzero(rows.used), (self.outcome, regressors, instruments)
         if self.absorbed is None:

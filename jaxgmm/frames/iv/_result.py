@@ -13,7 +13,7 @@ from jaxgmm.core import EstimationError, EstimationWarning, Fit
 from jaxgmm.frames.data import INTERCEPT, Columns, suggestion
 from jaxgmm.frames.fitting import Fitted, Suspects, as_list, read_suspects, unweighted
 from jaxgmm.frames.iv._design import IVDesign, rotation
-from jaxgmm.frames.results import LinearResult, NewRows, TestResult
+from jaxgmm.frames.results import LinearResult, NewRows, TestResult, endogenous
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,6 +75,16 @@ class IVResult(LinearResult):
             raise ValueError("predict would leave out the absorbed effects, which are not kept. Use fitted_values().")
         rows = NewRows.read(self._origin, data)
         return rows.labelled(rows.linear_index(self.params))
+
+    @property
+    def _effects(self) -> int:
+        return self.nobs - (self._fitted.about.variance_rows or self.nobs)
+
+    def _further_tests(self) -> list[str]:
+        return self._strength.lines() if endogenous(self._fitted) else []
+
+    def _advice(self) -> list[str]:
+        return [*super()._advice(), *(self._strength.advice() if endogenous(self._fitted) else [])]
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         rows = self._fitted.about.rows

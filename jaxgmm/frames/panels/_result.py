@@ -38,6 +38,10 @@ def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], 
     return panel.residuals(panel.start)[rows] * unscale, panel.residuals(fit.params)[rows] * unscale, panel.used[rows]
 
 
+def _rows_per_level(panel: DynamicPanel) -> Float[Array, ""]:
+    return panel.used.sum() / panel.complete.sum()
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class PanelResult(Result):
     """What linear and count panels share."""
@@ -147,6 +151,14 @@ class PanelResult(Result):
 
 class DynamicPanelResult(PanelResult, LinearResult):
     """A fitted dynamic panel."""
+
+    @property
+    def _equations(self) -> float:
+        """A system's `nobs` counts only those in levels."""
+        panel = self._panel
+        if not panel.system:
+            return self.nobs
+        return self.nobs * self._fitted.run(_rows_per_level, panel)
 
     def fitted_values(self, equation: Literal["level", "diff"] = "level") -> pd.Series:
         """Return x'θ, in levels or transformed, labelled like `residuals`."""

@@ -15,3 +15,4 @@ from jaxgmm.frames.results._simulation_table import SimulationTable, tabulate
 from jaxgmm.frames.results._storage import Stored, recorded
 from jaxgmm.frames.results._storage import restore as restore_result
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
+from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, endogenous, read_range

@@ -2,27 +2,44 @@
 
 import os
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
+from scipy.special import bdtrc, chdtri, fdtri
 
 from jaxgmm import inference
 from jaxgmm.batch import Summary
-from jaxgmm.core import EstimationError, Fit, Status, efficient_fit, warn
+from jaxgmm.core import EstimationError, Fit, Status, check_choice, efficient_fit, warn
 from jaxgmm.frames.fitting import CAUSES, Fitted, check_level, read_count
 from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._estimates import Estimates
 from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
 from jaxgmm.frames.results._resampling import Resampling
 from jaxgmm.frames.results._restrictions import TESTS, read_restrictions, run_test
-from jaxgmm.inference import FixedG, Inference, Reference, Restriction, as_function, reference, t_tests, wald_test
+from jaxgmm.inference import (
+    BootstrapMethod,
+    FixedG,
+    Inference,
+    Reference,
+    Restriction,
+    as_function,
+    reference,
+    t_tests,
+    wald_test,
+)
 from jaxgmm.runtime import on_device
+
+_DRAWS = {
+    "pairs": "whole clusters, moments recentred at the estimate (Hall-Horowitz)",
+    "wild": "each cluster's moments at the estimate with a random sign, its Jacobian kept (wild)",
+}
+_FAR_FROM_LAW = 0.2
 
 
 class _Draw(NamedTuple):
@@ -67,20 +84,21 @@ def _variance_factor(law: Reference) -> ArrayLike:
 
 
 def run_bootstrap(
-    fitted: Fitted, draws: int, seed: int, checkpoint: str | os.PathLike[str] | None
+    fitted: Fitted, draws: int, seed: int, method: BootstrapMethod, checkpoint: str | os.PathLike[str] | None
 ) -> "BootstrapResult":
     if (held := fitted.fit.final.held) is not None and held.any():
         raise EstimationError(
             f"The bootstrap is not valid, since {fitted.about.names[int(held.argmax())]} lies on its bound. Write that "
             "value into the model, and bootstrap the others."
         )
+    check_choice("method", method, get_args(BootstrapMethod))
     law = fitted.inference
-    resampling = Resampling(read_count("draws", draws, 1), seed, fitted.settings.dtype, fitted.groups.count)
+    resampling = Resampling(read_count("draws", draws, 1), seed, fitted.settings.dtype, fitted.groups.count, method)
     stacked = resampling.run(fitted.fit, _record, law, checkpoint=checkpoint)
     result = BootstrapResult(fitted, resampling, fitted.run(_record, fitted.fit, 0, law), stacked)
     if result.n_failed == draws:
         raise EstimationError(result._failure_note)
-    for note in result.notes:
+    for note in result._warnings:
         warn(note)
     if jax.process_count() > 1:  # it may need draws of its own, and later one process may show or save it alone
         _ = result.j_stat
@@ -137,7 +155,16 @@ class BootstrapResult(Estimates):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Why draws failed, if any did, and how many ended on a bound."""
+        """Why draws failed, how many ended on a bound, and whether the draws of J lie far from its law."""
+        far = (
+            f"{self._j_excess:.0%} of the draws of J exceed the 5% cut-off of its usual law. With many moments for "
+            "the clusters, resampling inflates J, so this bootstrap's J test almost never rejects. Use "
+            "bootstrap(method='wild') for J."
+        )
+        return self._warnings + (far,) * bool(self._j_excess)
+
+    @property
+    def _warnings(self) -> tuple[str, ...]:
         bounded = (
             0 if self._fitted.fit.final.held is None else np.isnan(self._stacked.t).any(axis=1).sum() - self.n_failed
         )
@@ -159,17 +186,37 @@ class BootstrapResult(Estimates):
     @cached_property
     def j_stat(self) -> TestResult:
         """The test of overidentifying restrictions, with a bootstrap p-value."""
-        name = self._j_name
-        fit, stat, draws = self._fitted.fit, self._sample.j, self._stacked.j
         if not self._fitted.about.surplus:
-            return self._compare(name, np.asarray(np.nan), draws, "the model is exactly identified")
+            return self._compare(self._j_name, np.asarray(np.nan), self._stacked.j, "the model is exactly identified")
+        test = self._compare(self._j_name, *self._j_and_draws, "the two-step weight is singular")
+        if not (test.available and self._j_excess):
+            return test
+        far = "unreliable: the draws lie far above the law of J, so use method='wild'"
+        return replace(test, note="; ".join(filter(None, [far, test.note])))
+
+    @cached_property
+    def _j_excess(self) -> float:
+        """The share of resampled J that the usual 5% test would reject, if that is over a fifth beyond doubt."""
+        surplus, clusters = self._fitted.about.surplus, self._fitted.groups.count
+        if not surplus or self._resampling.method != "pairs":
+            return 0
+        draws = self._j_and_draws[1][np.isfinite(self._j_and_draws[1])]
+        large_g = self._fitted.inference == "large_g"
+        beyond = np.count_nonzero(
+            draws > (chdtri(surplus, 0.05) if large_g else fdtri(surplus, clusters - surplus, 0.95))
+        )
+        return beyond / len(draws) if beyond and bdtrc(beyond - 1, len(draws), _FAR_FROM_LAW) < 0.05 else 0
+
+    @cached_property
+    def _j_and_draws(self) -> tuple[Any, Any]:
+        fit, stat, draws = self._fitted.fit, self._sample.j, self._stacked.j
         if not fit.efficient:  # J has draws of its own, recentred at the two-step estimate
             second = on_device(self._resampling.dtype, efficient_fit, fit)
             stat, draws = (
                 self._fitted.run(_j, second, 0, self._fitted.inference),
                 self._resampling.run(second, _j, self._fitted.inference),
             )
-        return self._compare(name, stat, draws, "the two-step weight is singular")
+        return stat, draws
 
     def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.wald`, with a bootstrap p-value."""
@@ -187,7 +234,7 @@ class BootstrapResult(Estimates):
     def summary(self) -> Summary:
         """Return the estimates and the J test as text, with the conventions behind them."""
         conventions = {
-            "Draws": f"whole clusters, moments recentred at the estimate (Hall-Horowitz); seed {self._resampling.seed}",
+            "Draws": f"{_DRAWS[self._resampling.method]}; seed {self._resampling.seed}",
             "Errors": "the standard deviation of the draws",
             "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
         }
@@ -198,7 +245,9 @@ class BootstrapResult(Estimates):
 
     @property
     def _method(self) -> str:
-        return f"Bootstrap of {self._fitted.about.method}"
+        return (
+            f"{'Wild bootstrap' if self._resampling.method == 'wild' else 'Bootstrap'} of {self._fitted.about.method}"
+        )
 
     def _counts(self) -> dict[str, int]:
         sample = {"Observations": self._fitted.about.nobs, "Clusters": self._fitted.groups.count}
@@ -212,12 +261,15 @@ class BootstrapResult(Estimates):
         counts = Counter(Status(code) for code in np.asarray(self._stacked.status).tolist() if code)
         causes = "; ".join(f"in {count} {CAUSES[status]}" for status, count in counts.most_common())
         note = f"{self.n_failed} of {self.n_draws} bootstrap draws failed and are left out: {causes}."
-        if not counts.keys() & {Status.SINGULAR_WEIGHT, Status.SINGULAR_FIRST_WEIGHT}:
+        if self._resampling.method == "wild" or not counts.keys() & {
+            Status.SINGULAR_WEIGHT,
+            Status.SINGULAR_FIRST_WEIGHT,
+        }:
             return note
         return (
             f"{note} A draw holds only about {0.63 * self._fitted.groups.count:.0f} distinct clusters for "
             f"{self._fitted.about.n_moments} moments, and may miss the few on which a moment rests. Use fewer "
-            "moments, or fixed-G inference."
+            "moments, fixed-G inference, or method='wild'."
         )
 
     def _observed(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> tuple[Any, Any]:

@@ -2,10 +2,13 @@
 
 from functools import cached_property
 
+import pandas as pd
+
 from jaxgmm import inference
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.frames.results._result import Result
 from jaxgmm.frames.results._summary_tests import run_specification_test
+from jaxgmm.frames.results.weak import Strength
 from jaxgmm.runtime import side_by_side
 
 
@@ -27,6 +30,30 @@ class LinearResult(Result):
         why = f"its {restrictions} restrictions have a singular covariance from {self.n_clusters} clusters"
         return labelled("Under-identification (Kleibergen-Paap)", test, why)
 
+    def first_stage(self) -> pd.DataFrame:
+        """Return, for each endogenous regressor, how well the excluded instruments predict it.
+
+        The columns are the first-stage `f`, `partial_r2`, Shea's `shea_r2`, and Sanderson and Windmeijer's
+        `conditional_f`. The last two allow for the other endogenous regressors. Each F is as robust as the fit.
+        """
+        return self._strength.by_regressor()
+
+    def instrument_strength(self) -> pd.Series:
+        """Return `cragg_donald_f`, its robust form `kleibergen_paap_f`, `effective_f` and `effective_f_critical`.
+
+        The last two need a single endogenous regressor, and are otherwise NaN. An effective F above its critical
+        value rejects, at 5%, that the bias of two-stage least squares exceeds 10% of the worst case.
+        """
+        return self._strength.overall()
+
+    @cached_property
+    def _strength(self) -> Strength:
+        return Strength.of(self._fitted, self._equations, self._effects)
+
+    @property
+    def _equations(self) -> float:
+        return self.nobs
+
     def _specification_tests(self) -> list[TestResult]:
         robust = self._fitted.settings.covariance != "homoskedastic"
         rank, others = side_by_side(lambda: self.underidentification, lambda: [self.j_stat, *[self.sargan] * robust])
@@ -35,6 +62,7 @@ class LinearResult(Result):
     def _advice(self) -> list[str]:
         weak = (
             "Under-identification is not rejected at 5%: the instruments may be too weak to identify the model. "
-            "Then neither the standard errors nor a J test that passes can be trusted."
+            "Then neither the standard errors nor a J test that passes can be trusted. Report confidence_set(), "
+            "which holds at any strength."
         )
         return [*super()._advice(), *[weak] * (self.underidentification.pval >= 0.05)]

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, UInt32
 from jaxgmm.batch import simulate_unchanging
 from jaxgmm.core import LIKELIHOODS, Fit
 from jaxgmm.frames.fitting import read_seed
-from jaxgmm.inference import Population, draw_footprint, draws_at_once, map_draws
+from jaxgmm.inference import BootstrapMethod, Population, draw_footprint, draws_at_once, map_draws, population_of
 from jaxgmm.runtime import accelerator, precision, seeded_key, to_host
 
 _LONG_JOB = 2_000_000  # array elements over all draws, from which it pays to compile well and use every core
@@ -29,6 +29,7 @@ class Resampling:
     seed: int
     dtype: str
     clusters: int
+    method: BootstrapMethod = "pairs"
 
     def run(self, fit: Fit, statistic: Statistic, *args: Any, checkpoint: str | os.PathLike[str] | None = None) -> Any:
         """Return `statistic` of every draw, stacked."""
@@ -40,8 +41,8 @@ class Resampling:
             < _LONG_JOB
         )
         if is_short and checkpoint is None and jax.process_count() == 1:
-            return to_host(self.dtype, _in_one_program, fit, statistic, args, seed, clusters, self.draws)
-        population = to_host(self.dtype, Population, fit, None, clusters, repeats=self.draws // 10)
+            return to_host(self.dtype, _in_one_program, fit, statistic, args, seed, clusters, self.draws, self.method)
+        population = to_host(self.dtype, population_of, fit, self.method, None, clusters, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
         with jax.default_device("cpu"):
             on_cpu = min(draws_at_once(footprint), 64)
@@ -50,9 +51,15 @@ class Resampling:
 
 
 def _in_one_program(
-    fit: Fit, statistic: Statistic, args: list, seed: UInt32[Array, ""], clusters: UInt32[Array, ""], draws: int
+    fit: Fit,
+    statistic: Statistic,
+    args: list,
+    seed: UInt32[Array, ""],
+    clusters: UInt32[Array, ""],
+    draws: int,
+    method: BootstrapMethod,
 ) -> Any:
-    population = Population(fit, None, clusters)
+    population = population_of(fit, method, None, clusters)
     return map_draws(
         lambda key: _one_draw(key, population, statistic, args), seeded_key(seed), draws, draw_footprint(fit)
     )

@@ -79,7 +79,7 @@ def profile(fitted: Fitted, table: pd.DataFrame, term: str, values: Any) -> pd.D
         best = values[np.nanargmin(criterion)]
         warn(
             f"The estimate is only a local minimum: the criterion is lower at {term} = {best:.4g}. The model may be "
-            "weakly identified. Do not trust its standard errors, and try starting there."
+            "weakly identified. Do not trust its standard errors: report confidence_set(), and try starting there."
         )
         pval = np.where(lower, 1, pval)
     return pd.DataFrame({"criterion": criterion, "pval": pval}, pd.Index(values, name=term), dtype=float, copy=True)

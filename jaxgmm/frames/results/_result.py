@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -34,7 +34,8 @@ from jaxgmm.frames.results._restrictions import profile, restriction_test
 from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
 from jaxgmm.frames.results._support import implied_probabilities, likelihood_test, sensitivity
-from jaxgmm.inference import Distance, Test
+from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, Tester, confidence_set, robust_test
+from jaxgmm.inference import BootstrapMethod, Distance, Test
 from jaxgmm.runtime import side_by_side
 
 
@@ -240,17 +241,49 @@ class Result(Estimates):
         """
         return profile(self._fitted, self.tidy(), term, values)
 
+    def robust_test(self, null: Mapping[str, float] | str, *, test: TestChoice = "auto") -> TestResult:
+        """Test values of some parameters or all, at a size that holds however weakly those are identified.
+
+        Args:
+            null: such as {"educ": 0.1}, or "educ = 0.1".
+            test: "s" (Anderson-Rubin, Stock-Wright), "k" (Kleibergen) or "clr" (conditional likelihood ratio).
+                "auto" is "clr", or "s" under fixed-G inference, where CLR has no law.
+        """
+        return robust_test(self._fitted, null, test, self._effects)
+
+    def confidence_set(
+        self,
+        term: str,
+        *,
+        test: TestChoice = "auto",
+        level: float = 0.95,
+        within: tuple[float | None, float | None] | None = None,
+    ) -> ConfidenceSet:
+        """Return the values of one parameter that `robust_test` does not reject: a union of intervals.
+
+        `within` is the range to search. By default that is the whole line for a linear model, and otherwise ten
+        standard errors either side of the estimate.
+        """
+        tester, at = self._tester([term], test), self._names.index(term)
+        return confidence_set(tester, float(self._fit.final.params[at]), float(self._errors[at]), level, within)
+
     def bootstrap(
-        self, draws: int = 999, seed: int = 0, *, checkpoint: str | os.PathLike[str] | None = None
+        self,
+        draws: int = 999,
+        seed: int = 0,
+        *,
+        method: BootstrapMethod = "pairs",
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> BootstrapResult:
         """Resample clusters and refit, with the moments recentred as in Hall and Horowitz (1996).
 
+        `method="wild"` instead keeps every cluster and flips the sign of its moments, which suits the J test better.
         A long job runs on every device or core. `checkpoint` is a folder from which it can resume.
         """
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is no estimate to bootstrap.")
-        result = run_bootstrap(self._fitted, draws, seed, checkpoint)
-        return with_origin(result, self._origin.then("bootstrap", draws=int(draws), seed=int(seed)))
+        result = run_bootstrap(self._fitted, draws, seed, method, checkpoint)
+        return with_origin(result, self._origin.then("bootstrap", draws=int(draws), seed=int(seed), method=method))
 
     def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> pd.DataFrame:
         """Estimate in each group alone, and t-test the mean of the estimates against `value`.
@@ -315,7 +348,15 @@ class Result(Estimates):
     def _specification_tests(self) -> list[TestResult]:
         return [self.j_stat]
 
-    def _further_tests(self) -> list[TestResult]:
+    def _tester(self, terms: Sequence[str], test: TestChoice) -> Tester:
+        return Tester(self._fitted, terms, test, self._effects)
+
+    @property
+    def _effects(self) -> int:
+        """How many absorbed effects σ² allows for."""
+        return 0
+
+    def _further_tests(self) -> Sequence[TestResult | str]:
         """Those that a summary has room for, and a table of several fits has not."""
         return []
 

@@ -101,6 +101,7 @@ def static_panel(
         equations=equations,  # the between estimator uses every row, but has one equation a unit
         absorbed=int(model == "within"),  # the constant counts, as in Stata's xtreg
         weights=weights,
+        exogenous=design.names,
     )
     cells = None if model == "between" else Cells(np.where(used, sample.cells, -1).ravel(), design.index)
     return StaticPanelResult(fit_checked(Specification.of(stage, about, settings, cells=cells)), design)

@@ -164,6 +164,12 @@ class DynamicPanel(Model):
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N m"]:
         return self._instruments.times(self._weighted(self.residuals(theta).T)).T
 
+    def instrumented(self, errors: Float[Array, "N R"]) -> Float[Array, "N m"]:
+        return self._instruments.times(self._weighted(jnp.where(self._used, errors.T, 0))).T
+
+    def instrument_products(self, weights: Float[Array, " N"]) -> Float[Array, "m m"]:
+        return self._instruments.gram(jnp.eye(len(self._used), dtype=weights.dtype), self.row_scale, weights)
+
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]:
         return self._instruments.total(self._weighted(self.residuals(theta).T) * weights)
 

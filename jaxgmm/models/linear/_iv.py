@@ -55,7 +55,13 @@ class LinearIV(Model):
         )
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
-        return (self._instruments * self.residuals(theta)).T
+        return self.instrumented(self.residuals(theta))
+
+    def instrumented(self, errors: Float[Array, " n"]) -> Float[Array, "n m"]:
+        return (self._instruments * errors).T
+
+    def instrument_products(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
+        return self.first_covariance(weights)
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
         return self._instruments @ (weights * self.residuals(theta))

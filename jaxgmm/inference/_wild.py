@@ -1,0 +1,46 @@
+"""The moments of a wild bootstrap draw."""
+
+import jax
+from jaxtyping import Array, Bool, Float
+
+from jaxgmm.core import Model
+
+
+class Flipped(Model):
+    """The moments ε_g s_g(θ̂) + Γ_g (θ − θ̂), with θ̂ as the `start`. They are linear, whatever the model."""
+
+    inner: Model
+    start: Float[Array, " d"]
+    sizes: Float[Array, " G"]
+    signs: Float[Array, " G"]
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    @property
+    def active(self) -> Bool[Array, " m"]:
+        return self.inner.active
+
+    @property
+    def width(self) -> int:
+        return self.inner.width
+
+    @property
+    def footprint(self) -> int:
+        return self.inner.footprint
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
+        sums, change = jax.jvp(self.inner.cluster_sums, (self.start,), (theta - self.start,))
+        return (sums.T * self.signs + change.T).T
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
+        change = jax.jvp(lambda point: self.inner.total(point, weights), (self.start,), (theta - self.start,))[1]
+        return self.inner.total(self.start, weights * self.signs) + change
+
+    def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
+        return self.inner.first_covariance(weights)
+
+    @property
+    def sample_covariance(self) -> Float[Array, "m m"]:
+        return self.inner.sample_covariance
