@@ -16,7 +16,15 @@ from jaxgmm.frames.optimal import OptimalResult
 from jaxgmm.frames.own import DistanceResult, NonlinearIVResult, OwnResult
 from jaxgmm.frames.panels import DynamicPanelResult
 from jaxgmm.frames.poisson import AbsorbedPoissonResult, PoissonResult
-from jaxgmm.frames.results import BootstrapResult, Comparison, ConfidenceSet, Refit, SimulationTable, TestResult, WeightedTestResult
+from jaxgmm.frames.results import (
+    BootstrapResult,
+    Comparison,
+    ConfidenceSet,
+    Refit,
+    SimulationTable,
+    TestResult,
+    WeightedTestResult,
+)
 from jaxgmm.frames.static import ExogeneityResult, StaticPanelResult
 
 PAGE = Path(__file__).with_name("reference.md")

@@ -1,5 +1,6 @@
 """Reference distributions: how a Wald-type or J statistic becomes a p-value."""
 
+import dataclasses
 from abc import abstractmethod
 from typing import Literal, NamedTuple, get_args
 
@@ -62,6 +63,10 @@ class Reference(eqx.Module):
     def variance_factor(self) -> ArrayLike:
         """The multiple of the variance that makes estimate / error the rescaled t statistic."""
 
+    def without_correction(self) -> "Reference":
+        """Return the law of the LM and QLR statistics, which do not use the fit's variance."""
+        return self
+
 
 class LargeG(Reference):
     def test(self, wald: Float[Array, "..."], restrictions: Count) -> Test:
@@ -103,10 +108,15 @@ class FixedG(Reference):
     j: Float[Array, ""]
     scale: float = eqx.field(static=True, default=1.0, kw_only=True)
     """The dependence's `fixed_g_scale`."""
+    j_in_variance: bool = eqx.field(static=True, default=False, kw_only=True)
+    """A doubly corrected variance already grows by about 1 + J/G, through each cluster's effect on the weight."""
 
     def _factor(self, restrictions: Count) -> Float[Array, ""]:
         df = self.clusters - restrictions - self.surplus
-        return jnp.where(df > 0, (self.clusters / self.scale + self.j) / df, jnp.nan)
+        return jnp.where(df > 0, (self.clusters / self.scale + (0 if self.j_in_variance else self.j)) / df, jnp.nan)
+
+    def without_correction(self) -> Reference:
+        return dataclasses.replace(self, j_in_variance=False)
 
     def test(self, wald: Float[Array, "..."], restrictions: Count) -> Test:
         stat = wald / self._factor(restrictions) / restrictions
@@ -205,8 +215,9 @@ def reference(fit: Fit, inference: Inference | Reference) -> Reference:
             "Tests on an efficient estimator with uncentred moments have no fixed-G reference distribution "
             "(Hwang 2020, Proposition 6). Use center=True, or inference='large_g'."
         )
+    doubly = fit.efficient and fit.covariance == "doubly_corrected"
     if inference == "fixed_g":
-        return FixedG(clusters, surplus, j, scale=fit.moments.dependence.fixed_g_scale)
+        return FixedG(clusters, surplus, j, scale=fit.moments.dependence.fixed_g_scale, j_in_variance=doubly)
     if fit.moments.dependence.removes_mean or fit.model.copies is not None:
         raise EstimationError("The simulated law is for clusters of unequal sizes. Use inference='fixed_g'.")
-    return SimulatedFixedG(clusters, surplus, j, fit.model.sizes, most_surplus)
+    return SimulatedFixedG(clusters, surplus, j, fit.model.sizes, most_surplus, j_in_variance=doubly)

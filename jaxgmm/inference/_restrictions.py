@@ -109,7 +109,7 @@ def _qlr_test(fit: Fit, restricted: Float[Array, " m"], count: int, law: Referen
     rise = (restricted - free) @ (restricted + free)
     rounding = jnp.finfo(rise.dtype).eps ** 0.5 * (1 + free @ free)
     # A real fall means that the fit is only a local minimum.
-    return law.test(jnp.where(rise < -rounding, jnp.nan, jnp.maximum(rise, 0)), count)
+    return law.without_correction().test(jnp.where(rise < -rounding, jnp.nan, jnp.maximum(rise, 0)), count)
 
 
 def criterion_profile(
@@ -145,4 +145,4 @@ def lm(
     else:
         variance = moments.sandwich(fit.params, fit.final.weight.whiten_transposed(inverse.T).T)
     stat = inverse_quadratic(variance, inverse @ whitened(moments, weight, theta))
-    return reference(fit, inference).test(stat, len(matrix))
+    return reference(fit, inference).without_correction().test(stat, len(matrix))

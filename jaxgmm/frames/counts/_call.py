@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Unpack, get_args
 
 from jaxgmm.core import check_choice
-from jaxgmm.frames.counts._checks import fit_guarded
+from jaxgmm.frames.counts._checks import fit_guarded, note_many_lags
 from jaxgmm.frames.counts._design import CountDesign
 from jaxgmm.frames.counts._mean import Mean, MeanChoice, NamedPart
 from jaxgmm.frames.counts._result import CountPanelResult
@@ -95,6 +95,8 @@ def count_panel(
     if ahn_schmidt:
         built = design.with_ahn_schmidt(built, max_lags)
     fitted = fit_guarded(Specification.of(built.moments.stage, design.describe(built), settings), sample.cells)
+    if any(isinstance(style, GMMStyle) and style.lags[1] is None and not style.collapse for style, _ in groups):
+        fitted = note_many_lags(fitted)
     return CountPanelResult(fitted, index, sample.cells, built.moments.members, built.regressors)
 
 

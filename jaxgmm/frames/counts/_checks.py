@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core import EstimationError, Fit, Model, Solver, estimate, unclustered
-from jaxgmm.frames.data import show_values
+from jaxgmm.frames.data import noted, show_values
 from jaxgmm.frames.fitting import Description, Fitted, Specification, fit_checked
 from jaxgmm.models.counts import CountPanel
 from jaxgmm.models.linear import base_panel
@@ -16,6 +16,19 @@ from jaxgmm.runtime import to_host
 
 _FAR = 15.0  # a change in log h1 since the start: a factor of three million
 _STILL_MOVING = 0.5  # the change in log h1 that one more step would make; 1 or more on the way to infinity
+_MANY_MOMENTS = 25  # and more than one for every 20 units
+
+
+def note_many_lags(fitted: Fitted) -> Fitted:
+    """Warn if a fit with every lag has so many moments that they bias it."""
+    moments, units = fitted.about.n_moments, fitted.about.n_rows
+    if moments <= max(_MANY_MOMENTS, units / 20):
+        return fitted
+    note = (
+        f"Every lag is an instrument, which makes {moments} moments for {units:,} units. So many bias the estimates, "
+        "and 95% intervals may cover only about 85% of the time. Use max_lags=1 or 2, or collapse=True."
+    )
+    return fitted._replace(notes=(*fitted.notes, *noted(note)))
 
 
 def check_separation(

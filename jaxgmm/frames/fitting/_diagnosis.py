@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
-from jaxgmm.core import LIKELIHOODS, Fit, Status
+from jaxgmm.core import LIKELIHOODS, Fit, Status, unclustered
 from jaxgmm.frames.data import show_values
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.inference import effective_clusters, sizes_matter
@@ -30,6 +30,7 @@ CAUSES = {
 
 
 _NEARER_INFINITY = 0.5
+_COMMON_SHOCK = 1.5  # a design effect
 
 
 def _agreement(fit: Fit) -> Float[Array, ""]:
@@ -37,6 +38,15 @@ def _agreement(fit: Fit) -> Float[Array, ""]:
     first, final = (fit.moments.contributions(step.params) for step in (fit.first, fit.final))
     lengths = jnp.linalg.norm(first, axis=0) * jnp.linalg.norm(final, axis=0)
     return jnp.nanmean(jnp.where(fit.model.active, (first * final).sum(axis=0) / lengths, jnp.nan))
+
+
+def _design_effect(fit: Fit) -> Float[Array, ""]:
+    """Return how many times clustering raises the variance of a moment, on average."""
+    theta, variances = fit.first.params, []
+    for model in (fit.model, unclustered(fit.model)):
+        sums = model.cluster_sums(theta)
+        variances.append(((sums - jnp.outer(model.sizes, sums.sum(axis=0) / model.sizes.sum())) ** 2).sum(axis=0))
+    return jnp.nanmean(jnp.where(fit.model.active, variances[0] / variances[1], jnp.nan))
 
 
 @dataclass(frozen=True)
@@ -164,11 +174,16 @@ class Diagnosis:
                 f"{cutoff:.2f}, so the test never rejects. Use inference='fixed_g'."
             )
         sizes = np.asarray(fit.model.sizes, float)[: groups.count]
-        if (
-            settings.inference == "fixed_g"
-            and groups.are_the_rows
-            and sizes_matter(sizes, self.surplus * fit.efficient)
-        ):
+        unequal = groups.are_the_rows and sizes_matter(sizes, self.surplus * fit.efficient)
+        simulated = unequal and settings.inference == "simulated"
+        if simulated and (effect := to_host(settings.dtype, _design_effect, fit)) > _COMMON_SHOCK:
+            yield (
+                f"The simulated law assumes that a cluster's variance is proportional to its size. But the {groups} "
+                f"are very unequal and share shocks, which make the moments' variance {effect:.1f} times that of "
+                "independent rows, so its t and J tests can still over-reject. Compare ibragimov_muller(), or merge "
+                "the small clusters."
+            )
+        if unequal and settings.inference == "fixed_g":
             yield (
                 f"The {groups} are very unequal: they hold from {sizes.min():,.0f} to {sizes.max():,.0f} "
                 f"{'units' if self.is_panel else 'observations'}, as good as {effective_clusters(sizes):.1f} equal "

@@ -23,7 +23,7 @@ from jaxgmm.frames.results import (
     mean_by_unit,
     run_specification_test,
 )
-from jaxgmm.inference import SmallSample, Test, difference_in_hansen, rescaled, serial_test
+from jaxgmm.inference import SmallSample, Test, difference_in_hansen, rescaled, serial_test, sizes_matter
 from jaxgmm.models import DynamicPanel
 from jaxgmm.models.linear import base_panel
 from jaxgmm.runtime import in_class, side_by_side
@@ -72,8 +72,8 @@ class PanelResult(Result):
         A row is NaN if the other instruments do not identify the model, or if the group adds no moment. Under
         fixed-G inference `stat` is in F form, and `df` is its numerator's.
         """
-        if self._singular_note:
-            warn(f"The difference-in-Hansen tests are {self._singular_note}.")
+        if self._group_note:
+            warn(f"The difference-in-Hansen tests are {self._group_note}.")
         if not self._groups:
             return pd.DataFrame(columns=["stat", "df", "pval"])
         test = self._group_tests
@@ -118,6 +118,15 @@ class PanelResult(Result):
         result = super()._overidentification(test, *args)
         return result if self._cluster_factor == 1 else self._fitted.run(rescaled, result, self._cluster_factor)
 
+    @property
+    def _group_note(self) -> str:
+        fitted = self._fitted
+        sizes = np.asarray(self._fit.model.sizes, float)[: self.n_clusters]
+        has_f_law = fitted.settings.inference != "large_g" and fitted.groups.are_the_rows
+        if has_f_law and sizes_matter(sizes, fitted.about.surplus):
+            return "unreliable: the F law over-rejects with such unequal clusters, so merge the small ones"
+        return self._singular_note
+
     @cached_property
     def _group_tests(self) -> Test:
         return self._overidentification(difference_in_hansen, np.stack(list(self._groups.values())))
@@ -142,9 +151,7 @@ class PanelResult(Result):
         if self._groups and self.j_stat.available and self._fitted.law is not None:
             for number, group in enumerate(self._groups):
                 test = jax.tree.map(lambda leaf, at=number: leaf[at], self._group_tests)
-                result = labelled(
-                    f"Difference-in-{self.j_stat.name.split()[0]}, {group}", test, "", self._singular_note
-                )
+                result = labelled(f"Difference-in-{self.j_stat.name.split()[0]}, {group}", test, "", self._group_note)
                 tests += [result] * result.available
         return tests
 
