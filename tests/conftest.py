@@ -20,7 +20,8 @@ del os.environ["XLA_FLAGS"], os.environ["PJRT_NPROC"]
 SLOW = """
 batch/test_draws batch/test_processes batch/test_stored
 core/test_weighted_chi2
-inference/test_bootstrap inference/test_diagnostics inference/test_diagonal_j
+inference/test_bootstrap inference/test_diagnostics inference/test_diagonal_j inference/test_weak
+inference/test_misleading_defaults frames/results/test_weak
 models/counts/test_coverage models/optimal/test_coverage
 frames/counts/ frames/dynamic/test_ahn_schmidt frames/fitting/ frames/optimal/ frames/poisson/ frames/static/
 frames/formulas/test_endogeneity frames/formulas/test_identification frames/formulas/test_user_functions

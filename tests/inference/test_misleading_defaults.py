@@ -35,7 +35,6 @@ def test_doubly_corrected_errors_count_j_once_under_fixed_g():
     for invalid in (0.0, 1.0):
         estimates, margins, stats = jit(jax.vmap(replicate, (0, None)), noise, jnp.array(invalid))
         once, twice = (np.abs(estimates - estimates.mean())[:, None] < margins).mean(axis=0)
-        print(invalid, once, twice)
         assert 0.925 < once < 0.975
         assert twice > 0.99 or not invalid
         assert_allclose(stats[:, ::2], stats[:, 1::2])

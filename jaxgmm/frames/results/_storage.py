@@ -33,7 +33,7 @@ class Origin(NamedTuple):
     table: Table
     calls: tuple[tuple[str, dict[str, Any]], ...]
 
-    def then(self, method: str, **arguments: Any) -> "Origin":
+    def then(self, method: str, /, **arguments: Any) -> "Origin":
         return Origin(self.table, (*self.calls, (method, arguments)))
 
 

@@ -18,7 +18,6 @@ from jaxgmm.core import (
     Status,
     Summarised,
     Weight,
-    dependence_of,
     reciprocal,
     solve,
 )
@@ -132,7 +131,7 @@ class _Nonlinear(Hypotheses):
 
 def robust_moments(fit: Fit, model: Model) -> Moments:
     """Put `model` under the fit's dependence, without any assumption on the variances."""
-    dependence = dependence_of(fit.model, fit.moments.dependence.robust())
+    dependence = fit.moments.dependence.robust().suited(fit.model)
     return dataclasses.replace(fit.moments, model=model, dependence=dependence)
 
 
@@ -157,7 +156,7 @@ def hypotheses(
     is_given = isinstance(fit.model, Summarised)  # its centred rows give Ω exactly
     if not classical:
         moments = robust_moments(fit, moments.model).centred(center or is_given or moments.dependence.center)
-    shared = jnp.where(is_given, jnp.inf, moments.n_clusters), fit.surplus, moments.dependence.fixed_g_scale
+    shared = moments.n_clusters, fit.surplus, moments.dependence.fixed_g_scale
     if not fit.model.linear or fit.solver.bounds is not None:
         step, others = fit.final, jnp.concatenate([free, exogenous])
         scales = reciprocal(jnp.linalg.norm(step.weight.whiten(step.jacobian), axis=0))

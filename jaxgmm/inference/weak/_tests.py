@@ -13,7 +13,7 @@ from jaxgmm.inference.weak._hypotheses import Hypotheses, hypotheses
 
 RobustTest = Literal["s", "k", "clr"]
 
-_NODES = 96
+_NODES = 256
 
 
 def robust_test(
@@ -89,8 +89,8 @@ def _likelihood_ratio(s: Float[Array, ""], k: Float[Array, ""], rank: Float[Arra
 def conditional_pvalue(stat: Float[Array, ""], rank: Float[Array, ""], p: int, q: Int[Array, ""]) -> Float[Array, ""]:
     """Return P(Q_p / z + Q_q / (z + r) > 1) for independent χ² variables, by integrating over Q_p / (Q_p + Q_q)."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    angles = np.pi / 8 * (1 + nodes) ** 2  # crowded near zero, where a small statistic makes the integrand steep
-    weights = weights * (1 + nodes) * np.sin(angles) ** (p - 1)
+    angles = np.pi / 32 * (1 + nodes) ** 4  # crowded near zero, where a small statistic makes the integrand steep
+    weights = weights * (1 + nodes) ** 3 * np.sin(angles) ** (p - 1)
     sines, cosines, weights = (jnp.asarray(part, stat.dtype) for part in (np.sin(angles), np.cos(angles), weights))
     weights *= cosines ** (q - 1).astype(stat.dtype)
     share = jnp.where((q > 0) & (rank > 0), (stat + rank) / (stat + rank * sines**2), 1)

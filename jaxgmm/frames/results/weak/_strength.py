@@ -31,7 +31,7 @@ class Strength:
     def of(fitted: Fitted, rows: float, effects: int) -> "Strength":
         """`rows` counts the equations, and `effects` the absorbed effects."""
         about = fitted.about
-        if not has_first_stage(fitted.fit.model):
+        if not has_first_stage(fitted.fit.model) or fitted.specification.preliminary is not None:
             raise ValueError(
                 "This model has no first stage: its moments are not fixed instruments times linear residuals. "
                 "confidence_set() needs none."
