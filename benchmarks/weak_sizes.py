@@ -11,7 +11,7 @@ import numpy as np
 import jaxgmm as jg
 from jaxgmm import core, inference, models
 
-REPLICATIONS = 2000
+REPLICATIONS = 5000
 
 
 def pvalues(fit: core.Fit, at: int, truth: Any, law: Any = "large_g", **options: Any) -> dict[str, Any]:
@@ -48,14 +48,16 @@ def nonlinear(key: Any, strength: Any) -> dict[str, Any]:
     return pvalues(core.estimate(models.MomentFunction(_exponential, data, jnp.array([0.0, 0.2]))), 1, 0.2)
 
 
-def panel(key: Any, strength: Any, units: int, periods: int, law: str = "large_g") -> dict[str, Any]:
+def panel(
+    key: Any, strength: Any, units: int, periods: int, center: bool = False, law: str = "large_g"
+) -> dict[str, Any]:
     """Difference GMM with every lag. y is a unit's effect plus an AR(1) whose root is `strength`."""
     noise = jg.random.normal(key, (periods + 1, units))
     deviations = jax.lax.scan(lambda last, shock: 2 * (strength * last + shock,), jnp.zeros(units), noise[1:])[1]
     y = (noise[0] + deviations).T
     lag = jnp.pad(y[:, :-1], ((0, 0), (1, 0)), constant_values=jnp.nan)
     model = models.DynamicPanel(y, lag[..., None], [models.GMMBlock(y, lags=(2, None))], presample=1)
-    return pvalues(core.estimate(model, center=law == "fixed_g"), 0, strength, law)
+    return pvalues(core.estimate(model, center=center), 0, strength, law)
 
 
 CONCENTRATIONS, ROOTS = (0.0, 8.0, 400.0), (1.0, 0.9, 0.3)
@@ -65,7 +67,8 @@ DESIGNS = {
     "Exponential mean, one parameter of two": (nonlinear, CONCENTRATIONS, {}),
     "Difference GMM, 200 units, 10 moments": (panel, ROOTS, {"units": 200, "periods": 6}),
     "Difference GMM, 100 units, 36 moments": (panel, ROOTS, {"units": 100, "periods": 10}),
-    "The same, fixed-G": (panel, ROOTS, {"units": 100, "periods": 10, "law": "fixed_g"}),
+    "The same, centred": (panel, ROOTS, {"units": 100, "periods": 10, "center": True}),
+    "The same, fixed-G": (panel, ROOTS, {"units": 100, "periods": 10, "center": True, "law": "fixed_g"}),
 }
 
 

@@ -170,15 +170,18 @@ def test_mistakes_and_many_moments_are_named():
     for message, call in mistakes.items():
         with pytest.raises(ValueError, match=message):
             call()
-    with pytest.warns(jg.EstimationWarning, match="3 moments for 8 independent groups"):
-        jg.iv(STRONG, FRAME.assign(g=FRAME.index % 8), cluster="g").robust_test({"x": -1}, test="k")
+    with pytest.warns(jg.EstimationWarning, match="3 moments for 8 independent terms"):
+        jg.iv(STRONG, FRAME.assign(g=FRAME.index % 8), cluster="g", inference="large_g").robust_test(
+            {"x": -1}, test="k"
+        )
 
 
 def test_resampled_j_far_from_its_law_points_to_the_wild_bootstrap():
-    fit = jg.dynamic_panel("y ~ lag(y, 1) + x", ar1_panel(60, 8), unit="id", time="t")
+    formula = "n ~ lag(n, 1:2) + lag(w, 0:1) + k + lag(ys, 0:1)"
+    fit = jg.dynamic_panel(formula, jg.load_arellano_bond(), unit="id", time="year", time_effects=True)
     pairs, wild = fit.bootstrap(49), fit.bootstrap(49, method="wild")
     assert pairs.j_stat.note.startswith("unreliable")
     assert "method='wild'" in pairs.notes[-1]
     assert not wild.notes
     assert wild.j_stat.pval < pairs.j_stat.pval
-    assert_allclose(pickle.loads(pickle.dumps(wild)).wald("x = 1").pval, wild.wald("x = 1").pval)
+    assert_allclose(pickle.loads(pickle.dumps(wild)).wald("k = 0.3").pval, wild.wald("k = 0.3").pval)

@@ -61,13 +61,14 @@ class Tester:
     def cautions(self) -> list[str]:
         """Warn of what spoils the size."""
         fitted, clusters, count = self.fitted, float(self.family.clusters), len(self.terms) + int(self.family.surplus)
-        is_exact = self.inference == "fixed_g" and self.test == "s"
+        if self.inference == "fixed_g":  # the F laws allow for few clusters, but need their sums to be near normal
+            clusters = fitted.about.n_rows
         sizes = np.asarray(fitted.fit.model.sizes, float)[: fitted.groups.count]
         is_clustered = fitted.groups.are_the_rows
         cautions = {
-            f"With {count} moments for {clusters:.0f} independent groups the {self.name} test can be far from its "
-            "nominal size. Use fewer moments (in a panel, collapse=True or max_lags), or test='s' with "
-            "inference='fixed_g'.": count > 1 and count**2 > clusters and not is_exact,
+            f"With {count} moments for {clusters:.0f} independent terms the {self.name} test can be far from its "
+            "nominal size. Use fewer moments: in a panel, collapse=True or max_lags. With few clusters, use "
+            "inference='fixed_g'.": count**2 > clusters,
             f"The clusters are very unequal, so the F law of the {self.name} test is only approximate.": (
                 self.inference == "fixed_g" and is_clustered and sizes_matter(sizes, count - 1)
             ),
