@@ -11,7 +11,7 @@ import numpy as np
 import jaxgmm as jg
 from jaxgmm import core, inference, models
 
-REPLICATIONS = 5000
+REPLICATIONS = 4000
 
 
 def pvalues(fit: core.Fit, at: int, truth: Any, law: Any = "large_g", **options: Any) -> dict[str, Any]:
