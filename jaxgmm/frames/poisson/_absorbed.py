@@ -159,6 +159,7 @@ class AbsorbedPoissonResult(Result):
         _needs_the_effects,
         ("lm", "qlr", "profile", "bootstrap", "ibragimov_muller", "clustering_level", "predict", "log_effects"),
     )
+    robust_test, confidence_set = map(_needs_the_effects, ("robust_test", "confidence_set"))
 
     @property
     def _panel_index(self) -> PanelIndex:

@@ -90,6 +90,9 @@ def test_weighted_poisson_as_with_dummies(options, effects, pairs):
     assert_allclose(fit.params[:2], params, rtol=1e-7)
     assert_allclose(fit.cov.iloc[:2, :2], cov, rtol=1e-6)
     assert_allclose(fit.fitted_values(), means, rtol=1e-6)
+    for method in ("qlr", "robust_test") * ("h" in effects):
+        with pytest.raises(ValueError, match=f"{method} is not available"):
+            getattr(fit, method)("x = 0")
 
 
 @pytest.mark.parametrize("absorb", [None, "h"])
