@@ -8,12 +8,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 import jaxgmm as jg
 
 
 def _example(_: argparse.Namespace) -> None:
+    _own_moments()
     _fit_and_bootstrap()
     run = _monte_carlo()
     print(f"Monte Carlo of Hwang (2020): 50 clusters, 24 moments, {run.replications} samples, {run.n_failed} failed")
@@ -22,6 +25,19 @@ def _example(_: argparse.Namespace) -> None:
         rate, error = run.rejection_rate(label)
         print(f"  {label:<13} {rate:.3f} (Monte Carlo error {error:.3f})")
     print(f"\nDevice: {run.device}")
+
+
+def _own_moments() -> None:
+    def moments(theta: dict[str, Array], obs: dict[str, Array]) -> Array:
+        error = obs["y"] * jnp.exp(-theta["constant"] - theta["slope"] * obs["x"]) - 1
+        return error * jnp.array([1.0, obs["z1"], obs["z2"]])
+
+    z1, z2, v, u = np.random.default_rng(0).normal(size=(4, 1000))
+    x = (z1 + z2 + v) / 2
+    data = {"y": np.exp(0.4 * x + 0.3 * (v + u)), "x": x, "z1": z1, "z2": z2}
+    fit = jg.gmm(moments, data, {"constant": 0.0, "slope": 0.0})
+    print("Your own moments: an exponential mean with an endogenous regressor, whose true slope is 0.4")
+    print(f"  slope = {fit.params['slope']:.4f} ({fit.std_errors['slope']:.4f})", end="\n\n", flush=True)
 
 
 def _fit_and_bootstrap() -> None:
@@ -93,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxgmm", description="GMM estimation on JAX.")
     parser.add_argument("--version", action="version", version=f"jaxgmm {jg.__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    example = commands.add_parser("example", help="fit, bootstrap and simulate a dynamic panel")
+    example = commands.add_parser("example", help="fit nonlinear moments; fit, bootstrap and simulate a panel")
     example.set_defaults(run=_example)
     devices = commands.add_parser("devices", help="show the hardware that a simulation will use, or check it")
     devices.set_defaults(run=_devices)

@@ -12,6 +12,8 @@ def test_example():
         [sys.executable, "-m", "jaxgmm", "example"], capture_output=True, encoding="utf-8", check=True
     )
     assert re.search(r"lag\(n, 1\) +0\.4742 +0\.1854", output.stdout)
+    slope, error = map(float, re.search(r"slope = (\S+) \((\S+)\)", output.stdout).groups())
+    assert abs(slope - 0.4) < 3 * error < 0.1
     assert "Draws: 999" in output.stdout
     assert "unreliable: the draws lie far above" in " ".join(output.stdout.split())
     assert 0.15 < float(re.findall(r"By the wild bootstrap, .* p = (\S+)", output.stdout)[0]) < 0.27
