@@ -24,6 +24,7 @@ _CPU_BATCH, _ACCELERATOR_BATCH = 64, 1 << 16  # upper limits
 _BUFFER_BYTES = 1 << 18  # results of one dispatch, unless one batch needs more
 _BATCHES_PER_ACCELERATOR = 8  # at least, so that devices end together, and progress is shown and stored on the way
 _ACCELERATOR_BATCH_BYTES = 1 << 30  # of one operation; more only lengthens the wait between checkpoints
+_CACHE_FOLDER = "jax_compilation_cache_dir"
 
 _cache: OrderedDict[Hashable, "Kernel"] = OrderedDict()
 _cache_lock = threading.Lock()
@@ -42,7 +43,8 @@ class Kernel:
         self._first = self._compile(trace, device)
         self._loaded, self._client = {device: self._first}, device.client
         # At once, since XLA cannot serialise a program that has run a sort.
-        portable = device.platform == "cpu" and not trace.calls_python
+        # Nor one that came from the disk cache. The other runtimes then load it from there too.
+        portable = device.platform == "cpu" and not trace.calls_python and not jax.config.values[_CACHE_FOLDER]
         self._serialized = serialize_executable.serialize(self._first) if portable else None
 
     @cached_property

@@ -133,12 +133,12 @@ jg.iv("y ~ x", {"y": [1, 3, 2], "x": [0, 1, 2]})  # too early to be cached
 events.clear()
 jg.cache_compilations()
 slope = jg.iv("y ~ x", {"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]}).params["x"]
-mean = jg.simulate(lambda key: jg.random.normal(key, 9).sort()[4], 5000).values.mean()
+mean = jg.simulate(lambda key: jg.random.normal(key, 9).sort()[4], 200_000).values.mean()  # work for every core
 print(events.count("cache_hits"), events.count("cache_misses"), slope, mean)
 """
     options = {"env": os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, "text": True, "timeout": 300}
     first, second = (subprocess.check_output([sys.executable, "-c", script], **options).split() for _ in range(2))
-    assert (first[0], second[1]) == ("0", "0")
-    assert int(second[0]) == int(first[1]) >= 3
+    assert int(second[0]) >= int(first[1]) >= 3
+    assert second[1] == "0"
     assert first[2:] == second[2:]
     assert any((tmp_path / "jaxgmm").iterdir())

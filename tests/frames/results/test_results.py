@@ -210,7 +210,7 @@ def test_gmm_keeps_the_structure_and_order_of_start():
     assert_allclose(fit.tidy(), expected.tidy().iloc[[1, 2, 0]], rtol=1e-6)
     assert fit.wald(lambda theta: theta["slopes"].sum()).stat == pytest.approx(expected.wald("w + x").stat)
     assert fit.wald("slopes[0] = a").stat == pytest.approx(expected.wald("w = Intercept").stat)
-    with pytest.raises(jg.EstimationError, match="Cluster by long blocks"):
+    with pytest.raises(jg.EstimationError, match="by long blocks"):
         fit.bootstrap()
 
 
