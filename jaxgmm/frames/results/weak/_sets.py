@@ -1,10 +1,10 @@
 """Confidence sets that hold every value which a robust test does not reject."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from jaxgmm.inference import LinearHypotheses
 _GRID = 101
 _NEAR_ESTIMATE = 31
 _REACH = 10  # standard errors either side of the estimate, where a nonlinear model is searched by default
+_COARSE = 1e-4  # of two steps of the grid
 _EVALUATIONS = 300  # about as many as a set takes
 
 
@@ -67,6 +68,13 @@ def read_range(within: Any, name: str = "within") -> tuple[float, float]:
     return ends
 
 
+class _Turn(NamedTuple):
+    column: int
+    low: float
+    high: float
+    is_peak: bool
+
+
 class _Curve:
     """The p-value and S along a coordinate t, at the points tried so far."""
 
@@ -79,23 +87,36 @@ class _Curve:
             self.known[t] = float(test.pval), float(s)
         return self.known[t]
 
-    def refine(self, column: int, peaks_below: float, troughs_above: float) -> None:
-        """Locate the turning points of the p-value or of S. A piece or a gap narrower than the grid lies at one."""
+    def refine(self, alpha: float) -> None:
+        """Locate the turning points that could hide a piece or a gap narrower than the grid.
+
+        Those of S come first, since the p-value may be zero all round them. K vanishes at each, and changes fast.
+        """
+        is_k = self.tester.test == "k"
+        for turn, (pval, _), _ in self._turns(1):
+            if is_k or (pval < alpha and not turn.is_peak):
+                self._locate(turn, self.resolution if is_k else _COARSE)
+        for turn, (pval, _), drop in self._turns(0):
+            if pval < alpha if turn.is_peak else pval >= alpha and (is_k or pval - alpha < 3 * drop):
+                self._locate(turn, _COARSE)
+
+    def _turns(self, column: int) -> Iterator[tuple[_Turn, tuple[float, float], float]]:
+        """Yield each turn, the p-value and S there, and the larger step to a neighbour."""
+        points = sorted(self.known)
+        for low, middle, high in zip(points, points[1:], points[2:], strict=False):
+            before, here, after = (self.known[t][column] for t in (low, middle, high))
+            step = max(abs(here - before), abs(here - after))
+            if (before < here >= after or before > here <= after) and step > self.resolution * abs(here):
+                yield _Turn(column, low, high, before < here), self.known[middle], step
+
+    def _locate(self, turn: _Turn, tolerance: float) -> None:
         from scipy.optimize import minimize_scalar
 
-        points = sorted(self.known)
-        heights = [self.known[t][column] for t in points]
-        for at in range(1, len(points) - 1):
-            before, here, after = heights[at - 1 : at + 2]
-            is_peak, is_trough = before < here >= after and here < peaks_below, before > here <= after
-            is_level = max(abs(here - before), abs(here - after)) <= self.resolution * abs(here)
-            if not is_level and (is_peak or (is_trough and here >= troughs_above)):
-                low, width, sign = points[at - 1], points[at + 1] - points[at - 1], -1 if is_peak else 1
+        def depth(share: float) -> float:
+            height = self(turn.low + share * (turn.high - turn.low))[turn.column]
+            return np.nan_to_num(-height if turn.is_peak else height, nan=1e300)
 
-                def depth(share: float, low: float = low, width: float = width, sign: int = sign) -> float:
-                    return np.nan_to_num(sign * self(low + share * width)[column], nan=1e300)
-
-                minimize_scalar(depth, bounds=(0, 1), method="bounded", options={"xatol": self.resolution})
+        minimize_scalar(depth, bounds=(0, 1), method="bounded", options={"xatol": tolerance})
 
     @property
     def resolution(self) -> float:
@@ -131,8 +152,7 @@ def confidence_set(tester: Tester, estimate: float, error: float, level: float, 
     curve, first, last = _on_whole_line(tester, around) if linear else _on_range(tester, around, low, high)
     if all(math.isnan(pval) for pval, _ in curve.known.values()):
         raise EstimationError(f"The {tester.name} test fails at every value of {term} tried: {tester.failure}.")
-    curve.refine(1, math.inf, -math.inf)
-    curve.refine(0, alpha, alpha)
+    curve.refine(alpha)
     limits = {first: -math.inf, last: math.inf}
     found = [[limits.get(t, float(curve.value(t))) for t in ends] for ends in curve.accepted(alpha, first, last)]
     intervals = [(max(start, low), min(end, high)) for start, end in found if start <= high and end >= low]

@@ -124,6 +124,8 @@ class Strength:
         covariance = basis @ np.einsum("i,j,ijmn->mn", combination, combination, self.covariance) @ basis.T
         if not np.isfinite(covariance).all():
             return math.nan
+        if combination @ self._explained @ combination > (1 - 1e-12) * combination @ self.products @ combination:
+            return math.inf  # as for a second lag, which a panel's instruments hold exactly
         values, vectors = np.linalg.eigh(covariance)
         if not values[0] > 1e-12 * values[-1]:
             return math.nan
