@@ -212,7 +212,7 @@ def confidence_set(
 
     `within` is the range to show. By default it holds every finite end.
     """
-    listed = list(sets) if isinstance(sets, list | tuple) else [sets]
+    listed: list[Any] = list(sets) if isinstance(sets, list | tuple) else [sets]
     for found in listed:
         _check_type("Each set", found, ConfidenceSet, "fit.confidence_set()")
     if len({found.term for found in listed}) != 1:
@@ -268,7 +268,7 @@ def confidence_region(
     if len(ranges) != 2:
         raise ValueError(f"within needs a range (low, high) for each of the two parameters, not {within!r}.")
     limits = [np.clip(_finite_range(ends), *tester.bounds(term)) for term, ends in zip(terms, ranges, strict=True)]
-    xs, ys = (np.linspace(*ends, _REGION_GRID) for ends in limits)
+    xs, ys = (np.linspace(low, high, _REGION_GRID) for low, high in limits)
     pvalues = np.array([[tester.run([x, y], _REGION_GRID**2)[0].pval for x in xs] for y in ys], float)
     tester.cautions()
     if failed := np.isnan(pvalues).sum():

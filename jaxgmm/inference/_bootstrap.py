@@ -118,7 +118,8 @@ class WildPopulation(Population):
         """Fit all clusters, with a random sign each."""
         model = self.moments.model
         signs = 1 - 2 * (jax.random.bits(key, model.sizes.shape, jnp.uint32) % 2).astype(model.sizes.dtype)
-        moments = dataclasses.replace(self.moments, model=Flipped(model, self.truth, model.sizes, signs))
+        flipped = Flipped(inner=model, start=self.truth, sizes=model.sizes, signs=signs)
+        moments = dataclasses.replace(self.moments, model=flipped)
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
 
 

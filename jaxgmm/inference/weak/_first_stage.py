@@ -70,7 +70,7 @@ def first_stage(fit: Fit, endogenous: Int[Array, " e"], exogenous: Int[Array, " 
     """Regress within the model's own clusters, weights and rows."""
     model, slope = fit.model, fit.first.jacobian
     regression = jax.tree.map(
-        lambda node: _Regression(node, node.start, node.sizes) if _is_instrumented(node) else node,
+        lambda node: _Regression(inner=node, start=node.start, sizes=node.sizes) if _is_instrumented(node) else node,
         model,
         is_leaf=_is_instrumented,
     )
