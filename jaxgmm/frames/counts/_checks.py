@@ -16,7 +16,7 @@ from jaxgmm.runtime import to_host
 
 _FAR = 15.0  # a change in log h1 since the start: a factor of three million
 _STILL_MOVING = 0.5  # the change in log h1 that one more step would make; 1 or more on the way to infinity
-_MANY_MOMENTS = 25  # and more than one for every 20 units
+_MANY_MOMENTS = 30  # and more than one for every 20 units
 
 
 def note_many_lags(fitted: Fitted) -> Fitted:
