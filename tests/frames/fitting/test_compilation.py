@@ -132,7 +132,7 @@ jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rp
 jg.iv("y ~ x", {"y": [1, 3, 2], "x": [0, 1, 2]})  # too early to be cached
 events.clear()
 jg.cache_compilations()
-slope = jg.iv("y ~ x", {"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]}).params["x"]
+slope = jg.iv("y ~ 0 + x", {"y": [1, 3, 2, 5], "x": [0, 1, 2, 3]}).params["x"]
 mean = jg.simulate(lambda key: jg.random.normal(key, 9).sort()[4], 200_000).values.mean()  # work for every core
 print(events.count("cache_hits"), events.count("cache_misses"), slope, mean)
 """
