@@ -60,7 +60,7 @@ def continuously_updated(moments: Moments) -> Problem:
         total, covariance = moments.total(theta), moments.covariance(theta)
         root = Weight(covariance, moments.model.active).root
         tilted = moments.dependence.tilted_total(moments, theta, inner(root.T, inner(root, total)))
-        slopes = value_and_slopes(tilted, theta, moments.model.footprint)[1]
+        slopes = value_above_slopes(tilted, theta, moments.model.footprint)[1:]
         return Linearization(jnp.vstack([total, slopes]), root, covariance)
 
     return Problem(linearize, reweighted=True)

@@ -94,7 +94,8 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
         return search._replace(going=(excess > 1) & ~search.exhausted, aim=aim, guessing=no), excess <= 1, measured
 
     no, whole = jnp.array(False), jnp.ones((2, start.size), start.dtype)
-    aim, guessing = jnp.asarray(tolerance / 2, start.dtype), jnp.logical_not(problem.standardized)
+    margin = 1 if problem.std_errors is None else 0.5  # so that measuring them seldom reopens the search
+    aim, guessing = jnp.asarray(tolerance * margin, start.dtype), jnp.logical_not(problem.standardized)
     first = _Search(start, optimizer.init(start), jnp.int32(0), ~no, no, aim, guessing, whole)
     unmeasured = _zeros(jax.eval_shape(problem.measure, problem.theta(start)))
     search, converged, measured = while_any(lambda carry: carry[0].going, settle, (first, no, unmeasured))
