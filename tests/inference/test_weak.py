@@ -20,6 +20,8 @@ DEPENDENCE = {
     "rows": (False, {}),
     "centred clusters": (True, {"center": True}),
     "bartlett": (False, {"hac_lags": 3, "center": True}),
+    "two-way": (False, {"dependence": core.two_way(DATA.index, np.arange(ROWS) % 40)}),
+    "cosines": (False, {"dependence": core.HAC("cosine", 24)}),
 }
 
 

@@ -125,6 +125,21 @@ def test_an_exogenous_coefficient_can_be_tested():
         fit.first_stage()
 
 
+def test_frequency_weights_cosines_and_float32_carry_over():
+    counts = 1 + FRAME.index % 3
+    weighted = jg.iv(STRONG, FRAME.assign(f=counts), weights="f", weight_type="frequency")
+    repeated = jg.iv(STRONG, FRAME.loc[FRAME.index.repeat(counts)].reset_index(drop=True))
+    assert_allclose(weighted.robust_test({"x": -0.8}).pval, repeated.robust_test({"x": -0.8}).pval)
+
+    series = {"hac": jg.HAC("cosine", 12)}
+    s = jg.iv(STRONG, FRAME, **series, inference="large_g").robust_test({"x": -0.8}, test="s").stat
+    hotelling = stats.f.sf(s * 10 / (12 * 3), 3, 10)
+    assert_allclose(jg.iv(STRONG, FRAME, **series).robust_test({"x": -0.8}).pval, hotelling)
+
+    single, double = (jg.iv(STRONG, FRAME, dtype=dtype).confidence_set("x") for dtype in ("float32", "float64"))
+    assert_allclose(single.intervals, double.intervals, rtol=1e-3)
+
+
 def curved(theta, obs):
     return jnp.array([1, obs["z1"], obs["z2"]]) * (obs["y"] - theta["a"] + jnp.exp(theta["b"]) * obs["x"])
 
