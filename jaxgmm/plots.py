@@ -263,7 +263,7 @@ def confidence_region(
     if isinstance(terms, str) or len(set(terms)) != 2 or len(terms := list(terms)) != 2:
         raise ValueError(f"terms must name two different parameters, not {terms!r}.")
     tester = fit._tester(terms, test)
-    centre, cov = fit.params[terms].to_numpy(), fit.cov.loc[terms, terms].to_numpy()
+    centre, cov = fit.params[terms].to_numpy(), fit.cov.loc[terms, terms].to_numpy()  # pyright: ignore
     ranges: Any = centre[:, None] + np.outer(np.sqrt(np.diag(cov)), [-6, 6]) if within is None else within
     if len(ranges) != 2:
         raise ValueError(f"within needs a range (low, high) for each of the two parameters, not {within!r}.")

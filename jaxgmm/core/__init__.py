@@ -24,7 +24,7 @@ from jaxgmm.core._linalg import (
     inverse_quadratic,
     reciprocal,
 )
-from jaxgmm.core._model import Clustered, Model, Summarised, sum_by_cluster, unclustered
+from jaxgmm.core._model import Clustered, Model, Summarised, Wrapper, sum_by_cluster, unclustered
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._names import parameter_names, suggestion
 from jaxgmm.core._solver import Solver

@@ -86,7 +86,29 @@ class Summarised(Model):
     """A model of statistics rather than data. Its `error_variance` is their covariance, which is given."""
 
 
-class Clustered(Model):
+class Wrapper(Model):
+    """A model that regroups or reweights the moments of `inner`."""
+
+    inner: eqx.AbstractVar[Model]
+
+    @property
+    def linear(self) -> bool:
+        return self.inner.linear
+
+    @property
+    def active(self) -> Bool[Array, " m"]:
+        return self.inner.active
+
+    @property
+    def width(self) -> int:
+        return self.inner.width
+
+    @property
+    def footprint(self) -> int:
+        return self.inner.footprint
+
+
+class Clustered(Wrapper):
     """A model whose observations or units are grouped into wider clusters.
 
     `index` numbers each one's cluster from 0. Give `n_clusters` when `index` is a traced value.
@@ -147,22 +169,6 @@ class Clustered(Model):
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
         return self.aggregate(self.inner.cluster_sums(theta))
-
-    @property
-    def linear(self) -> bool:
-        return self.inner.linear
-
-    @property
-    def active(self) -> Bool[Array, " m"]:
-        return self.inner.active
-
-    @property
-    def width(self) -> int:
-        return self.inner.width
-
-    @property
-    def footprint(self) -> int:
-        return self.inner.footprint
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
         return self.inner.total(theta, weights[self.index])

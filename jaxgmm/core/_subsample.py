@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._model import Model
+from jaxgmm.core._model import Model, Wrapper
 
 
-class Subsample(Model):
+class Subsample(Wrapper):
     """The rows of `inner` that are `present`. The others count as empty, but their moments must be finite."""
 
     inner: Model
@@ -19,22 +19,6 @@ class Subsample(Model):
 
     def _masked(self, rows: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
         return jnp.where(self.present, rows.T, 0).T
-
-    @property
-    def linear(self) -> bool:
-        return self.inner.linear
-
-    @property
-    def active(self) -> Bool[Array, " m"]:
-        return self.inner.active
-
-    @property
-    def width(self) -> int:
-        return self.inner.width
-
-    @property
-    def footprint(self) -> int:
-        return self.inner.footprint
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
         return self._masked(self.inner.cluster_sums(theta))

@@ -1,12 +1,12 @@
 """The moments of a wild bootstrap draw."""
 
 import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxgmm.core import Model
+from jaxgmm.core import Model, Wrapper
 
 
-class Flipped(Model):
+class Flipped(Wrapper):
     """The moments ε_g s_g(θ̂) + Γ_g (θ − θ̂), with θ̂ as the `start`. They are linear, whatever the model."""
 
     inner: Model
@@ -17,18 +17,6 @@ class Flipped(Model):
     @property
     def linear(self) -> bool:
         return True
-
-    @property
-    def active(self) -> Bool[Array, " m"]:
-        return self.inner.active
-
-    @property
-    def width(self) -> int:
-        return self.inner.width
-
-    @property
-    def footprint(self) -> int:
-        return self.inner.footprint
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
         sums, change = jax.jvp(self.inner.cluster_sums, (self.start,), (theta - self.start,))

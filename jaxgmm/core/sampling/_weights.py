@@ -3,12 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core._model import Model
+from jaxgmm.core._model import Model, Wrapper
 
 
-class Weighted(Model):
+class Weighted(Wrapper):
     """A model whose row i has the moments w_i g_i. Apply `Clustered` afterwards.
 
     Args:
@@ -36,22 +36,6 @@ class Weighted(Model):
     @property
     def copies(self) -> Float[Array, " n"] | None:
         return self.weights if self.frequency else None
-
-    @property
-    def linear(self) -> bool:
-        return self.inner.linear
-
-    @property
-    def active(self) -> Bool[Array, " m"]:
-        return self.inner.active
-
-    @property
-    def width(self) -> int:
-        return self.inner.width
-
-    @property
-    def footprint(self) -> int:
-        return self.inner.footprint
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
         return (self.inner.cluster_sums(theta).T * self.weights).T
