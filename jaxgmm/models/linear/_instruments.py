@@ -80,8 +80,10 @@ class Instruments(eqx.Module):
 
     def total(self, errors: Float[Array, "R N"]) -> Float[Array, " m"]:
         """Return Σ Z_i'e_i, picked from one small matrix product."""
-        first = min((column.rows.start for column in self.columns), default=0)
-        products = jnp.pad(errors[first:] @ self.sources[1:].T, ((first, 0), (1, 0)))  # without the empty rows
+        # Leaving out the empty rows takes a copy, which pays only on small arrays.
+        small = int(self.sources.size <= WORKING_SIZE // 128)
+        first = small * min((column.rows.start for column in self.columns), default=0)
+        products = jnp.pad(errors[first:] @ self.sources[small:].T, ((first, 0), (small, 0)))
         stacked = jnp.take_along_axis(products, self.stacked_source, axis=1, mode="promise_in_bounds").sum(axis=0)
         return jnp.concatenate([_rows(products, (self.single_row, self.single_source)), stacked])
 
