@@ -21,7 +21,7 @@ from jaxgmm.inference._diagonal import WeightedTest, diagonal_j, hansen_jagannat
 from jaxgmm.inference._effects import AverageEffects, average_effects
 from jaxgmm.inference._hypothesis import Hypothesis, Restrictions, read_hypothesis
 from jaxgmm.inference._identification import underidentification
-from jaxgmm.inference._kmeans import Distance, adjusted_rand_index, block_limit, kmeans_groups
+from jaxgmm.inference._kmeans import Distance, Init, Objective, adjusted_rand_index, block_limit, kmeans_groups
 from jaxgmm.inference._likelihood import implied_probabilities, likelihood_ratio, multiplier_test
 from jaxgmm.inference._named import NamedFit, by_name
 from jaxgmm.inference._overidentification import (

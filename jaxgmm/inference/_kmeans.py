@@ -4,17 +4,19 @@ The points are the moments' columns, with a coordinate for each cluster. Only th
 the work does not grow with the sample.
 """
 
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxgmm.core import Fit, check_choice, reciprocal
+from jaxgmm.core import Fit, check_choice, epsilon, reciprocal
 from jaxgmm.inference._diagonal import centred_moments
 
 Distance = Literal["correlation", "euclidean"]
+Init = Literal["k-means++", "points", "partition"]
+Objective = Literal["centroid", "pairwise"]
 
 _MAX_ROUNDS = 100
 
@@ -32,6 +34,8 @@ def kmeans_groups(
     max_size: int | None = None,
     distance: Distance = "correlation",
     restarts: int = 10,
+    init: Init = "k-means++",
+    objective: Objective = "centroid",
 ) -> Int[Array, " m"]:
     """Group moments that are alike at the estimate. Groups count from 0; inactive moments, or a failed fit's, get −1.
 
@@ -39,9 +43,13 @@ def kmeans_groups(
         n_groups: K. By default the fewest groups that could respect `max_size`.
         max_size: larger groups are split in two until none is left. Default: a tenth of the clusters.
         distance: "correlation" for 1 − correlation, or "euclidean", which depends on the moments' units.
-        restarts: how many k-means++ starts to try.
+        restarts: how many starts to try.
+        init: how to start: from centres drawn by "k-means++", from random "points", or from a random "partition".
+        objective: the sum of the distances to the "centroid", or of the "pairwise" distances within groups.
     """
     check_choice("distance", distance, get_args(Distance))
+    check_choice("init", init, get_args(Init))
+    check_choice("objective", objective, get_args(Objective))
     for name, count in (("n_groups", n_groups), ("max_size", max_size), ("restarts", restarts)):
         if count is not None and count < 1:
             raise ValueError(f"{name} must be at least 1, not {count}.")
@@ -49,38 +57,73 @@ def kmeans_groups(
     max_size = max_size or block_limit(fit.model.sizes.size)
     n_groups = min(n_groups or -(-width // max_size), width)
     gram = centred_moments(fit).centred(spherical).covariance(fit.params)
-    points = _Points(gram, fit.model.active & fit.ok, spherical)
+    points = _Points(gram, fit.model.active & fit.ok, _Method(spherical, objective, init, restarts))
     first_key, split_key = jax.random.split(key)
-    labels = points.cluster(first_key, n_groups, restarts)
-    return labels if max_size >= width else _split_large(points, labels, split_key, max_size, restarts)
+    labels = points.cluster(first_key, n_groups)
+    return labels if max_size >= width else _split_large(points, labels, split_key, max_size)
+
+
+class _Method(NamedTuple):
+    spherical: bool
+    objective: Objective
+    init: Init
+    restarts: int
+
+    def loss(self, sizes: Array, traces: Array, squares: Array) -> Array:
+        """Return the objective of groups from their sizes, Σ‖x‖² and ‖Σx‖²."""
+        if self.objective == "pairwise":
+            return sizes * traces - squares
+        return sizes - jnp.sqrt(jnp.maximum(squares, 0)) if self.spherical else traces - squares * reciprocal(sizes)
+
+
+class _Online(NamedTuple):
+    labels: Int[Array, " m"]
+    products: Float[Array, "K m"]
+    """Of each group's sum with each point."""
+    loss: Float[Array, ""]
+    last: Int[Array, ""]
+    """The point that moved last."""
+    moves: Int[Array, ""]
+    going: Bool[Array, ""]
 
 
 class _Points(eqx.Module):
-    """Points given by their inner products. Those that are not `present` get the label −1."""
+    """Points given by their inner products, and how to group them. Those that are not `present` get the label −1."""
 
     gram: Float[Array, "m m"]
     present: Bool[Array, " m"]
-    spherical: bool = eqx.field(static=True)
+    method: _Method = eqx.field(static=True)
 
-    def __init__(self, gram: Float[Array, "m m"], present: Bool[Array, " m"], spherical: bool):
+    def __init__(self, gram: Float[Array, "m m"], present: Bool[Array, " m"], method: _Method):
         gram = jnp.where(present[:, None] & present, gram, 0)
-        scale = jnp.sqrt(reciprocal(jnp.diag(gram) if spherical else jnp.diag(gram).max(keepdims=True)))
-        self.gram, self.present, self.spherical = scale[:, None] * gram * scale, present, spherical
+        scale = jnp.sqrt(reciprocal(jnp.diag(gram) if method.spherical else jnp.diag(gram).max(keepdims=True)))
+        self.gram, self.present, self.method = scale[:, None] * gram * scale, present, method
 
-    def cluster(self, key: PRNGKeyArray, count: int, restarts: int) -> Int[Array, " m"]:
-        """Return the labels from the start that ends nearest to its centroids."""
-        uniforms = jax.random.uniform(key, (restarts, count), self.gram.dtype)
-        labels, losses = jax.vmap(lambda uniforms: self._settle(self._seed(uniforms), count))(uniforms)
+    def cluster(self, key: PRNGKeyArray, count: int) -> Int[Array, " m"]:
+        """Return the labels from the start that ends with the lowest objective."""
+        dealt = self.method.init == "partition"
+
+        def from_start(uniforms: Float[Array, " draws"]) -> tuple[Int[Array, " m"], Float[Array, ""]]:
+            labels = self._deal(uniforms, count) if dealt else self._seed(uniforms)
+            return self._move_singly(self._move_together(labels, count), count)
+
+        shape = (self.method.restarts, len(self.gram) if dealt else count)
+        labels, losses = jax.vmap(from_start)(jax.random.uniform(key, shape, self.gram.dtype))
         return labels[losses.argmin()]
 
+    def _deal(self, uniforms: Float[Array, " m"], count: int) -> Int[Array, " m"]:
+        """Deal the points out in random order, so that no group starts empty."""
+        ranks = jnp.argsort(jnp.argsort(jnp.where(self.present, uniforms, 1))).astype(int)
+        return jnp.where(self.present, ranks % count, -1)
+
     def _seed(self, uniforms: Float[Array, " K"]) -> Int[Array, " m"]:
-        """Draw each centre with a chance in proportion to its squared distance from the nearest so far."""
+        """Draw centres among the points. In k-means++ the chance grows as the squared distance from the nearest."""
         index, lengths = jnp.arange(len(self.gram)), jnp.diag(self.gram)
         tiny = jnp.finfo(lengths.dtype).eps  # so that a point's duplicate can be drawn, once no other is left
 
         def add_centre(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             labels, nearest = state
-            chances = jnp.cumsum(nearest)
+            chances = jnp.cumsum(nearest if self.method.init == "k-means++" else jnp.sign(nearest))
             centre = ((chances >= uniforms[number] * chances[-1]) & (nearest > 0)).argmax()
             squares = jnp.maximum(lengths + lengths[centre] - 2 * self.gram[centre], tiny)
             squares = jnp.where(index == centre, 0, squares)
@@ -89,20 +132,18 @@ class _Points(eqx.Module):
         nearest = 5 * self.present.astype(lengths.dtype)  # no squared distance exceeds 4
         return jax.lax.fori_loop(0, len(uniforms), add_centre, (jnp.full_like(index, -1), nearest))[0]
 
-    def _settle(self, labels: Int[Array, " m"], count: int) -> tuple[Int[Array, " m"], Float[Array, ""]]:
-        """Move points to their nearest centroids until none moves, or a move would empty a group."""
+    def _move_together(self, labels: Int[Array, " m"], count: int) -> Int[Array, " m"]:
+        """The batch phase: move all points to their nearest centroids until none moves, or a group would empty."""
 
-        def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            labels, _, rounds, _ = state
+        def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            labels, rounds, _ = state
             members = labels == jnp.arange(count)[:, None]
-            distances = self._distances(members)
-            moved = jnp.where(self.present, distances.argmin(axis=0), -1)
+            moved = jnp.where(self.present, self._distances(members).argmin(axis=0), -1)
             emptied = (members.any(axis=1) & ~(moved == jnp.arange(count)[:, None]).any(axis=1)).any()
             going = (moved != labels).any() & ~emptied & (rounds < _MAX_ROUNDS)
-            return jnp.where(going, moved, labels), jnp.where(members, distances, 0).sum(), rounds + 1, going
+            return jnp.where(going, moved, labels), rounds + 1, going
 
-        initial = (labels, jnp.zeros((), self.gram.dtype), jnp.int32(0), jnp.array(True))
-        return jax.lax.while_loop(lambda state: state[3], advance, initial)[:2]
+        return jax.lax.while_loop(lambda state: state[2], advance, (labels, jnp.int32(0), jnp.array(True)))[0]
 
     def _distances(self, members: Bool[Array, "K m"]) -> Float[Array, "K m"]:
         """Return 1 − correlation, or the squared distance, between each group's centroid and each point."""
@@ -110,24 +151,55 @@ class _Points(eqx.Module):
         shares *= reciprocal(shares.sum(axis=1, keepdims=True))
         products = shares @ self.gram
         lengths = jnp.sum(shares * products, axis=1, keepdims=True)
-        if self.spherical:
+        if self.method.spherical:
             distances = 1 - products * jnp.sqrt(reciprocal(jnp.maximum(lengths, 0)))
         else:
             distances = jnp.diag(self.gram) - 2 * products + lengths
         return jnp.where(members.any(axis=1, keepdims=True), distances, jnp.inf)
 
+    def _move_singly(self, labels: Int[Array, " m"], count: int) -> tuple[Int[Array, " m"], Float[Array, ""]]:
+        """The online phase: take the points in turn, and move any that lowers the objective. Also return that.
 
-def _split_large(
-    points: _Points, labels: Int[Array, " m"], key: PRNGKeyArray, max_size: int, restarts: int
-) -> Int[Array, " m"]:
+        A point may gain by leaving its nearest centroid, since it no longer pulls that centroid towards itself.
+        """
+        groups, index, own = jnp.arange(count)[:, None], jnp.arange(len(labels)), jnp.diag(self.gram)
+
+        def advance(state: _Online) -> _Online:
+            members = state.labels == groups
+            sizes, traces, squares = (
+                jnp.where(members, values, 0).sum(axis=1, keepdims=True)
+                for values in (jnp.ones_like(own), own, state.products)
+            )
+            losses, sign = self.method.loss(sizes, traces, squares), jnp.where(members, -1, 1)
+            toggled = self.method.loss(sizes + sign, traces + sign * own, squares + 2 * sign * state.products + own)
+            leaving = jnp.where(members, jnp.where(sizes > 1, toggled - losses, jnp.inf), 0).sum(axis=0)
+            joining = jnp.where(members, jnp.inf, toggled - losses)
+            gains = self.present & (leaving + joining.min(axis=0) < -100 * epsilon(own) * squares.max())
+            point = jnp.where(gains, (index - state.last - 1) % len(index), len(index)).argmin()
+            going = gains.any() & (state.moves < _MAX_ROUNDS * len(index))
+            target = jnp.where(going, joining[:, point].argmin(), state.labels[point])
+            change = (groups == target).astype(own.dtype) - (groups == state.labels[point]).astype(own.dtype)
+            labels, products = (
+                jnp.where(index == point, target, state.labels),
+                state.products + change * self.gram[point],
+            )
+            return _Online(labels, products, losses.sum(), point, state.moves + 1, going)
+
+        products = (labels == groups).astype(own.dtype) @ self.gram
+        first = _Online(labels, products, jnp.zeros((), own.dtype), index[-1], jnp.int32(0), jnp.array(True))
+        last = jax.lax.while_loop(lambda state: state.going, advance, first)
+        return last.labels, last.loss
+
+
+def _split_large(points: _Points, labels: Int[Array, " m"], key: PRNGKeyArray, max_size: int) -> Int[Array, " m"]:
     """Split the largest group by 2-means until none exceeds `max_size`. Neither half is ever empty."""
 
     def sizes(labels: Int[Array, " m"]) -> Int[Array, " m"]:
         return (labels == jnp.arange(len(labels))[:, None]).sum(axis=1)
 
     def split(labels: Int[Array, " m"]) -> Int[Array, " m"]:
-        largest, fresh = _Points(points.gram, labels == sizes(labels).argmax(), points.spherical), labels.max() + 1
-        return jnp.where(largest.cluster(jax.random.fold_in(key, fresh), 2, restarts) == 1, fresh, labels)
+        largest, fresh = _Points(points.gram, labels == sizes(labels).argmax(), points.method), labels.max() + 1
+        return jnp.where(largest.cluster(jax.random.fold_in(key, fresh), 2) == 1, fresh, labels)
 
     return jax.lax.while_loop(lambda labels: sizes(labels).max() > max_size, split, labels)
 

@@ -24,6 +24,7 @@ BETA, RHO, TAU, THETA, SIGMA2_E, BURN_IN, START_TERMS = 1.0, 0.5, 0.25, -0.1, 0.
 ESTIMATORS: dict[str, Any] = {"1step": "one_step", "2step": "two_step", "cue": "cue"}
 POWER_TESTS = ("2step J", "2step J_diag", "1step J_diag")
 SOLVER = core.Solver(max_iterations=100)
+KMEANS_STARTS = {0.2: "points", 0.8: "k-means++"}  # by α. The paper does not state them; these match its tables
 
 Panel = Float[Array, "n periods 2"]
 """y_t and x_t for t = 0 … T."""
@@ -48,7 +49,13 @@ def loadings(periods: int, alpha: float, sigma2_eta: float, phi: float) -> Float
         y = alpha * y + BETA * x + eta + v_t
         path += [y, x]
     kept = np.transpose(path[-2 * (periods + 1) :])
-    return np.stack([np.linalg.qr(part, mode="r") for part in np.split(kept, [1 + steps])])
+    return np.stack([symmetric_root(part) for part in np.split(kept, [1 + steps])])
+
+
+def symmetric_root(rows: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "k k"]:
+    """Return the symmetric root of A'A. Unlike a triangular one it is unique even if A lacks rank, as here."""
+    _, values, vectors = np.linalg.svd(rows, full_matrices=False)
+    return vectors.T * values @ vectors
 
 
 def draw_shocks(key: PRNGKeyArray, units: int, width: int) -> Float[Array, "n 2 k"]:
@@ -100,7 +107,9 @@ class Affine(core.Model):
         return self.first
 
 
-def j_tests(model: core.Model, periods: np.ndarray | None, key: PRNGKeyArray) -> dict[str, Array]:
+def j_tests(
+    model: core.Model, periods: np.ndarray | None, key: PRNGKeyArray, init: Any = "k-means++"
+) -> dict[str, Array]:
     """Return p-values by "estimator test", and the agreement of the two groupings by "estimator rand"."""
     fits = {
         name: core.estimate(model, estimator=estimator, covariance="uncorrected", center=True, solver=SOLVER)
@@ -109,8 +118,9 @@ def j_tests(model: core.Model, periods: np.ndarray | None, key: PRNGKeyArray) ->
     results = {f"{name} J": inference.j_test(fits[name]).pval for name in ("2step", "cue")}
     if periods is None:
         return results
+    options = {"n_groups": len(set(periods)), "max_size": len(periods), "restarts": 5, "init": init}
     for number, (name, fit) in enumerate(fits.items()):
-        found = inference.kmeans_groups(fit, jax.random.fold_in(key, number), len(set(periods)), max_size=len(periods))
+        found = inference.kmeans_groups(fit, jax.random.fold_in(key, number), **options)
         both = jax.vmap(inference.diagonal_j, (None, 0))(fit, jnp.stack([periods, found]))
         results[f"{name} J_diag_seq"], results[f"{name} J_diag_kmeans"] = both.pval
         results[f"{name} rand"] = jnp.where(fit.ok, inference.adjusted_rand_index(periods, found), jnp.nan)
@@ -118,7 +128,13 @@ def j_tests(model: core.Model, periods: np.ndarray | None, key: PRNGKeyArray) ->
 
 
 def experiment(
-    key: PRNGKeyArray, loads: Float[Array, "points 2 k k"], units: int, system: bool, lags: int, collapse: bool
+    key: PRNGKeyArray,
+    loads: Float[Array, "points 2 k k"],
+    units: int,
+    system: bool,
+    lags: int,
+    collapse: bool,
+    init: str = "k-means++",
 ) -> dict[str, Array]:
     """Return results by "point estimator test", for the several parameter values that `loads` stands for."""
     data_key, start_key = jax.random.split(key)
@@ -127,7 +143,7 @@ def experiment(
     @jax.custom_batching.sequential_vmap  # in a batch, every CU fit would wait for the slowest
     def analyse(panel: Panel, key: PRNGKeyArray) -> dict[str, Array]:
         model = panel_model(panel, system, lags, collapse)
-        return j_tests(Affine(model), None if collapse else models.period_groups(model), key)
+        return j_tests(Affine(model), None if collapse else models.period_groups(model), key, init)
 
     results = jax.lax.map(lambda loads: analyse(to_panel(shocks, loads), start_key), loads)
     return {f"{point} {name}": values[point] for name, values in results.items() for point in range(len(loads))}
@@ -161,7 +177,7 @@ def power_curves(
     system: bool = False,
 ) -> pd.DataFrame:
     """Return the limiting power of 5% tests against φ = c / √N, a row for each c, as in Figures 2 to 5."""
-    roots = [np.linalg.qr(np.vstack(list(loadings(periods, alpha, sigma2_eta, phi))), mode="r") for phi in (0, 1)]
+    roots = [symmetric_root(np.vstack(list(loadings(periods, alpha, sigma2_eta, phi)))) for phi in (0, 1)]
     with jax.enable_x64(True):
         curves = jax.jit(limiting_power, static_argnames=("transform", "system"))(
             np.stack(roots), np.array([alpha, BETA]), np.array(shifts, float), transform=transform, system=system
@@ -184,7 +200,7 @@ def simulate_cells(cells: pd.DataFrame, simulate: Callable[..., jg.Simulation]) 
         points = rows.groupby(["alpha", "sigma2_eta", "phi"])
         loads = np.stack([loadings(cell["T"], *point) for point, _ in points])  # pyright: ignore
         design = {"units": int(cell["N"]), "system": cell["model"] == "FOD_LEV", "collapse": bool(cell["collapse"])}
-        run = simulate(experiment, loads=loads, lags=int(cell["lags"]), **design)
+        run = simulate(experiment, loads=loads, lags=int(cell["lags"]), init=KMEANS_STARTS[cell["alpha"]], **design)
         for (label, row), point in zip(rows.to_dict("index").items(), points.ngroup(), strict=True):
             rand = row["measure"] == "adjusted_rand_index"
             own = run.select(f"{point} {row['estimator']} {'rand' if rand else row['test']}")

@@ -212,8 +212,8 @@ def test_kmeans_finds_planted_groups_whatever_the_units():
 
 
 def test_kmeans_splits_groups_that_are_too_large_even_of_identical_moments():
-    for noise in (0.5, 0):
-        labels = group(planted(np.array([0] * 7 + [1, 2]), noise))
+    for noise, init in product((0.5, 0), ("k-means++", "partition")):
+        labels = group(planted(np.array([0] * 7 + [1, 2]), noise), init=init)
         assert_array_equal(np.unique(labels), np.arange(labels.max() + 1))
         assert np.bincount(labels).max() <= 4
         assert not set(labels[:7]) & set(labels[7:])
@@ -228,17 +228,45 @@ def test_kmeans_leaves_out_inactive_moments_and_failed_fits():
     assert_array_equal(group(planted(PLANTED, 0.5) * np.nan), -1)
 
 
-@pytest.mark.parametrize("distance", ["correlation", "euclidean"])
-def test_enough_restarts_find_the_best_of_all_partitions(distance):
-    def loss(labels):
-        groups = [values[:, labels == label] for label in (0, 1)]
+def kmeans_loss(values, labels, distance, objective):
+    def of_group(part):
+        if distance == "euclidean" and objective == "pairwise":
+            return np.sum((part[:, :, None] - part[:, None]) ** 2)
         if distance == "euclidean":
-            return sum(np.sum((part - part.mean(axis=1, keepdims=True)) ** 2) for part in groups)
-        return sum(np.sum(1 - np.corrcoef(stats.zscore(part).mean(axis=1), part.T)[0, 1:]) for part in groups)
+            return np.sum((part - part.mean(axis=1, keepdims=True)) ** 2)
+        distances = 1 - np.corrcoef(stats.zscore(part).mean(axis=1), part.T)
+        return distances[1:, 1:].sum() if objective == "pairwise" else distances[0, 1:].sum()
 
+    return sum(of_group(values[:, labels == label]) for label in set(labels))
+
+
+METHODS = [
+    ("correlation", "centroid", "k-means++"),
+    ("euclidean", "centroid", "partition"),
+    ("correlation", "pairwise", "partition"),
+    ("euclidean", "pairwise", "points"),
+]
+
+
+@pytest.mark.parametrize(("distance", "objective", "init"), METHODS)
+def test_enough_restarts_find_the_best_of_all_partitions(distance, objective, init):
     values = planted(PLANTED, 0.8) * np.linspace(1, 4, 9) + np.arange(9) / 3
-    best = min((np.array([0, *rest]) for rest in product((0, 1), repeat=8) if any(rest)), key=loss)
-    assert same_partition(group(values, n_groups=2, max_size=9, distance=distance, restarts=300), best)
+    partitions = (np.array([0, *rest]) for rest in product((0, 1), repeat=8) if any(rest))
+    best = min(partitions, key=lambda labels: kmeans_loss(values, labels, distance, objective))
+    found = group(values, n_groups=2, max_size=9, distance=distance, objective=objective, init=init, restarts=300)
+    assert same_partition(found, best)
+
+
+@pytest.mark.parametrize(("distance", "objective", "init"), METHODS)
+def test_from_any_one_start_no_single_move_lowers_the_objective(distance, objective, init):
+    options = {"n_groups": 3, "max_size": 9, "distance": distance, "objective": objective, "init": init, "restarts": 1}
+    for seed in range(8):
+        values = planted(PLANTED, 3, seed)
+        labels = group(values, key=jax.random.key(seed), **options)
+        assert set(labels) == {0, 1, 2}
+        moves = (np.where(np.arange(9) == point, target, labels) for point, target in product(range(9), range(3)))
+        lowest = min(kmeans_loss(values, moved, distance, objective) for moved in moves)
+        assert lowest == pytest.approx(kmeans_loss(values, labels, distance, objective))
 
 
 def test_adjusted_rand_index_matches_the_contingency_table():
@@ -260,6 +288,8 @@ def test_bad_arguments_are_refused():
         "an integer for each of 5": lambda fit: diagonal_j(fit, np.zeros(4, int)),
         "but is float": lambda fit: diagonal_j(fit, np.zeros(5)),
         "distance must be": lambda fit: kmeans_groups(fit, KEY, distance="cosine"),
+        "init must be": lambda fit: kmeans_groups(fit, KEY, init="random"),
+        "objective must be": lambda fit: kmeans_groups(fit, KEY, objective="inertia"),
         "max_size must be": lambda fit: kmeans_groups(fit, KEY, max_size=0),
         "need shapes": lambda _: local_power(p.gamma, p.omega, np.zeros(4)),
         "weight must have": lambda _: local_power(p.gamma, p.omega, np.zeros(5), weight=np.eye(2)),

@@ -52,6 +52,12 @@ def test_the_shortcut_draws_from_the_literal_design():
     assert abs(z_scores(features(literal), features(np.asarray(quick)))).max() < 4
 
 
+def test_rounding_does_not_change_the_samples_that_a_seed_gives():
+    loads = hayakawa.loadings(7, 0.8, 5, 0.5)
+    assert np.linalg.matrix_rank(loads[1]) < len(loads[1])
+    assert_allclose(hayakawa.loadings(7, 0.8 + 1e-15, 5, 0.5), loads, atol=1e-11)
+
+
 def z_scores(first, second):
     return (first.mean(axis=0) - second.mean(axis=0)) / np.sqrt((first.var(axis=0) + second.var(axis=0)) / len(first))
 
@@ -106,7 +112,6 @@ def test_a_model_can_offer_its_own_periods():
         period_groups(plain)
 
 
-@pytest.mark.filterwarnings("ignore:.* replications failed")  # a CU search can run off to infinity
 def test_a_part_of_table_2_is_reproduced():
     cells = published_cells("hayakawa", "2").query("N == 110 and model == 'FOD' and instruments == 'all'")
     cells = cells.query("sigma2_eta == 1 and phi != 0.2")

@@ -14,7 +14,7 @@ from jaxgmm import inference
 from jaxgmm.core import EstimationError, Fit, WeightedChi2, check_choice
 from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_seed
 from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labelled
-from jaxgmm.inference import Distance, WeightedTest, block_limit, kmeans_groups
+from jaxgmm.inference import WeightedTest, block_limit, kmeans_groups
 from jaxgmm.models.linear import moment_periods
 from jaxgmm.runtime import seeded_key, to_host
 
@@ -106,8 +106,8 @@ def _kmeans(
     seed: np.uint32,
     n_groups: int | None = None,
     max_size: int | None = None,
-    distance: Distance = "correlation",
     restarts: int = 10,
+    **choices: str,
 ) -> Int[np.ndarray, " m"]:
     moments = fitted.about.n_moments
     max_size = read_count("max_size", block_limit(fitted.groups.count) if max_size is None else max_size, 1)
@@ -115,7 +115,7 @@ def _kmeans(
     restarts = read_count("restarts", restarts, 1)
     if n_groups > moments:
         raise ValueError(f"n_groups cannot exceed the {moments} moments in use, but is {n_groups}.")
-    options = {"n_groups": n_groups, "max_size": max_size, "distance": distance, "restarts": restarts}
+    options = {"n_groups": n_groups, "max_size": max_size, "restarts": restarts, **choices}
     return fitted.run(_seeded_kmeans, fitted.fit, seed, repeats=10 * restarts, **options)
 
 

@@ -35,7 +35,7 @@ from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
 from jaxgmm.frames.results._support import implied_probabilities, likelihood_test, sensitivity
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, Tester, confidence_set, robust_test
-from jaxgmm.inference import BootstrapMethod, Distance, Test
+from jaxgmm.inference import BootstrapMethod, Distance, Init, Objective, Test
 from jaxgmm.runtime import side_by_side
 
 
@@ -193,6 +193,8 @@ class Result(Estimates):
         max_size: int | None = None,
         distance: Distance | None = None,
         restarts: int | None = None,
+        init: Init | None = None,
+        objective: Objective | None = None,
         draws: int | None = None,
         seed: int = 0,
     ) -> WeightedTestResult:
@@ -204,11 +206,13 @@ class Result(Estimates):
             max_size: for K-means, the size above which a group is split. Default: a tenth of the clusters.
             distance: for K-means, "correlation" (the default) or "euclidean".
             restarts: for K-means, how many starts to try. Default: 10.
+            init: for K-means, how to start: "k-means++" (the default), random "points" or a random "partition".
+            objective: for K-means, which distances to sum: to the "centroid" (the default), or "pairwise".
             draws: simulate the p-value from so many draws, rather than compute it.
             seed: for the K-means starts and the draws.
         """
         options = {"n_groups": n_groups, "max_size": max_size, "distance": distance, "restarts": restarts}
-        return diagonal_j(self._fitted, groups, options, draws, seed)
+        return diagonal_j(self._fitted, groups, options | {"init": init, "objective": objective}, draws, seed)
 
     def hansen_jagannathan(self, *, draws: int | None = None, seed: int = 0) -> WeightedTestResult:
         """Test overidentifying restrictions by the first step's criterion, which needs no efficient weight.

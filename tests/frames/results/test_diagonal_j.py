@@ -78,6 +78,7 @@ def test_kmeans_respects_the_cap_and_repeats():
     assert "K-means" in test.name
     assert np.bincount(test.groups).max() <= 3
     assert test == fit.diagonal_j("kmeans", n_groups=1, max_size=3)
+    assert np.bincount(fit.diagonal_j(max_size=3, init="partition", objective="pairwise").groups).max() <= 3
     assert fit.diagonal_j(test.groups).pval == test.pval
 
 
