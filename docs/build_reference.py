@@ -96,21 +96,26 @@ def members(kind: type, described: list[type]) -> Iterator[str]:
         if name in hidden or not member.__doc__:
             continue
         if isinstance(member, property | cached_property):
-            yield f"**`.{name}`** {markdown(member)}"
+            yield list_item(f".{name}", markdown(member))
         elif inspect.isfunction(member):
-            yield f"**`.{name}{signature(member)}`** {markdown(member)}"
+            yield list_item(f".{name}{signature(member)}", markdown(member))
+
+
+def list_item(call: str, text: str) -> str:
+    """Run the paragraphs together, unless one is a formula."""
+    text = text if "\n\n    " in text else text.replace("\n\n", "\n")
+    return "- " + textwrap.indent(f"**`{call}`** {text}", "  ").lstrip()
 
 
 def entry(name: str, value: Any, described: list[type]) -> Iterator[str]:
     yield f"### `{name}`"
     if value not in NOT_CONSTRUCTED and not (inspect.isclass(value) and issubclass(value, Exception)):
-        call = textwrap.fill(f"{name}{signature(value)}", 116, subsequent_indent="    ")
-        yield f"```text\n{call}\n```"
+        yield textwrap.fill(f"`{name}{signature(value)}`", 120)
     yield markdown(value)
     if inspect.isclass(value):
-        if bases := [base.__name__ for base in value.__mro__[1:] if base in described]:
-            yield f"It also has what `{bases[0]}` has."
-        yield from members(value, described)
+        bases = [f"It has what `{base.__name__}` has." for base in value.__mro__[1:] if base in described]
+        if lines := [*bases[:1], *members(value, described)]:
+            yield "\n".join(lines)
         described.append(value)
 
 
