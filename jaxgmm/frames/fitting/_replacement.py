@@ -141,6 +141,11 @@ def read_columns(
 
 
 def _checked(name: Hashable, values: Any, table: Table, index: PanelIndex | None) -> Any:
+    if isinstance(values, pd.DataFrame):
+        axes = (table.labels, table.labels) if index is None else (index.units, index.times)
+        for given, known in zip(values.axes, axes, strict=True):
+            if set(given) == set(known) and list(given) != list(known):
+                raise ValueError(f"The labels of {name!r} are in another order than the fit's. Reindex that frame.")
     values = np.asarray(values) if isinstance(values, pd.Series | pd.DataFrame | list | tuple) else values
     if getattr(values, "dtype", np.dtype(object)).kind not in "biuf":
         raise TypeError(f"{name!r} must be an array of real numbers, not {getattr(values, 'dtype', type(values))}.")
