@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxgmm.batch._simulation import Key, Simulation, format_design, named_leaves
+from jaxgmm.batch._simulation import Key, Simulation, entry_name, format_design, named_leaves
 from jaxgmm.batch._statistics import MonteCarloEstimate
 
 Entries = Key | list[Key]
@@ -97,7 +97,7 @@ def _cells(
 
 def _entries(run: Simulation, key: Key, statistic: str) -> Iterator[tuple[str, list[str]]]:
     """Yield each array at or below `key`. An interval's two bounds come together."""
-    known, path = list(named_leaves(run.values)), ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
+    known, path = list(named_leaves(run.values)), entry_name(key)
     names = [name for name in known if key == () or name == path or name.startswith(f"{path}.")]
     if not names:
         raise ValueError(

@@ -86,7 +86,7 @@ def check_same(
     rounding = _SOLVED_AGAIN if moved else _LAST_BITS
     if names := [name for name in sorted({*old, *new}) if not _close(old.get(name, ...), new.get(name, ...), rounding)]:
         shown = textwrap.shorten(format_design(decode_design(old)), 120, placeholder=" ...")
-        raise Another(f"its design ({shown}) differs in {', '.join(names)}")
+        raise Another(f"its design ({shown or 'none'}) differs in {', '.join(names)}")
     if stored["result"] != current["result"]:
         raise Another("its results have other names, shapes or types")
     if stored["fingerprint"] == current["fingerprint"]:

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from jaxgmm.batch._checkpoint import check_grid_folder
 from jaxgmm.batch._design import Design, Grid, check_design, grid_points
+from jaxgmm.batch._frozen import watch_numpy
 from jaxgmm.batch._grid import SimulationGrid
 from jaxgmm.batch._identity import point_folder
 from jaxgmm.batch._run import Run, Settings
@@ -128,12 +129,17 @@ def _run_points(
     if settings.hardware.left_tpu:
         warn(TPU_ADVICE)
     traces: dict[Hashable, Trace] = {}
-    runs, ignores_key = SimulationGrid(), False
+    runs, ignores_key, has_drawn = SimulationGrid(), False, watch_numpy(replicate)
     with precision(settings.dtype), settings.hardware.as_default():
         designs = [Design(point) for point in points]
         for design in designs:  # a mistake at the last point shows before the first has run
             if design.signature not in traces:
                 traces[design.signature] = together(partial(trace_replication, replicate, design))
+        if has_drawn():
+            warn(
+                "replicate draws with NumPy. It is traced once, so all replications share those draws. Draw from the "
+                "key, with jax.random or jg.random. Make any draws that should stay fixed outside replicate."
+            )
         for number, (design, folder) in enumerate(zip(designs, folders, strict=True), start=1):
             run = together(partial(Run, traces[design.signature], design, settings, folder))
             runs.append(run.finish(f"Point {number} of {len(points)}, " if len(points) > 1 else ""))

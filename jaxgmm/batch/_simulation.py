@@ -91,8 +91,11 @@ class Simulation:
     def coverage(self, key: Key = None, upper: Key = None, *, truth: ArrayLike) -> MonteCarloEstimate:
         """The share of closed intervals that hold `truth`.
 
-        Name the lower and the upper bounds, or one entry whose last axis is (lower, upper).
+        Name the two bounds, or one entry that has a `lower` and an `upper`, or whose last axis holds the two.
         """
+        stem = "" if key is None else f"{entry_name(key)}."
+        if upper is None and {f"{stem}lower", f"{stem}upper"} <= named_leaves(self.values).keys():
+            key, upper = f"{stem}lower", f"{stem}upper"
         bounds = self._sample(key)
         if upper is not None:
             bounds = np.stack([bounds, self._sample(upper)], axis=-1)
@@ -165,8 +168,7 @@ class Simulation:
         return self._leaf(key)[self.ok].astype(float)
 
     def _leaf(self, key: Key) -> np.ndarray:
-        leaves = named_leaves(self.values)
-        name = ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        leaves, name = named_leaves(self.values), entry_name(key)
         if key is None and len(leaves) == 1:
             (name,) = leaves
         if name not in leaves:
@@ -192,6 +194,10 @@ def format_design(design: Mapping[str, Any]) -> str:
         return getattr(value, "__name__", None) or repr(value)
 
     return ", ".join(f"{name}={brief(value)}" for name, value in design.items())
+
+
+def entry_name(key: Key) -> str:
+    return ".".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
 def named_leaves(values: PyTree[np.ndarray]) -> dict[str, np.ndarray]:

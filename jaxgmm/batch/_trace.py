@@ -15,7 +15,8 @@ from jaxgmm.runtime import Trace, fingerprint, fresh_traces, seeded_key
 
 _TRACING_ADVICE = (
     "simulate compiles `replicate`, so the key and the floats and arrays of `design` have no values yet. "
-    "Use jax.numpy and jax.lax on them, and pass sizes and switches as int, bool, str or tuple."
+    "Use jax.numpy and jax.lax on them, and pass sizes and switches as int, bool, str or tuple. "
+    "They cannot enter a frame or index a NumPy array: take a column as jnp.asarray(data[name]), and give refit a dict."
 )
 
 

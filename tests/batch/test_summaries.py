@@ -102,3 +102,9 @@ def test_summaries_of_nothing_are_nan():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(simulation({"p": np.linspace(0, 1, 30), "t": np.linspace(2, 3, 30)}))
+
+
+def test_coverage_takes_an_interval_with_named_bounds():
+    interval = {"lower": np.array([-1.0, 1, -3, -1]), "upper": np.array([1.0, 2, -2, 0])}
+    assert simulation(interval).coverage(truth=0).value == 0.5
+    assert simulation({"ci": {"b": interval}}).coverage("ci.b", truth=1.5).value == 0.25

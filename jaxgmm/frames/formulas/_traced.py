@@ -95,6 +95,8 @@ class _Probe(Mapping):
         self.types: Types = {}
 
     def __getitem__(self, name: Any) -> Array:
+        if not isinstance(name, Hashable):
+            raise TypeError("obs takes one column at a time. For a vector write jnp.array([obs['a'], obs['b']]).")
         if name not in self.columns:
             self.columns[name] = self.table.numbers(name)
             if (kind := self.choose(self.columns[name])) is not float:
@@ -149,6 +151,10 @@ def trace_on_table(
         raise not_pure(f"The {role} function", error) from error
     except KeyError as error:
         raise ValueError(f"The {role} function asks for {error}, which is not in start. Add it there.") from error
+    except TypeError as error:
+        if "string indexing" in str(error):
+            error.add_note(f"The {role} function reads an array by name. For names in theta, give start as a dict.")
+        raise
 
 
 def _explore(function: Function, start: Any, table: Table, whole: bool, sees_missing: bool) -> _Probe:

@@ -26,6 +26,7 @@ from jaxgmm.frames.fitting import (
     weighted_observations,
 )
 from jaxgmm.frames.formulas import Traced, parameter_names, read_start, trace_on_table
+from jaxgmm.frames.own._habits import habit_notes
 from jaxgmm.frames.own._search import search_conventions, search_notes
 from jaxgmm.models.own import FunctionModel
 from jaxgmm.runtime import precision, to_host
@@ -44,6 +45,7 @@ class UserFunction(NamedTuple):
     columns: Mapping[Hashable, np.ndarray]
     missing: Missing
     vectorized: bool
+    notes: list[str]
 
     @staticmethod
     def read(
@@ -57,8 +59,9 @@ class UserFunction(NamedTuple):
         names = parameter_names(start)
         with precision(dtype):
             traced, columns = trace_on_table(role, function, start, table, vectorized, missing == "keep")
+            notes = noted(*habit_notes(role, traced, start, columns, vectorized))
         subject = getattr(function, "__name__", "<lambda>").replace("<lambda>", f"{role}s")
-        return UserFunction(traced, subject, start, names, table, columns, missing, bool(vectorized))
+        return UserFunction(traced, subject, start, names, table, columns, missing, bool(vectorized), notes)
 
     def exclusions(self, names: Iterable[Hashable] | None = None) -> Iterator[Exclusion]:
         """Mark the rows that lack one of these columns, by default any that the function reads."""
@@ -107,7 +110,7 @@ class UserFunction(NamedTuple):
         if weights := Weights.read(self.table, settings):
             about, stage = replace(about, weights=weights.on(rows)), weights.on(rows).apply(stage, rows)
         fitted = fit_checked(Specification.of(stage, about, settings))
-        return fitted._replace(notes=(*fitted.notes, *noted(*_collapse(fitted), *search_notes(fitted))))
+        return fitted._replace(notes=(*self.notes, *fitted.notes, *noted(*_collapse(fitted), *search_notes(fitted))))
 
 
 def robust_settings(options: Mapping[str, Any], takes: tuple[str, ...] = ()) -> Settings:

@@ -111,6 +111,8 @@ def minimum_distance(
     check_switches(misspecified=misspecified)
     if not callable(model):
         raise TypeError(f"model must be a function of theta, not {type(model).__name__}.")
+    if np.ndim(weight) == 1 and np.size(weight) > 1:
+        raise ValueError("weight must be a square matrix, with a row a statistic. For a diagonal one, use np.diag.")
     kind = weight if isinstance(weight, str) else "given by the user"
     choices = {"estimator": "two_step" if kind == "efficient" else "one_step"}
     choices["covariance"] = "doubly_corrected" if misspecified else "sandwich"

@@ -85,9 +85,15 @@ def _formulas(instruments: Any, equations: list[Hashable]) -> Mapping[Hashable, 
             f"instruments names the equations {list(formulas)}, but the residual function returns {returned}. "
             "Give both the same keys."
         )
-    for formula in (text for text in formulas.values() if not isinstance(text, str) or "~" in text):
-        raise TypeError(f"instruments must be a formula without an outcome, such as 'z1 + z2', not {formula!r}.")
-    return formulas
+    return {name: _right_side(formula) for name, formula in formulas.items()}
+
+
+def _right_side(formula: Any) -> str:
+    """Take "z1 + z2", or as in R "~ z1 + z2"."""
+    if isinstance(formula, str) and "~" not in (terms := formula.strip().removeprefix("~")):
+        return terms
+    shown = repr(formula) if isinstance(formula, str) else type(formula).__name__
+    raise TypeError(f"instruments must be a formula without an outcome, such as 'z1 + z2', not {shown}.")
 
 
 def _select_rows(

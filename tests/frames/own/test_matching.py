@@ -34,6 +34,10 @@ def test_minimum_distance_is_weighted_least_squares(weight):
     assert_allclose([bar.get_width() for bar in bars], scaled.ravel())
     with pytest.raises(jg.EstimationError, match="only statistics"):
         fit.bootstrap()
+    with pytest.raises(ValueError, match="another order"):
+        fit.refit({"covariance": shuffled})
+    with pytest.raises(ValueError, match=r"use np\.diag"):
+        jg.minimum_distance(line, STATISTICS, shuffled, [0, 0], weight=np.diag(w))
     if weight == "efficient":
         gap = STATISTICS - DESIGN @ fit.params
         assert_allclose(fit.j_stat.stat, gap @ w @ gap)
