@@ -153,10 +153,15 @@ def heterogeneity_experiment(
 
 
 def power_curves(
-    clusters: int, instruments: str, shifts: Sequence[float] = (0, 3, 6, 9, 12, 15), **options: Any
+    clusters: int, instruments: str, shifts: Sequence[float] = (0, 3, 6, 9, 12, 15), *, size: int = 50, **options: Any
 ) -> pd.DataFrame:
-    """Return the size-adjusted power against β_1 = 1 + c / √n, as in Figures 1 and 2. `options` go to simulate."""
-    design = {"sizes": (50,) * clusters, "instruments": instruments}
+    """Return the size-adjusted power against β_1 = 1 + c / √n. `options` go to simulate.
+
+    A cluster has `size` units: 50 in Figures 1 and 2, and 100 in Figures B.1 to B.4.
+    """
+    if not isinstance(size, int | np.integer) or size < 1:
+        raise ValueError(f"size counts the units in a cluster, so it must be a whole number from 1 up, not {size!r}.")
+    design = {"sizes": (int(size),) * clusters, "instruments": instruments}
     grid = {"local_shift": sorted({0.0, *map(float, shifts)})}
     runs = jg.simulate_grid(size_experiment, grid, design=design, **options)
     tests = ["first_step F1 chi2", *(name for name in runs[0].values if name.startswith("two_step F2"))]

@@ -43,10 +43,20 @@ def test_the_shortcut_has_the_law_of_the_literal_design():
     assert stats.ks_2samp(ours, literal).pvalue.min() > 1e-3
 
 
-def test_power_rises_from_the_nominal_size():
-    curves = hwang.power_curves(14, "latest", [15], replications=100).query("test == 'first_step F1 chi2'")
+def test_power_rises_from_the_nominal_size_in_clusters_of_the_size_given(monkeypatch):
+    drawn, build = set(), hwang.arellano_bond
+
+    def watched(panel, sizes, instruments):
+        drawn.add((len(panel), sizes))
+        return build(panel, sizes, instruments)
+
+    monkeypatch.setattr(hwang, "arellano_bond", watched)
+    curves = hwang.power_curves(14, "latest", [15], size=100, replications=100).query("test == 'first_step F1 chi2'")
+    assert drawn == {(1400, (100,) * 14)}
     assert curves["power"].iloc[0] == pytest.approx(0.05)
     assert curves["power"].iloc[1] > 0.2
+    with pytest.raises(ValueError, match="size counts the units in a cluster"):
+        hwang.power_curves(14, "latest", size=0.5)
 
 
 def test_replicate_writes_the_published_columns_and_ours(tmp_path, capsys):
