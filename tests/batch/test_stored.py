@@ -15,11 +15,14 @@ DATA = Path(__file__).parents[1] / "data"
 def test_a_stored_simulation_opens_with_the_fits_and_models_in_it():
     def figures(run):
         values = jax.tree.map(lambda leaf: leaf[0], run.values)
-        fits = [values["hac"], values["two-way"].fit, jg.core.estimate(run.design["model"])]
-        return [values["test"].stat, *(fit.with_covariance("sandwich").std_errors[0] for fit in fits)]
+        fits = [values["hac"], jg.core.estimate(run.design["model"])]
+        errors = [fit.with_covariance("sandwich").std_errors[0] for fit in fits]
+        return [values["test"].stat, values["two-way"].fit.final.params[0], *errors]
 
     stored = pickle.loads((DATA / "simulation_v1.pickle").read_bytes())
     assert_allclose(figures(stored), figures(stored_studies.simulation()), rtol=1e-8, equal_nan=False)
+    moving = jax.tree.map(lambda leaf: leaf[0], stored.values["two-way"].fit)  # it keeps the variance that it had
+    assert_allclose(moving.with_covariance("sandwich").cov, moving.cov, rtol=1e-8, equal_nan=False)
 
 
 def test_a_stored_bootstrap_resumes_on_the_same_data_only(tmp_path):

@@ -53,8 +53,9 @@ def moving_clusters(
 ) -> MovingClustersResult:
     """Fit one differenced equation with optimal instruments, for units that may change cluster: Verdier (2014), 1.6.
 
-    Period 0 supplies the instruments, and the equation is period 2 less period 1. The standard errors are clustered
-    two ways, by the clusters of periods 1 and 2. Arguments not listed here are those of `clustered_panel`.
+    Period 0 supplies the instruments, and the equation is period 2 less period 1. The standard errors let two units
+    be correlated if they share a cluster in periods 1 and 2, even at different times. Arguments not listed here are
+    those of `clustered_panel`.
 
     Args:
         cluster: the column with each unit's cluster in each period.
@@ -147,7 +148,7 @@ def _accept(specification: Specification) -> Fitted:
     fit, status = estimation.value, Status(int(estimation.value.status))
     if status is Status.SINGULAR_WEIGHT or groups.count <= len(about.names):
         raise EstimationError(
-            f"The two-way clustered variance from {groups} is not positive definite. Add clusters, or "
+            f"The variance from {groups} that overlap is not positive definite. Add clusters, or "
             "remove regressors that vary in only a few of them."
         )
     if status is not Status.OK:

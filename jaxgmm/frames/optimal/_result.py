@@ -122,12 +122,12 @@ class OptimalResult(DynamicPanelResult):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MovingClustersResult(OptimalResult):
-    """A fit whose variance is clustered two ways. `n_clusters` is the smaller of the two periods' counts."""
+    """A fit whose clusters overlap. `n_clusters` is the smaller of the two periods' counts."""
 
     @property
     def conventions(self) -> dict[str, str]:
         """Every choice that could explain a difference from other software."""
-        clustering = f"clustered two ways, by {self._fitted.settings.cluster} in each of the last two periods"
+        clustering = f"clustered by any {self._fitted.settings.cluster} that units share, across the last two periods"
         return super().conventions | {"Moments": clustering}
 
     def bootstrap(self, *_: Any, **__: Any) -> NoReturn:

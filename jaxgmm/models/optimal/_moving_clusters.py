@@ -1,7 +1,8 @@
 """One differenced equation, for units that move between clusters: Verdier (2014), section 1.6."""
 
+import dataclasses
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -50,7 +51,7 @@ def _grouping(keys: list[Int[Array, " N"]], used: Bool[Array, "N 1"], dtype: jnp
 
 
 class TwoWay(Dependence):
-    """Units that may be correlated if they share a cluster in either of two groupings."""
+    """Units that may be correlated if they share a cluster in the same period. Pickled simulations may hold this."""
 
     crossed: Crossed
     has_fixed_g_laws: ClassVar[bool] = True
@@ -62,8 +63,37 @@ class TwoWay(Dependence):
 
     def paired(self, values: Float[Array, "b N"], weights: Float[Array, " N"]) -> Float[Array, "b N"]:
         """Sum over the units that share a cluster with each. NaN for resampled units, which are not independent."""
-        first, second, both = (members.total(values.T[:, None])[:, 0] for members in self.crossed.groupings)
-        return jnp.where((weights == 1).all(), first + second - both, jnp.nan).T
+        return jnp.where((weights == 1).all(), self._linked(values.T[:, None])[:, 0], jnp.nan).T
+
+    def _linked(self, values: Float[Array, "N 1 b"]) -> Float[Array, "N 1 b"]:
+        first, second, both = (members.total(values) for members in self.crossed.groupings)
+        return first + second - both
+
+
+class Overlapping(TwoWay):
+    """Units that may be correlated if they share a cluster, even in different periods: eq. (1.6.36).
+
+    Sum over the visitors of each cluster that a unit visits. That counts twice those who moved between the same two
+    clusters, in either direction, so take them off once.
+    """
+
+    visits: Members
+    """By cluster: all units in period 1, then the movers in period 2."""
+    routes: Members
+    """The movers, by their unordered pair of clusters."""
+
+    @staticmethod
+    def of(
+        first: Int[Array, " N"], second: Int[Array, " N"], used: Bool[Array, "N 1"], dtype: jnp.dtype
+    ) -> "Overlapping":
+        moved = used & (first != second)[:, None]
+        visits = _grouping([jnp.concatenate([first, second])], jnp.vstack([used, moved]), dtype)
+        routes = _grouping([jnp.minimum(first, second), jnp.maximum(first, second)], moved, dtype)
+        return Overlapping(Crossed(first, second, used, dtype), visits, routes)
+
+    def _linked(self, values: Float[Array, "N 1 b"]) -> Float[Array, "N 1 b"]:
+        first, second = jnp.split(self.visits.total(jnp.concatenate([values, values])), 2)
+        return first + masked(second - self.routes.total(values), self.routes.present)
 
 
 class MovingClusters(WorkingModel):
@@ -76,7 +106,7 @@ class MovingClusters(WorkingModel):
         outcome: y in periods 1 and 2. A unit with any NaN among its y, x or `instruments` is left out.
         regressors: x in periods 1 and 2. Add a dummy for period 2 for a time effect.
         instruments: variables known in period 0. A constant and their period-0 cluster means are added.
-        clusters: any integer label for the unit's cluster in periods 0, 1 and 2.
+        clusters: the unit's cluster in periods 0, 1 and 2, by any integer that it keeps in all of them.
         endogenous_moves: build K from period 0 alone, for moves that may respond to the shocks.
         cluster_correlation: False sets b to zero and leaves out the cluster means: two-stage least squares.
         clip: keep 0 ≤ τ_m ≤ 0.99.
@@ -89,7 +119,7 @@ class MovingClusters(WorkingModel):
     _regressors: Float[Array, "N 1 d"]
     _forecast: Float[Array, "N 1 d"]
     _assumed: Crossed
-    _actual: Crossed
+    _dependence: TwoWay
 
     def __init__(
         self,
@@ -108,8 +138,8 @@ class MovingClusters(WorkingModel):
         used = ~jnp.isnan(jnp.hstack([y, x.reshape(len(y), -1), z])).any(axis=1, keepdims=True)
         self._levels = jnp.where(used, y, jnp.nan), x
         self._outcome, self._regressors = (masked(jnp.diff(levels, axis=1), used) for levels in (y, x))
-        self._actual = Crossed(labels[:, 1], labels[:, 2], used, y.dtype)
-        self._assumed = Crossed(labels[:, 0], labels[:, 0], used, y.dtype) if endogenous_moves else self._actual
+        self._dependence = actual = Overlapping.of(labels[:, 1], labels[:, 2], used, y.dtype)
+        self._assumed = Crossed(labels[:, 0], labels[:, 0], used, y.dtype) if endogenous_moves else actual.crossed
 
         centred = z[:, None] - average(z[:, None], used, (0, 1))
         own = centred * jnp.sqrt(reciprocal(average(centred**2, used, (0, 1))))
@@ -117,8 +147,14 @@ class MovingClusters(WorkingModel):
         design = masked(jnp.dstack([jnp.ones_like(self._outcome), own, means]), used)
         self._forecast = design @ regress(self._regressors, design)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickled simulations may hold models that cannot match one period's clusters with the other's."""
+        if "_actual" in state:
+            state["_dependence"] = TwoWay(state.pop("_actual"))
+        vars(self).update(state)
+
     def nuisance(self, theta: Float[Array, " d"]) -> Nuisance:
-        residuals, used = self._outcome - self._regressors @ theta, self._actual.groupings[0].present
+        residuals, used = self._outcome - self._regressors @ theta, self._assumed.groupings[0].present
         a = jnp.sum(residuals**2) / used.sum().astype(residuals.dtype)
         b = jnp.sum(residuals * self._assumed.shared(residuals)) * reciprocal(self._assumed.sum_of_squares)
         return {"sigma2_m": a, "tau_m": jnp.where(self.cluster_correlation, 2 * b / a, 0)}
@@ -150,7 +186,7 @@ class MovingClusters(WorkingModel):
         return self._forecast
 
     def estimate(self, model: Model, estimator: str = "one_step", center: bool = False) -> Fit:
-        moments = Moments(model, TwoWay(self._actual, center=center))
+        moments = Moments(model, dataclasses.replace(self._dependence, center=center))
         return fit_moments(moments, model.start, estimator, "sandwich", Solver())
 
 

@@ -159,7 +159,7 @@ def movers():
     return data.assign(test=data["y"] + rng.normal(size=len(data))).sample(frac=0.97, random_state=0)
 
 
-def test_moving_clusters_without_correlation_are_two_stage_least_squares_clustered_two_ways(movers):
+def test_moving_clusters_without_correlation_are_two_stage_least_squares_with_overlapping_clusters(movers):
     options = {"endogenous": "v", "instruments": "test", "measurement_error": True, **KEYS}
     fit = moving_clusters("y ~ lag(y, 1) + v + w", movers, cluster_correlation=False, **options)
     wide = movers.pivot(index="id", columns="year").dropna()
@@ -169,7 +169,7 @@ def test_moving_clusters_without_correlation_are_two_stage_least_squares_cluster
     solver = np.linalg.pinv(z @ np.linalg.lstsq(z, x)[0])
     theta = solver @ np.diff(y)[:, 1]
     influence = solver * (np.diff(y)[:, 1] - x @ theta)
-    linked = (school[:, None, 1:] == school[:, 1:]).any(axis=2)
+    linked = (school[:, None, 1:, None] == school[:, None, 1:]).any(axis=(2, 3))
     assert list(fit.params.index) == ["lag(y, 1)", "v", "w", "year[2002]"]
     assert_allclose(fit.params, theta, rtol=1e-8)
     assert_allclose(fit.cov, influence @ linked @ influence.T * fit.n_clusters / (fit.n_clusters - 1), rtol=1e-7)
@@ -179,7 +179,7 @@ def test_moving_clusters_without_correlation_are_two_stage_least_squares_cluster
     optimal = moving_clusters("y ~ lag(y, 1) + v + w", movers, **options)
     assert (abs(optimal.params - [0.5, 1, 1, 0]) < 3 * optimal.std_errors).all()
     assert (optimal.std_errors[:3] < fit.std_errors[:3]).all()
-    assert "clustered two ways" in optimal.summary()
+    assert "clustered by any school that units share" in optimal.summary()
     with pytest.raises(jg.EstimationError, match="independent groups"):
         optimal.bootstrap()
 

@@ -104,13 +104,16 @@ def dense_moving(y, x, z, clusters, endogenous_moves, correlated, rounds):
         instruments = solve(a * np.eye(len(z)) + b * together, forecast)
         theta = solve(instruments.T @ dx, instruments.T @ dy)
     influence = (instruments * (dy - dx @ theta)[:, None]) @ inv(dx.T @ instruments)
-    return theta, influence.T @ np.maximum(shares[1], shares[2]) @ influence, 2 * b / a
+    visited = [set(labels) for labels in clusters[used, 1:].tolist()]
+    linked = np.array([[bool(mine & theirs) for theirs in visited] for mine in visited])  # eq. (1.6.36)
+    return theta, influence.T @ linked @ influence, 2 * b / a
 
 
 @pytest.fixture(scope="module")
 def movers():
     rng = np.random.default_rng(3)
     clusters = np.where(rng.random((300, 3)) < 0.3, rng.integers(40, size=(300, 3)), rng.integers(40, size=(300, 1)))
+    clusters[-5:, 1:] = [[1, 2], [2, 1], [1, 2], [1, 1], [2, 3]]  # the same move, its reverse, a stayer and a chain
     z = rng.normal(size=(300, 2)) + rng.normal(size=(40, 2))[clusters[:, 0]]
     u = rng.normal(size=(300, 2)) + rng.normal(size=(40, 2))[clusters[:, 1:], [0, 1]]
     x = np.dstack([z[:, :1] * [1, 2] + z[:, 1:] * [0, 1] + u, np.tile([0.0, 1.0], (300, 1))])
