@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxgmm.frames.counts._checks import check_separation
 from jaxgmm.frames.counts._mean import Mean
-from jaxgmm.frames.data import Columns, noted, suggestion
+from jaxgmm.frames.data import INTERCEPT, Columns, noted, suggestion
 from jaxgmm.frames.fitting import Description, Stage, check_order
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, MomentSet, PanelDesign
 from jaxgmm.models.counts import CountPanel
@@ -72,7 +72,10 @@ class CountDesign(PanelDesign):
         arrays = self.mean.starting_values(parameters), y, self.input(terms.select(keep)), self.blocks(groups)
         panel = Stage(dtype, _count_panel, *arrays, constant=constant, **choices)
 
-        moments = MomentSet.of(panel, [*groups, *["constant"] * self.intercept], len(groups), notes)
+        variables = {label: group.columns.names for label, group in groups.items()}
+        if self.intercept:
+            variables["constant"] = (INTERCEPT,)
+        moments = MomentSet.of(panel, variables, len(groups), notes)
         omitted, conventions = dummies.select(~keep[slopes:]).names, {"First weight": _FIRST_WEIGHTS[first_weight]}
         return CountModel(moments, parameters, regressors, feedback, omitted, conventions)
 
@@ -97,8 +100,9 @@ class CountDesign(PanelDesign):
             )
             moments = moments._replace(notes=moments.notes + noted(caution))
         chosen = list(map(known.index, names))
-        values = self.input(self.index.lagged(declared.take(chosen), [lags[at] for at in chosen]))
-        moments = moments.with_stationary(values, demean=demean, collapse=self.collapse)
+        taken = {known[at]: lags[at] for at in chosen}
+        values = self.input(self.index.lagged(declared.take(chosen), list(taken.values())))
+        moments = moments.with_stationary(values, taken, demean=demean, collapse=self.collapse)
         words = f"{', '.join(names)}; {'demeaned in each period' if demean else 'not demeaned'}"
         return built._replace(moments=moments, conventions=built.conventions | {"Stationary": words})
 
@@ -133,8 +137,18 @@ class CountDesign(PanelDesign):
         if self.time_effects:
             omitted = ", ".join(built.omitted_periods) or "none"
             conventions["Time effects"] = f"logs of factors on h1; omitted: {omitted}"
-        counted = int(built.moments.active.sum())
-        return Description(method, outcome, built.names, sample.rows, counted, conventions, notes, len(sample.cells))
+        counted, labels = int(built.moments.active.sum()), built.moments.table(self.index)
+        return Description(
+            method,
+            outcome,
+            built.names,
+            sample.rows,
+            counted,
+            conventions,
+            notes,
+            len(sample.cells),
+            moment_labels=labels,
+        )
 
 
 def _count_panel(given: Float[Array, " d"], *arrays: Any, **choices: Any) -> CountPanel:

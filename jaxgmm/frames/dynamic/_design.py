@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool
 
-from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex
+from jaxgmm.frames.data import INTERCEPT, Columns
 from jaxgmm.frames.fitting import Description, Settings, Specification, Stage, Weights, check_order, count_rows
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, IVStyle, MomentSet, PanelDesign
-from jaxgmm.models.linear import Column, DynamicPanel, WeightedDynamicPanel, moment_periods, sargan_lags
+from jaxgmm.models.linear import DynamicPanel, WeightedDynamicPanel, sargan_lags
 
 _FIRST_WEIGHTS = {
     "full": "full, xtabond2's h(3)",
@@ -43,7 +42,8 @@ class DynamicDesign(PanelDesign):
         weighting = (weights.in_cells(self.sample.cells), weights.frequency) if weights else ()
         kind = WeightedDynamicPanel if weights else DynamicPanel
         panel = Stage(settings.dtype, kind, *arrays, *weighting, presample=int(self.sample.periods[0]), **choices)
-        moments = MomentSet.of(panel, groups, declared, [*self.sample.notes, *notes])
+        variables = {label: group.columns.names for label, group in groups.items()}
+        moments = MomentSet.of(panel, variables, declared, [*self.sample.notes, *notes])
         if ahn_schmidt:  # a system's residuals are centred by its intercept
             moments = moments.with_ahn_schmidt(demean=not self.system, collapse=self.all_collapsed)
 
@@ -65,7 +65,7 @@ class DynamicDesign(PanelDesign):
                 weights, sample.rows, sample.complete if model.variance_from_levels else sample.transformed
             ),
             weights=weights,
-            moment_labels=_labels(model, listed, self.index),
+            moment_labels=moments.table(self.index),
             exogenous={name for style, columns in listed if isinstance(style, IVStyle) for name in columns.names},
         )
         return Specification.of(moments.stage, about, settings), tested
@@ -87,21 +87,6 @@ class DynamicDesign(PanelDesign):
             instrumented = _EQUATIONS[self.time_effects if self.system else "diff"]
             conventions["Time effects"] = f"instruments for {instrumented}; omitted: {', '.join(omitted) or 'none'}"
         return conventions
-
-
-def _labels(model: DynamicPanel, groups: Sequence[Group], index: PanelIndex) -> pd.DataFrame:
-    """Label the moments of a panel whose instrument blocks are `groups`."""
-    periods = index.n_periods
-    names = {period: index.period_name(period) for period in np.flatnonzero(np.bincount(index.period)).tolist()}
-
-    def label(column: Column, row: int) -> tuple[str, int, str, str]:
-        rows = column.rows
-        equation = "level" if rows.start >= periods else "diff" if rows.stop <= periods else "both"
-        period = names.get(row % periods, f"gap {row % periods}") if row >= 0 else "all"
-        return groups[column.block].columns.names[column.variable], column.lag, equation, period
-
-    labels = map(label, model.columns, np.asarray(moment_periods(model)).tolist())
-    return pd.DataFrame(labels, columns=pd.Index(["instrument", "lag", "equation", "period"]))
 
 
 def limit_by_sargan(groups: Sequence[Group], units: int) -> list[Group]:

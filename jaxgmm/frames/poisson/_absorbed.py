@@ -73,7 +73,8 @@ def fit_absorbed(
     exposure = "" if design.exposure is None else f", times the exposure {design.exposure.names[0]}"
     conventions = {"Mean": f"exponential{exposure}", "Absorbed": absorbed.describe(), "Time step": index.step}
     title, units = ("Poisson fixed effects", design.outcome.names[0]), int(rows.owner.max()) + 1
-    about = Description(*title, terms.names, rows, len(terms.names), conventions, notes, units)
+    labels = pd.DataFrame({"instrument": terms.names})
+    about = Description(*title, terms.names, rows, len(terms.names), conventions, notes, units, moment_labels=labels)
     everyone = _rows(table, index, unusable)
     specification = _specify(design, terms, levels, about, settings, checked=True)
     return AbsorbedPoissonResult(fit_checked(specification), design, terms, levels, everyone)

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxgmm.core import EstimationError, Fit
 from jaxgmm.frames.data import Columns, TimeStep, check_counts, noted
@@ -198,6 +199,7 @@ def _describe(design: PoissonDesign, sample: CountSample, periods: dict[int, str
         notes,
         units,
         weights=design.weights,
+        moment_labels=pd.DataFrame({"instrument": names}),
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any, Unpack, get_args
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxgmm.core import EstimationError, check_choice
 from jaxgmm.frames.data import TimeStep, noted
@@ -102,6 +103,7 @@ def static_panel(
         absorbed=int(model == "within"),  # the constant counts, as in Stata's xtreg
         weights=weights,
         exogenous=design.names,
+        moment_labels=pd.DataFrame({"instrument": design.names}),
     )
     cells = None if model == "between" else Cells(np.where(used, sample.cells, -1).ravel(), design.index)
     return StaticPanelResult(fit_checked(Specification.of(stage, about, settings, cells=cells)), design)

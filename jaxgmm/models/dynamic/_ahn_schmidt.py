@@ -59,6 +59,10 @@ class AhnSchmidt(Extension):
     def nonempty(self) -> Bool[Array, " a"]:
         return self._nonempty
 
+    @property
+    def added_columns(self) -> tuple[Column, ...]:
+        return self._columns
+
     def _instruments(self, theta: Float[Array, " d"]) -> Instruments:
         complete, u = self.panel.complete.T, self.panel.level_residuals(theta).T
         if self.demean:

@@ -64,6 +64,7 @@ def test_the_result_is_labelled_and_reports_the_zero_units():
     assert (result.sample["used"] == ~IS_ZERO).all()
     assert f"Always zero: {len(result.zero_units)}" in result.summary()
     assert not result.j_stat.available
+    assert result.moments["instrument"].tolist() == ["x", "w"]
     with pytest.raises(ValueError, match="efficient=True"):
         result.dispersion()
 

@@ -76,6 +76,7 @@ def test_wider_clusters_give_fixed_g_tests_and_a_bootstrap(data):
     influence = x.mul(residuals, axis=0).groupby(data["g"]).sum().to_numpy() @ np.linalg.inv(x.T @ x)
     assert_allclose(fit.cov, influence.T @ influence * 12 / 11)
     assert fit.wald("x = 1, w = -1").df == (2, 10)
+    assert fit.moments["instrument"].tolist() == ["x", "w"]
     assert_allclose(fit.bootstrap(draws=399).std_errors, fit.std_errors, rtol=0.25)
 
     joined = data.join(fit.residuals("transformed"), on=["id", "t"]).join(fit.fitted_values(), on=["id", "t"])
