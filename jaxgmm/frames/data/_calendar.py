@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 from jaxgmm.frames.data._dates import Visits, read_dates
-from jaxgmm.frames.data._grid import Calendar, TimeStep, on_grid, quantity
+from jaxgmm.frames.data._grid import Calendar, IrregularTimesError, TimeStep, on_grid, quantity
 from jaxgmm.frames.data._messages import show
 from jaxgmm.frames.data._table import as_float, is_numeric
 
@@ -40,6 +40,17 @@ def read_calendar(times: pd.Index, step: TimeStep, visits: Visits) -> Calendar:
         _refuse_date_codes(numbers, times)
     positions, size = on_grid(numbers, step, times)
     return Calendar(positions, f"{size:g}")
+
+
+def read_any_spacing(times: pd.Index, step: TimeStep, visits: Visits) -> Calendar:
+    """As `read_calendar`, but rank times that lie on no grid, unless the user claims a step for them."""
+    try:
+        return read_calendar(times, step, visits)
+    except IrregularTimesError as error:
+        if step is not None:
+            raise
+        ranks, _ = pd.factorize(_typed(pd.Series(times), times.name), sort=True)
+        return Calendar(ranks, "irregular", irregularity=str(error))
 
 
 def _typed(values: pd.Series, name: Hashable) -> pd.Series:

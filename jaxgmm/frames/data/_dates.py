@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from jaxgmm.frames.data._grid import Calendar, TimeStep, on_grid, quantity
+from jaxgmm.frames.data._grid import Calendar, IrregularTimesError, TimeStep, on_grid, quantity
 from jaxgmm.frames.data._messages import show
 
 Visits = tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]
@@ -51,7 +51,7 @@ def read_dates(dates: pd.Series, step: TimeStep, times: pd.Index, visits: Visits
     distances, steps = np.diff(days[order]), np.diff(calendar.positions[order])
     if (steps > 1).any() and (invented := (steps > 1) & (distances < 1.25 * np.median(distances[steps == 1]))).any():
         before, after = order[invented.argmax() :][:2]
-        raise ValueError(
+        raise IrregularTimesError(
             f"Column {times.name!r} is not regularly spaced: {show(times[before])} and {show(times[after])} are about "
             f"as far apart as other neighbours, but a step of {calendar.step} puts a gap between them. Number the "
             "periods 1, 2, 3, ..., or set time_step."

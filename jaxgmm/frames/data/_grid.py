@@ -15,11 +15,17 @@ TimeStep = float | str | None
 _ROUNDING = 0.07  # of a step: months written as years with two decimals are off by up to 0.06
 
 
+class IrregularTimesError(ValueError):
+    """The times have an order, but no step."""
+
+
 class Calendar(NamedTuple):
     positions: Int[np.ndarray, " distinct"]
     """The period of each distinct time, counted from 0."""
     step: str
     cautions: tuple[str, ...] = ()
+    irregularity: str = ""
+    """Why there is no step, if `positions` only rank the times."""
 
 
 def on_grid(numbers: np.ndarray, step: object, times: pd.Index) -> tuple[Int[np.ndarray, " distinct"], float]:
@@ -37,7 +43,7 @@ def on_grid(numbers: np.ndarray, step: object, times: pd.Index) -> tuple[Int[np.
         size = float(offsets.max() / np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum())
     counts = offsets / size
     if (off := abs(counts - np.round(counts)) > (1e-9 if whole else _ROUNDING)).any():
-        raise ValueError(
+        raise IrregularTimesError(
             f"Column {times.name!r} is not regularly spaced: {show(times[off.argmax()])} is not a whole number of "
             f"steps after {show(times[offsets.argmin()])}. Correct it, set time_step to a step that divides every "
             "distance, or number the periods 1, 2, 3, ..."

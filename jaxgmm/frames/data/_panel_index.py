@@ -10,9 +10,9 @@ import pandas as pd
 from jaxtyping import Bool, Int
 
 from jaxgmm.core import EstimationError
-from jaxgmm.frames.data._calendar import read_calendar
+from jaxgmm.frames.data._calendar import read_any_spacing, read_calendar
 from jaxgmm.frames.data._columns import Columns
-from jaxgmm.frames.data._grid import TimeStep
+from jaxgmm.frames.data._grid import IrregularTimesError, TimeStep
 from jaxgmm.frames.data._labels import warn_of_spellings
 from jaxgmm.frames.data._messages import noted, show
 from jaxgmm.frames.data._table import Table, as_float, is_numeric
@@ -32,17 +32,23 @@ class PanelIndex:
     step: str
     keys: tuple[Hashable, Hashable, TimeStep]
     """The user's unit, time and time_step."""
+    irregularity: str = ""
+    """Why there are no lags, if `period` only ranks the times."""
 
     @staticmethod
-    def read(table: Table, unit: Hashable, time: Hashable, step: TimeStep) -> "PanelIndex":
-        """Index `table` by two columns, or if neither is named, by its (unit, time) index."""
+    def read(table: Table, unit: Hashable, time: Hashable, step: TimeStep, consecutive: bool = True) -> "PanelIndex":
+        """Index `table` by two columns, or if neither is named, by its (unit, time) index.
+
+        An estimator that needs no `consecutive` periods can have times at any distance.
+        """
         unit_codes, units, time_codes, times = _identifiers(table, unit, time)
-        calendar = read_calendar(times, step, (unit_codes, time_codes))
+        calendar = (read_calendar if consecutive else read_any_spacing)(times, step, (unit_codes, time_codes))
         described = f"{calendar.step} ({'inferred' if step is None else 'given'})"
-        periods = calendar.positions[time_codes]
-        index = PanelIndex(unit_codes, periods, units, time_codes, times, described, (unit, time, step))
+        periods, keys = calendar.positions[time_codes], (unit, time, step)
+        index = PanelIndex(unit_codes, periods, units, time_codes, times, described, keys, calendar.irregularity)
         index._check(table)
-        index._check_step()
+        if consecutive:
+            index._check_step()
         noted(*calendar.cautions)
         warn_of_spellings(units, "units", (unit_codes, periods))
         return index
@@ -54,7 +60,7 @@ class PanelIndex:
         both = pd.Index([*self.times, *times], name=self.times.name).unique()
         codes = both.get_indexer(times)[time_codes]
         visits = np.concatenate([self.unit, len(self.units) + unit_codes]), np.concatenate([self.time, codes])
-        positions = read_calendar(both, step, visits).positions
+        positions = self._ranks(len(both)) if self.irregularity else read_calendar(both, step, visits).positions
         positions = positions - positions[: len(self.times)].min()
         if not np.array_equal(positions[self.time], self.period):
             raise ValueError(
@@ -65,6 +71,12 @@ class PanelIndex:
         index = PanelIndex(unit_codes, periods - periods.min(), units, time_codes, times, self.step, self.keys)
         index._check(table)
         return index, int(periods.min())
+
+    def _ranks(self, count: int) -> Int[np.ndarray, " count"]:
+        """Return the period of each of `times`, and then new periods."""
+        ranks = np.arange(count)
+        ranks[self.time] = self.period
+        return ranks
 
     def _check(self, table: Table) -> None:
         unit, time = self.units.name, self.times.name
@@ -82,13 +94,17 @@ class PanelIndex:
 
     def _check_step(self) -> None:
         time, present = self.times.name, self.rows >= 0
-        if len(self.unit) > len(self.units) and not (present[:, 1:] & present[:, :-1]).any():
+        if len(self.unit) > len(self.units) and not self.has_consecutive_periods:
             first, second = self.rows[present.sum(axis=1).argmax()][present[present.sum(axis=1).argmax()]][:2]
             raise ValueError(
                 f"No unit is seen in two consecutive periods of column {time!r} at a step of {self.step}: one goes "
                 f"from {show(self.times[self.time[first]])} to {show(self.times[self.time[second]])}. Set "
                 "time_step (for dates, such as 'year'), or number the periods 1, 2, 3, ..."
             )
+
+    @property
+    def has_consecutive_periods(self) -> bool:
+        return bool(((self.rows[:, 1:] >= 0) & (self.rows[:, :-1] >= 0)).any())
 
     @cached_property
     def n_periods(self) -> int:
@@ -127,6 +143,8 @@ class PanelIndex:
 
     def lag(self, values: Any, periods: int = 1) -> pd.Series:
         """Return the value that each row's unit had so many calendar periods earlier."""
+        if self.irregularity:
+            raise IrregularTimesError(f"A lag needs a time step. {self.irregularity}")
         if not isinstance(periods, int | np.integer):
             given = "a column" if isinstance(periods, pd.Series) else repr(periods)
             raise ValueError(f"a lag must be a whole number, not {given}. For several write lag(x, 1:2)")

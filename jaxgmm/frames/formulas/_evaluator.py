@@ -108,10 +108,10 @@ class Evaluator:
 
 
 def read_panel(
-    formula: str, data: Any, unit: Hashable, time: Hashable, time_step: TimeStep
+    formula: str, data: Any, unit: Hashable, time: Hashable, time_step: TimeStep, consecutive: bool = True
 ) -> tuple[Evaluator, PanelIndex, Columns, Columns]:
     """Index the data as a panel. Also return the formula's outcome and regressors."""
     table = Table.of(data)
-    index = PanelIndex.read(table, unit, time, time_step)
+    index = PanelIndex.read(table, unit, time, time_step, consecutive)
     evaluator = Evaluator(table, index.lag, row_order=RowOrder(str(index.units.name), index.unit, index.period))
     return evaluator, index, *evaluator.equation(formula)

@@ -61,13 +61,15 @@ def static_panel(
         unit, time: the index columns; by default the two levels of the frame's index.
         model: "within" (fixed effects), "first_difference", "pooled", "between" or "random".
         time_effects: add period dummies, as for two-way fixed effects.
-        time_step: the length of a period, as in `dynamic_panel`.
+        time_step: the length of a period, as in `dynamic_panel`. Only first differences, lags and hac need one:
+            otherwise the times may be irregular.
         **options: weights, weight_type, cluster, hac, inference, covariance, small_sample and dtype; see
             docs/static-panels.md. Textbook errors are covariance="homoskedastic" with small_sample=True.
     """
     check_choice("model", model, get_args(StaticKind))
     settings = _settings(options, model)
-    design = read_design(formula, data, unit, time, time_step, model, time_effects, settings)
+    consecutive = model == "first_difference" or settings.hac is not None
+    design = read_design(formula, data, unit, time, time_step, model, time_effects, settings, consecutive)
     check_order(len(design.names), len(design.names))
     sample, weights = design.sample, design.weights
     weighting = (weights.in_cells(sample.cells), weights.frequency) if weights else ()

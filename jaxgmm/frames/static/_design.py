@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool
 
 from jaxgmm.core import EstimationError
@@ -18,6 +19,7 @@ from jaxgmm.frames.data import (
     TimeStep,
     Variation,
     first_reason,
+    is_numeric,
     noted,
     select_rows,
     tally,
@@ -65,10 +67,11 @@ def read_design(
     kind: str,
     time_effects: bool,
     settings: Settings | None = None,
+    consecutive: bool = True,
 ) -> StaticDesign:
     """Evaluate `formula` for the estimator `kind`, and say what it cannot use."""
     check_switches(time_effects=time_effects)
-    evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step)
+    evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step, consecutive)
     if kind in REMOVES_EFFECT:
         regressors = regressors.without_intercept()
     weights = settings and Weights.read(evaluator.table, settings)
@@ -92,6 +95,7 @@ def read_design(
     ]
     conventions = {"Time step": index.step}
     if time_effects:
+        notes += _scattered_dates(index)
         if kind == "between" and not keep[effects].any():
             raise ValueError("Units share their periods, so time effects do not change their means. Drop time_effects.")
         conventions["Time effects"] = f"dummies; omitted: {', '.join(dummies.select(~keep[effects]).names) or 'none'}"
@@ -110,14 +114,24 @@ def _sample(table: Table, index: PanelIndex, required: list[Columns], kind: str)
     if periods.max() < 2:
         lost = f" Rows are lost as follows: {tally(reasons)}." * bool(tally(reasons))
         raise EstimationError(
-            f"The panel is too short: no unit has two complete periods.{lost} Check the unit column and the lags, or "
-            "use jaxgmm.iv for a cross-section."
+            f"The panel is too short: no unit has two complete periods.{lost} Check the unit column and the lags "
+            f"(the time step is {index.step}), or use jaxgmm.iv for a cross-section."
         )
     if kind == "first_difference":
         return select_rows(table, index, required, "fd", system=False)
     alone = (periods[index.unit] < 2) & (kind == "within")
     partner = Columns(("a second complete period",), np.where(alone, np.nan, 0)[:, None], ())
     return select_rows(table, index, [*required, partner], "fod", system=True)  # every complete row
+
+
+def _scattered_dates(index: PanelIndex) -> list[str]:
+    """Dates that differ between units, as the ends of fiscal years do, may be meant as one period."""
+    if index.keys[2] is not None or is_numeric(pd.Series(index.times)) or index.has_consecutive_periods:
+        return []
+    return noted(
+        f"No unit is seen in two consecutive periods of column {index.times.name!r}, and each of its "
+        f"{len(index.times):,} dates has a time effect. For one a year, say, set time_step='year'."
+    )
 
 
 def _check_size(sample: PanelSample, columns: int) -> None:

@@ -87,6 +87,45 @@ def test_wider_clusters_give_fixed_g_tests_and_a_bootstrap(data):
         fit.hausman()
 
 
+WAVES = ["2001-03-15", "2003-07-02", "2004-01-20", "2007-11-05", "2008-06-30"]
+SPACINGS = {
+    "alternate years": lambda data: 2 * data["t"] - 2000 + data["id"] % 2,
+    "irregular years": lambda data: np.array([1990, 1992, 1995, 2000, 2002])[data["t"] - 2000],
+    "irregular dates": lambda data: np.array(WAVES)[data["t"] - 2000],
+}
+
+
+@pytest.mark.parametrize("spacing", SPACINGS)
+def test_the_within_estimator_needs_no_consecutive_periods(data, spacing):
+    spaced = data.assign(t=SPACINGS[spacing](data))
+    fit = jg.static_panel("y ~ x + w", spaced, **INDEX, time_effects=True)
+    same = spaced["id"].to_numpy()[:, None] == spaced["id"].to_numpy()
+    demean = np.eye(len(same)) - same / same.sum(axis=1)
+    x = demean @ np.c_[spaced[["x", "w"]], pd.get_dummies(spaced["t"], dtype=float)]
+    solver, y = np.linalg.pinv(x, 1e-10), demean @ spaced["y"].to_numpy()
+    influence = solver[:2] * (y - x @ solver @ y)
+    assert_allclose(fit.params[:2], solver[:2] @ y, rtol=1e-9)
+    assert_allclose(fit.cov.iloc[:2, :2], influence @ same @ influence.T, rtol=1e-8)
+    late = spaced[spaced["t"] > spaced["t"].min()][::-1]
+    assert_allclose(fit.predict(late), fit.predict()[late.index])
+
+    no_step = r"consecutive periods of column 't'|Column 't' is not regularly spaced"
+    for options in ({"model": "first_difference"}, {"hac": jg.HAC(period="t")}):
+        with pytest.raises(ValueError, match=no_step):
+            jg.static_panel("y ~ x", spaced, **INDEX, **options)
+    with pytest.raises(ValueError, match=no_step):
+        jg.strict_exogeneity("y ~ x", spaced, **INDEX)
+    for term in ("lag(x, 1)", "diff(x)"):
+        with pytest.raises(ValueError, match=r"time step"):
+            jg.static_panel(f"y ~ {term}", spaced, **INDEX)
+
+
+def test_time_effects_for_dates_that_differ_between_units_get_a_warning(data):
+    ends = pd.to_datetime(data["t"].astype(str) + np.where(data["id"] % 2, "-06-30", "-12-31"))
+    with pytest.warns(jg.EstimationWarning, match="each of its 10 dates has a time effect.*time_step='year'"):
+        jg.static_panel("y ~ x + w", data.assign(t=ends), **INDEX, time_effects=True)
+
+
 def test_the_hausman_test_leaves_out_time_effects_and_takes_the_fits_law(data):
     correlated = data.assign(y=data["y"] + 4 * data.groupby("id")["x"].transform("mean"))
     fit = jg.static_panel("y ~ x + w + z", correlated, **INDEX, model="random", time_effects=True, cluster="g")
