@@ -50,8 +50,14 @@ def _fit_and_bootstrap() -> None:
         time_effects=True,
     )
     print(fit.summary(), end="\n\n", flush=True)
-    with warnings.catch_warnings(action="ignore", category=jg.EstimationWarning):  # the summary repeats them
-        print(fit.bootstrap(draws=999, seed=0).summary(), end="\n\n", flush=True)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* of the draws of J exceed", jg.EstimationWarning)  # J gets wild draws
+        drawn = fit.bootstrap(draws=999, seed=0)
+        intervals, pvalues = drawn.conf_int(), drawn.pvalues
+    print(f"Bootstrap of that fit: {drawn.n_draws} draws of whole firms, {drawn.n_failed} failed")
+    for name in ("lag(n, 1)", "w", "k", "ys"):
+        lower, upper = intervals.loc[name]
+        print(f"  {name:<10} 95% interval [{lower:7.4f}, {upper:7.4f}], p = {pvalues[name]:.3f}")
     print(f"By the wild bootstrap, {fit.bootstrap(draws=999, seed=0, method='wild').j_stat}", end="\n\n", flush=True)
 
 
@@ -89,6 +95,13 @@ def _devices(args: argparse.Namespace) -> int:
 
 
 def _replicate(args: argparse.Namespace) -> None:
+    if args.study is None or args.table is None:
+        _list_tables(args)
+    else:
+        _run_table(args)
+
+
+def _run_table(args: argparse.Namespace) -> None:
     from jaxgmm.studies import published_cells, replicate_table
 
     if args.csv and (args.csv.is_dir() or not args.csv.parent.is_dir()):  # before the work, not after it
@@ -105,6 +118,18 @@ def _replicate(args: argparse.Namespace) -> None:
     )
 
 
+def _list_tables(args: argparse.Namespace) -> None:
+    from jaxgmm.studies import catalogue
+
+    listed, usage = list(catalogue(args.study)), f"jaxgmm replicate {args.study or 'STUDY'} --table T"
+    if args.table or args.seed or args.csv or args.checkpoint or args.replications is not None:
+        raise ValueError(f"Name a study and a table, as in: {usage}. Without options, the command lists them.")
+    for name, subject, tables in listed:
+        print(textwrap.fill(subject, 100, initial_indent=f"{name:<14}", subsequent_indent=" " * 14))
+        print(f"{'':<14}Tables: {', '.join(tables)}")
+    print(f"\nRun one with: {usage}")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxgmm", description="GMM estimation on JAX.")
     parser.add_argument("--version", action="version", version=f"jaxgmm {jg.__version__}")
@@ -119,8 +144,8 @@ def _parser() -> argparse.ArgumentParser:
     devices.add_argument("--units", type=int, default=5000, metavar="N", help="the size of the check; default: 5000")
     replicate = commands.add_parser("replicate", help="simulate a published table, and print both side by side")
     replicate.set_defaults(run=_replicate)
-    replicate.add_argument("study", help="the paper, such as hwang")
-    replicate.add_argument("--table", required=True, help="the table's number in the paper, such as 1 or B.2")
+    replicate.add_argument("study", nargs="?", help="the paper, such as hwang; without it, list them all")
+    replicate.add_argument("--table", help="its number in the paper, such as 1 or B.2; without it, list the tables")
     replicate.add_argument("--replications", type=int, metavar="N", help="default: as published")
     replicate.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
     replicate.add_argument("--csv", type=Path, metavar="FILE", help="also write the table to this file")

@@ -1,10 +1,15 @@
 import re
 import subprocess
 import sys
+from pathlib import Path
+
+import pytest
 
 from jaxgmm import _device_check
 from jaxgmm.cli import main
 from jaxgmm.runtime import stand_in
+
+PUBLISHED = Path(__file__).parents[1] / "jaxgmm" / "studies" / "published"
 
 
 def test_example():
@@ -14,13 +19,27 @@ def test_example():
     assert re.search(r"lag\(n, 1\) +0\.4742 +0\.1854", output.stdout)
     slope, error = map(float, re.search(r"slope = (\S+) \((\S+)\)", output.stdout).groups())
     assert abs(slope - 0.4) < 3 * error < 0.1
-    assert "Draws: 999" in output.stdout
-    assert "unreliable: the draws lie far above" in " ".join(output.stdout.split())
+    assert "999 draws of whole firms, 0 failed" in output.stdout
+    lower, upper = map(float, re.search(r"lag\(n, 1\) +95% interval \[(.+), (.+)\]", output.stdout).groups())
+    assert (lower + upper) / 2 == pytest.approx(0.4742, abs=2e-4)
+    assert 1.5 < (upper - lower) / 2 / 0.1854 < 3.5
     assert 0.15 < float(re.findall(r"By the wild bootstrap, .* p = (\S+)", output.stdout)[0]) < 0.27
     chi2, fixed_g = map(float, re.findall(r"test +(0\.\d+) \(Monte", output.stdout))
     assert chi2 > 0.25
     assert 0.02 < fixed_g < 0.1
     assert re.search("^Device: [CGT]PU", output.stdout, re.MULTILINE)
+    lines = (output.stdout + output.stderr).splitlines()
+    assert len(lines) <= 80
+    assert max(map(len, lines)) <= 100
+
+
+def test_replicate_lists_the_studies_and_their_tables(capsys):
+    assert main(["replicate"]) == 0
+    listed = capsys.readouterr().out
+    assert re.findall(r"^(\w+)  ", listed, re.MULTILINE) == sorted(path.stem for path in PUBLISHED.glob("*.csv"))
+    assert "Tables: 3.1, 3.2, 3.3\n" in listed
+    assert main(["replicate", "hwang"]) == 0
+    assert re.findall("Tables: (.*)", capsys.readouterr().out) == ["1, 3, 4, 5, B.1, B.2, 6"]
 
 
 def test_devices(capsys):

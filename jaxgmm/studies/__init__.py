@@ -8,4 +8,4 @@ that runs the designs which the rows `cells` ask for. `simulate(replicate, **des
 the replications, the seed and the checkpoint filled in.
 """
 
-from jaxgmm.studies._tables import published_cells, replicate_table
+from jaxgmm.studies._tables import catalogue, published_cells, replicate_table

@@ -1,7 +1,7 @@
 """Run a study's table, and compare it with the published one."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
@@ -22,12 +22,23 @@ def study_names() -> list[str]:
     return sorted(stem for stem in stems if (folder / f"{stem}.py").is_file())
 
 
-def published_cells(study: str, table: str, *, as_text: bool = False) -> pd.DataFrame:
-    """Return the rows of one published table."""
+def catalogue(study: str | None = None) -> Iterator[tuple[str, str, list[str]]]:
+    """Yield the name, the subject and the tables of one study, or of each."""
+    for name in study_names() if study is None else [study]:
+        tables = _published(name, as_text=True)["table"].unique().tolist()
+        yield name, (import_module(f"jaxgmm.studies.{name}").__doc__ or "").partition("\n")[0], tables
+
+
+def _published(study: str, as_text: bool) -> pd.DataFrame:
     if study not in study_names():
         raise ValueError(f"There is no study {study!r}. The studies are: {', '.join(study_names())}.")
     with (files("jaxgmm.studies") / "published" / f"{study}.csv").open() as file:
-        cells = pd.read_csv(file, dtype=str if as_text else {"table": str}, keep_default_na=False, na_values=[""])
+        return pd.read_csv(file, dtype=str if as_text else {"table": str}, keep_default_na=False, na_values=[""])
+
+
+def published_cells(study: str, table: str, *, as_text: bool = False) -> pd.DataFrame:
+    """Return the rows of one published table."""
+    cells = _published(study, as_text)
     if table not in set(cells["table"]):
         raise ValueError(f"Study {study} has no table {table!r}. Its tables are: {', '.join(cells['table'].unique())}.")
     return cells.loc[cells["table"] == table]

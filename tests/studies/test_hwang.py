@@ -92,6 +92,9 @@ def test_difference_is_standardised_by_both_errors():
         (["hwang", "--table", "2"], "Its tables are: 1, 3, 4"),
         (["hwang", "--table", "1", "--replications", "0"], "replications must be"),
         (["hwang", "--table", "1", "--csv", "no/such/folder.csv"], "Cannot write"),
+        (["hansen"], "no study 'hansen'"),
+        (["--table", "1"], "Name a study and a table"),
+        (["hwang", "--replications", "5"], "as in: jaxgmm replicate hwang --table T"),
     ],
 )
 def test_bad_commands_are_named(arguments, message, capsys):
