@@ -1,6 +1,14 @@
 """Designs and results as JSON and NumPy archives, without pickle.
 
-Checkpoints hold these encodings, so a change here needs a new checkpoint format.
+Checkpoints hold these encodings, so a change here needs a new checkpoint format. The nodes of their JSON trees:
+
+    null, {"list": [...]}, {"tuple": [...]}    None, a list, a tuple
+    {"dict": [[key, node], ...]}               a dict
+    {"record": [[field, node], ...]}           any other container
+    {"column": i, "dtype", "shape"}            the result's leaf arr_i, with the shape of one replication
+    {"value": x}, {"float": "0.1"}             an int, boolean or string; a float
+    {"array", "dtype", "shape"}                an array, as base64 of its little-endian bytes in C order
+    {"object": name}                           anything else
 """
 
 import base64

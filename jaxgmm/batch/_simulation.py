@@ -117,7 +117,8 @@ class Simulation:
         """The rejection rate at the critical value that rejects a share `alpha` of the run `null`.
 
         The entry holds p-values or, with `kind="statistic"`, a statistic that rejects when large. The error
-        includes that of the critical value, and allows for random numbers common to the two runs.
+        includes that of the critical value, and allows for random numbers common to the two runs. Ties with the
+        critical value count in part, so the adjusted size is exactly `alpha` for bootstrap p-values too.
         """
         _check_alpha(alpha)
         if kind not in ("pvalue", "statistic"):

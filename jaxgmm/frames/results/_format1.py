@@ -1,4 +1,9 @@
-"""What a pickle of format 1 shows when its call is now corrected or refused."""
+"""What a pickle of format 1 shows when its call is now corrected or refused.
+
+It has `calls`, `python` and `figures` as format 2 does, a pandas frame in `data`, `matrices`, and the private `state`
+with a hash of its `software`. It shows the stored estimates and errors with a warning, without intervals for a
+bootstrap or a simulated law.
+"""
 
 from contextlib import suppress
 from typing import Any
