@@ -50,7 +50,7 @@ def with_fixed_weight(moments: Moments, weight: Weight, efficient: Bool[ArrayLik
         bread = inner(rows, root.T)
         return jnp.sqrt(jnp.abs((inner(bread, covariance) * bread).sum(axis=1)))
 
-    return Problem(linearize, moments.covariance, std_errors, efficient)
+    return Problem(linearize, moments.covariance, std_errors, efficient, data=moments)
 
 
 def continuously_updated(moments: Moments) -> Problem:
@@ -63,7 +63,7 @@ def continuously_updated(moments: Moments) -> Problem:
         slopes = value_above_slopes(tilted, theta, moments.model.footprint)[1:]
         return Linearization(jnp.vstack([total, slopes]), root, covariance)
 
-    return Problem(linearize, reweighted=True)
+    return Problem(linearize, reweighted=True, data=moments)
 
 
 def with_likelihood(moments: Moments, likelihood: Likelihood) -> Problem:
@@ -73,7 +73,7 @@ def with_likelihood(moments: Moments, likelihood: Likelihood) -> Problem:
         whiten = partial(likelihood.whitened, moments, order=1)
         return Linearization(jnp.vstack(value_and_slopes(whiten, theta, moments.model.footprint)))
 
-    return Problem(linearize, reweighted=True)
+    return Problem(linearize, reweighted=True, data=moments)
 
 
 def flat_chart(origin: Float[Array, " d"], axes: Float[Array, "d k"]) -> Chart:

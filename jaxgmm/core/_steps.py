@@ -22,6 +22,7 @@ from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core.likelihood import Likelihood
 from jaxgmm.core.search import Box, Minima, Problem, Solution, is_degenerate, lowest, minimize
+from jaxgmm.core.tracing import batched_like
 
 
 class Step(eqx.Module):
@@ -186,5 +187,6 @@ def two_steps(moments: Moments, start: Float[Array, " d"], solver: Solver) -> tu
         step, covariance = _nonlinear_step(moments, weight, status, last[0], solver, efficient)
         return (step.params, covariance), step
 
-    steps = jax.lax.scan(advance, (start, moments.first_covariance()), jnp.array([False, True]))[1]
+    initial = batched_like(moments, (start, moments.first_covariance()))
+    steps = jax.lax.scan(advance, initial, jnp.array([False, True]))[1]
     return jax.tree.map(lambda leaf: leaf[0], steps), jax.tree.map(lambda leaf: leaf[1], steps)

@@ -15,7 +15,7 @@ from jaxgmm.core.search._dense import inner, length
 from jaxgmm.core.search._framed import framed
 from jaxgmm.core.search._problem import Point, Problem, examine
 from jaxgmm.core.search._trust_region import trust_region
-from jaxgmm.core.tracing import prepared, select, while_any
+from jaxgmm.core.tracing import batched_like, prepared, select, while_any
 
 _FADED = 1e-7  # of a growing parameter's effect, below which it is blamed for a failure
 _OUTRUN = 1e-16  # the same against the other parameters, at which the search gives up
@@ -98,7 +98,8 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
     aim, guessing = jnp.asarray(tolerance * margin, start.dtype), jnp.logical_not(problem.standardized)
     first = _Search(start, optimizer.init(start), jnp.int32(0), ~no, no, aim, guessing, whole)
     unmeasured = _zeros(jax.eval_shape(problem.measure, problem.theta(start)))
-    search, converged, measured = while_any(lambda carry: carry[0].going, settle, (first, no, unmeasured))
+    initial = batched_like((start, problem.data), (first, no, unmeasured))
+    search, converged, measured = while_any(lambda carry: carry[0].going, settle, initial)
     return _conclude(problem, search, converged, solver)._replace(measured=measured)
 
 

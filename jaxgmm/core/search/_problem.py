@@ -38,6 +38,8 @@ class Problem(NamedTuple):
     """Whether r is whitened anew at each θ, so that J is not its derivative."""
     box: Box | None = None
     """Bounds on the coordinates."""
+    data: Any = None
+    """The arrays that `linearize` reads. Naming them only makes `vmap` quicker."""
 
     def theta(self, params: Float[Array, " k"]) -> Float[Array, " d"]:
         return params if self.chart is None else self.chart(params)

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
@@ -24,6 +26,20 @@ def _for_any_member(_size: int, _batched: Any, condition: Bool[Array, "..."]) ->
 def while_any(going: Callable[[State], Bool[Array, ""]], advance: Callable[[State], State], state: State) -> State:
     """Loop until the whole batch has finished. `advance` must leave a finished member as it is."""
     return jax.lax.while_loop(lambda state: for_any(going(state)), advance, state)
+
+
+def batched_like(data: Any, state: State) -> State:
+    """Return a loop's first `state`, batched if `data` are.
+
+    Otherwise `vmap` finds that out by batching the body again and again, and as often for each loop inside it.
+    """
+    return _tied([leaf for leaf in jax.tree.leaves(data) if eqx.is_inexact_array(leaf)], state)
+
+
+@jax.jit
+def _tied(arrays: list[Array], state: State) -> State:
+    anything = jnp.array([array.ravel()[:1].any() for array in arrays]).any()
+    return select(anything, state, state)  # which the compiler removes
 
 
 @custom_vmap
