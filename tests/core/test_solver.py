@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 
 from jaxgmm import core, models
 from jaxgmm.core import Solver, Status
+from jaxgmm.core.tracing import batched_like
 
 from support import count_data
 
@@ -195,3 +196,18 @@ def test_weak_linear_cue_passes_through_infinity_to_a_minimum():
     set_off_upward = criterion(starts + 1e-4) < criterion(starts - 1e-4)
     assert (set_off_upward != (angles > starts)).any()
     assert (criterion(angles) < np.minimum(criterion(angles - 1e-4), criterion(angles + 1e-4))).all()
+
+
+def test_a_loop_that_starts_batched_is_batched_once():
+    def times_batched(first):
+        calls, noted = [], jax.custom_batching.custom_vmap(lambda x: x)
+        noted.def_vmap(lambda _size, batched, x: (calls.append(1) or x, batched[0]))
+
+        def loop(x):
+            return jax.lax.scan(lambda state, _: ((state[1], state[1] + noted(x)), None), first(x), length=3)[0][0]
+
+        assert_allclose(jax.vmap(loop)(jnp.array([1.0, 2.0])), [2, 4])
+        return len(calls)
+
+    state = jnp.zeros(()), jnp.zeros(())
+    assert times_batched(lambda x: batched_like(x, state)) == 1 < times_batched(lambda _: state)
