@@ -20,6 +20,7 @@ _OPTIONS = {
         "xla_cpu_parallel_codegen_split_count": 1,
         **_LIBRARY_FOR_PRODUCTS_ONLY,
     },
+    # The older emitters would halve the compiling here too, but make some concatenations many times slower.
     "thorough": {"xla_cpu_prefer_vector_width": 512, **_LIBRARY_FOR_PRODUCTS_ONLY},
 }
 
