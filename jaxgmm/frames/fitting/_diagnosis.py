@@ -127,8 +127,8 @@ class Diagnosis:
             Status.SINGULAR_FIRST_WEIGHT: "The first-step weight is singular: the instruments are almost collinear. "
             "Centre those with a large mean, or drop some.",
             Status.SINGULAR_WEIGHT: f"The covariance of the {self.n_moments} moments is singular{where}: one repeats "
-            "others or is always zero, as with a perfect fit or a dummy for a single cluster. Remove it, or use "
-            "estimator='one_step'.",
+            "others or is always zero, as with a perfect fit or a dummy for a single cluster or period. Remove or "
+            "absorb it, or use estimator='one_step'.",
             Status.ILL_CONDITIONED: "The fit is too ill-conditioned, or too precise, for float32. Centre the data.",
             Status.DIVERGED: f"The search diverged{where}: {weakest} runs off towards infinity, where the moments no "
             "longer depend on it. Its best value may be a limit of the model, such as a variance of 0 written as "

@@ -1,62 +1,99 @@
-"""Coefficients that rest on so few clusters that a clustered variance cannot measure their error.
+"""Coefficients that rest on so few clusters or periods that a variance over those cannot measure their error.
 
 Residuals sum to zero in a cluster that alone determines a coefficient, so its share of the error goes unseen.
 """
 
 import dataclasses
-from collections import Counter
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core import Clustered, Fit, unclustered
-from jaxgmm.frames.data import INTERCEPT, Columns, Variation, first_few, noted, show
+from jaxgmm.frames.data import Columns, first_few, noted, show
+from jaxgmm.frames.fitting._absorbed import Absorbed
+from jaxgmm.frames.fitting._leverage import Leverage
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._stages import inputs
 from jaxgmm.runtime import to_host
 
-_ZERO = 1e-12  # of the variance that the rows would give unclustered
 
-Evidence = tuple[Float[np.ndarray, "d G"], Bool[np.ndarray, " d"]]
-"""Each cluster's share in each coefficient, or NaN where that is no concern; and which variances are zero."""
+class Way(NamedTuple):
+    """Groups of rows over which the variance sums."""
 
+    title: str
+    codes: Int[np.ndarray, " n"]
+    """The group of each row of the data that enters."""
+    labels: pd.Index | None
 
-def check_clusters(fit: Fit, specification: Specification) -> tuple[Fit, list[str]]:
-    """Warn of such coefficients, and withhold a variance that is zero by construction."""
-    about, settings, groups = specification.about, specification.settings, specification.groups
-    if groups.kind == "observations" or not groups.are_the_rows or settings.covariance == "homoskedastic":
-        return fit, []
-    model = specification.model.value
-    index = np.asarray(model.index) if isinstance(model, Clustered) else np.arange(groups.count)
-    if about.unravel is None and (terms := _regressors(specification)) is not None:
-        shares, is_zero = _from_regressors(terms, specification, index)
-    elif groups.labels is not None:
-        shares, is_zero = to_host(settings.dtype, _from_moments, fit)
-    else:
-        return fit, []
-
-    names, notes = np.array(about.names, object), []
-    if is_zero.any():
-        notes.append(
-            f"The clustered variance of {first_few(list(names[is_zero]))} is zero by construction, and is withheld: "
-            f"with {groups}, each that bears on it has a coefficient of its own. Cluster more finely, or add clusters."
-        )
-        variance = np.where(is_zero[:, None] | is_zero, np.nan, fit.unmasked_cov)
-        fit = dataclasses.replace(fit, unmasked_cov=variance)
-    effective = 1 / (shares**2).sum(axis=1)
-    sizes = np.bincount(index[about.rows.owner[about.rows.owner >= 0]]) / (about.rows.owner >= 0).sum()
-    least = np.clip(1 + 0.2 / (sizes @ sizes), 2.05, 3.5)  # lower where the sizes alone explain a low count
-    if (few := ~is_zero & (effective < least)).any():
+    def thin(self, names: np.ndarray, shares: Float[np.ndarray, "d G"], enters: Bool[np.ndarray, " n"]) -> list[str]:
+        """Word the warning for coefficients whose `shares` lie in very few groups. NaN is no concern."""
+        effective, sizes = 1 / (shares**2).sum(axis=1), np.bincount(self.codes[enters]) / enters.sum()
+        least = np.clip(1 + 0.2 / (sizes @ sizes), 2.05, 3.5)  # lower where the sizes alone explain a low count
+        if not (few := effective < least).any():
+            return []
         worst = np.where(few, effective, np.inf).argmin()
-        largest = "" if groups.labels is None else f" ({show(groups.labels[shares[worst].argmax()])})"
-        notes.append(
-            f"Very few of the {groups} carry {first_few(list(names[few]))}: for {names[worst]} they are as good as "
+        largest = "" if self.labels is None else f" ({show(self.labels[shares[worst].argmax()])})"
+        return [
+            f"Very few of the {self.title} carry {first_few(list(names[few]))}: for {names[worst]} they are as good as "
             f"{effective[worst]:.1f} equal ones, and one{largest} has {shares[worst].max():.0%} of the weight. Such a "
             "standard error can be far too small. Do not rely on its p-value; use a permutation test, or add data."
-        )
+        ]
+
+
+def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | None) -> tuple[Fit, list[str]]:
+    """Warn of such coefficients, and withhold a variance that is zero or meaningless by construction."""
+    about, settings = specification.about, specification.settings
+    ways, by_period = list(_ways(specification)), settings.hac is not None
+    terms = _regressors(specification) if ways and about.unravel is None else None
+    leverage = terms and Leverage.of(terms, about, absorbed)
+    names, withheld, notes = np.array(about.names, object), np.zeros(len(about.names), bool), []
+    for way in ways:
+        if leverage:
+            shares, is_zero = leverage.shares(way.codes, spare_effects=not by_period), leverage.is_zero(way.codes)
+        elif way.labels is not None and not settings.two_way:
+            shares, is_zero = to_host(settings.dtype, _from_moments, fit)
+            way = way._replace(labels=None) if by_period else way  # these shares count empty periods too
+        else:
+            continue
+        if by_period and leverage and (withheld := leverage.takes_up(way.codes)).any():
+            notes.append(
+                f"The standard errors of {first_few(list(names[withheld]))} are withheld. They fit the means of "
+                "periods exactly, so the sums by period on which Driscoll-Kraay errors rest say nothing of their "
+                "error. The other coefficients are not affected. To test these, cluster by unit instead."
+            )
+        if not settings.two_way and (is_zero := is_zero & ~withheld).any():  # of two ways, the other gives a variance
+            remedy = "Cluster by unit instead" if by_period else "Cluster more finely, or add clusters"
+            notes.append(
+                f"The {'Driscoll-Kraay' if by_period else 'clustered'} variance of {first_few(list(names[is_zero]))} "
+                f"is zero by construction, and is withheld: with {way.title}, each that bears on it has a coefficient "
+                f"of its own. {remedy}."
+            )
+            withheld = withheld | is_zero
+        notes += way.thin(names, np.where(withheld[:, None], np.nan, shares), about.rows.owner >= 0)
+    if withheld.any():
+        fit = dataclasses.replace(fit, unmasked_cov=np.where(withheld[:, None] | withheld, np.nan, fit.unmasked_cov))
     return fit, noted(*notes)
+
+
+def _ways(specification: Specification) -> Iterator[Way]:
+    """Yield the clusters or units, both ways of two, or Driscoll and Kraay's periods."""
+    rows, settings, groups = specification.about.rows, specification.settings, specification.groups
+    if settings.hac is not None and settings.hac.period is not None:
+        index, labels = rows.table.codes(settings.hac.period, rows.owner >= 0)
+        yield Way(f"{len(labels):,} periods", index, labels)
+    elif settings.two_way is not None:
+        for name in settings.two_way:
+            index, labels = rows.table.codes(name, rows.owner >= 0)
+            yield Way(f"{len(labels):,} clusters of {name!r}", index, labels)
+    elif groups.kind != "observations" and groups.are_the_rows and settings.covariance != "homoskedastic":
+        model = specification.model.value
+        index = np.asarray(model.index)[rows.owner] if isinstance(model, Clustered) else rows.owner
+        yield Way(str(groups), index, groups.labels)
 
 
 def _regressors(specification: Specification) -> Columns | None:
@@ -67,32 +104,6 @@ def _regressors(specification: Specification) -> Columns | None:
     if terms is None or not names.intersection(terms.names):
         return None
     return terms if names.issuperset(terms.names) else terms.select([name in names for name in terms.names])
-
-
-def _from_regressors(terms: Columns, specification: Specification, index: Int[np.ndarray, " N"]) -> Evidence:
-    """A cluster's share is its part of a regressor's variation, given the others: its partial leverage."""
-    about, count = specification.about, specification.groups.count
-    has_effects = about.n_units is not None and INTERCEPT not in terms.names
-    variation = Variation.of(about.rows, "within" if has_effects else "levels")
-    x, cluster = variation.transformed(variation.levels(terms.values)), index[variation.owner]
-    gram = x @ x.T
-    scale = 1 / np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-    inverse = scale[:, None] * np.linalg.pinv(gram * scale[:, None] * scale, 1e-14, hermitian=True) * scale
-    weights = inverse @ x
-    noise = np.random.default_rng(0).normal(size=len(cluster))  # as an outcome, it has a variance if any does
-    noise = variation.transformed(noise[None])[0]
-    noise -= (weights @ noise) @ x
-
-    # Effects are not what the user asks about, and a set with a dummy for each cluster is one.
-    widths = Counter(terms.variables)
-    is_effect = [widths[used] >= max(count - 1, 3) for used in terms.variables]
-    shares, is_zero = np.full((len(about.names), count), np.nan), np.zeros(len(about.names), bool)
-    for name, used, own, skip in zip(terms.names, terms.variables, weights, is_effect, strict=True):
-        at, scores = about.names.index(name), own * noise
-        is_zero[at] = (np.bincount(cluster, scores) ** 2).sum() < _ZERO * (scores @ scores)
-        if used and not skip and own.any():
-            shares[at] = np.bincount(cluster, own**2, count) / (own @ own)
-    return shares, is_zero
 
 
 def _from_moments(fit: Fit) -> tuple[Float[Array, "d G"], Bool[Array, " d"]]:

@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxgmm.core import EstimationError, Fit, Status
 from jaxgmm.frames.data import noted
+from jaxgmm.frames.fitting._absorbed import Absorbed
 from jaxgmm.frames.fitting._correlated import correlation_cautions
 from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
 from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._jumps import blaming_jumps, jumps_at_estimate
+from jaxgmm.frames.fitting._noise import checked_status
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._specification import Description, Specification, estimation
 from jaxgmm.frames.fitting._stages import Stage
@@ -53,8 +55,8 @@ class Fitted(NamedTuple):
         return to_host(self.settings.dtype, function, *args, **kwargs)
 
 
-def fit_checked(specification: Specification) -> Fitted:
-    """Fit the data that were read. Raise or warn on trouble."""
+def fit_checked(specification: Specification, absorbed: Absorbed | None = None) -> Fitted:
+    """Fit the data that were read. Raise or warn on trouble. `absorbed` has the outcome as its first term."""
     _, _, about, settings, groups, _ = specification
     diagnosis = Diagnosis(about.names, about.n_moments, groups, about.n_units is not None, settings)
     with blaming_jumps(specification.model, about.names):
@@ -64,7 +66,7 @@ def fit_checked(specification: Specification) -> Fitted:
     law = reference_law(fit, about, settings, groups)
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None), *jumps_at_estimate(fit, specification))
     cautions += noted(*correlation_cautions(fit, settings, groups))
-    fit, thin = check_clusters(fit, specification)
+    fit, thin = check_clusters(fit, specification, absorbed)
     return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions, *thin))
 
 
@@ -82,13 +84,13 @@ def _feasible(specification: Specification, diagnosis: Diagnosis) -> Stage[Fit]:
     weight_is_immaterial = settings.covariance != "homoskedastic" and not diagnosis.surplus
     may_generalize = groups.kind == "units" and not weight_is_immaterial and _is_plain(settings)
     hopeless = diagnosis.too_few and settings.estimator != "one_step"
-    if may_generalize and (diagnosis.too_few or int(stage.value.status) == Status.SINGULAR_WEIGHT):
+    if may_generalize and (diagnosis.too_few or checked_status(stage.value) is Status.SINGULAR_WEIGHT):
         stage = estimation(model, settings, generalized_inverse=True)
-    elif weight_is_immaterial and (hopeless or int(stage.value.status) == Status.SINGULAR_WEIGHT):
+    elif weight_is_immaterial and (hopeless or checked_status(stage.value) is Status.SINGULAR_WEIGHT):
         stage = estimation(model, settings, estimator="one_step", dependence=groups.dependence)
     elif hopeless:
         raise EstimationError(diagnosis.error(None, Status.SINGULAR_WEIGHT))
-    if (status := Status(int(stage.value.status))) not in (Status.OK, Status.NOT_CONVERGED):
+    if (status := checked_status(stage.value)) not in (Status.OK, Status.NOT_CONVERGED):
         raise EstimationError(diagnosis.error(stage.value, status))
     return stage
 

@@ -6,15 +6,15 @@ from collections.abc import Container
 from jaxgmm.frames.formulas._syntax import blank_python, unalias
 
 _INSTRUMENTS = (
-    "In iv write 'y ~ w + [x ~ z1 + z2]'. Dynamic and count panels take instruments=, and fixed effects come from "
-    "unit= and time_effects="
+    "In iv write 'y ~ w + [x ~ z1 + z2]', with absorb= for fixed effects. Dynamic and count panels take instruments=, "
+    "and a panel's effects come from unit= and time_effects="
 )
 _TERM_LEVEL = {
     r"(?<![\w.])[Ll]\d*(\(.*?\))?\.[^\W\d]\w*": "For lags write lag(x, 1) or lag(x, 1:2)",
     r"(?<![\w.])[Ff]\d*\.[^\W\d]\w*": "For a lead write lag(x, -1)",
     r"(?<![\w.])[Dd]\.[^\W\d]\w*": "For a difference write diff(x)",
     r"(?<![\w.])(i\.[^\W\d]\w*|(as\.)?factor\(.*?\))": "For categories write C(x)",
-    r"\b(Entity|Time|Fixed)Effects\b": "Effects come from unit= and time_effects=True",
+    r"\b(Entity|Time|Fixed)Effects\b": "Effects come from unit= and time_effects=True, or in iv from absorb=",
     r"[\w.]*\s*([<>]=?|[=!]=)\s*[\w.]*": "Put a comparison inside I(), as in I(x > 0)",
     r"[\w.]*#+[\w.]*": "For a product write a:b, or a*b with its parts; for a square, I(x**2)",
     r"[|=]": _INSTRUMENTS,

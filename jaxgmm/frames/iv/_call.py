@@ -34,4 +34,4 @@ def iv(
     """
     settings, table = Settings.read(options, linear=True, takes=SAMPLING), Table.of(data)
     specification, design = specify(formula, table, read_absorb(absorb), missing, settings)
-    return IVResult(fit_checked(specification), design)
+    return IVResult(fit_checked(specification, design.absorbed), design)

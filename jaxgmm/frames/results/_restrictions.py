@@ -34,7 +34,7 @@ def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Referen
         if int(test.df[0]) >= fitted.groups.count or int(test.df[-1]) < 1:
             causes = [f"{int(test.df[0])} restrictions are too many for {fitted.groups.count} clusters"]
         elif np.isnan(fitted.fit.unmasked_cov).any():
-            causes = ["part of the variance is withheld, being zero by construction"]
+            causes = ["part of the variance is withheld, being zero or meaningless by construction"]
         elif getattr(fitted.fit.moments.dependence, "clipped", 0):
             causes.append("the repaired two-way variance is singular in their direction")
         elif callable(restrictions.function):
@@ -62,7 +62,9 @@ def profile(fitted: Fitted, table: pd.DataFrame, term: str, values: Any) -> pd.D
     if values is None:
         values = table.at[term, "estimate"] + table.at[term, "std_error"] * np.linspace(-4, 4, 41)
         if np.isnan(values).any():
-            raise ValueError(f"{term} lies on its bound, and has no standard error to set the range. Give values.")
+            raise ValueError(
+                f"{term} has no standard error to set the range: it is withheld, or on a bound. Give values."
+            )
         if (bounds := fitted.fit.solver.bounds) is not None:
             values = np.unique(np.clip(values, *np.asarray(bounds)[:, names.index(term)]))
     values = np.atleast_1d(np.asarray(values, float))

@@ -75,7 +75,10 @@ def _parts(command: str) -> tuple[str, dict[str, str], str]:
     text = re.sub(r"\r?\n> ?", "", command)  # how a log breaks a line
     text = " ".join(re.sub(r"(?s:/\*.*?\*/)|(?<!\S)//.*", " ", text).split()).removesuffix(";")
     if not (found := re.fullmatch(rf"(?:{_PREFIX})*xtabond2 (.*)", text)):
-        raise ValueError(f"from_stata reads one xtabond2 command, but this starts with {text[:30]!r}.")
+        raise ValueError(
+            f"from_stata reads one xtabond2 command, but this starts with {text[:30]!r}. For ivreg2, ivregress and "
+            "reghdfe use jaxgmm.iv, and for xtreg jaxgmm.static_panel. See docs/other-software.md."
+        )
     if macro := re.search(r"\$\{?\w+\}?|`\w+'", text):
         raise ValueError(f"The command holds the macro {macro[0]}. Write out what it stands for.")
     variables, *options = split_outside(found[1], ",")

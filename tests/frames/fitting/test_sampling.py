@@ -1,6 +1,7 @@
 """Weights, two-way clusters and HAC from the front ends."""
 
 import pickle
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -116,6 +117,44 @@ def test_driscoll_kraay_follows_the_calendar():
     assert fit.n_clusters == 23
     with pytest.warns(jg.EstimationWarning, match="only 5 periods"):
         jg.iv("y ~ x", data, hac=jg.HAC("bartlett", 2, period="t"))
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_driscoll_kraay_withholds_the_errors_of_period_dummies(weights):
+    with pytest.warns(jg.EstimationWarning, match=r"errors of Intercept, C\(h\).*withheld"):
+        fit = jg.iv("y ~ x + C(h)", DATA, hac=jg.HAC("bartlett", 3, period="h"), weights=weights)
+    assert list(fit.std_errors.dropna().index) == ["x"]
+    h, root = DATA["h"].to_numpy(), np.sqrt(DATA["w"].to_numpy()) if weights else np.ones(len(DATA))
+    x = np.column_stack([DATA["x"], h[:, None] == np.arange(23)]) * root[:, None]
+    variance = sandwich(x, DATA["y"].to_numpy() * root, np.maximum(1 - np.abs(h[:, None] - h) / 3, 0))[0, 0]
+    assert_allclose(fit.std_errors["x"] ** 2, variance)
+
+
+@pytest.mark.parametrize(
+    ("rare", "options", "message"),
+    [
+        ("(h == 3) * (id % 2)", {"hac": jg.HAC("bartlett", 3, period="h")}, "23 periods carry rare"),
+        ("(h == 3) * (id % 2)", {"cluster": ["id", "h"]}, "23 clusters of 'h' carry rare"),
+        ("(h != 3) * (t > 2)", {"cluster": "h", "absorb": ["h", "t"]}, "23 clusters carry rare"),
+        ("z", {"cluster": "h", "weights": "heavy"}, "23 clusters carry .*rare"),
+    ],
+    ids=["periods", "two-way", "absorbed", "weighted"],
+)
+def test_a_coefficient_that_one_group_carries(rare, options, message):
+    data = DATA.assign(rare=DATA.eval(rare, engine="python"), heavy=np.where(DATA["h"] == 3, 1000, 1))
+    with pytest.warns(jg.EstimationWarning) as caught:
+        jg.iv("y ~ x + rare", data, **options)
+    assert any(re.search(message, str(warning.message)) for warning in caught)
+
+
+@pytest.mark.parametrize("shift", [0, 1e4])
+def test_a_dummy_for_one_cluster_leaves_no_efficient_weight(shift):
+    """Its moment is rounding error, which grows with the outcome's mean."""
+    data, formula = DATA.assign(y=DATA["y"] + shift, one=1.0 * (DATA["h"] == 3)), "y ~ one + [x ~ z + n]"
+    with pytest.raises(jg.EstimationError, match="dummy for a single cluster"):
+        jg.iv(formula, data, cluster="h")
+    with pytest.warns(jg.EstimationWarning, match="carry one"):
+        assert not jg.iv(formula, data, cluster="h", estimator="one_step").j_stat.available
 
 
 @pytest.mark.parametrize(
