@@ -15,7 +15,7 @@ from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
-from jaxgmm.core._steps import Step, first_step, second_step, two_steps
+from jaxgmm.core._steps import Step, first_step, rounding_status, second_step, two_steps
 from jaxgmm.core._tabulated import Tabulated
 from jaxgmm.core._updating import iterate, maximize_likelihood, update_continuously
 from jaxgmm.core._variance import linear_influence, variance
@@ -198,8 +198,10 @@ def fit_after(
         final, rounds = first, jnp.int32(0)
     elif estimator == "iterated":
         final, rounds = iterate(moments, first, solver)
+        statuses.append(rounding_status(moments.efficient_weight(first.params), first))
     else:  # a homoskedastic second step only rescales the first weight to Ω⁻¹
         final, rounds = second or second_step(moments, first, solver), jnp.int32(estimator != "one_step")
+        statuses.append(rounding_status(final.weight, first))
     if estimator == "cue":
         statuses.append(final.status)
         final = update_continuously(moments, final, solver)

@@ -21,8 +21,10 @@ from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core.likelihood import Likelihood
-from jaxgmm.core.search import Box, Minima, Problem, Solution, is_degenerate, lowest, minimize
+from jaxgmm.core.search import Box, Minima, Problem, Solution, inner, is_degenerate, lowest, minimize
 from jaxgmm.core.tracing import batched_like
+
+_CANCELLED = 1e-12  # of the terms that cancel in a moment's total
 
 
 class Step(eqx.Module):
@@ -173,6 +175,16 @@ def second_step(moments: Moments, first: Step, solver: Solver) -> Step:
     if has_closed_form(moments, solver):
         return _linear_step(weight, status, first.params, first.total, first.jacobian)
     return _nonlinear_step(moments, weight, status, first.params, solver, efficient=True)[0]
+
+
+def rounding_status(weight: Weight, first: Step) -> Int[Array, ""]:
+    """Refuse Ω(θ₁)⁻¹ if some moments are zero in every cluster but for rounding, as a dummy's for one cluster is.
+
+    As a correlation matrix, such an Ω looks regular. If all moments are zero the fit is perfect, under any weight.
+    """
+    rounding = _CANCELLED * inner(jnp.abs(first.jacobian), jnp.abs(first.params))
+    is_noise, inverted = jnp.diag(weight.covariance) <= rounding**2, (weight.scale > 0) & (not weight.generalized)
+    return failure((inverted & is_noise).any() & (inverted & ~is_noise).any(), Status.SINGULAR_WEIGHT)
 
 
 def two_steps(moments: Moments, start: Float[Array, " d"], solver: Solver) -> tuple[Step, Step]:

@@ -123,3 +123,18 @@ def test_a_model_needs_only_its_cluster_sums():
 def test_mistakes_in_the_call_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("estimator", ["two_step", "iterated", "cue"])
+def test_a_moment_that_is_rounding_error_makes_the_weight_singular(estimator):
+    z1, z2, u = np.random.default_rng(0).normal(size=(3, 200))
+    cluster, ones = np.arange(200) // 10, np.ones(200)
+    regressors = np.column_stack([ones, cluster == 3, z1 + z2 + u])
+    instruments = np.column_stack([ones, cluster == 3, z1, z2])
+
+    @jax.jit
+    def status(y):
+        model = core.Clustered(models.LinearIV(y, regressors, instruments), cluster)
+        return core.estimate(model, estimator=estimator).status
+
+    assert [status(mean + z1 + z2 + 2 * u) for mean in (0, 1e4)] == [core.Status.SINGULAR_WEIGHT] * 2

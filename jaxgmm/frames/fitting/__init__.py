@@ -5,7 +5,6 @@ from jaxgmm.frames.fitting._correlated import Cells, describe_correlation
 from jaxgmm.frames.fitting._diagnosis import CAUSES, Groups
 from jaxgmm.frames.fitting._fit import Fitted, fit_checked, reference_law, small_sample_law
 from jaxgmm.frames.fitting._jumps import blaming_jumps
-from jaxgmm.frames.fitting._noise import after_second_step
 from jaxgmm.frames.fitting._options import (
     Options,
     Settings,

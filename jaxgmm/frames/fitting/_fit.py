@@ -13,7 +13,6 @@ from jaxgmm.frames.fitting._correlated import correlation_cautions
 from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
 from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._jumps import blaming_jumps, jumps_at_estimate
-from jaxgmm.frames.fitting._noise import checked_status
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._specification import Description, Specification, estimation
 from jaxgmm.frames.fitting._stages import Stage
@@ -84,13 +83,13 @@ def _feasible(specification: Specification, diagnosis: Diagnosis) -> Stage[Fit]:
     weight_is_immaterial = settings.covariance != "homoskedastic" and not diagnosis.surplus
     may_generalize = groups.kind == "units" and not weight_is_immaterial and _is_plain(settings)
     hopeless = diagnosis.too_few and settings.estimator != "one_step"
-    if may_generalize and (diagnosis.too_few or checked_status(stage.value) is Status.SINGULAR_WEIGHT):
+    if may_generalize and (diagnosis.too_few or int(stage.value.status) == Status.SINGULAR_WEIGHT):
         stage = estimation(model, settings, generalized_inverse=True)
-    elif weight_is_immaterial and (hopeless or checked_status(stage.value) is Status.SINGULAR_WEIGHT):
+    elif weight_is_immaterial and (hopeless or int(stage.value.status) == Status.SINGULAR_WEIGHT):
         stage = estimation(model, settings, estimator="one_step", dependence=groups.dependence)
     elif hopeless:
         raise EstimationError(diagnosis.error(None, Status.SINGULAR_WEIGHT))
-    if (status := checked_status(stage.value)) not in (Status.OK, Status.NOT_CONVERGED):
+    if (status := Status(int(stage.value.status))) not in (Status.OK, Status.NOT_CONVERGED):
         raise EstimationError(diagnosis.error(stage.value, status))
     return stage
 

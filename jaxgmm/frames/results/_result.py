@@ -15,7 +15,7 @@ from jaxgmm import inference
 from jaxgmm.batch import Summary
 from jaxgmm.core import LIKELIHOODS, EstimationError, Fit, Summarised
 from jaxgmm.frames.data import PanelIndex
-from jaxgmm.frames.fitting import Fitted, Suspects, after_second_step, read_suspects
+from jaxgmm.frames.fitting import Fitted, Suspects, read_suspects
 from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
 from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
@@ -390,8 +390,6 @@ class Result(Estimates):
     def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
         settings = self._fitted.settings
         law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
-        if not (self._fit.efficient or self._fit.moments.dependence.generalized_inverse):
-            test, args = after_second_step, (test, *args)
         return run_specification_test(self._fitted, test, *args, inference=law)
 
     @cached_property
