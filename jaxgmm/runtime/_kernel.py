@@ -19,7 +19,7 @@ from jaxgmm.runtime._devices import Hardware
 from jaxgmm.runtime._trace import Trace
 
 CACHE_SIZE = 32  # compiled programs kept
-_CPU_BATCH_BYTES = 640 << 10  # well within a core's cache; more only makes fits wait for each other
+_CPU_BATCH_BYTES = 1280 << 10  # about a core's cache; more only makes fits wait for each other
 _CPU_BATCH, _ACCELERATOR_BATCH = 64, 1 << 16  # upper limits
 _BUFFER_BYTES = 1 << 18  # results of one dispatch, unless one batch needs more
 _BATCHES_PER_ACCELERATOR = 8  # at least, so that devices end together, and progress is shown and stored on the way

@@ -38,8 +38,17 @@ def batched_like(data: Any, state: State) -> State:
 
 @jax.jit
 def _tied(arrays: list[Array], state: State) -> State:
-    anything = jnp.array([array.ravel()[:1].any() for array in arrays]).any()
-    return select(anything, state, state)  # which the compiler removes
+    return select(_true_for(jax.lax.stop_gradient(arrays)), state, state)  # which the compiler removes
+
+
+@custom_vmap
+def _true_for(_arrays: list[Array]) -> Bool[Array, ""]:
+    return jnp.array(True)
+
+
+@_true_for.def_vmap
+def _true_for_each(size: int, _batched: Any, arrays: list[Array]) -> tuple[Bool[Array, " size"], bool]:
+    return jnp.broadcast_to(_true_for(arrays), size), True
 
 
 @custom_vmap
