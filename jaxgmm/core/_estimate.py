@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._dependence import Dependence, Independent, choose_dependence, dependence_of
-from jaxgmm.core._linalg import epsilon
+from jaxgmm.core._linalg import diagonal, epsilon
 from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
@@ -198,10 +198,9 @@ def fit_after(
         final, rounds = first, jnp.int32(0)
     elif estimator == "iterated":
         final, rounds = iterate(moments, first, solver)
-        statuses.append(rounding_status(moments.efficient_weight(first.params), first))
+        statuses.append(rounding_status(moments.efficient_weight(first.params), first.params, first.jacobian))
     else:  # a homoskedastic second step only rescales the first weight to Ω⁻¹
         final, rounds = second or second_step(moments, first, solver), jnp.int32(estimator != "one_step")
-        statuses.append(rounding_status(final.weight, first))
     if estimator == "cue":
         statuses.append(final.status)
         final = update_continuously(moments, final, solver)
@@ -234,8 +233,8 @@ def _assemble(fit: Fit, covariance: str) -> Fit:
     rounding = rounding if held is None else jnp.where(held, 0, rounding)
     status = first_failure(
         fit.final.status,
-        failure(~(jnp.diag(cov) >= 0).all(), Status.NONFINITE),
-        failure((cov.dtype != jnp.float64) & (jnp.diag(cov) < (100 * rounding) ** 2).any(), Status.ILL_CONDITIONED),
+        failure(~(diagonal(cov) >= 0).all(), Status.NONFINITE),
+        failure((cov.dtype != jnp.float64) & (diagonal(cov) < (100 * rounding) ** 2).any(), Status.ILL_CONDITIONED),
     )
     cov = cov if held is None else jnp.where(held[:, None] | held, jnp.nan, cov)  # its law is not normal
     return dataclasses.replace(fit, status=status, covariance=covariance, unmasked_cov=cov)

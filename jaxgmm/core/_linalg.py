@@ -26,11 +26,16 @@ def reciprocal(values: Float[Array, "..."]) -> Float[Array, "..."]:
     return 1 / jnp.where(values == 0, 1, values)
 
 
+def diagonal(matrix: Float[Array, "m m"]) -> Float[Array, " m"]:
+    """As `jnp.diag`, whose gather takes kernels of its own. A slice fuses."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def _equilibrate(
     covariance: Float[Array, "m m"], active: Bool[Array, " m"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     """Return 1 / sd and the correlation matrix; inactive entries get 0 and a row of the identity."""
-    scale = jnp.where(active, jnp.sqrt(reciprocal(jnp.diag(covariance))), 0)
+    scale = jnp.where(active, jnp.sqrt(reciprocal(diagonal(covariance))), 0)
     return scale, scale[:, None] * covariance * scale + jnp.diag(~active).astype(covariance.dtype)
 
 
@@ -47,7 +52,7 @@ def independent_columns(gram: Float[Array, "m m"], candidates: Bool[Array, " m"]
     candidates = jnp.ones(len(gram), bool) if candidates is None else candidates
     _, correlation = _equilibrate(gram, candidates)
     ridge = (1e-13 if gram.dtype == jnp.float64 else 2e-6) * jnp.eye(len(gram), dtype=gram.dtype)
-    low, high = (jnp.diag(_cholesky(correlation + k * ridge)) ** 2 for k in (1, 4))
+    low, high = (diagonal(_cholesky(correlation + k * ridge)) ** 2 for k in (1, 4))
     return candidates & ~(high > 2 * low)  # NaN keeps the column, for a later check to report
 
 
@@ -73,7 +78,7 @@ class Weight(eqx.Module):
             self.rank = kept.sum() - (~active).sum()
         else:
             self.factor = _cholesky(correlation)
-            self.margin = jnp.diag(self.factor).min() ** 2
+            self.margin = diagonal(self.factor).min() ** 2
             self.rank = active.sum()
 
     def whiten(self, values: Float[Array, "m ..."]) -> Float[Array, "m ..."]:
@@ -144,7 +149,7 @@ class LeastSquares(eqx.Module):
         return LeastSquares(
             basis.at[order].set(basis, unique_indices=True)[: len(design)],
             scale[:, None] * solve_triangular(triangle, jnp.eye(len(scale), dtype=design.dtype)),
-            jnp.abs(jnp.diag(triangle)) * reciprocal(jnp.linalg.norm(scaled, axis=0)),
+            jnp.abs(diagonal(triangle)) * reciprocal(jnp.linalg.norm(scaled, axis=0)),
         )
 
     @staticmethod

@@ -16,7 +16,7 @@ from jaxgmm.core._criteria import (
     with_fixed_weight,
     with_likelihood,
 )
-from jaxgmm.core._linalg import LeastSquares, Weight
+from jaxgmm.core._linalg import LeastSquares, Weight, diagonal
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
@@ -171,19 +171,19 @@ def first_step(moments: Moments, start: Float[Array, " d"], solver: Solver) -> S
 def second_step(moments: Moments, first: Step, solver: Solver) -> Step:
     """Estimate with the weight Ω(θ₁)⁻¹."""
     weight = moments.efficient_weight(first.params)
-    status = moments.weight_status(weight)
+    status = first_failure(moments.weight_status(weight), rounding_status(weight, first.params, first.jacobian))
     if has_closed_form(moments, solver):
         return _linear_step(weight, status, first.params, first.total, first.jacobian)
     return _nonlinear_step(moments, weight, status, first.params, solver, efficient=True)[0]
 
 
-def rounding_status(weight: Weight, first: Step) -> Int[Array, ""]:
-    """Refuse Ω(θ₁)⁻¹ if some moments are zero in every cluster but for rounding, as a dummy's for one cluster is.
+def rounding_status(weight: Weight, theta: Float[Array, " d"], slope: Float[Array, "m d"]) -> Int[Array, ""]:
+    """Refuse Ω(θ)⁻¹ if some moments are zero in every cluster but for rounding, as a dummy's for one cluster is.
 
     As a correlation matrix, such an Ω looks regular. If all moments are zero the fit is perfect, under any weight.
     """
-    rounding = _CANCELLED * inner(jnp.abs(first.jacobian), jnp.abs(first.params))
-    is_noise, inverted = jnp.diag(weight.covariance) <= rounding**2, (weight.scale > 0) & (not weight.generalized)
+    rounding = _CANCELLED * inner(jnp.abs(slope), jnp.abs(theta))
+    is_noise, inverted = diagonal(weight.covariance) <= rounding**2, (weight.scale > 0) & (not weight.generalized)
     return failure((inverted & is_noise).any() & (inverted & ~is_noise).any(), Status.SINGULAR_WEIGHT)
 
 
@@ -193,12 +193,15 @@ def two_steps(moments: Moments, start: Float[Array, " d"], solver: Solver) -> tu
         first = first_step(moments, start, solver)
         return first, second_step(moments, first, solver)
 
-    def advance(last: tuple[Array, Array], efficient: Bool[Array, ""]) -> tuple[tuple[Array, Array], Step]:
-        weight = Weight(last[1], moments.model.active)
-        status = jnp.where(efficient, moments.weight_status(weight), weight.status(Status.SINGULAR_FIRST_WEIGHT))
-        step, covariance = _nonlinear_step(moments, weight, status, last[0], solver, efficient)
-        return (step.params, covariance), step
+    def advance(last: tuple[Array, ...], efficient: Bool[Array, ""]) -> tuple[tuple[Array, ...], Step]:
+        theta, slope, covariance = last
+        weight = Weight(covariance, moments.model.active)
+        status = first_failure(moments.weight_status(weight), rounding_status(weight, theta, slope))
+        status = jnp.where(efficient, status, weight.status(Status.SINGULAR_FIRST_WEIGHT))
+        step, covariance = _nonlinear_step(moments, weight, status, theta, solver, efficient)
+        return (step.params, step.jacobian, covariance), step
 
-    initial = batched_like(moments, (start, moments.first_covariance()))
+    covariance = moments.first_covariance()
+    initial = batched_like(moments, (start, jnp.zeros((len(covariance), start.size), start.dtype), covariance))
     steps = jax.lax.scan(advance, initial, jnp.array([False, True]))[1]
     return jax.tree.map(lambda leaf: leaf[0], steps), jax.tree.map(lambda leaf: leaf[1], steps)

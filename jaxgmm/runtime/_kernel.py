@@ -78,7 +78,8 @@ class Kernel:
                 else:
                     indices = start + jnp.arange(size, dtype=np.uint32)
                     leaves = jax.vmap(lambda index: replication(seed, index, *traced))(indices)
-                return [buffer.at[step].set(leaf) for buffer, leaf in zip(buffers, leaves, strict=True)]
+                pairs = zip(buffers, leaves, strict=True)
+                return [jax.lax.dynamic_update_index_in_dim(buffer, leaf, step, 0) for buffer, leaf in pairs]
 
             results: list[Any] = trace.program.out_avals
             buffers = [jnp.zeros((self.capacity, size, *leaf.shape), leaf.dtype) for leaf in results]

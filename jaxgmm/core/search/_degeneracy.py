@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxgmm.core._linalg import epsilon
+from jaxgmm.core._linalg import diagonal, epsilon
 from jaxgmm.core._model import Model
 from jaxgmm.core.search._dense import inner, length
 from jaxgmm.core.tracing import for_any
@@ -24,7 +24,7 @@ def is_degenerate(
     """Whether a moment that elsewhere depends on the data is zero in every row at θ, and on other data too."""
     rounding = 1000 * epsilon(theta) * inner(jnp.abs(slope), jnp.abs(theta)) / jnp.sign(model.sizes).sum() ** 0.5
     collapsed = jnp.abs(theta) < _COLLAPSED * jnp.abs(start)
-    suspect = model.active & ((jnp.diag(covariance) <= rounding**2) | collapsed.any())
+    suspect = model.active & ((diagonal(covariance) <= rounding**2) | collapsed.any())
 
     def size_at(case: Int[Array, ""]) -> Float[Array, " m"]:
         """Case 0 has other data, case 1 other data and parameters, and case 2 other parameters."""
