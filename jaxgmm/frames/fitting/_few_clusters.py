@@ -52,6 +52,7 @@ def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | 
     terms = _regressors(specification) if ways and about.unravel is None else None
     leverage = terms and Leverage.of(terms, about, absorbed)
     names, withheld, notes = np.array(about.names, object), np.zeros(len(about.names), bool), []
+    remarks = []  # too routine for a warning
     for way in ways:
         if leverage:
             shares, is_zero = leverage.shares(way.codes, spare_effects=not by_period), leverage.is_zero(way.codes)
@@ -75,9 +76,14 @@ def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | 
             )
             withheld = withheld | is_zero
         notes += way.thin(names, np.where(withheld[:, None], np.nan, shares), about.rows.owner >= 0)
+        if leverage and not by_period and (effects := leverage.effects(way.codes) & ~withheld).any():
+            remarks.append(
+                f"The standard errors of {first_few(list(names[effects]))} mean nothing, since these fit the means of "
+                f"the {way.title} exactly. The other coefficients are not affected."
+            )
     if withheld.any():
         fit = dataclasses.replace(fit, unmasked_cov=np.where(withheld[:, None] | withheld, np.nan, fit.unmasked_cov))
-    return fit, noted(*notes)
+    return fit, [*noted(*notes), *remarks]
 
 
 def _ways(specification: Specification) -> Iterator[Way]:

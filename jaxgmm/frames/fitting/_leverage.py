@@ -15,6 +15,7 @@ Index = Int[np.ndarray, " n"]
 
 _ZERO = 1e-12  # of the variance that the rows would give unclustered
 _NOTICEABLE = 1e-3  # of a coefficient's variance
+_SEED = 0x6A6178676D6D  # not one that a user would pick, or the arbitrary outcome could be a simulated regressor
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Leverage:
         variation = Variation.of(about.rows, "within" if within else "levels")
         rows, owner = variation.rows, variation.owner
         if absorbed is None:
-            x, y = variation.levels(terms.values), np.random.default_rng(0).normal(size=(1, len(rows)))
+            x, y = variation.levels(terms.values), np.random.default_rng(_SEED).normal(size=(1, len(rows)))
         else:  # the first term is the outcome, which unlike noise is already net of the effects
             x, y = (variation.levels(absorbed.net(part).values) for part in (terms, absorbed.terms.take([0])))
         x, y, roots = variation.transformed(x), variation.transformed(y), np.ones(len(rows))
@@ -56,10 +57,11 @@ class Leverage:
 
         The intercept and time effects get NaN. With `spare_effects` so does a set with a dummy for each group.
         """
-        group, widths = index[self.rows], Counter(self.terms.variables)
+        group = index[self.rows]
         shares = np.full((len(self.names), count := group.max() + 1), np.nan)
+        spared = self._wide_sets(count) if spare_effects else ()
         for name, used, own in zip(self.terms.names, self.terms.variables, self.influence, strict=True):
-            if used and own.any() and not (spare_effects and widths[used] >= max(count - 1, 3)):
+            if used and own.any() and used not in spared:
                 shares[self.names.index(name)] = np.bincount(group, own**2) / (own @ own)
         return shares
 
@@ -78,6 +80,14 @@ class Leverage:
         filled = (sizes := np.bincount(group, self.roots**2)) > 0
         exact = between(self.residuals) < _ZERO / len(sizes) * np.mean(self.residuals**2)
         return self._by_parameter([between(own)[exact].sum() > _NOTICEABLE * (own @ own) for own in self.influence])
+
+    def effects(self, index: Index) -> Bool[np.ndarray, " d"]:
+        """Mark the coefficients that take up shocks to groups, if a set of terms has a dummy for each group."""
+        return self.takes_up(index) if self._wide_sets(index[self.rows].max() + 1) else np.zeros(len(self.names), bool)
+
+    def _wide_sets(self, groups: int) -> set[frozenset]:
+        widths = Counter(self.terms.variables)
+        return {used for used in widths if used and widths[used] >= max(groups - 1, 3)}
 
     def _by_parameter(self, marks: list[np.bool_]) -> Bool[np.ndarray, " d"]:
         marked = {name for name, mark in zip(self.terms.names, marks, strict=True) if mark}

@@ -97,7 +97,9 @@ def test_few_treated_or_untreated_clusters(treated):
 
 def test_enough_clusters_and_dummies_for_them_pass():
     assert not jg.static_panel("y ~ law", law(20, 6), **KEYS, time_effects=True, cluster="state").notes
-    assert not jg.iv("y ~ x + C(state)", DATA, cluster="state").notes
+    (note,) = jg.iv("y ~ x + C(state)", DATA, cluster="state").notes
+    assert note.startswith("The standard errors of Intercept, C(state)")
+    assert ", x" not in note
 
 
 def test_powers_of_a_year_instrument_a_nonlinear_model():
