@@ -94,7 +94,7 @@ class PanelIndex:
 
     def _check_step(self) -> None:
         time, present = self.times.name, self.rows >= 0
-        if len(self.unit) > len(self.units) and not self.has_consecutive_periods:
+        if len(self.unit) > len(self.units) and not self._has_consecutive_periods:
             first, second = self.rows[present.sum(axis=1).argmax()][present[present.sum(axis=1).argmax()]][:2]
             raise ValueError(
                 f"No unit is seen in two consecutive periods of column {time!r} at a step of {self.step}: one goes "
@@ -102,8 +102,17 @@ class PanelIndex:
                 "time_step (for dates, such as 'year'), or number the periods 1, 2, 3, ..."
             )
 
+    def note_scattered_dates(self) -> list[str]:
+        """For time effects. Dates that differ between units, as ends of fiscal years do, may be meant as one period."""
+        if self.keys[2] is not None or is_numeric(pd.Series(self.times)) or self._has_consecutive_periods:
+            return []
+        return noted(
+            f"No unit is seen in two consecutive periods of column {self.times.name!r}, and each of its "
+            f"{len(self.times):,} dates has a time effect. For one a year, say, set time_step='year'."
+        )
+
     @property
-    def has_consecutive_periods(self) -> bool:
+    def _has_consecutive_periods(self) -> bool:
         return bool(((self.rows[:, 1:] >= 0) & (self.rows[:, :-1] >= 0)).any())
 
     @cached_property

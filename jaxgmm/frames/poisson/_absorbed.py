@@ -29,7 +29,7 @@ from jaxgmm.frames.fitting import (
 )
 from jaxgmm.frames.formulas import identify
 from jaxgmm.frames.poisson._design import PoissonDesign, check_size
-from jaxgmm.frames.results import Repeatable, Result, TestResult
+from jaxgmm.frames.results import Refit, Repeatable, Result, TestResult
 from jaxgmm.models.poisson import AbsorbedPoisson
 from jaxgmm.runtime import outside_traces
 
@@ -131,6 +131,10 @@ def _needs_the_effects(name: str) -> Any:
     return refuse
 
 
+class _AbsorbedRefit(Refit):
+    lm, qlr = map(_needs_the_effects, ("lm", "qlr"))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class AbsorbedPoissonResult(Result):
     """A fitted count panel with several sets of multiplicative effects, or with dependence across units."""
@@ -170,7 +174,8 @@ class AbsorbedPoissonResult(Result):
         """A level whose counts were all zero may have others now, and the model skips those that do not."""
         about, settings = dataclasses.replace(self._fitted.about, rows=self._everyone), self._fitted.settings
         with outside_traces():  # `refit` may be the first to ask, inside a replication
-            return Repeatable(_specify(self._design, self._terms, self._levels, about, settings, checked=False))
+            specification = _specify(self._design, self._terms, self._levels, about, settings, checked=False)
+        return Repeatable(specification, kind=_AbsorbedRefit)
 
     def _counts(self) -> dict[str, int]:
         return {name: count for name, count in super()._counts().items() if name != "Moments"}

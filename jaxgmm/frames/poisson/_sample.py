@@ -70,7 +70,8 @@ def select_counts(
     reasons = first_reason(exclusions, len(table))
     if not used.any():
         raise EstimationError(
-            f"No unit has two usable rows and a positive count. Rows are lost as follows: {tally(reasons)}."
+            f"No unit has two usable rows and a positive count. Rows are lost as follows: {tally(reasons)}. "
+            f"The time step is {index.step}."
         )
     notes = [
         f"{lost.sum():,} of {n_units:,} units {why}, say nothing about the parameters and are dropped "

@@ -62,6 +62,7 @@ class Repeatable(NamedTuple):
     cluster_factor: float = 1.0
     nobs: Stage | None = None
     """Counts the observations, if their number depends on the outcome."""
+    kind: type[Refit] = Refit
 
     def fit(self, withheld: Bool[np.ndarray, "d d"], replacement: Replacement) -> Refit:
         """`withheld` marks the variances that the labelled call found to be zero by construction."""
@@ -77,7 +78,7 @@ class Repeatable(NamedTuple):
         else:
             law = LargeG()
         j_law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
-        return Refit(fit, about.names, law, settings.inference, j_law, self.cluster_factor, settings.dtype)
+        return self.kind(fit, about.names, law, settings.inference, j_law, self.cluster_factor, settings.dtype)
 
 
 def _like(fit: Fit, value: Any) -> Float[Array, ""]:

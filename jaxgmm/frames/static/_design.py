@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool
 
 from jaxgmm.core import EstimationError
@@ -19,7 +18,6 @@ from jaxgmm.frames.data import (
     TimeStep,
     Variation,
     first_reason,
-    is_numeric,
     noted,
     select_rows,
     tally,
@@ -95,7 +93,7 @@ def read_design(
     ]
     conventions = {"Time step": index.step}
     if time_effects:
-        notes += _scattered_dates(index)
+        notes += index.note_scattered_dates()
         if kind == "between" and not keep[effects].any():
             raise ValueError("Units share their periods, so time effects do not change their means. Drop time_effects.")
         conventions["Time effects"] = f"dummies; omitted: {', '.join(dummies.select(~keep[effects]).names) or 'none'}"
@@ -122,16 +120,6 @@ def _sample(table: Table, index: PanelIndex, required: list[Columns], kind: str)
     alone = (periods[index.unit] < 2) & (kind == "within")
     partner = Columns(("a second complete period",), np.where(alone, np.nan, 0)[:, None], ())
     return select_rows(table, index, [*required, partner], "fod", system=True)  # every complete row
-
-
-def _scattered_dates(index: PanelIndex) -> list[str]:
-    """Dates that differ between units, as the ends of fiscal years do, may be meant as one period."""
-    if index.keys[2] is not None or is_numeric(pd.Series(index.times)) or index.has_consecutive_periods:
-        return []
-    return noted(
-        f"No unit is seen in two consecutive periods of column {index.times.name!r}, and each of its "
-        f"{len(index.times):,} dates has a time effect. For one a year, say, set time_step='year'."
-    )
 
 
 def _check_size(sample: PanelSample, columns: int) -> None:

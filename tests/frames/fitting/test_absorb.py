@@ -102,6 +102,9 @@ def test_poisson_frequencies_and_refit(absorb):
     with jax.enable_x64():
         draw = jax.jit(lambda n: fit.refit({"n": n}))(DATA["n"].to_numpy())
         figures = [[float(found.params["x"]), float(found.std_errors["x"])] for found in (fit, draw)]
+    if absorb:
+        with pytest.raises(ValueError, match="qlr is not available"):
+            draw.qlr("x = 0")
     for counts, found in zip((COUNTS, DATA), figures, strict=True):
         copies = pd.concat([counts, counts.query("f == 2").assign(id=lambda rows: rows["id"] + 1000)])
         repeated = jg.poisson_fe("n ~ x + z", copies, **KEYS, absorb=absorb)
