@@ -16,6 +16,7 @@ from jaxgmm.batch._design import Design, Grid, check_design, grid_points
 from jaxgmm.batch._frozen import watch_numpy
 from jaxgmm.batch._grid import SimulationGrid
 from jaxgmm.batch._identity import point_folder
+from jaxgmm.batch._keys import shared_key_notes
 from jaxgmm.batch._run import Run, Settings
 from jaxgmm.batch._simulation import Simulation
 from jaxgmm.batch._trace import is_constant, reads_key, trace_replication
@@ -140,6 +141,8 @@ def _run_points(
                 "replicate draws with NumPy. It is traced once, so all replications share those draws. Draw from the "
                 "key, with jax.random or jg.random. Make any draws that should stay fixed outside replicate."
             )
+        for note in {note for trace in traces.values() for note in shared_key_notes("replicate", trace.program.jaxpr)}:
+            warn(note)
         for number, (design, folder) in enumerate(zip(designs, folders, strict=True), start=1):
             run = together(partial(Run, traces[design.signature], design, settings, folder))
             runs.append(run.finish(f"Point {number} of {len(points)}, " if len(points) > 1 else ""))

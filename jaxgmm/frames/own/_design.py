@@ -25,8 +25,7 @@ from jaxgmm.frames.fitting import (
     on_rows,
     weighted_observations,
 )
-from jaxgmm.frames.formulas import Traced, parameter_names, read_start, trace_on_table
-from jaxgmm.frames.own._habits import habit_notes
+from jaxgmm.frames.formulas import Traced, habit_notes, parameter_names, read_start, trace_on_table
 from jaxgmm.frames.own._search import search_conventions, search_notes
 from jaxgmm.models.own import FunctionModel
 from jaxgmm.runtime import precision, to_host

@@ -88,8 +88,9 @@ def poisson_fe(
     absorb = read_absorb(absorb)
     if by_observation := bool(absorb) or settings.is_correlated:
         _check_by_observation(settings, efficient or mean is not None)
-    evaluator, index, outcome, terms = read_panel(formula, data, unit, time, time_step)
-    table = evaluator.table
+    consecutive = efficient or settings.hac is not None
+    evaluator, index, outcome, terms = read_panel(formula, data, unit, time, time_step, consecutive)
+    table, dates = evaluator.table, index.note_scattered_dates() if time_effects else []
     check_counts(outcome, table)
     terms = terms.without_intercept()
     function = None if mean is None else read_mean(mean, start, terms, table)
@@ -102,14 +103,14 @@ def poisson_fe(
         unusable.append(weights.zero)
     if by_observation:
         design = PoissonDesign(table, index, outcome, regressors, scale, None, {}, weights)
-        return fit_absorbed(design, absorb, time_effects, unusable, settings, _feedback(design, terms))
+        return fit_absorbed(design, absorb, time_effects, unusable, settings, [*dates, *_feedback(design, terms)])
     sample = select_counts(table, index, outcome.values[:, 0], unusable, time_effects)
     layout = Layout.of(index, sample.rows.used)
     periods = {int(period): index.period_name(period) for period in sample.periods} if time_effects else {}
     effects, weights = dict(list(periods.items())[1:]), weights and weights.on(sample.rows)
     design = PoissonDesign(table, index, outcome, regressors, scale, function, effects, weights)
     model, design, dropped = identified_model(design, layout, sample.rows)
-    about = _describe(design, sample, periods, [*sample.notes, *dropped, *_feedback(design, terms)])
+    about = _describe(design, sample, periods, [*dates, *sample.notes, *dropped, *_feedback(design, terms)])
 
     final, plain, dispersion, effect_models = model, None, None, None
     if efficient:

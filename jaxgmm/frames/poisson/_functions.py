@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgmm.frames.data import Columns, Table
-from jaxgmm.frames.formulas import Evaluator, Function, parameter_names, read_start, trace_on_table
+from jaxgmm.frames.data import Columns, Table, noted
+from jaxgmm.frames.formulas import Evaluator, Function, habit_notes, parameter_names, read_start, trace_on_table
 from jaxgmm.frames.poisson._sample import Layout
 from jaxgmm.models.poisson import EffectModel
 from jaxgmm.runtime import precision
@@ -39,6 +39,7 @@ class UserFunction(NamedTuple):
         start = read_start(start)
         with precision("float64"):
             traced, read = trace_on_table(role, function, start, with_terms(table, terms))
+            noted(*habit_notes(role, traced, start, read, False))
         built_from = dict(zip(terms.names, terms.variables, strict=True))
         variables = tuple(built_from.get(name, frozenset([name])) for name in read)
         columns = Columns(tuple(read), np.column_stack(list(read.values())).astype(float), variables)

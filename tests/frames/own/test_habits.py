@@ -41,6 +41,16 @@ def test_sound_functions_pass(function, vectorized):
         read(function, vectorized=vectorized)
 
 
+def test_a_poisson_mean_is_checked_too():
+    data = {"id": np.arange(50) // 5, "t": np.arange(50) % 5, "n": np.arange(50) % 3, "x": DATA["x"]}
+
+    def mean(theta, obs):
+        return jnp.exp(theta * obs["x"] / obs["x"].max())
+
+    with pytest.raises(jg.EstimationWarning, match="summary of 'x', but"):
+        jg.poisson_fe("n ~ x", data, unit="id", time="t", mean=mean, start=0.0)
+
+
 def test_the_warning_stays_with_the_fit():
     with pytest.warns(jg.EstimationWarning, match="whose mean is itself"):
         fit = jg.gmm(lambda theta, obs: obs["y"] - theta * obs["x"] / obs["x"].mean(), DATA, 0.0)
@@ -60,3 +70,43 @@ def test_numpy_draws_are_warned_of(source):
         jg.simulate(lambda key: draw(0.0, key, None), 4)
     with pytest.raises(jg.EstimationWarning, match="all replications share those draws"):
         jg.simulate(lambda key: jax.random.normal(key) + rng.normal(), 4)
+
+
+@jax.jit
+def compiled_with_one_key(key):
+    return jax.random.normal(key) + jax.random.normal(key)
+
+
+def same_part_twice(key):
+    keys = jax.random.split(key)
+    return jg.random.uniform(keys[0]) * jax.random.t(keys[1], 5.0) + jg.random.poisson(keys[0], 2.0)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda key: jg.random.normal(key, 5) @ jg.random.normal(key, (5, 2)).sum(axis=1),
+        lambda key: jax.random.bernoulli(key) * jg.random.normal(key),
+        lambda key: jax.random.normal(jax.random.fold_in(key, 1)) - jax.random.gumbel(jax.random.fold_in(key, 1)),
+        compiled_with_one_key,
+        same_part_twice,
+    ],
+)
+def test_a_key_that_two_places_draw_from_is_warned_of(draw):
+    with pytest.raises(jg.EstimationWarning, match=r"same key at .*test_habits.py:\d+.* and at .*test_habits.py:\d+"):
+        jg.simulate(draw, 4)
+    with pytest.raises(jg.EstimationWarning, match="simulation function draws from the same key"):
+        jg.simulated_moments(lambda theta, key, obs: {"y": theta + draw(key)}, lambda obs: obs["y"], DATA, 0.0)
+
+
+def test_common_random_numbers_and_split_keys_pass():
+    def sample(key, mean):
+        first, second = jax.random.split(key)
+        return mean + jg.random.normal(first) + jax.random.normal(second)
+
+    def replicate(key):
+        folded = jax.random.normal(jax.random.fold_in(key, 7)) + jax.random.normal(jax.random.fold_in(key, 8))
+        effects = [draw(key, 1.0) - draw(key, 0.0) for draw in (sample, jax.jit(sample))]
+        return effects, folded, jg.random.normal(key), jg.random.uniform(key)  # the last two never meet
+
+    assert_allclose(jg.simulate(replicate, 4).values[0], 1)

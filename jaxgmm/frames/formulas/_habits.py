@@ -4,12 +4,13 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxgmm.batch import watch_numpy
+from jaxgmm.batch import shared_key_notes, watch_numpy
 from jaxgmm.core import Program
-from jaxgmm.frames.formulas import Traced
+from jaxgmm.frames.formulas._traced import Traced
 
 # The operations behind means, spreads, extremes and quantiles, with the shape in which a single number reaches each.
 _SUMMARIES = {"reduce_sum": (), "reduce_max": (), "reduce_min": (), "sort": (1,)}
@@ -25,12 +26,15 @@ def habit_notes(
         return traced(eqx.combine(unravel(theta), fixed), dict(zip(columns, values, strict=True)))
 
     has_drawn = watch_numpy(traced.function)
-    program = Program(function, flat, *(values if vectorized else values[0] for values in columns.values()))
+    arguments = flat, *(values if vectorized else values[0] for values in columns.values())
+    program = Program(function, *arguments)
     if has_drawn():
         yield (
             f"The {role} function draws with NumPy. It is traced, so all rows share those draws, and each step or test "
             "may get others: do not rely on this fit. Put the draws in data, or draw from simulated_moments' key."
         )
+    if any(operation.name.startswith("random_") for operation in program.operations):
+        yield from shared_key_notes(f"The {role} function", jax.make_jaxpr(function)(*arguments).jaxpr)
     if not vectorized and (names := _summarised(program, list(columns))):
         yield (
             f"The {role} function takes a mean or another summary of {', '.join(map(repr, names))}, but it sees "
