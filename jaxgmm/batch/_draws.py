@@ -116,9 +116,9 @@ def _split(words: UInt32[Array, " 2"], count: int) -> UInt32[Array, "count 2"]:
 
 
 def _reject_poisson(words: UInt32[Array, " 2"], rates: Float[Array, "..."], needed: Bool[Array, ""]) -> Array:
-    """Apply Hörmann's (1993) transformed rejection, in float32. The counts are those of `jax.random.poisson`.
+    """Apply Hörmann's (1993) transformed rejection, in float32, with the counts of JAX 0.10's `random.poisson`.
 
-    Like it, this redraws every count until each has been accepted once.
+    Like it, this redraws every count until each has been accepted once. Changing that would change users' draws.
     """
 
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -88,10 +88,15 @@ def test_poisson_is_the_quantile_of_its_uniform_draw():
 
 
 def test_a_large_rate_has_the_count_that_jax_draws():
-    rates = np.geomspace(65, 1000, 2000).reshape(4, -1)  # far above this, JAX's own counts change with the compiler
-    keys = jax.random.split(KEY, 4)
+    rates = np.geomspace(65, 1000, 2000)  # far above this, JAX's own counts change with the compiler
+    keys = jax.random.split(KEY, 2000)
     expected = jax.vmap(lambda key, rate: jax.random.poisson(jax.random.split(key)[1], rate))(keys, rates)
     assert_array_equal(jax.vmap(jg.random.poisson)(keys, rates), expected)
+
+
+def test_arrays_of_large_rates_keep_their_released_counts():
+    counts = jax.vmap(jg.random.poisson)(jax.random.split(KEY, 4), np.geomspace(65, 1000, 2000).reshape(4, -1))
+    assert_array_equal(counts.sum(axis=1), [46606, 92203, 183092, 362596])
 
 
 @pytest.mark.parametrize("draw", [jg.random.normal, jg.random.uniform])
