@@ -30,13 +30,14 @@ Json = Any
 def pack(columns: Columns) -> bytes:
     """Write the columns as an .npz archive with members arr_0, arr_1, ..."""
     archive = io.BytesIO()
-    np.savez(archive, *columns, allow_pickle=False)
+    np.savez(archive, *columns)
     return archive.getvalue()
 
 
 def unpack(data: bytes) -> Columns:
     with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-        return [archive[f"arr_{index}"] for index in range(len(archive.files))]
+        count = len(set(archive.files) - {"allow_pickle"})  # a stray member of some files written with NumPy < 2.2
+        return [archive[f"arr_{index}"] for index in range(count)]
 
 
 def encode_result(result: PyTree[jax.ShapeDtypeStruct]) -> Json:

@@ -1,5 +1,6 @@
 import json
 import shutil
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -189,6 +190,19 @@ def test_a_file_from_another_study_is_refused(folder, tmp_path_factory):
         simulate(draw, replications, design={"mu": 2.0}, checkpoint=other)
     shutil.copy(max(other.glob("*.npz")), folder)
     assert_refused(folder, "fails its checksum")
+
+
+def test_files_with_the_stray_member_of_an_old_numpy_open(tmp_path, monkeypatch):
+    def savez(file, *columns):
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, array in [("allow_pickle", False), *((f"arr_{at}", x) for at, x in enumerate(columns))]:
+                with archive.open(f"{name}.npy", "w") as member:
+                    np.save(member, array)
+
+    monkeypatch.setattr(np, "savez", savez)
+    written = simulate(draw, 10, checkpoint=tmp_path)
+    assert "allow_pickle" in np.load(next(tmp_path.glob("*.npz")))
+    np.testing.assert_array_equal(read_checkpoint(tmp_path).values["x"], written.values["x"])
 
 
 def test_a_half_written_file_is_ignored(folder):
