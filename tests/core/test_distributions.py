@@ -19,7 +19,9 @@ def test_chi2_tail_is_accurate_far_out():
 
 def test_f_tail_is_accurate_far_out():
     df1, df2, x = (grid.ravel() for grid in np.meshgrid([1, 3, 40], [1, 5, 60, 1e4], [1e-12, 0.3, 1, 4, 30, 500]))
-    exact = stats.f.sf(x, df1, df2)
+    with mpmath.workdps(40):  # SciPy 1.14 is off by 4e-7 at the smallest x
+        tails = [(b / 2, a / 2, 0, b / (b + a * mpmath.mpf(v))) for a, b, v in np.c_[df1, df2, x].tolist()]
+        exact = np.array([float(mpmath.betainc(*tail, regularized=True)) for tail in tails])
     assert exact[exact > 1e-300].min() < 1e-200
     assert_allclose(jit(f_sf, x, df1, df2), exact, rtol=1e-9, atol=1e-300)
 

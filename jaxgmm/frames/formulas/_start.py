@@ -19,7 +19,7 @@ def read_start(start: Any, may_fix: bool = False) -> Any:
 
     def number(leaf: Any) -> Any:
         try:
-            return leaf if may_fix and isinstance(leaf, bool) else np.float64(leaf)
+            return leaf if may_fix and isinstance(leaf, bool) else np.array(leaf, float)[()]
         except (TypeError, ValueError):
             if may_fix and not hasattr(leaf, "shape"):
                 return leaf

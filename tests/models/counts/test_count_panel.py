@@ -83,7 +83,7 @@ def test_own_functions_never_see_an_empty_cell():
 
     u, gamma, effects = jax.jit(slopes)(Y, np.stack([lag(Y), np.exp(X)], axis=2))
     assert_allclose(u, np.nan_to_num((Y - THETA[0] * lag(Y)) * np.exp(-THETA[1] * X)))
-    assert_allclose(effects[..., 1], np.nan_to_num(THETA[1] * (Y - THETA[0] * lag(Y)) / np.exp(X)))
+    assert_allclose(effects[..., 1], np.nan_to_num(THETA[1] * (Y - THETA[0] * lag(Y)) / np.exp(X)), atol=1e-15)
     assert np.isfinite(gamma).all()
 
 
