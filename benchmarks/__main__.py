@@ -72,7 +72,7 @@ def run_case(case: Case, interpreters: list[str]) -> list[Row]:
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+    return f"{seconds:.3g} s" if round(seconds, 3) >= 1 else f"{1000 * seconds:.3g} ms"
 
 
 def cells(row: Row) -> list[str]:
