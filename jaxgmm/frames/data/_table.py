@@ -102,7 +102,7 @@ def _unwrapped(values: Any) -> Any:
         values = np.ma.stack(values)
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         if values.dtype.kind in "mM":
-            return values.filled(np.array("NaT", values.dtype))
+            return np.where(np.ma.getmaskarray(values), np.array("NaT", values.dtype), values.data)
         return np.where(np.ma.getmaskarray(values), np.nan if values.dtype.kind in "biuf" else None, values.data)  # pyright: ignore
     if isinstance(values, pd.Series):
         return values
