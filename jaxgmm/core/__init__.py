@@ -19,6 +19,7 @@ from jaxgmm.core._linalg import (
     WORKING_SIZE,
     LeastSquares,
     Weight,
+    combination,
     epsilon,
     independent_columns,
     inverse_quadratic,
@@ -50,6 +51,7 @@ from jaxgmm.core.search import Linearization, Minima, Problem, minimize
 from jaxgmm.core.tracing import (
     Program,
     Value,
+    batched_like,
     both_ways,
     jacobian,
     promote_as_numpy,

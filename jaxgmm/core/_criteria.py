@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._linalg import Weight
+from jaxgmm.core._linalg import Weight, inner
 from jaxgmm.core._moments import Moments
 from jaxgmm.core.likelihood import Likelihood
-from jaxgmm.core.search import Linearization, Problem, inner
+from jaxgmm.core.search import Linearization, Problem
 from jaxgmm.core.tracing import value_above_slopes, value_and_slopes
 
 Chart = Callable[[Float[Array, " k"]], Float[Array, " d"]]

@@ -3,7 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._factorisations import thin_qr
@@ -12,6 +14,7 @@ from jaxgmm.core._status import Status, failure, first_failure
 WORKING_SIZE = 2**23
 """Elements in an intermediate array above which work is done piece by piece."""
 
+_SMALL = 4096  # multiplications or elements
 _SINGULAR = 1e-12  # share of a column's variance left by the columns before it
 _FLOAT32_MARGIN = 1e-3
 DEPENDENT = 500  # in units of epsilon: share of a column's length left by the columns before it
@@ -31,16 +34,38 @@ def diagonal(matrix: Float[Array, "m m"]) -> Float[Array, " m"]:
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
+def identity(order: int, dtype: DTypeLike) -> Float[Array, "m m"]:
+    """As `jnp.eye`, but a constant if it is small. XLA would compile kernels to fill it, and to transpose it."""
+    return jnp.asarray(np.eye(order, dtype=dtype)) if order * order <= _SMALL else jnp.eye(order, dtype=dtype)
+
+
+def inner(left: Float[Array, "*a k"], right: Float[Array, "*b k"]) -> Float[Array, "..."]:
+    """Sum products over the last axes. Small ones are plain arithmetic, which fuses, rather than library calls."""
+    if left.size * right.size > _SMALL * left.shape[-1]:
+        return jnp.inner(left, right)
+    return (jax.lax.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - 2)) * right).sum(axis=-1)
+
+
+def combination(weights: Float[Array, " k"], rows: Float[Array, "k n"]) -> Float[Array, " n"]:
+    """Return `weights @ rows`, and like `inner` in plain arithmetic if it is small."""
+    return weights @ rows if rows.size > _SMALL else (weights[:, None] * rows).sum(axis=0)
+
+
+def length(vectors: Float[Array, "*a k"]) -> Float[Array, "*a"]:
+    return jnp.sqrt((vectors * vectors).sum(axis=-1))
+
+
 def _equilibrate(
     covariance: Float[Array, "m m"], active: Bool[Array, " m"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     """Return 1 / sd and the correlation matrix; inactive entries get 0 and a row of the identity."""
     scale = jnp.where(active, jnp.sqrt(reciprocal(diagonal(covariance))), 0)
-    return scale, scale[:, None] * covariance * scale + jnp.diag(~active).astype(covariance.dtype)
+    return scale, jnp.where(active, scale[:, None] * covariance * scale, identity(len(scale), scale.dtype))
 
 
 def _cholesky(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
-    return jnp.linalg.cholesky(matrix, symmetrize_input=False)
+    """Only the lower triangle of the result means anything."""
+    return jax.lax.linalg.cholesky_p.bind(matrix)
 
 
 def independent_columns(gram: Float[Array, "m m"], candidates: Bool[Array, " m"] | None = None) -> Bool[Array, " m"]:
@@ -51,7 +76,7 @@ def independent_columns(gram: Float[Array, "m m"], candidates: Bool[Array, " m"]
     """
     candidates = jnp.ones(len(gram), bool) if candidates is None else candidates
     _, correlation = _equilibrate(gram, candidates)
-    ridge = (1e-13 if gram.dtype == jnp.float64 else 2e-6) * jnp.eye(len(gram), dtype=gram.dtype)
+    ridge = (1e-13 if gram.dtype == jnp.float64 else 2e-6) * identity(len(gram), gram.dtype)
     low, high = (diagonal(_cholesky(correlation + k * ridge)) ** 2 for k in (1, 4))
     return candidates & ~(high > 2 * low)  # NaN keeps the column, for a later check to report
 
@@ -97,7 +122,7 @@ class Weight(eqx.Module):
     @property
     def root(self) -> Float[Array, "m m"]:
         """C itself, for a loop that whitens many times."""
-        return self.whiten(jnp.eye(len(self.scale), dtype=self.scale.dtype))
+        return self.whiten(identity(len(self.scale), self.scale.dtype))
 
     def times(self, vector: Float[Array, " m"]) -> Float[Array, " m"]:
         """Return W x."""
@@ -148,7 +173,7 @@ class LeastSquares(eqx.Module):
         basis, triangle = thin_qr(scaled[order])
         return LeastSquares(
             basis.at[order].set(basis, unique_indices=True)[: len(design)],
-            scale[:, None] * solve_triangular(triangle, jnp.eye(len(scale), dtype=design.dtype)),
+            scale[:, None] * solve_triangular(triangle, identity(len(scale), design.dtype)),
             jnp.abs(diagonal(triangle)) * reciprocal(jnp.linalg.norm(scaled, axis=0)),
         )
 
@@ -171,11 +196,12 @@ class LeastSquares(eqx.Module):
 
     def solve(self, target: Float[Array, " m"]) -> Float[Array, " d"]:
         """Return A⁺ b."""
-        return self.root @ (target @ self.basis)
+        return inner(self.root, combination(target, self.basis))
 
     def status(self) -> Int[Array, ""]:
+        least = self.pivots.min()
         return first_failure(
-            failure(~jnp.isfinite(self.pivots).all(), Status.NONFINITE),
-            failure(self.dependent.any(), Status.UNIDENTIFIED),
-            _precision_status(self.pivots.min()),
+            failure(~jnp.isfinite(least), Status.NONFINITE),
+            failure(least < DEPENDENT * epsilon(least), Status.UNIDENTIFIED),
+            _precision_status(least),
         )

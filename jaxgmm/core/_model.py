@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxgmm.core._linalg import identity
+
 
 class Model(eqx.Module):
     """Moment conditions for G independent clusters, m moments and d parameters.
@@ -45,7 +47,7 @@ class Model(eqx.Module):
 
     def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
         """Return the inverse of the first-step weight: a constant, or a weighted sum over clusters."""
-        return jnp.eye(self.width, dtype=self.start.dtype)
+        return identity(self.width, self.start.dtype)
 
     @property
     def sample_covariance(self) -> Float[Array, "m m"]:

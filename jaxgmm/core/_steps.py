@@ -16,13 +16,13 @@ from jaxgmm.core._criteria import (
     with_fixed_weight,
     with_likelihood,
 )
-from jaxgmm.core._linalg import LeastSquares, Weight, diagonal
+from jaxgmm.core._linalg import LeastSquares, Weight, diagonal, inner
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core.likelihood import Likelihood
-from jaxgmm.core.search import Box, Minima, Problem, Solution, inner, is_degenerate, lowest, minimize
-from jaxgmm.core.tracing import batched_like
+from jaxgmm.core.search import Box, Minima, Problem, Solution, is_degenerate, lowest, minimize
+from jaxgmm.core.tracing import batched_like, zeros
 
 _CANCELLED = 1e-12  # of the terms that cancel in a moment's total
 
@@ -149,10 +149,11 @@ def _linear_step(
     slope: Float[Array, "m d"],
 ) -> Step:
     """Solve in closed form, given s and Γ at `start`."""
-    factors = LeastSquares.of(weight.whiten(slope))
-    move = -factors.solve(weight.whiten(total))
+    white = weight.whiten(jnp.column_stack([slope, total]))
+    factors = LeastSquares.of(white[:, :-1])
+    move = -factors.solve(white[:, -1])
     status = first_failure(weight_status, factors.status(), finite(start + move))
-    return Step(start + move, weight, total + slope @ move, slope, factors, status, jnp.int32(0))
+    return Step(start + move, weight, total + inner(slope, move), slope, factors, status, jnp.int32(0))
 
 
 def first_step(moments: Moments, start: Float[Array, " d"], solver: Solver) -> Step:
@@ -165,7 +166,7 @@ def first_step(moments: Moments, start: Float[Array, " d"], solver: Solver) -> S
     rough = _linear_step(weight, status, start, total, moments.jacobian(start))
     # From a distant start, a second pass removes the rounding of large totals.
     move = -rough.factors.solve(weight.whiten(total := moments.total(rough.params)))
-    return dataclasses.replace(rough, params=rough.params + move, total=total + rough.jacobian @ move)
+    return dataclasses.replace(rough, params=rough.params + move, total=total + inner(rough.jacobian, move))
 
 
 def second_step(moments: Moments, first: Step, solver: Solver) -> Step:
@@ -184,7 +185,7 @@ def rounding_status(weight: Weight, theta: Float[Array, " d"], slope: Float[Arra
     """
     rounding = _CANCELLED * inner(jnp.abs(slope), jnp.abs(theta))
     is_noise, inverted = diagonal(weight.covariance) <= rounding**2, (weight.scale > 0) & (not weight.generalized)
-    return failure((inverted & is_noise).any() & (inverted & ~is_noise).any(), Status.SINGULAR_WEIGHT)
+    return failure((inverted & jnp.stack([is_noise, ~is_noise])).any(axis=1).all(), Status.SINGULAR_WEIGHT)
 
 
 def two_steps(moments: Moments, start: Float[Array, " d"], solver: Solver) -> tuple[Step, Step]:
@@ -193,15 +194,18 @@ def two_steps(moments: Moments, start: Float[Array, " d"], solver: Solver) -> tu
         first = first_step(moments, start, solver)
         return first, second_step(moments, first, solver)
 
-    def advance(last: tuple[Array, ...], efficient: Bool[Array, ""]) -> tuple[tuple[Array, ...], Step]:
-        theta, slope, covariance = last
+    @jax.jit  # traced once, for its shapes and for the loop
+    def take(theta: Array, slope: Array, covariance: Array, efficient: Bool[Array, ""]) -> tuple[Step, Array]:
         weight = Weight(covariance, moments.model.active)
         status = first_failure(moments.weight_status(weight), rounding_status(weight, theta, slope))
         status = jnp.where(efficient, status, weight.status(Status.SINGULAR_FIRST_WEIGHT))
-        step, covariance = _nonlinear_step(moments, weight, status, theta, solver, efficient)
-        return (step.params, step.jacobian, covariance), step
+        return _nonlinear_step(moments, weight, status, theta, solver, efficient)
 
-    covariance = moments.first_covariance()
-    initial = batched_like(moments, (start, jnp.zeros((len(covariance), start.size), start.dtype), covariance))
-    steps = jax.lax.scan(advance, initial, jnp.array([False, True]))[1]
-    return jax.tree.map(lambda leaf: leaf[0], steps), jax.tree.map(lambda leaf: leaf[1], steps)
+    def advance(carry: tuple[Step, Step, Array], efficient: Bool[Array, ""]) -> tuple[tuple[Step, Step, Array], None]:
+        _, last, covariance = carry
+        return (last, *take(last.params, last.jacobian, covariance, efficient)), None
+
+    covariance, efficient = moments.first_covariance(), jnp.array([False, True])
+    slope = jax.ShapeDtypeStruct((len(covariance), start.size), start.dtype)
+    blank = dataclasses.replace(zeros(take.eval_shape(start, slope, covariance, efficient[0])[0]), params=start)
+    return jax.lax.scan(advance, batched_like(moments, (blank, blank, covariance)), efficient)[0][:2]

@@ -6,7 +6,6 @@ to examine, and keeps in its state the `point` that it stands on, and whether it
 
 from jaxgmm.core.search._box import Box
 from jaxgmm.core.search._degeneracy import is_degenerate
-from jaxgmm.core.search._dense import inner, length
 from jaxgmm.core.search._loop import Solution, minimize
 from jaxgmm.core.search._problem import Linearization, Problem
 from jaxgmm.core.search._starts import Minima, lowest

@@ -3,52 +3,33 @@
 On such small matrices a library call costs more than the work, and on a GPU some of them loop over the batch.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxgmm.core._linalg import DEPENDENT, epsilon
-
-_FUSED = 4096  # multiplications, up to which a product is not handed to a library
+from jaxgmm.core._linalg import DEPENDENT, epsilon, identity, inner, length
 
 
-def inner(left: Float[Array, "*a k"], right: Float[Array, "*b k"]) -> Float[Array, "..."]:
-    """Sum products over the last axes."""
-    if left.size * right.size > _FUSED * left.shape[-1]:
-        return jnp.inner(left, right)
-    return (jax.lax.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - 2)) * right).sum(axis=-1)
+def orthogonalize(vectors: Float[Array, "n m"], lengths: Float[Array, " n"], count: int) -> Float[Array, "n m+count"]:
+    """Apply Gram-Schmidt to the first `count` vectors, and take their span out of the others.
 
+    Beside each result stands the combination of those first vectors that went into it. They end with length one, or
+    zero if the earlier ones span them. Two sweeps keep this accurate even if the entries differ hugely in size.
+    """
+    width, least = vectors.shape[1], DEPENDENT * epsilon(vectors)
 
-def length(vectors: Float[Array, "*a k"]) -> Float[Array, "*a"]:
-    return jnp.sqrt((vectors * vectors).sum(axis=-1))
+    def project(rows: Float[Array, "n m+count"], number: Int[Array, ""]) -> tuple[Array, None]:
+        pivot = _at(rows, number)
+        products = inner(rows[:, :width], pivot[:width])
+        square = _at(products, number)
+        skipped = (_row_numbers(rows) <= number) | (square <= (least * _at(lengths, number)) ** 2)
+        return rows - products[:, None] / jnp.where(skipped, jnp.inf, square) * pivot, None
 
-
-class Orthogonal(NamedTuple):
-    """Vectors A, a row each, in the form `root` A = `basis`. One that earlier ones span gets rows of zeros."""
-
-    basis: Float[Array, "k m"]
-    root: Float[Array, "k k"]
-    lengths: Float[Array, " k"]
-    """Of what the earlier vectors leave of each."""
-
-
-def orthogonalize(vectors: Float[Array, "k m"], lengths: Float[Array, " k"]) -> Orthogonal:
-    """Apply Gram-Schmidt. Projecting twice keeps it accurate even if the entries differ hugely in size."""
-    count, width = vectors.shape
-    numbers, floors = jnp.arange(count, dtype=jnp.int32), DEPENDENT * epsilon(vectors) * lengths
-
-    def add(done: Float[Array, "k m+k"], item: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        number, row, floor = item
-        for _ in range(2):
-            row -= inner(done.T, inner(done[:, :width], row[:width]))
-        left = length(row[:width])
-        return jnp.where((numbers == number)[:, None] & ~(left <= floor), row / left, done), left
-
-    rows = jnp.hstack([vectors, jnp.eye(count, dtype=vectors.dtype)])
-    done, left = jax.lax.scan(add, jnp.zeros_like(rows), (numbers, rows, floors))
-    return Orthogonal(done[:, :width], done[:, width:], left)
+    rows = jnp.hstack([vectors, identity(len(vectors), vectors.dtype)[:, :count]])
+    rows = jax.lax.scan(project, rows, jnp.asarray(np.tile(np.arange(count, dtype=np.int32), 2)))[0]
+    left = length(rows[:, :width])[:, None]
+    return rows / jnp.where(_row_numbers(rows) < count, jnp.where(left <= least * lengths[:, None], jnp.inf, left), 1)
 
 
 def solve_convex(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -56,14 +37,20 @@ def solve_convex(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Flo
 
     For a Hessian and a gradient the result points uphill, and is long where the function is not convex.
     """
-    numbers = jnp.arange(len(vector), dtype=jnp.int32)
 
-    def eliminate(work: Float[Array, "k k+1"], number: Int[Array, ""]) -> tuple[Array, None]:
-        row, column = (
-            jax.lax.dynamic_index_in_dim(work, number, axis, False, allow_negative_indices=False) for axis in (0, 1)
-        )
-        pivot = jax.lax.dynamic_index_in_dim(row, number, 0, False, allow_negative_indices=False)
-        row /= jnp.where(pivot > 1e-4, pivot, jnp.maximum(-pivot, 0.05))
-        return jnp.where((numbers == number)[:, None], row, work - column[:, None] * row), None
+    def eliminate(number: Int[Array, ""], work: Float[Array, "k k+1"]) -> Float[Array, "k k+1"]:
+        row, column, own = _at(work, number), _at(work, number, axis=1)[:, None], _row_numbers(work) == number
+        pivot = jnp.broadcast_to(_at(row, number), work.shape)
+        scaled = jnp.where(own, 1, -column) * row / jnp.where(pivot > 1e-4, pivot, jnp.maximum(-pivot, 0.05))
+        return jnp.where(own, 0, work) + scaled
 
-    return jax.lax.scan(eliminate, jnp.hstack([matrix, vector[:, None]]), numbers)[0][:, -1]
+    return jax.lax.fori_loop(0, len(vector), eliminate, jnp.hstack([matrix, vector[:, None]]))[:, -1]
+
+
+def _at(array: Array, number: Int[Array, ""], axis: int = 0) -> Array:
+    return jnp.take(array, number, axis, mode="clip")
+
+
+def _row_numbers(matrix: Float[Array, "a b"]) -> Int[Array, "a b"]:
+    """At full size, or XLA would take the reciprocals of what they select in a kernel of its own."""
+    return jax.lax.broadcasted_iota(np.int32, matrix.shape, 0)

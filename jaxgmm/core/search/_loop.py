@@ -5,17 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._linalg import LeastSquares, epsilon, reciprocal
+from jaxgmm.core._linalg import LeastSquares, diagonal, epsilon, identity, inner, length
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure
-from jaxgmm.core.search._dense import inner, length
 from jaxgmm.core.search._framed import framed
 from jaxgmm.core.search._problem import Point, Problem, examine
 from jaxgmm.core.search._trust_region import trust_region
-from jaxgmm.core.tracing import batched_like, prepared, select, while_any
+from jaxgmm.core.tracing import batched_like, prepared, select, while_any, zeros
 
 _FADED = 1e-7  # of a growing parameter's effect, below which it is blamed for a failure
 _OUTRUN = 1e-16  # the same against the other parameters, at which the search gives up
@@ -42,9 +40,7 @@ class _Search(NamedTuple):
     state: Any
     """The optimiser's."""
     passes: Int[Array, ""]
-    going: Bool[Array, ""]
-    exhausted: Bool[Array, ""]
-    """Whether it could not go on."""
+    unfinished: Bool[Array, ""]
     aim: Float[Array, ""]
     """The length of the gradient at which to stop."""
     guessing: Bool[Array, ""]
@@ -61,7 +57,7 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
     """
     start = start if (box := problem.box) is None else box.clip(start)
     linearize, shapes = prepared(problem.linearize, problem.theta(start))
-    blank = _zeros(jax.eval_shape(partial(examine, problem), start, shapes))
+    blank = zeros(jax.eval_shape(partial(examine, problem), start, shapes))
     optimizer = trust_region(blank, problem.reweighted) if solver.optimizer is None else framed(solver.optimizer, blank)
     tolerance = solver.tolerance_for(start)
 
@@ -69,6 +65,10 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
         held = jax.lax.stop_gradient(params)
         point = examine(problem, held, linearize(problem.probe(held)))
         return point.value + point.gradient @ (params - held)
+
+    def going(search: _Search) -> Bool[Array, ""]:
+        # On a single field, XLA would analyse the whole loop again and again in search of a count of its turns.
+        return search.unfinished & (search.passes <= solver.iteration_cap)
 
     def advance(search: _Search) -> _Search:
         trial = examine(problem, search.trial, linearize(problem.probe(search.trial)))
@@ -82,29 +82,30 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
         aim = jnp.where(search.guessing & (search.passes == 0), guess / 30, search.aim)
         reached = length(point.pull) <= jnp.maximum(aim, jnp.where(search.guessing, guess, 0))
         reached |= _relative_step(point) <= 100 * epsilon(start)
-        exhausted = state.stuck | ~point.finite | _runs_away(fade, point) | (search.passes >= solver.iteration_cap)
-        moved = _Search(target, state, search.passes + 1, ~reached & ~exhausted, exhausted, aim, search.guessing, fade)
-        return select(search.going, moved, search)
+        unfinished = ~reached & _can_go_on(state, fade)
+        moved = _Search(target, state, search.passes + 1, unfinished, aim, search.guessing, fade)
+        return select(going(search), moved, search)
 
     def settle(carry: tuple[_Search, Array, Any]) -> tuple[_Search, Array, Any]:
-        search = while_any(lambda search: search.going, advance, carry[0])
+        search = while_any(going, advance, carry[0])
         measured = problem.measure(problem.theta(search.state.point.params))
         excess = _excess(problem, point := search.state.point, measured, tolerance)
         aim = length(point.pull) / jnp.minimum(2 * excess, 1 / epsilon(start))
-        return search._replace(going=(excess > 1) & ~search.exhausted, aim=aim, guessing=no), excess <= 1, measured
+        unfinished = (excess > 1) & _can_go_on(search.state, search.fade)
+        return search._replace(unfinished=unfinished, aim=aim, guessing=no), excess, measured
 
     no, whole = jnp.array(False), jnp.ones((2, start.size), start.dtype)
     margin = 1 if problem.std_errors is None else 0.5  # so that measuring them seldom reopens the search
     aim, guessing = jnp.asarray(tolerance * margin, start.dtype), jnp.logical_not(problem.standardized)
-    first = _Search(start, optimizer.init(start), jnp.int32(0), ~no, no, aim, guessing, whole)
-    unmeasured = _zeros(jax.eval_shape(problem.measure, problem.theta(start)))
-    initial = batched_like((start, problem.data), (first, no, unmeasured))
-    search, converged, measured = while_any(lambda carry: carry[0].going, settle, initial)
-    return _conclude(problem, search, converged, solver)._replace(measured=measured)
+    first = _Search(start, optimizer.init(start), jnp.int32(0), ~no, aim, guessing, whole)
+    unmeasured = zeros(jax.eval_shape(problem.measure, problem.theta(start)))
+    initial = batched_like((start, problem.data), (first, aim, unmeasured))
+    search, excess, measured = while_any(lambda carry: going(carry[0]), settle, initial)
+    return _conclude(problem, search, excess <= 1, solver)._replace(measured=measured)
 
 
-def _zeros(shapes: Any) -> Any:
-    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+def _can_go_on(state: Any, fade: Float[Array, "2 k"]) -> Bool[Array, ""]:
+    return state.point.finite & ~state.stuck & ~_runs_away(fade, state.point)
 
 
 def _relative_step(point: Point) -> Float[Array, ""]:
@@ -116,8 +117,8 @@ def _excess(problem: Problem, point: Point, measured: Any, tolerance: float) -> 
 
     It is judged for each parameter, and in the gradient's own coordinates, lest one huge error excuse everything.
     """
-    eps, identity = epsilon(point.pull), jnp.eye(point.pull.size, dtype=point.pull.dtype)
-    rows = inner(jnp.vstack([point.root.T, identity]), point.basis.T)
+    eps, own = epsilon(point.params), identity(point.params.size, point.params.dtype)
+    rows = inner(jnp.vstack([point.root.T, own]), point.basis.T)
     std_errors = length(rows) if problem.std_errors is None else problem.std_errors(measured, rows)
     # Rounding excuses only a small step, or a parameter that runs away would pass as the Jacobian turns singular.
     rounding = jnp.where(_relative_step(point) <= eps ** (1 / 3), 8 * eps, 0) * inner(jnp.abs(rows), point.sensitivity)
@@ -127,9 +128,11 @@ def _excess(problem: Problem, point: Point, measured: Any, tolerance: float) -> 
 
 def _fade(fade: Float[Array, "2 k"], last: Point, point: Point) -> Float[Array, "2 k"]:
     """Count a parameter's loss of effect while it grows. Any gain of effect makes up for it."""
-    before, after = (jnp.where(spreads > 0, 1 / spreads, 0) for spreads in (last.spreads, point.spreads))
-    change = jnp.where(after == before, 1, after / before)
-    change = jnp.stack([change, change / jnp.minimum(change.max(), 1)])
+    # How far it must move to change the residual by one in a way that the others cannot. Zero stands for infinity.
+    spreads = length(jnp.stack([last.root.T, point.root.T]))
+    before, after = jnp.where(spreads > 0, spreads, jnp.inf)
+    change = jnp.where(after == before, 1, before / after)
+    change = change / jnp.stack([1, jnp.minimum(change.max(), 1)])[:, None]
     growing = jnp.abs(point.params) > 1.005 * jnp.abs(last.params)
     return jnp.fmin(fade * jnp.where(growing, change, jnp.maximum(change, 1)), 1)
 
@@ -145,7 +148,7 @@ def _runs_away(fade: Float[Array, "2 k"], point: Point) -> Bool[Array, ""]:
 
 def _conclude(problem: Problem, search: _Search, converged: Bool[Array, ""], solver: Solver) -> Solution:
     point: Point = search.state.point
-    pivots = point.factors.lengths[:-1] * reciprocal(point.norms)
+    pivots = jnp.where(diagonal(point.root) == 0, 0, 1 / (diagonal(point.root) * point.norms))
     pivots = pivots if point.held is None else jnp.where(point.held, 1, pivots)
     factors = LeastSquares(point.basis.T, point.root.T, pivots)
     failed = factors.dependent.any() | (~converged & (search.passes <= solver.iteration_cap))

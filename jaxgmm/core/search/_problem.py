@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxgmm.core._linalg import inner, length
 from jaxgmm.core.search._box import Box
-from jaxgmm.core.search._dense import Orthogonal, inner, length, orthogonalize
+from jaxgmm.core.search._dense import orthogonalize
 
 
 class Linearization(NamedTuple):
@@ -50,27 +51,31 @@ class Problem(NamedTuple):
 
 
 class Point(NamedTuple):
-    """The problem at one point of the search, in its coordinates."""
+    """The problem at one point of the search, in its coordinates. Each field costs the compiler a kernel or two."""
 
     params: Float[Array, " k"]
     table: Float[Array, "1+d m"]
     kept: Any
-    residual: Float[Array, " m"]
-    slopes: Float[Array, "k m"]
-    sensitivity: Float[Array, " m"]
-    """|J| |θ|, of which rounding θ leaves a share in the residual."""
+    vectors: Float[Array, "k+2 m"]
+    """The slopes, the residual and the sensitivity."""
     lengths: Float[Array, " k+2"]
-    """Of each of the slopes, the residual and the sensitivity."""
-    factors: Orthogonal
-    """Of the slopes, and last the residual."""
-    pull: Float[Array, " k"]
-    """The gradient in the coordinates where the Gauss-Newton Hessian is the identity."""
-    step: Float[Array, " k"]
-    """The Gauss-Newton step."""
-    spreads: Float[Array, " k"]
-    """How far each parameter must move to change the residual by one in a way that the others cannot. Or zero."""
+    factors: Float[Array, "k+2 m+k"]
+    """The vectors, orthogonalised: `basis` beside `root`, and then `remainder` beside `step`."""
     held: Bool[Array, " k"] | None = None
     """Under bounds, the parameters that stay on theirs. `factors` leaves them out."""
+
+    @property
+    def slopes(self) -> Float[Array, "k m"]:
+        return self.vectors[:-2]
+
+    @property
+    def residual(self) -> Float[Array, " m"]:
+        return self.vectors[-2]
+
+    @property
+    def sensitivity(self) -> Float[Array, " m"]:
+        """|J| |θ|, of which rounding θ leaves a share in the residual."""
+        return self.vectors[-1]
 
     @property
     def value(self) -> Float[Array, ""]:
@@ -94,27 +99,33 @@ class Point(NamedTuple):
         return jnp.maximum(self.lengths[-2], self.lengths[-1])
 
     @property
-    def root(self) -> Float[Array, "k k"]:
-        """R with R'R = (J'J)⁻¹. A parameter that has no effect of its own gets zeros, and so stays put."""
-        return self.factors.root[:-1, :-1]
+    def finite(self) -> Bool[Array, ""]:
+        return jnp.isfinite(self.value + self.lengths[-1])
 
     @property
     def basis(self) -> Float[Array, "k m"]:
-        return self.factors.basis[:-1]
+        """R J', whose rows are orthonormal."""
+        return self.factors[:-2, : -self.params.size]
+
+    @property
+    def root(self) -> Float[Array, "k k"]:
+        """R with R'R = (J'J)⁻¹. A parameter that has no effect of its own gets zeros, and so stays put."""
+        return self.factors[:-2, -self.params.size :]
 
     @property
     def remainder(self) -> Float[Array, " m"]:
         """The part of the residual that no step can remove."""
-        return self.factors.basis[-1] * self.factors.lengths[-1]
+        return self.factors[-2, : -self.params.size]
 
     @property
-    def least(self) -> Float[Array, ""]:
-        """The value that the Gauss-Newton step promises."""
-        return self.factors.lengths[-1] ** 2 / 2
+    def step(self) -> Float[Array, " k"]:
+        """The Gauss-Newton step."""
+        return self.factors[-2, -self.params.size :]
 
     @property
-    def finite(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.least + self.value + self.lengths[-1])
+    def pull(self) -> Float[Array, " k"]:
+        """The gradient in the coordinates where the Gauss-Newton Hessian is the identity."""
+        return inner(self.basis, self.residual)
 
     def step_for(self, residual: Float[Array, " m"]) -> Float[Array, " k"]:
         """Return the Gauss-Newton step for another residual."""
@@ -130,11 +141,8 @@ def examine(problem: Problem, params: Float[Array, " k"], local: Linearization) 
     lengths = length(vectors := jnp.vstack([slopes, residual, sensitivity]))
 
     def holding(held: Bool[Array, " k"] | None) -> Point:
-        free = vectors[:-1] if held is None else jnp.where(jnp.append(held, False)[:, None], 0, vectors[:-1])
-        factors = orthogonalize(free, lengths[:-1])
-        pull, columns = inner(factors.basis[:-1], residual), factors.root[:-1, :-1].T
-        newton = pull, -inner(columns, pull), length(columns)
-        return Point(params, local.table, local.kept, residual, slopes, sensitivity, lengths, factors, *newton, held)
+        free = vectors if held is None else jnp.where(jnp.pad(held, (0, 2))[:, None], 0, vectors)
+        return Point(params, local.table, local.kept, vectors, lengths, orthogonalize(free, lengths, params.size), held)
 
     if problem.box is None:
         return holding(None)

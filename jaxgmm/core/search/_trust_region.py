@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._linalg import epsilon, reciprocal
-from jaxgmm.core.search._dense import inner, length, solve_convex
+from jaxgmm.core._linalg import epsilon, identity, inner, length, reciprocal
+from jaxgmm.core.search._dense import solve_convex
 from jaxgmm.core.search._problem import Point
 from jaxgmm.core.tracing import select
 
@@ -19,8 +19,6 @@ _EVAPORATION = 1e-3  # the least share of its slope that a growing parameter may
 
 class TrustRegion(NamedTuple):
     point: Point
-    stuck: Bool[Array, ""]
-    started: Bool[Array, ""]
     scale: Float[Array, " k"]
     """The largest slope that each parameter has had. Lengths of steps are measured in it, which removes units."""
     radius: Float[Array, ""]
@@ -29,49 +27,69 @@ class TrustRegion(NamedTuple):
     rises: Float[Array, ""]
     """How many steps have gone uphill."""
 
+    @property
+    def started(self) -> Bool[Array, ""]:
+        return self.radius > 0
+
+    @property
+    def stuck(self) -> Bool[Array, ""]:
+        return ~(self.radius > epsilon(self.radius) * self.point.magnitude)
+
+
+class _Move(NamedTuple):
+    """The criterion's slope and its Gauss-Newton curvature along a step, at both ends."""
+
+    arrival: Float[Array, " m"]
+    """The change in the residual that the slopes at the end would predict."""
+    slope: Float[Array, ""]
+    bend: Float[Array, ""]
+    final_slope: Float[Array, ""]
+    final_bend: Float[Array, ""]
+
+    @staticmethod
+    def between(last: Point, trial: Point) -> "_Move":
+        change, arrival = inner(jnp.stack([last.slopes.T, trial.slopes.T]), trial.params - last.params)
+        pairs = jnp.stack([last.residual * change, change * change, trial.residual * arrival, arrival * arrival])
+        return _Move(arrival, *pairs.sum(axis=1))
+
 
 def trust_region(blank: Point, reweighted: bool) -> Any:
     """Take quasi-Newton steps within a radius that follows how well the last step was predicted."""
     import optax
 
     def init(params: Float[Array, " k"]) -> TrustRegion:
-        zero, no, square = jnp.zeros((), params.dtype), jnp.array(False), jnp.zeros(params.shape * 2, params.dtype)
-        return TrustRegion(blank, no, no, jnp.zeros_like(params), zero, square, zero)
+        zero, square = jnp.zeros((), params.dtype), jnp.zeros(params.shape * 2, params.dtype)
+        return TrustRegion(blank, jnp.zeros_like(params), zero, square, zero)
 
     def update(
         _gradient: Array, state: TrustRegion, params: Float[Array, " k"], *, trial: Point, **_: Any
     ) -> tuple[Float[Array, " k"], TrustRegion]:
-        last, started, scale = state.point, state.started, jnp.maximum(state.scale, trial.norms)
-        accepted, radius, stride = _judge(state, trial)
+        last, started, move = state.point, state.started, _Move.between(state.point, trial)
+        accepted, radius, stride = _judge(state, trial, move)
         radius = select(started, radius, _FIRST_RADIUS * trial.magnitude)
-        curvature = select(started, _learn(state.curvature, last, trial, reweighted), state.curvature)
+        curvature = select(started, _learn(state.curvature, last, trial, move, reweighted), state.curvature)
         rises = state.rises + (started & (trial.value > last.value))
-        point, scale, curvature, rises = select(
-            accepted, (trial, scale, curvature, rises), (last, state.scale, state.curvature, state.rises)
-        )
-        target = point.params + _step(point, curvature, scale, radius, stride)
-        stuck = ((target == point.params) | ~(radius > epsilon(radius) * point.magnitude)).all()
-        return target - params, TrustRegion(point, stuck, jnp.array(True), scale, radius, curvature, rises)
+        moved = TrustRegion(trial, jnp.maximum(state.scale, trial.norms), radius, curvature, rises)
+        state = select(accepted, moved, state)._replace(radius=radius)
+        return state.point.params + _step(state, stride) - params, state
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
 
 
-def _judge(state: TrustRegion, trial: Point) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""]]:
+def _judge(state: TrustRegion, trial: Point, move: _Move) -> tuple[Bool[Array, ""], Float[Array, ""], Array]:
     """Return whether to move to `trial`, the next radius, and by how much to stretch the next step."""
-    last, move = state.point, trial.params - state.point.params
-    change, arrival = inner(last.slopes.T, move), inner(trial.slopes.T, move)
-    pairs = jnp.stack([last.residual * change, trial.residual * arrival, change * change])
-    slope, final_slope, bend = pairs.sum(axis=1)
+    last, slope = state.point, move.slope
     gain = last.value - trial.value
     # A gain that the criterion's rounding would hide shows in its slopes.
-    gain = select(jnp.abs(gain) <= epsilon(gain) ** 0.5 * last.value, -(slope + final_slope) / 2, gain)
-    expected = jnp.maximum(-slope - bend / 2, -slope / 2)
+    gain = select(jnp.abs(gain) <= epsilon(gain) ** 0.5 * last.value, -(slope + move.final_slope) / 2, gain)
+    expected = jnp.maximum(-slope - move.bend / 2, -slope / 2)
 
     # A badly scaled weight makes a narrow, curved valley. A step may leave it if that shortens the step still to be
     # taken, a test that no weight can distort: Deuflhard's natural monotonicity.
-    steps = jnp.stack([move, last.step, last.step_for(trial.residual), trial.step - last.step])
+    steps = jnp.stack([trial.params - last.params, last.step, last.step_for(trial.residual), trial.step - last.step])
     distance, ahead, left, turn = length(state.scale * steps)
-    closer = (left <= ahead - jnp.minimum(distance, ahead) / 2) & (trial.least <= last.value) & (state.rises < _RISES)
+    hopeful = (length(trial.remainder) <= last.lengths[-2]) & (state.rises < _RISES) & (distance > 0)
+    closer = hopeful & (left <= ahead - jnp.minimum(distance, ahead) / 2)
     # A leap onto a plateau may lower the criterion, but no gradient leads back.
     evaporates = (trial.norms < _EVAPORATION * last.norms) & (jnp.abs(trial.params) > jnp.abs(last.params))
     better = closer | (gain > jnp.maximum(1e-4 * expected, 0))
@@ -84,34 +102,33 @@ def _judge(state: TrustRegion, trial: Point) -> tuple[Bool[Array, ""], Float[Arr
     return accepted, radius, jnp.where(accepted & (turn < 0.02 * ahead) & (distance > 0.9 * ahead), _STRIDE, 1)
 
 
-def _learn(curvature: Float[Array, "k k"], last: Point, point: Point, reweighted: bool) -> Float[Array, "k k"]:
+def _learn(curvature: Float[Array, "k k"], last: Point, point: Point, move: _Move, reweighted: bool) -> Array:
     """Apply the symmetric rank-one update.
 
     The change in the slopes is weighted by the part of the residual that no step can remove. That is exact at the
     optimum, and no correction at all where the residual can reach zero.
     """
-    move = point.params - last.params
+    step = point.params - last.params
     if reweighted:
-        bend = inner(point.slopes, point.residual - inner(point.slopes.T, move)) - last.gradient
+        bend = (point.slopes * (point.residual - move.arrival) - last.slopes * last.residual).sum(axis=1)
     else:
         bend = inner(point.slopes - last.slopes, point.remainder)
-    expected = inner(curvature, move)
-    found, foreseen = inner(jnp.stack([bend, expected]), move)
+    expected = inner(curvature, step)
+    found, foreseen = inner(jnp.stack([bend, expected]), step)
     kept = jnp.fmin(jnp.abs(found / foreseen), 1)  # forget what was learnt far away
     miss, along = bend - kept * expected, found - kept * foreseen
-    least = 0.01 * length(inner(point.root, miss)) * length(inner(point.slopes.T, move)) + 1e-4 * jnp.abs(found)
-    updated = kept * curvature + jnp.where(jnp.abs(along) > least, miss[:, None] * miss / along, 0)
+    least = 0.01 * length(inner(point.root, miss)) * move.final_bend**0.5 + 1e-4 * jnp.abs(found)
+    updated = kept * curvature + miss[:, None] * miss / jnp.where(jnp.abs(along) > least, along, jnp.inf)
     return jnp.where(jnp.isfinite(updated), updated, 0)
 
 
-def _step(
-    point: Point, curvature: Float[Array, "k k"], scale: Float[Array, " k"], radius: Float[Array, ""], stride: Array
-) -> Float[Array, " k"]:
+def _step(state: TrustRegion, stride: Array) -> Float[Array, " k"]:
     """Return the quasi-Newton step, cut to the radius. If it is far longer, go down the gradient first: a dogleg."""
-    root, unit = point.root, reciprocal(scale)
-    hessian = jnp.eye(len(root), dtype=root.dtype) + inner(root, inner(root, curvature))
-    newton, downhill = -stride * inner(root.T, solve_convex(hessian, point.pull)), -unit * point.free_gradient
-    wanted, steepness = length(jnp.stack([scale * newton, downhill]))
-    to_bottom = steepness * (steepness / length(inner(point.slopes.T, unit * downhill))) ** 2
-    first_leg = jnp.where(wanted > _FAR * radius, jnp.fmin(to_bottom, radius), 0)
-    return unit * downhill * first_leg * reciprocal(steepness) + newton * jnp.fmin((radius - first_leg) / wanted, 1)
+    point, root, radius = state.point, state.point.root, state.radius
+    hessian = identity(len(root), root.dtype) + inner(root, inner(root, state.curvature))
+    newton = -stride * inner(root.T, solve_convex(hessian, point.pull))
+    downhill = -point.free_gradient * reciprocal(state.scale**2)
+    wanted, steepness = length(state.scale * jnp.stack([newton, downhill]))
+    to_bottom = (steepness / length(inner(point.slopes.T, downhill))) ** 2
+    down = jnp.where((wanted > _FAR * radius) & (steepness > 0), jnp.fmin(to_bottom, radius / steepness), 0)
+    return downhill * down + newton * jnp.fmin((radius - down * steepness) / wanted, 1)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxgmm.core._linalg import WORKING_SIZE
+from jaxgmm.core._linalg import WORKING_SIZE, identity
 from jaxgmm.core.tracing._program import Operation, Program, primitives
 
 _LONG_SUM = 128
@@ -20,7 +20,7 @@ def value_and_slopes(
     function: Callable[[Float[Array, " d"]], Float[Array, "..."]], point: Float[Array, " d"], footprint: int
 ) -> tuple[Float[Array, "..."], Float[Array, "d ..."]]:
     """Differentiate forward. If an evaluation touches many (`footprint`) elements, take a few parameters at a time."""
-    directions = jnp.eye(point.size, dtype=point.dtype)
+    directions = identity(point.size, point.dtype)
     if footprint * point.size <= WORKING_SIZE:
         return _push(function, (point,), (directions,))
     value, along = jax.linearize(function, point)
@@ -43,7 +43,7 @@ def value_above_slopes(
     """The same as one table, for a loop. Where data multiply residuals, one product serves the value and the slopes."""
     if footprint * point.size > WORKING_SIZE:
         return jnp.vstack(value_and_slopes(function, point, footprint))
-    program, directions = Program(function, point), jnp.eye(point.size, dtype=point.dtype)
+    program, directions = Program(function, point), identity(point.size, point.dtype)
     products, argument = list(filter(_sums_over_data, program.operations)), program.arguments[0]
     sides = [int(product.inputs[1].varies) for product in products]
     residuals = [product.inputs[side] for product, side in zip(products, sides, strict=True)]

@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Real
 
 State = TypeVar("State")
 
@@ -26,6 +27,11 @@ def _for_any_member(_size: int, _batched: Any, condition: Bool[Array, "..."]) ->
 def while_any(going: Callable[[State], Bool[Array, ""]], advance: Callable[[State], State], state: State) -> State:
     """Loop until the whole batch has finished. `advance` must leave a finished member as it is."""
     return jax.lax.while_loop(lambda state: for_any(going(state)), advance, state)
+
+
+def zeros(shapes: State) -> State:
+    """Return a pytree to stand in a loop's state until the first iteration fills it."""
+    return jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
 
 
 def batched_like(data: Any, state: State) -> State:
@@ -52,10 +58,10 @@ def _true_for_each(size: int, _batched: Any, arrays: list[Array]) -> tuple[Bool[
 
 
 @custom_vmap
-def stored(values: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Have the compiler compute `values` once, rather than again in each operation that reads them."""
+def stored(values: Real[Array, "..."]) -> Real[Array, "..."]:
+    """Have the compiler compute `values`, which are below 1e30, once rather than in each operation that reads them."""
 
-    def through_loop(values: Float[Array, "..."]) -> Float[Array, "..."]:  # on a CPU, XLA fuses across a barrier
+    def through_loop(values: Real[Array, "..."]) -> Real[Array, "..."]:  # on a CPU, XLA fuses across a barrier
         return jax.lax.while_loop(lambda values: values.ravel()[0] > 1e30, lambda values: -values, values)
 
     if not values.size:
@@ -64,7 +70,7 @@ def stored(values: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 @stored.def_vmap
-def _stored_batch(_size: int, _batched: Any, values: Float[Array, "..."]) -> tuple[Float[Array, "..."], bool]:
+def _stored_batch(_size: int, _batched: Any, values: Real[Array, "..."]) -> tuple[Real[Array, "..."], bool]:
     return stored(values), True
 
 

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core import Model
+from jaxgmm.core import Model, combination
 from jaxgmm.models.shared import as_floats
 
 
@@ -45,7 +45,7 @@ class LinearIV(Model):
         return len(self._instruments)
 
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, " n"]:
-        return self.outcome - theta @ self._regressors
+        return self.outcome - combination(theta, self._regressors)
 
     def take(self, rows: Int[Array, " k"]) -> Model:
         return eqx.tree_at(
