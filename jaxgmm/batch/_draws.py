@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
-from jaxgmm.core import stored, while_any
+from jaxgmm.core import batched_like, stored, while_any
 
 Shape = int | Sequence[int]
 
@@ -109,6 +109,11 @@ def _poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."
     return jnp.where(searched, counts, jnp.where(valid, rejected.astype(rate.dtype), jnp.nan))
 
 
+def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """As `jax.random.split`. The keys are stored, or XLA would compile a chain of splits once for each link."""
+    return jax.random.wrap_key_data(stored(_split(_key_words(key), count)), impl="threefry2x32")
+
+
 def _split(words: UInt32[Array, " 2"], count: int) -> UInt32[Array, "count 2"]:
     """Return the words of the keys that `jax.random.split` gives, in one operation rather than a loop."""
     rows, columns = (jax.lax.broadcasted_iota(np.uint32, (count, 2), axis) for axis in (0, 1))
@@ -138,7 +143,8 @@ def _reject_poisson(words: UInt32[Array, " 2"], rates: Float[Array, "..."], need
         counts = jnp.where(accepted & waiting, count, counts)
         return keys[0], counts, waiting & (counts.min(initial=0) < 0)
 
-    return while_any(lambda state: state[2], propose, (words, jnp.full_like(rates, -1, np.float32), needed))[1]
+    initial = batched_like(rates, (words, jnp.full_like(rates, -1, np.float32), needed))
+    return while_any(lambda state: state[2], propose, initial)[1]
 
 
 def _invert_poisson(level: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -153,5 +159,5 @@ def _invert_poisson(level: Float[Array, "..."], rate: Float[Array, "..."]) -> Fl
             mass *= rate * reciprocal
         return k, mass, remaining, count
 
-    initial = (jnp.zeros((), rate.dtype), jnp.exp(-rate), level, jnp.zeros_like(rate))
+    initial = (jnp.zeros((), rate.dtype), *batched_like(rate, (jnp.exp(-rate), level, jnp.zeros_like(rate))))
     return while_any(lambda state: state[3].max(initial=-1) == state[0], add_terms, initial)[3]

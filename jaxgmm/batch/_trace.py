@@ -1,6 +1,7 @@
 """Trace one replication, and check what it returns."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree, UInt32
 
 from jaxgmm.batch._design import Design
+from jaxgmm.batch._streamline import run_streamlined
 from jaxgmm.core import Program
 from jaxgmm.runtime import Trace, fingerprint, fresh_traces, seeded_key
 
@@ -34,7 +36,7 @@ def trace_replication(replicate: Callable[..., PyTree], design: Design) -> Trace
         if "trace" in str(error).lower():  # JAX has no one error type for a misused tracer
             error.add_note(_TRACING_ADVICE)
         raise
-    return Trace(program, result, fingerprint(program))
+    return Trace(program, result, fingerprint(program), partial(run_streamlined, program))
 
 
 def is_constant(values: PyTree[np.ndarray]) -> bool:

@@ -54,6 +54,7 @@ from jaxgmm.core.tracing import (
     batched_like,
     both_ways,
     jacobian,
+    merge_repeats,
     promote_as_numpy,
     stored,
     value_and_slopes,

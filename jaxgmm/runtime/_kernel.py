@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.extend.core import jaxpr_as_fun
 from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
@@ -66,7 +65,7 @@ class Kernel:
         return self._loaded[device]
 
     def _compile(self, trace: Trace, device: Any) -> Compiled:
-        size, replication = self.batch_size, jaxpr_as_fun(trace.program)
+        size, replication = self.batch_size, trace.run
 
         def run_batches(
             seed: UInt32[Array, ""], first: UInt32[Array, ""], count: UInt32[Array, ""], *traced: Array

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,6 +32,8 @@ class Trace:
     program: ClosedJaxpr
     result: PyTree[jax.ShapeDtypeStruct]
     fingerprint: str
+    run: Callable[..., list[Any]]
+    """A function that computes the same as `program`, in the form to compile."""
 
     def allocate(self, replications: int) -> Columns:
         """Make room for the results."""

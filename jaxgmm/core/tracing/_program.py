@@ -30,16 +30,25 @@ class Operation:
     run: Callable[..., list[Any]]
     inputs: list[Value]
     outputs: list[Value]
+    equation: JaxprEqn | None = None
 
 
 class Program:
     """The operations of `function(point, *others)`, with nested `jit`s written out. `point` is one array.
 
-    A function with side effects, such as `jax.debug.print`, stays whole, so that they happen at each call.
+    A function with side effects, such as `jax.debug.print`, stays whole, so that they happen at each call. So does
+    each `jit` that `keep_whole` picks.
     """
 
-    def __init__(self, function: Callable[..., Any], point: Any, *others: Any):
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        point: Any,
+        *others: Any,
+        keep_whole: Callable[[JaxprEqn], bool] = lambda _: False,
+    ):
         traced, result = jax.make_jaxpr(function, return_shape=True)(point, *others)
+        self._keep_whole = keep_whole
         self.operations: list[Operation] = []
         self.constants: dict[Value, Any] = {}
         self.arguments = [_value(variable, number == 0) for number, variable in enumerate(traced.jaxpr.invars)]
@@ -60,11 +69,12 @@ class Program:
 
         for equation in jaxpr.eqns:
             inputs = list(map(read, equation.invars))
-            if equation.primitive.name == "jit":
+            if equation.primitive.name == "jit" and not self._keep_whole(equation):
                 outputs = self._add(equation.params["jaxpr"], inputs)
             else:
                 outputs = [_value(variable, any(value.varies for value in inputs)) for variable in equation.outvars]
-                self._append(Operation(equation.primitive.name, equation.params, _runner(equation), inputs, outputs))
+                name, run = equation.primitive.name, _runner(equation)
+                self._append(Operation(name, equation.params, run, inputs, outputs, equation))
             values.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
