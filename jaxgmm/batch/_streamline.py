@@ -4,16 +4,16 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import PRNGKeyArray
 
 from jaxgmm.batch._draws import split
-from jaxgmm.core import Program, merge_repeats
+from jaxgmm.core import Program, merge_repeats, primitives
 
 
 def run_streamlined(traced: ClosedJaxpr, *arguments: Any) -> list[Any]:
     """As `jaxpr_as_fun(traced)(*arguments)`, but the Poisson draws of a Python loop share one compiled copy."""
-    program = Program(jaxpr_as_fun(traced), *arguments, keep_whole=_is_poisson_draw)
+    program = Program(traced, _stays_whole)
     for operation in program.operations:
         if operation.equation and _is_usual_split(operation.equation):
             operation.run = partial(_split, *operation.params["shape"])
@@ -21,9 +21,10 @@ def run_streamlined(traced: ClosedJaxpr, *arguments: Any) -> list[Any]:
     return program.compute(program.results, dict(zip(program.arguments, arguments, strict=True)))
 
 
-def _is_poisson_draw(call: JaxprEqn) -> bool:
-    """Ours or JAX's."""
-    return call.params["name"] == "_poisson"
+def _stays_whole(call: JaxprEqn) -> bool:
+    """Whether it is a Poisson draw, ours or JAX's, or else can hold neither one nor a split."""
+    inside = primitives(call.params["jaxpr"].jaxpr)
+    return call.params["name"] == "_poisson" or inside.isdisjoint(("while", "random_split"))
 
 
 def _is_usual_split(equation: Any) -> bool:

@@ -49,7 +49,7 @@ def reads_key(trace: Trace) -> bool:
     """Whether any result depends on the replication's index. A rare event is constant too, but does."""
     seed, index, *design = trace.program.in_avals
     run = jaxpr_as_fun(trace.program)
-    program = Program(lambda index, seed, *design: run(seed, index, *design), index, seed, *design)
+    program = Program.of(lambda index, seed, *design: run(seed, index, *design), index, seed, *design)
     return any(value.varies for value in program.results)
 
 

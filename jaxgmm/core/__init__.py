@@ -55,6 +55,7 @@ from jaxgmm.core.tracing import (
     both_ways,
     jacobian,
     merge_repeats,
+    primitives,
     promote_as_numpy,
     stored,
     value_and_slopes,

@@ -38,7 +38,7 @@ def test_a_prepared_function_repeats_no_work_on_the_data():
 
     x = jnp.arange(1.0, 4)
     rest, _ = prepared(function, 1.0)
-    assert {operation.name for operation in Program(rest, 1.0).operations}.isdisjoint({"cos", "log", "gt"})
+    assert {operation.name for operation in Program.of(rest, 1.0).operations}.isdisjoint({"cos", "log", "gt"})
     jax.tree.map(assert_allclose, rest(2.0), function(2.0))
 
 

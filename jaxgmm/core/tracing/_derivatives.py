@@ -24,7 +24,7 @@ def value_and_slopes(
     if footprint * point.size <= WORKING_SIZE:
         return _push(function, (point,), (directions,))
     value, along = jax.linearize(function, point)
-    operations = Program(along, point).operations
+    operations = Program.of(along, point).operations
     widest = max((math.prod(x.shape) for operation in operations for x in operation.outputs if x.varies), default=1)
     batches = min(point.size, -(-widest * point.size // (WORKING_SIZE // 2)))
     size = -(-point.size // batches)
@@ -43,7 +43,7 @@ def value_above_slopes(
     """The same as one table, for a loop. Where data multiply residuals, one product serves the value and the slopes."""
     if footprint * point.size > WORKING_SIZE:
         return jnp.vstack(value_and_slopes(function, point, footprint))
-    program, directions = Program(function, point), identity(point.size, point.dtype)
+    program, directions = Program.of(function, point), identity(point.size, point.dtype)
     products, argument = list(filter(_sums_over_data, program.operations)), program.arguments[0]
     sides = [int(product.inputs[1].varies) for product in products]
     residuals = [product.inputs[side] for product, side in zip(products, sides, strict=True)]

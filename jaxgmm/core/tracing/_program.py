@@ -34,20 +34,15 @@ class Operation:
 
 
 class Program:
-    """The operations of `function(point, *others)`, with nested `jit`s written out. `point` is one array.
+    """The operations of a traced function, with nested `jit`s written out unless `keep_whole` picks them.
 
-    A function with side effects, such as `jax.debug.print`, stays whole, so that they happen at each call. So does
-    each `jit` that `keep_whole` picks.
+    A function with side effects, such as `jax.debug.print`, stays whole, so that they happen at each call.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        point: Any,
-        *others: Any,
-        keep_whole: Callable[[JaxprEqn], bool] = lambda _: False,
-    ):
-        traced, result = jax.make_jaxpr(function, return_shape=True)(point, *others)
+    structure: Any
+    """Of the result, if the program was made by `of`."""
+
+    def __init__(self, traced: ClosedJaxpr, keep_whole: Callable[[JaxprEqn], bool] = lambda _: False):
         self._keep_whole = keep_whole
         self.operations: list[Operation] = []
         self.constants: dict[Value, Any] = {}
@@ -57,7 +52,14 @@ class Program:
             self._append(Operation("call", {}, jaxpr_as_fun(traced), self.arguments, self.results))
         else:
             self.results = self._add(traced, self.arguments)
-        self.structure = jax.tree.structure(result)
+
+    @staticmethod
+    def of(function: Callable[..., Any], point: Any, *others: Any) -> "Program":
+        """Trace `function(point, *others)`. `point` is one array."""
+        traced, result = jax.make_jaxpr(function, return_shape=True)(point, *others)
+        program = Program(traced)
+        program.structure = jax.tree.structure(result)
+        return program
 
     def _add(self, traced: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
         jaxpr = traced.jaxpr
@@ -128,7 +130,7 @@ def prepared(function: Callable[[Any], Output], example: Any) -> tuple[Callable[
 
     Called in a loop, the rest spares the work on the data alone, which XLA would repeat in every iteration.
     """
-    program = Program(function, example)
+    program = Program.of(function, example)
     inside = {value for value in program.results if value.varies}
     fixed = dict.fromkeys(value for value in program.results if not value.varies)
     for operation in reversed(program.operations):

@@ -16,10 +16,11 @@ _MOST_LINKS = 200  # operations between calls. A later call, or the code after t
 
 
 def merge_repeats(program: Program) -> None:
-    """Merge the calls that `program` has kept whole, where only a little arithmetic leads from one to the next."""
+    """Merge the calls of each function that iterates, where only a little arithmetic leads from one to the next."""
     by_function: dict[int, list[Operation]] = {}
-    for call in (operation for operation in program.needed_for(program.results) if operation.name == "jit"):
-        by_function.setdefault(id(call.params["jaxpr"]), []).append(call)
+    for operation in program.needed_for(program.results):
+        if operation.name == "jit" and "while" in primitives(operation.params["jaxpr"].jaxpr):
+            by_function.setdefault(id(operation.params["jaxpr"]), []).append(operation)
     for calls in by_function.values():
         while len(calls) > 1:
             count = next((k for k in range(1, len(calls)) if not _can_merge(program, calls[: k + 1])), len(calls))
@@ -47,10 +48,12 @@ def _links(program: Program, calls: Sequence[Operation]) -> list[Operation]:
 
 def _can_merge(program: Program, calls: Sequence[Operation]) -> bool:
     links = _links(program, calls)
-    names = {link.name for link in links}.union(
-        *(primitives(x) for link in links for x in jaxprs_in_params(link.params))
-    )
-    return len(links) <= _MOST_LINKS and names.isdisjoint(("while", "scan"))
+    return len(links) <= _MOST_LINKS and not any(map(_has_loop, links))
+
+
+def _has_loop(operation: Operation) -> bool:
+    names = {operation.name}.union(*map(primitives, jaxprs_in_params(operation.params)))
+    return not names.isdisjoint(("while", "scan"))
 
 
 def _merge(program: Program, calls: Sequence[Operation]) -> None:

@@ -27,7 +27,7 @@ def habit_notes(
 
     has_drawn = watch_numpy(traced.function)
     arguments = flat, *(values if vectorized else values[0] for values in columns.values())
-    program = Program(function, *arguments)
+    program = Program.of(function, *arguments)
     if has_drawn():
         yield (
             f"The {role} function draws with NumPy. It is traced, so all rows share those draws, and each step or test "

@@ -67,7 +67,7 @@ def _columns_read(user: UserFunction) -> dict[Hashable, list[Hashable]]:
         names.extend(found if isinstance(found, Mapping) else ())
         return [found[name] for name in names]
 
-    program = Program(residuals, 0.0, [x if user.vectorized else x[0] for x in user.columns.values()], free)
+    program = Program.of(residuals, 0.0, [x if user.vectorized else x[0] for x in user.columns.values()], free)
     if not names or len(program.results) != len(names):  # the model explains results of the wrong shape
         return {name: list(user.columns) for name in names or [None]}
     reads = {}

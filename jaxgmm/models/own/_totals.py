@@ -40,7 +40,7 @@ def weighted_total(
 ) -> Float[Array, " m"]:
     """Return Σ w_i function(θ, row i of the data)."""
     columns = jax.tree.leaves(data)
-    program = Program(function, theta, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data))
+    program = Program.of(function, theta, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data))
     terms = _terms(program)
     products = {term: _factorise(term) for term in terms if not _is_matrix_product(term)}
     wanted = [value for product in products.values() for value, _ in (*product.moving, *product.fixed)]

@@ -62,5 +62,5 @@ def test_the_total_and_its_jacobian_are_those_of_the_rows(function):
 @pytest.mark.parametrize("function", PRODUCTS.values(), ids=PRODUCTS)
 def test_a_product_needs_no_array_of_rows_by_moments_by_parameters(function):
     model = MomentFunction(function, DATA, THETA)
-    program = Program(jax.jacfwd(lambda theta: model.total(theta, WEIGHTS)), THETA)
+    program = Program.of(jax.jacfwd(lambda theta: model.total(theta, WEIGHTS)), THETA)
     assert max(math.prod(x.shape) for step in program.operations for x in step.outputs if x.varies) < N * M * D
