@@ -19,7 +19,6 @@ from jaxgmm.core._linalg import (
     WORKING_SIZE,
     LeastSquares,
     Weight,
-    combination,
     epsilon,
     independent_columns,
     inverse_quadratic,
@@ -28,6 +27,7 @@ from jaxgmm.core._linalg import (
 from jaxgmm.core._model import Clustered, Model, Summarised, Wrapper, sum_by_cluster, unclustered
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._names import parameter_names, suggestion
+from jaxgmm.core._small import combination
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import first_step, solve

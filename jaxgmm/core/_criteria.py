@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._linalg import Weight, inner
+from jaxgmm.core._linalg import Weight
 from jaxgmm.core._moments import Moments
+from jaxgmm.core._small import inner
 from jaxgmm.core.likelihood import Likelihood
 from jaxgmm.core.search import Linearization, Problem
 from jaxgmm.core.tracing import value_above_slopes, value_and_slopes

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._dependence import Dependence, Independent, choose_dependence, dependence_of
-from jaxgmm.core._linalg import diagonal, epsilon
+from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments
+from jaxgmm.core._small import diagonal
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import Step, first_step, rounding_status, second_step, two_steps

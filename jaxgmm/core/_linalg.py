@@ -3,18 +3,16 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._factorisations import thin_qr
+from jaxgmm.core._small import combination, diagonal, identity, inner
 from jaxgmm.core._status import Status, failure, first_failure
 
 WORKING_SIZE = 2**23
 """Elements in an intermediate array above which work is done piece by piece."""
 
-_SMALL = 4096  # multiplications or elements
 _SINGULAR = 1e-12  # share of a column's variance left by the columns before it
 _FLOAT32_MARGIN = 1e-3
 DEPENDENT = 500  # in units of epsilon: share of a column's length left by the columns before it
@@ -27,32 +25,6 @@ def epsilon(array: Array) -> float:
 def reciprocal(values: Float[Array, "..."]) -> Float[Array, "..."]:
     """Return 1 / values, and 1 at zeros, which scaling cannot change anyway."""
     return 1 / jnp.where(values == 0, 1, values)
-
-
-def diagonal(matrix: Float[Array, "m m"]) -> Float[Array, " m"]:
-    """As `jnp.diag`, whose gather takes kernels of its own. A slice fuses."""
-    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
-def identity(order: int, dtype: DTypeLike) -> Float[Array, "m m"]:
-    """As `jnp.eye`, but a constant if it is small. XLA would compile kernels to fill it, and to transpose it."""
-    return jnp.asarray(np.eye(order, dtype=dtype)) if order * order <= _SMALL else jnp.eye(order, dtype=dtype)
-
-
-def inner(left: Float[Array, "*a k"], right: Float[Array, "*b k"]) -> Float[Array, "..."]:
-    """Sum products over the last axes. Small ones are plain arithmetic, which fuses, rather than library calls."""
-    if left.size * right.size > _SMALL * left.shape[-1]:
-        return jnp.inner(left, right)
-    return (jax.lax.expand_dims(left, range(left.ndim - 1, left.ndim + right.ndim - 2)) * right).sum(axis=-1)
-
-
-def combination(weights: Float[Array, " k"], rows: Float[Array, "k n"]) -> Float[Array, " n"]:
-    """Return `weights @ rows`, and like `inner` in plain arithmetic if it is small."""
-    return weights @ rows if rows.size > _SMALL else (weights[:, None] * rows).sum(axis=0)
-
-
-def length(vectors: Float[Array, "*a k"]) -> Float[Array, "*a"]:
-    return jnp.sqrt((vectors * vectors).sum(axis=-1))
 
 
 def _equilibrate(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxgmm.core._linalg import identity
+from jaxgmm.core._small import identity
 
 
 class Model(eqx.Module):

@@ -16,8 +16,9 @@ from jaxgmm.core._criteria import (
     with_fixed_weight,
     with_likelihood,
 )
-from jaxgmm.core._linalg import LeastSquares, Weight, diagonal, inner
+from jaxgmm.core._linalg import LeastSquares, Weight
 from jaxgmm.core._moments import Moments
+from jaxgmm.core._small import diagonal, inner
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core.likelihood import Likelihood

@@ -1,9 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from mpmath import matrix, mp, qr_solve
 from numpy.testing import assert_allclose
 
+from jaxgmm.core._small import combination
 from jaxgmm.core.search._dense import orthogonalize, solve_convex
 
 
@@ -41,3 +43,12 @@ def test_elimination_solves_a_convex_system_and_points_uphill_on_any_other():
     assert_allclose(solve_convex(convex, gradient), np.linalg.solve(convex, gradient), rtol=1e-13)
     saddle = np.diag([1.0, -2, 0, 3])
     assert gradient @ solve_convex(saddle, gradient) > 0
+
+
+@pytest.mark.parametrize("width", [5, 5000])
+def test_a_combination_is_a_matrix_product_and_does_not_broadcast(width):
+    rows, weights = jnp.arange(3.0 * width).reshape(3, width), np.array([[1.0, -2, 0.5], [0, 3, 1]])
+    assert_allclose(combination(weights[0], rows), weights[0] @ np.asarray(rows), rtol=1e-15)
+    assert_allclose(combination(weights, rows), weights @ np.asarray(rows), rtol=1e-15)
+    with pytest.raises(TypeError, match="contracting dimensions"):
+        combination(jnp.ones(1), rows)

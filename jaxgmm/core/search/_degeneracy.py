@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._linalg import diagonal, epsilon, inner, length
+from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Model
+from jaxgmm.core._small import diagonal, inner, length
 from jaxgmm.core.tracing import for_any
 
 _NUDGE = 1e-2

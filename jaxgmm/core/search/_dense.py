@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxgmm.core._linalg import DEPENDENT, epsilon, identity, inner, length
+from jaxgmm.core._linalg import DEPENDENT, epsilon
+from jaxgmm.core._small import identity, inner, length
 
 
 def orthogonalize(vectors: Float[Array, "n m"], lengths: Float[Array, " n"], count: int) -> Float[Array, "n m+count"]:
@@ -26,8 +27,8 @@ def orthogonalize(vectors: Float[Array, "n m"], lengths: Float[Array, " n"], cou
         skipped = (_row_numbers(rows) <= number) | (square <= (least * _at(lengths, number)) ** 2)
         return rows - products[:, None] / jnp.where(skipped, jnp.inf, square) * pivot, None
 
-    rows = jnp.hstack([vectors, identity(len(vectors), vectors.dtype)[:, :count]])
-    rows = jax.lax.scan(project, rows, jnp.asarray(np.tile(np.arange(count, dtype=np.int32), 2)))[0]
+    sweeps = jnp.asarray(np.tile(np.arange(count, dtype=np.int32), 2))
+    rows = jax.lax.scan(project, jnp.hstack([vectors, identity(len(vectors), vectors.dtype)[:, :count]]), sweeps)[0]
     left = length(rows[:, :width])[:, None]
     return rows / jnp.where(_row_numbers(rows) < count, jnp.where(left <= least * lengths[:, None], jnp.inf, left), 1)
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._linalg import epsilon, inner, length
+from jaxgmm.core._linalg import epsilon
+from jaxgmm.core._small import inner, length
 from jaxgmm.core.search._problem import Point
 from jaxgmm.core.tracing import select
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._linalg import LeastSquares, diagonal, epsilon, identity, inner, length
+from jaxgmm.core._linalg import LeastSquares, epsilon
+from jaxgmm.core._small import diagonal, identity, inner, length
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure
 from jaxgmm.core.search._framed import framed

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._linalg import inner, length
+from jaxgmm.core._small import inner, length
 from jaxgmm.core.search._box import Box
 from jaxgmm.core.search._dense import orthogonalize
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core._linalg import epsilon, identity, inner, length, reciprocal
+from jaxgmm.core._linalg import epsilon, reciprocal
+from jaxgmm.core._small import identity, inner, length
 from jaxgmm.core.search._dense import solve_convex
 from jaxgmm.core.search._problem import Point
 from jaxgmm.core.tracing import select
@@ -88,8 +89,8 @@ def _judge(state: TrustRegion, trial: Point, move: _Move) -> tuple[Bool[Array, "
     # taken, a test that no weight can distort: Deuflhard's natural monotonicity.
     steps = jnp.stack([trial.params - last.params, last.step, last.step_for(trial.residual), trial.step - last.step])
     distance, ahead, left, turn = length(state.scale * steps)
-    hopeful = (length(trial.remainder) <= last.lengths[-2]) & (state.rises < _RISES) & (distance > 0)
-    closer = hopeful & (left <= ahead - jnp.minimum(distance, ahead) / 2)
+    hopeful = (length(trial.remainder) <= last.lengths[-2]) & (state.rises < _RISES)
+    closer = hopeful & (distance > 0) & (left <= ahead - jnp.minimum(distance, ahead) / 2)
     # A leap onto a plateau may lower the criterion, but no gradient leads back.
     evaporates = (trial.norms < _EVAPORATION * last.norms) & (jnp.abs(trial.params) > jnp.abs(last.params))
     better = closer | (gain > jnp.maximum(1e-4 * expected, 0))

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from jaxgmm.core._linalg import WORKING_SIZE, identity
+from jaxgmm.core._linalg import WORKING_SIZE
+from jaxgmm.core._small import identity
 from jaxgmm.core.tracing._program import Operation, Program, primitives
 
 _LONG_SUM = 128

@@ -31,9 +31,9 @@ def merge_repeats(program: Program) -> None:
 
 def _following(program: Program, calls: Sequence[Operation]) -> dict[Operation, None]:
     """Return, in order, the calls and the operations that depend on them."""
-    found, reached = {}, set()
+    found, reached, first = {}, set(), set(calls)
     for operation in program.operations:
-        if operation in calls or not reached.isdisjoint(operation.inputs):
+        if operation in first or not reached.isdisjoint(operation.inputs):
             found[operation] = None
             reached.update(operation.outputs)
     return found
