@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree, UInt32
 from jaxgmm.batch._design import Design
 from jaxgmm.batch._streamline import run_streamlined
 from jaxgmm.core import Program
-from jaxgmm.runtime import Trace, fingerprint, fresh_traces, seeded_key
+from jaxgmm.runtime import Trace, collector_paused, fingerprint, fresh_traces, seeded_key
 
 _TRACING_ADVICE = (
     "simulate compiles `replicate`, so the key and the floats and arrays of `design` have no values yet. "
@@ -22,6 +22,7 @@ _TRACING_ADVICE = (
 )
 
 
+@collector_paused()
 def trace_replication(replicate: Callable[..., PyTree], design: Design) -> Trace:
     """Trace `replicate` afresh, whatever JAX remembers of it."""
 

@@ -1,6 +1,7 @@
 """All that knows devices, threads, compiler options, caches, and JAX's settings and private functions."""
 
 from jaxgmm.runtime._calls import in_callers_trace, is_tracing, on_device, to_host
+from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._compiler import cache_compilations
 from jaxgmm.runtime._devices import (
     TPU_ADVICE,

@@ -13,6 +13,7 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
+from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._compiler import cpu_options
 from jaxgmm.runtime._devices import Hardware
 from jaxgmm.runtime._trace import Trace
@@ -87,7 +88,8 @@ class Kernel:
         here = jax.device_put(np.uint32(0), device).sharding
         inputs: list[Any] = trace.program.in_avals
         seed, index, *traced = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
-        lowered = jax.jit(run_batches, out_shardings=here).lower(seed, index, index, *traced)
+        with collector_paused():
+            lowered = jax.jit(run_batches, out_shardings=here).lower(seed, index, index, *traced)
         return lowered.compile(cpu_options("thorough") if device.platform == "cpu" else None)
 
 
