@@ -9,6 +9,8 @@ os.environ["XLA_FLAGS"] = os.environ["TEST_XLA_FLAGS"] = FLAGS
 # With one thread in its pool, JAX's CPU runtime cannot deadlock in batched factorisations.
 os.environ["PJRT_NPROC"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Subprocesses inherit this, so no test touches the user's cache. Those of the cache name a folder of their own.
+os.environ["JAXGMM_CACHE"] = "off"
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

@@ -12,12 +12,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
-from jaxgmm.core import batched_like, stored, while_any
+from jaxgmm.core import batched_like, key_words, split_words, stored, threefry, while_any
 
 Shape = int | Sequence[int]
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_KEY_PARITY = np.uint32(0x1BD11BDA)
 _SINE = [np.float32((-1) ** k / math.factorial(2 * k + 1)) for k in reversed(range(6))]  # 6e-8 off at π/2
 
 _SEARCHED_RATE = 64.0  # up to which a Poisson draw is found by inversion
@@ -26,32 +24,11 @@ _TERMS_AT_ONCE = 16
 
 
 def random_words(key: PRNGKeyArray, shape: Shape) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
-    """Return Threefry-2x32 of each element's position: JAX's default generator, with its 20 rounds written out.
-
-    Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3".
-    """
+    """Return Threefry-2x32 of each element's position."""
     shape = (shape,) if isinstance(shape, int | np.integer) else tuple(shape)
     if math.prod(shape) > 2**32:
         raise ValueError(f"One key gives at most 2**32 draws, not {math.prod(shape):,}. Split the key.")
-    return _threefry(_key_words(key), jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape))
-
-
-def _key_words(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
-    words = jax.random.key_data(key)
-    if words.shape != (2,):
-        raise ValueError("key must be one Threefry key, such as jax.random.key(0). For several keys use jax.vmap.")
-    return words
-
-
-def _threefry(words: UInt32[Array, "2 ..."], positions: UInt32[Array, "..."]) -> tuple[Array, Array]:
-    schedule = (words[0], words[1], words[0] ^ words[1] ^ _KEY_PARITY)
-    left, right = schedule[0], positions + schedule[1]
-    for group in range(1, 6):
-        for rotation in _ROTATIONS[(group - 1) % 2]:
-            left += right
-            right = (right << rotation | right >> 32 - rotation) ^ left
-        left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + np.uint32(group)
-    return left, right
+    return threefry(key_words(key), jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape))
 
 
 def _float_type(dtype: DTypeLike) -> np.dtype:
@@ -102,7 +79,7 @@ def poisson(key: PRNGKeyArray, rate: Float[ArrayLike, "..."]) -> Float[Array, ".
 @jax.jit
 def _poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."]:
     valid, searched = (rate >= 0) & (rate <= _LARGEST_RATE), (rate >= 0) & (rate <= _SEARCHED_RATE)
-    search_key, rejection_key = _split(_key_words(key), 2)
+    search_key, rejection_key = split_words(key_words(key), 2)
     level = _uniform(jax.random.wrap_key_data(search_key, impl="threefry2x32"), rate.shape, rate.dtype)
     counts, large = _invert_poisson(level, jnp.where(searched, rate, 0)), valid & ~searched
     rejected = _reject_poisson(rejection_key, jnp.where(large, rate, _SEARCHED_RATE), large.any())
@@ -111,13 +88,7 @@ def _poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."
 
 def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
     """As `jax.random.split`. The keys are stored, or XLA would compile a chain of splits once for each link."""
-    return jax.random.wrap_key_data(stored(_split(_key_words(key), count)), impl="threefry2x32")
-
-
-def _split(words: UInt32[Array, " 2"], count: int) -> UInt32[Array, "count 2"]:
-    """Return the words of the keys that `jax.random.split` gives, in one operation rather than a loop."""
-    rows, columns = (jax.lax.broadcasted_iota(np.uint32, (count, 2), axis) for axis in (0, 1))
-    return jax.lax.select(columns == 0, *_threefry(words, rows))
+    return jax.random.wrap_key_data(stored(split_words(key_words(key), count)), impl="threefry2x32")
 
 
 def _reject_poisson(words: UInt32[Array, " 2"], rates: Float[Array, "..."], needed: Bool[Array, ""]) -> Array:
@@ -129,8 +100,8 @@ def _reject_poisson(words: UInt32[Array, " 2"], rates: Float[Array, "..."], need
     def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         words, counts, waiting = state
         rate = jnp.where(waiting, rates, 0).astype(np.float32)  # or XLA would prepare what follows for every draw
-        keys, positions = _split(words, 3), jax.lax.iota(np.uint32, rate.size)
-        bits = jnp.bitwise_xor(*_threefry(keys[1:].T[..., None], positions[None])).reshape(2, *rate.shape)
+        keys, positions = split_words(words, 3), jax.lax.iota(np.uint32, rate.size)
+        bits = jnp.bitwise_xor(*threefry(keys[1:].T[..., None], positions[None])).reshape(2, *rate.shape)
         across, height = _signed(bits >> 9, np.float32) * 2.0**-23
         across -= 0.5
         margin, b = 0.5 - jnp.abs(across), 0.931 + 2.53 * jnp.sqrt(rate)

@@ -76,6 +76,7 @@ def check_same(
     recompute: Callable[[int], Columns],
     same_platform: bool,
     computed: bool,
+    calls_python: bool,
 ) -> str | None:
     """Raise `Another` unless the two are one study. Return a caution if some of its replications are unstable."""
     for field in ("seed", "dtype"):
@@ -90,7 +91,7 @@ def check_same(
     if stored["result"] != current["result"]:
         raise Another("its results have other names, shapes or types")
     if stored["fingerprint"] == current["fingerprint"]:
-        if old == new:
+        if old == new and not calls_python:  # what a callback computes shows only in the replications
             return None
     elif not moved and not computed:
         raise Another("`replicate`, or data that it reads, has changed")

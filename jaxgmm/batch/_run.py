@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,25 @@ from jaxgmm.batch._checkpoint import Checkpoint
 from jaxgmm.batch._design import Design
 from jaxgmm.batch._encoding import Json, pack, unpack
 from jaxgmm.batch._identity import Another, check_same, digest, identify
-from jaxgmm.batch._progress import progress_bar
+from jaxgmm.batch._progress import Bar, progress_bar
 from jaxgmm.batch._simulation import Simulation
 from jaxgmm.core import warn
-from jaxgmm.runtime import Columns, Hardware, Trace, Workers, build_kernel, exchange, together
+from jaxgmm.runtime import (
+    Columns,
+    Hardware,
+    Trace,
+    Workers,
+    awaited,
+    build_kernel,
+    core_count,
+    exchange,
+    in_background,
+    together,
+)
 
 # A round lasts a tenth of the time spent so far, within these limits. A crash loses one round at most.
 ROUND_SECONDS = (1.0, 60.0)
+_MOST_AHEAD = 4  # programs that wait for their turn. More might push each other out of the cache
 
 
 @dataclass(frozen=True)
@@ -36,6 +48,32 @@ class Settings:
     progress: bool | None
 
 
+class CompilerQueue:
+    """Compiles a grid's next shapes in the background, one for each core, while earlier ones are traced and run."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.traces = settings, []
+        self.started = self.reached = 0
+
+    def add(self, trace: Trace) -> None:
+        if not trace.calls_python:  # its program is not kept
+            self.traces.append(trace)
+            self._start()
+
+    def reach(self, trace: Trace) -> None:
+        """Note that this one's turn has come."""
+        self.reached = max([self.reached, *(at + 1 for at, other in enumerate(self.traces) if other is trace)])
+        self._start()
+
+    def _start(self) -> None:
+        hardware, settings = self.settings.hardware, self.settings
+        for trace in self.traces[self.started : self.reached + min(core_count(), _MOST_AHEAD)]:
+            in_background(
+                partial(build_kernel, trace, hardware, settings.batch_size, settings.replications), settings.dtype
+            )
+            self.started += 1
+
+
 class Run:
     """The replications of one design, as this process sees them."""
 
@@ -47,6 +85,7 @@ class Run:
         self.batch_size = settings.batch_size
         self.earlier_batch_size: int | None = None
         self.study: Json = None  # as the checkpoint describes it
+        self.bar = Bar()
 
     @cached_property
     def identity(self) -> Json:
@@ -57,7 +96,8 @@ class Run:
         """Compiled on first use, so that a finished checkpoint opens without compiling."""
         settings = self.settings
         left = settings.replications - self.done or settings.replications
-        kernel = build_kernel(self.trace, settings.hardware, self.batch_size, left, self.earlier_batch_size)
+        build = partial(build_kernel, self.trace, settings.hardware, self.batch_size, left, self.earlier_batch_size)
+        kernel = awaited(in_background(build, settings.dtype), self.bar.compiling)
         self.batch_size = kernel.batch_size
         return Workers(self.trace, kernel, settings.hardware, self.design.traced, settings.seed, settings.dtype)
 
@@ -65,11 +105,12 @@ class Run:
         """Compute whatever the checkpoint lacks, and return all the replications."""
         total, device = self.settings.replications, str(self.settings.hardware)
         with ExitStack() as stack:
+            self.bar = stack.enter_context(progress_bar(self.settings.progress, total, label + device))
             self._agree(stack)
             if self.done < total:
                 device = str(together(lambda: self.workers).hardware)
-                with progress_bar(self.settings.progress, self.done, total, label + device) as advance:
-                    self._run_rounds(advance)
+                self.bar.start(self.done, label + device)
+                self._run_rounds(self.bar.advance)
             elif self.study:
                 device, self.batch_size = self.study["device"], self.study["batch_size"]
         return Simulation(
@@ -96,7 +137,15 @@ class Run:
         if same_platform and hardware.is_cpu:  # the same batches round the same way
             self.earlier_batch_size = study["batch_size"]
         try:
-            caution = check_same(study, self.identity, stored, self._recompute, same_platform, self.design.computed)
+            caution = check_same(
+                study,
+                self.identity,
+                stored,
+                self._recompute,
+                same_platform,
+                self.design.computed,
+                self.trace.calls_python,
+            )
         except Another as reason:
             raise ValueError(
                 f"{self.checkpoint.folder} holds another study: {reason}. Nothing was changed. "

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Hashable, Mapping
-from functools import lru_cache, partial
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,10 @@ from jaxgmm.batch._design import Design, Grid, check_design, grid_points
 from jaxgmm.batch._frozen import watch_numpy
 from jaxgmm.batch._grid import SimulationGrid
 from jaxgmm.batch._identity import point_folder
-from jaxgmm.batch._keys import shared_key_notes
-from jaxgmm.batch._run import Run, Settings
+from jaxgmm.batch._run import CompilerQueue, Run, Settings
 from jaxgmm.batch._simulation import Simulation
-from jaxgmm.batch._trace import is_constant, reads_key, trace_replication
-from jaxgmm.core import warn
+from jaxgmm.batch._trace import current_trace, is_constant, kept_traces, reads_key, trace_replication
+from jaxgmm.core import in_lanes, warn
 from jaxgmm.runtime import TPU_ADVICE, DeviceChoice, Trace, float_name, precision, select_hardware, together
 
 
@@ -101,22 +101,17 @@ def simulate_unchanging(
     dtype: str,
     checkpoint: str | os.PathLike[str] | None,
 ) -> Simulation:
-    """`simulate` for a function that reads only its arguments and lasting functions, so its trace can be kept.
+    """`simulate` for many small fits, by a function that reads only its arguments, so that its trace can be kept.
 
     The design is taken to be computed, so a checkpoint knows it by the replications that it gives.
     """
     settings = together(lambda: _settings(replications, seed, batch_size, None, dtype, None))
     with precision(dtype), settings.hardware.as_default():
         arguments = Design(design, computed=True)
-        traces = _kept_traces(replicate, dtype, settings.hardware.platform, arguments.signature)
+        traces = kept_traces(replicate, dtype, settings.hardware.platform, arguments.signature)
         if not traces:
-            traces.append(together(partial(trace_replication, replicate, arguments)))
+            traces.append(replace(together(partial(trace_replication, replicate, arguments)), batched=in_lanes))
         return together(partial(Run, traces[0], arguments, settings, _folder(checkpoint))).finish("")
-
-
-@lru_cache(16)
-def _kept_traces(*_key: Hashable) -> list[Trace]:
-    return []
 
 
 def _run_points(
@@ -129,24 +124,29 @@ def _run_points(
         raise TypeError(f"replicate must be a function of a random key, not {type(replicate).__name__}.")
     if settings.hardware.left_tpu:
         warn(TPU_ADVICE)
-    traces: dict[Hashable, Trace] = {}
     runs, ignores_key, has_drawn = SimulationGrid(), False, watch_numpy(replicate)
     with precision(settings.dtype), settings.hardware.as_default():
-        designs = [Design(point) for point in points]
-        for design in designs:  # a mistake at the last point shows before the first has run
+        designs, ahead, notes = [Design(point) for point in points], CompilerQueue(settings), {}
+        traces: dict[Hashable, Trace] = {}
+        for design, folder in zip(designs, folders, strict=True):  # a mistake at the last point shows at once
             if design.signature not in traces:
-                traces[design.signature] = together(partial(trace_replication, replicate, design))
+                trace, found = together(partial(current_trace, replicate, design, settings.hardware.platform))
+                traces[design.signature], notes = trace, notes | dict.fromkeys(found)
+                if folder is None or not folder.exists():  # a checkpoint may have its own batch size, or be finished
+                    ahead.add(trace)
         if has_drawn():
             warn(
                 "replicate draws with NumPy. It is traced once, so all replications share those draws. Draw from the "
                 "key, with jax.random or jg.random. Make any draws that should stay fixed outside replicate."
             )
-        for note in {note for trace in traces.values() for note in shared_key_notes("replicate", trace.program.jaxpr)}:
+        for note in notes:
             warn(note)
         for number, (design, folder) in enumerate(zip(designs, folders, strict=True), start=1):
-            run = together(partial(Run, traces[design.signature], design, settings, folder))
+            trace = traces[design.signature]
+            ahead.reach(trace)
+            run = together(partial(Run, trace, design, settings, folder))
             runs.append(run.finish(f"Point {number} of {len(points)}, " if len(points) > 1 else ""))
-            ignores_key |= is_constant(runs[-1].values) and not reads_key(traces[design.signature])
+            ignores_key |= is_constant(runs[-1].values) and not reads_key(trace)
     if ignores_key:
         warn(
             "Every replication gives the same result, because replicate does not use its key. It is traced once, so "

@@ -1,7 +1,7 @@
 """Trace one replication, and check what it returns."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -11,15 +11,34 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree, UInt32
 
 from jaxgmm.batch._design import Design
+from jaxgmm.batch._keys import shared_key_notes
 from jaxgmm.batch._streamline import run_streamlined
-from jaxgmm.core import Program
-from jaxgmm.runtime import Trace, collector_paused, fingerprint, fresh_traces, seeded_key
+from jaxgmm.batch._unchanged import snapshot
+from jaxgmm.core import Program, fold_in
+from jaxgmm.runtime import Trace, collector_paused, fingerprint, fresh_traces, jax_settings, seeded_key
 
 _TRACING_ADVICE = (
     "simulate compiles `replicate`, so the key and the floats and arrays of `design` have no values yet. "
     "Use jax.numpy and jax.lax on them, and pass sizes and switches as int, bool, str or tuple. "
     "They cannot enter a frame or index a NumPy array: take a column as jnp.asarray(data[name]), and give refit a dict."
 )
+_TRACES_KEPT = 16
+
+
+def current_trace(replicate: Callable[..., PyTree], design: Design, platform: str) -> tuple[Trace, list[str]]:
+    """Return the trace and its warnings: those of an earlier call, if nothing that it could read has changed."""
+    shapes = design.fill(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in design.traced)
+    state = snapshot(replicate, shapes, platform, jax_settings())
+    found = [] if state is None else kept_traces(state)
+    if not found:
+        trace = trace_replication(replicate, design)
+        found += trace, list(shared_key_notes("replicate", trace.program.jaxpr))
+    return found[0], found[1]
+
+
+@lru_cache(_TRACES_KEPT)
+def kept_traces(*_key: Hashable) -> list[Any]:
+    return []
 
 
 @collector_paused()
@@ -27,7 +46,7 @@ def trace_replication(replicate: Callable[..., PyTree], design: Design) -> Trace
     """Trace `replicate` afresh, whatever JAX remembers of it."""
 
     def replication(seed: UInt32[Array, ""], index: UInt32[Array, ""], *traced: Array) -> PyTree[Array]:
-        return _check_result(replicate(jax.random.fold_in(seeded_key(seed), index), **design.fill(traced)))
+        return _check_result(replicate(fold_in(seeded_key(seed), index), **design.fill(traced)))
 
     try:
         with fresh_traces():

@@ -118,6 +118,18 @@ class Independent(Dependence):
     def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
         return values * weights
 
+    def covariance(self, sample: "Moments", theta: Float[Array, " d"]) -> Float[Array, "m m"]:
+        """With a table of z z', write Σ w (z e − μ)(z e − μ)' as Σ w e² z z' − μ a' − a μ', where a = s − n μ / 2."""
+        model, weights = sample.model, sample.weights
+        if not model.has_products:
+            return super().covariance(sample, theta)
+        squares, total = model.first_covariance(weights * model.residuals(theta) ** 2), model.total(theta, weights)
+        mean = total / sample.size if self.center else sample.shift
+        if mean is None:
+            return squares
+        rest = total - sample.size * mean / 2
+        return squares - (jnp.outer(mean, rest) + jnp.outer(rest, mean))
+
     def suited(self, model: Model) -> Dependence:
         flags = {"center": self.center, "generalized_inverse": self.generalized_inverse}
         return Independent(**flags) if model.copies is None else Replicated(model.copies, **flags)

@@ -58,6 +58,16 @@ class Model(eqx.Module):
         """Return the errors that the instruments multiply, for a model of that form."""
         raise TypeError(f"{type(self).__name__} has moments but no residuals.")
 
+    @property
+    def row_instruments(self) -> Float[Array, "m G"] | None:
+        """Z', if s_g is z_g times one of the `residuals`, and `first_covariance` is Σ w_g z_g z_g'. Optional."""
+        return None
+
+    @property
+    def has_products(self) -> bool:
+        """Whether it holds a table of those z_g z_g', from which Ω too is quickly summed."""
+        return False
+
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
         """Return σ² such that Ω = σ² `first_covariance` under homoskedasticity. If there is none, return Ω."""
         raise TypeError(f"{type(self).__name__} has no homoskedastic covariance; use a robust one.")

@@ -165,6 +165,8 @@ def first_step(moments: Moments, start: Float[Array, " d"], solver: Solver) -> S
         return _nonlinear_step(moments, weight, status, start, solver, efficient=False)[0]
     status = first_failure(finite(total := moments.total(start)), status)
     rough = _linear_step(weight, status, start, total, moments.jacobian(start))
+    if moments.counts is not None:  # a draw, or a group, starts at the sample's estimate
+        return rough
     # From a distant start, a second pass removes the rounding of large totals.
     move = -rough.factors.solve(weight.whiten(total := moments.total(rough.params)))
     return dataclasses.replace(rough, params=rough.params + move, total=total + inner(rough.jacobian, move))

@@ -32,6 +32,11 @@ class Subsample(Wrapper):
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "n ..."]:
         return self._masked(self.inner.residuals(theta))
 
+    @property
+    def row_instruments(self) -> Float[Array, "m n"] | None:
+        instruments = self.inner.row_instruments
+        return None if instruments is None else jnp.where(self.present, instruments, 0)
+
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, ""]:
         return self.inner.error_variance(theta, self._masked(weights))
 

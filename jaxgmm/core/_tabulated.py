@@ -1,14 +1,16 @@
-"""Linear models in a form that is cheap to evaluate many times."""
+"""Models in forms that are cheap to evaluate many times, or under many weights."""
 
 from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._linalg import WORKING_SIZE
-from jaxgmm.core._model import Model
+from jaxgmm.core._model import Model, Wrapper
+from jaxgmm.core._small import combination
 from jaxgmm.core.tracing import jacobian
 
 
@@ -47,7 +49,8 @@ class Affine(Model):
         return self.sums(theta)
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
-        return self.sums.value @ weights + (theta - self.sums.origin) @ (self.sums.slopes @ weights)
+        totals = jnp.concatenate([self.sums.value[None], self.sums.slopes]) @ weights
+        return totals[0] + combination(theta - self.sums.origin, totals[1:])
 
 
 class Tabulated(Affine):
@@ -86,6 +89,13 @@ class Tabulated(Affine):
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
         return self.inner.error_variance(theta, weights)
 
+    def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "..."]:
+        return self.inner.residuals(theta)
+
+    @property
+    def has_products(self) -> bool:
+        return self.inner.has_products
+
 
 class Reweighable(Affine):
     """Tables of the first-step covariance too, so that a bootstrap draw needs no data at all."""
@@ -107,7 +117,9 @@ class Reweighable(Affine):
             part, weights = model.isolate(cluster)
             return part.first_covariance(weights) - constant
 
-        self.first_terms = jax.lax.map(first_term, jnp.arange(model.sizes.size))
+        clusters = jnp.arange(model.sizes.size)
+        at_once = clusters.size * some.footprint * model.width <= WORKING_SIZE
+        self.first_terms = jax.vmap(first_term)(clusters) if at_once else jax.lax.map(first_term, clusters)
 
     @property
     def active(self) -> Bool[Array, " m"]:
@@ -115,3 +127,48 @@ class Reweighable(Affine):
 
     def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
         return self.first_constant + jnp.tensordot(weights, self.first_terms, 1)
+
+
+class WithProducts(Wrapper):
+    """A model with `row_instruments`, and a table of their distinct products, which one matrix product sums."""
+
+    inner: Model
+    start: Float[Array, " d"]
+    sizes: Float[Array, " G"]
+    products: Float[Array, "pairs G"]
+
+    def __init__(self, model: Model, instruments: Float[Array, "m G"]):
+        first, second = np.triu_indices(model.width)
+        self.inner, self.start, self.sizes = model, model.start, model.sizes
+        self.products = instruments[first] * instruments[second]
+
+    @property
+    def has_products(self) -> bool:
+        return True
+
+    def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
+        first, second = np.triu_indices(self.width)
+        place = np.zeros((self.width, self.width), np.int32)
+        place[first, second] = place[second, first] = np.arange(len(first))
+        return (self.products @ weights)[place]
+
+    def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
+        return self.inner.cluster_sums(theta)
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
+        return self.inner.total(theta, weights)
+
+    def residuals(self, theta: Float[Array, " d"]) -> Float[Array, " G"]:
+        return self.inner.residuals(theta)
+
+    def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
+        return self.inner.error_variance(theta, weights)
+
+
+def reweighable(model: Model, around: Float[Array, " d"], needs_data: bool) -> Model:
+    """Return the model with whatever tables it allows and memory holds. σ² has none, and so `needs_data`."""
+    instruments = model.row_instruments
+    if instruments is not None and instruments.size * (model.width + around.size) <= WORKING_SIZE:
+        model = WithProducts(model, instruments)
+        return Tabulated(model, around) if model.linear else model
+    return Reweighable(model, around) if Tabulated.suits(model) and not needs_data else model

@@ -8,17 +8,31 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.backend import get_default_device
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxgmm.core import EstimationError, Fit, Moments, Reweighable, Solver, Tabulated, check_choice, fit_moments
+from jaxgmm.core import (
+    LANES,
+    EstimationError,
+    Fit,
+    Moments,
+    Solver,
+    Tabulated,
+    check_choice,
+    fit_moments,
+    fold_in,
+    in_lanes,
+    random_bits,
+    reweighable,
+    stored,
+)
 from jaxgmm.inference._reference import Test, simulated_pvalue
 from jaxgmm.inference._wild import Flipped
 
 Statistic = TypeVar("Statistic")
 BootstrapMethod = Literal["pairs", "wild"]
 
-_CPU_BATCH_SIZE = 2**17  # elements; a batch of draws should stay in cache
-_ACCELERATOR_BATCH_SIZE = 2**25
+_CPU_BATCH_SIZE, _ACCELERATOR_BATCH_SIZE = 2**21, 2**25  # array elements
+_CPU_DRAWS = 128  # beyond which a batch's small matrices leave the cache
 
 
 def bootstrap(
@@ -51,24 +65,26 @@ def map_draws(
     if draws < 1:
         raise ValueError(f"draws must be at least 1, not {draws}.")
     batches = -(-draws // max(least_batch, draws_at_once(footprint)))
-    numbers = jnp.arange(batches * -(-draws // batches)).reshape(batches, -1)  # padded, to compile once
-    results = jax.lax.map(jax.vmap(lambda number: function(jax.random.fold_in(key, number))), numbers)
+    size = -(-draws // batches)
+    size += -size % LANES if size > LANES else 0
+    numbers = jnp.arange(batches * size).reshape(batches, size)  # padded, to compile once
+    results = jax.lax.map(in_lanes(lambda number: function(fold_in(key, number))), numbers)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
 
 
 def draws_at_once(footprint: int) -> int:
     """Size a batch for the device that the program is traced for, which need not be the host's best."""
-    return max(1, (_CPU_BATCH_SIZE if get_default_device().platform == "cpu" else _ACCELERATOR_BATCH_SIZE) // footprint)
-
-
-def _tabulates(fit: Fit) -> bool:
-    return Tabulated.suits(fit.model) and not fit.moments.dependence.scales_first_weight  # tables have no σ²
+    if get_default_device().platform != "cpu":
+        return max(1, _ACCELERATOR_BATCH_SIZE // footprint)
+    count = min(max(1, _CPU_BATCH_SIZE // footprint), _CPU_DRAWS)
+    return count - count % LANES or 1
 
 
 def draw_footprint(fit: Fit) -> int:
     """Roughly how many array elements a draw needs."""
     model = fit.model
-    return (model.sizes.size * model.width if _tabulates(fit) else model.footprint) * (1 + model.start.size)
+    has_tables = Tabulated.suits(model) and not fit.moments.dependence.scales_first_weight
+    return (model.sizes.size * model.width if has_tables else model.footprint) * (1 + model.start.size)
 
 
 class Population(eqx.Module):
@@ -79,11 +95,11 @@ class Population(eqx.Module):
     estimator: str = eqx.field(static=True)
     covariance: str = eqx.field(static=True)
     solver: Solver
-    clusters: Int[ArrayLike, ""] | None
-    """How many leading clusters are drawn from, if the others are padding."""
+    among: Bool[ArrayLike, " G"] | None
+    """The clusters that are drawn from, if not all. The draws are those of a sample that lacks the others."""
 
-    def __init__(self, fit: Fit, center: bool | None = None, clusters: Int[ArrayLike, ""] | None = None):
-        self.clusters = clusters
+    def __init__(self, fit: Fit, center: bool | None = None, among: Bool[ArrayLike, " G"] | None = None):
+        self.among = among
         moments, model = fit.moments, fit.model
         moments.dependence.check_resampling()
         self.truth, self.estimator, self.covariance, self.solver = fit.params, fit.estimator, fit.covariance, fit.solver
@@ -91,43 +107,49 @@ class Population(eqx.Module):
             self.truth = jnp.where(fit.final.held.any(), jnp.nan, self.truth)
         self.moments = dataclasses.replace(
             moments if center is None else moments.centred(center),
-            model=Reweighable(model, fit.params) if _tabulates(fit) else model,
+            model=reweighable(model, fit.params, moments.dependence.scales_first_weight),
             shift=moments.total(fit.params) / moments.size,
         )
 
     def draw(self, key: PRNGKeyArray) -> Fit:
         """Fit G clusters drawn with replacement."""
         weights = self.moments.weights
-        clusters = jnp.uint32(weights.size if self.clusters is None else self.clusters)
-        picks = jax.random.bits(key, weights.shape, jnp.uint32) % clusters  # the leading ones ignore the length
-        drawn = (jnp.arange(weights.size, dtype=jnp.uint32) < clusters).astype(weights.dtype)
-        moments = dataclasses.replace(self.moments, counts=jnp.zeros_like(weights).at[picks].add(drawn))
+        count = jnp.uint32(weights.size if self.among is None else self.among.sum())  # pyright: ignore
+        picks = random_bits(key, weights.size) % count  # the leading ones ignore the length
+        is_drawn = (jnp.arange(weights.size, dtype=jnp.uint32) < count).astype(weights.dtype)
+        moments = dataclasses.replace(
+            self.moments, counts=self._placed(jnp.zeros_like(weights).at[picks].add(is_drawn))
+        )
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
+
+    def _placed(self, leading: Float[Array, " G"]) -> Float[Array, " G"]:
+        """Hand the leading values to the clusters that are drawn from, in order. The others get zero."""
+        return leading if self.among is None else jnp.where(self.among, leading[jnp.cumsum(self.among) - 1], 0)
 
 
 class WildPopulation(Population):
     """The sample's clusters, whose moments at `truth` take either sign."""
 
-    def __init__(self, fit: Fit, center: bool | None = None):
+    def __init__(self, fit: Fit, center: bool | None = None, among: Bool[ArrayLike, " G"] | None = None):
         if fit.covariance == "homoskedastic":
             raise EstimationError("The wild bootstrap needs a robust covariance. Choose one, or use method='pairs'.")
-        super().__init__(fit, center)
+        super().__init__(fit, center, among)
         self.moments = dataclasses.replace(self.moments, shift=None)
 
     def draw(self, key: PRNGKeyArray) -> Fit:
         """Fit all clusters, with a random sign each."""
         model = self.moments.model
-        signs = 1 - 2 * (jax.random.bits(key, model.sizes.shape, jnp.uint32) % 2).astype(model.sizes.dtype)
-        flipped = Flipped(inner=model, start=self.truth, sizes=model.sizes, signs=signs)
+        signs = stored(1 - 2 * (random_bits(key, model.sizes.size) % 2).astype(model.sizes.dtype))
+        flipped = Flipped(inner=model, start=self.truth, sizes=model.sizes, signs=self._placed(signs))
         moments = dataclasses.replace(self.moments, model=flipped)
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
 
 
 def population_of(
-    fit: Fit, method: BootstrapMethod, center: bool | None = None, clusters: Int[ArrayLike, ""] | None = None
+    fit: Fit, method: BootstrapMethod, center: bool | None = None, among: Bool[ArrayLike, " G"] | None = None
 ) -> Population:
     check_choice("method", method, get_args(BootstrapMethod))
-    return Population(fit, center, clusters) if method == "pairs" else WildPopulation(fit, center)
+    return (Population if method == "pairs" else WildPopulation)(fit, center, among)
 
 
 def bootstrap_test(stat: Float[ArrayLike, "..."], draws: Float[Array, "draws ..."]) -> Test:

@@ -26,6 +26,14 @@ class Flipped(Wrapper):
         change = jax.jvp(lambda point: self.inner.total(point, weights), (self.start,), (theta - self.start,))[1]
         return self.inner.total(self.start, weights * self.signs) + change
 
+    def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "G ..."]:
+        errors, change = jax.jvp(self.inner.residuals, (self.start,), (theta - self.start,))
+        return (errors.T * self.signs + change.T).T
+
+    @property
+    def has_products(self) -> bool:
+        return self.inner.has_products
+
     def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
         return self.inner.first_covariance(weights)
 

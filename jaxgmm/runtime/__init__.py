@@ -1,8 +1,8 @@
 """All that knows devices, threads, compiler options, caches, and JAX's settings and private functions."""
 
+from jaxgmm.runtime._background import awaited, in_background, side_by_side
 from jaxgmm.runtime._calls import in_callers_trace, is_tracing, on_device, to_host
 from jaxgmm.runtime._collector import collector_paused
-from jaxgmm.runtime._compiler import cache_compilations
 from jaxgmm.runtime._devices import (
     TPU_ADVICE,
     DeviceChoice,
@@ -13,10 +13,11 @@ from jaxgmm.runtime._devices import (
     select_hardware,
     stand_in,
 )
+from jaxgmm.runtime._disk import cache_compilations
 from jaxgmm.runtime._hosts import exchange, together
 from jaxgmm.runtime._kernel import build_kernel
-from jaxgmm.runtime._settings import float_name, precision, seeded_key
-from jaxgmm.runtime._side_by_side import side_by_side
+from jaxgmm.runtime._limits import core_count
+from jaxgmm.runtime._settings import float_name, jax_settings, precision, seeded_key
 from jaxgmm.runtime._sizes import in_class, padded, size_class, standard_size
-from jaxgmm.runtime._trace import Columns, Trace, fingerprint, fresh_traces, outside_traces
+from jaxgmm.runtime._trace import Columns, Trace, calls_python, fingerprint, fresh_traces, outside_traces
 from jaxgmm.runtime._workers import Workers

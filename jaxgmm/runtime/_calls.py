@@ -1,20 +1,24 @@
 """The one door from the front end into JAX."""
 
-import functools
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
+from jax.stages import Traced
 from jaxtyping import Array
 
-from jaxgmm.runtime._compiler import Effort, cpu_options
+from jaxgmm.runtime._background import POLL_SECONDS, awaited, in_background
+from jaxgmm.runtime._compiler import Effort
 from jaxgmm.runtime._cpu import core_devices, single_threaded_blas
 from jaxgmm.runtime._devices import accelerator
+from jaxgmm.runtime._programs import Executable, kept
 from jaxgmm.runtime._settings import precision
-from jaxgmm.runtime._trace import elements_read, factorises_in_batches, iterates
+from jaxgmm.runtime._trace import arguments_read, factorises_in_batches, iterates
 
 Output = TypeVar("Output")
 
@@ -41,21 +45,41 @@ class _Skeleton:
         return self.structure.unflatten(next(arrays) if other is None else other[1] for other in self.others)
 
 
-@functools.cache
-def _program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """One for all efforts, so that JAX traces it once."""
+class _Call:
+    """A function on arguments of one structure, with these shapes and types."""
 
-    def program(skeleton: _Skeleton, arrays: list[Array]) -> tuple[_Skeleton, list[Array]]:
-        args, kwargs = skeleton.fill(arrays)
-        return _Skeleton.split(function(*args, **kwargs))
+    def __init__(self, function: Callable[..., Any], skeleton: _Skeleton, arrays: list[np.ndarray], dtype: str) -> None:
+        self.function, self.skeleton, self.arrays, self.dtype = function, skeleton, arrays, dtype
+        self.accelerator = accelerator(dtype)
+        self.key = function, skeleton, dtype, self.accelerator, *((array.shape, array.dtype) for array in arrays)
 
-    program.__name__ = function.__name__
-    return program
+    @cached_property
+    def traced(self) -> Traced:
+        function, skeleton = self.function, self.skeleton
 
+        def program(*arrays: Array) -> tuple[_Skeleton, list[Array]]:
+            args, kwargs = skeleton.fill(arrays)
+            return _Skeleton.split(function(*args, **kwargs))
 
-@functools.cache
-def _jit(function: Callable[..., Any], effort: Effort | None) -> Any:
-    return jax.jit(_program(function), compiler_options=effort and cpu_options(effort))
+        program.__name__ = function.__name__
+        with jax.default_device(self.accelerator or "cpu"):
+            return jax.jit(program).trace(*self.arrays)
+
+    def target(self, repeats: int) -> tuple[Effort | None, Any]:
+        """Return the compiler's effort, and the device."""
+        if self.accelerator:
+            return None, self.accelerator
+        shared = jax.local_devices(backend="cpu")[0]
+        size, one_core = sum(array.size for array in self.arrays), next(iter(core_devices(1)), shared)
+        if size * repeats < _SMALL:
+            return "hasty", one_core
+        effort, may_share = kept((self.key, repeats), lambda: _plan(self.traced.jaxpr, repeats))
+        return effort, shared if may_share and size >= _SMALL else one_core
+
+    def compile(self, effort: Effort | None, device: Any) -> Executable:
+        traced = self.traced
+        with jax.default_device(device):
+            return awaited(in_background(lambda: Executable(traced, effort, device), self.dtype))
 
 
 def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, **kwargs: Any) -> Output:
@@ -66,14 +90,19 @@ def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: 
     """
     skeleton, arrays = _Skeleton.split((args, kwargs))
     with precision(dtype):
-        arrays = list(map(np.asarray, arrays))  # NumPy suits any runtime
-        effort, device = None, accelerator(dtype)
-        if device is None:
-            effort, device = _on_cpu(function, skeleton, arrays, repeats)
-        program = _jit(function, effort)
-        with jax.default_device(device), single_threaded_blas():
-            skeleton, arrays = program(skeleton, arrays)
-            return skeleton.fill(map(np.asarray, arrays))
+        call = _Call(function, skeleton, list(map(np.asarray, arrays)), dtype)  # NumPy suits any runtime
+        target = call.target(repeats)
+        program = kept((call.key, *target), lambda: call.compile(*target))
+
+        def run() -> Output:
+            began, program.is_brief = time.perf_counter(), False
+            with single_threaded_blas():
+                skeleton, arrays = program.compiled(*call.arrays)
+                outputs = list(map(np.asarray, arrays))
+            program.is_brief = time.perf_counter() - began < POLL_SECONDS
+            return skeleton.fill(outputs)
+
+        return run() if program.is_brief else awaited(in_background(run, dtype, daemon=True))
 
 
 def is_tracing(tree: Any = None) -> bool:
@@ -96,24 +125,13 @@ def to_host(dtype: str, function: Callable[..., Any], *args: Any, **kwargs: Any)
     return on_device(dtype, function, *args, **kwargs)
 
 
-def _on_cpu(function: Callable[..., Any], skeleton: _Skeleton, arrays: list[Any], repeats: int) -> tuple[Effort, Any]:
-    """Return the compiler's effort, and the runtime."""
-    size, one_core = sum(array.size for array in arrays), next(iter(core_devices(1)), "cpu")
-    if size * repeats < _SMALL:
-        return "hasty", one_core
-    likely = "cpu" if size >= _SMALL else one_core
-    with jax.default_device(likely):  # JAX would trace again for another
-        effort, may_share = _plan(_jit(function, None).trace(skeleton, arrays).jaxpr, repeats)
-    return effort, likely if may_share else one_core
-
-
-@functools.lru_cache(256)
 def _plan(program: ClosedJaxpr, repeats: int) -> tuple[Effort, bool]:
     """Choose the effort by what a program reads of its arguments, never by timing, which would change its rounding.
 
     Also say whether JAX's own CPU runtime, which shares an operation among the cores, is safe (`_cpu.py`).
     """
-    size = elements_read(program)
+    pairs = zip(program.in_avals, arguments_read(program), strict=True)
+    size = sum(getattr(aval, "size", 0) for aval, is_read in pairs if is_read)
     searches = repeats >= _MANY_PASSES and iterates(program)
     effort = "hasty" if size * repeats < _SMALL else "thorough" if searches else "brisk"
     return effort, not factorises_in_batches(program)

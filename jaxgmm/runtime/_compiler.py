@@ -1,12 +1,9 @@
-"""How XLA compiles for a CPU, and the cache that keeps compiled programs between processes."""
+"""How hard XLA works when it compiles for a CPU."""
 
 import functools
-import os
-from pathlib import Path
 from typing import Any, Literal
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
 Effort = Literal["hasty", "brisk", "thorough"]
 
@@ -43,25 +40,3 @@ def cpu_options(effort: Effort) -> dict[str, Any]:
 
     options = _OPTIONS[effort]
     return options if accepted(options) else {name: value for name, value in options.items() if accepted({name: value})}
-
-
-def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that later processes skip compiling them. Return the folder.
-
-    This turns on JAX's persistent cache for the whole process. Whoever can write to the folder can run code as you.
-
-    Args:
-        folder: by default `jaxgmm` in the user's cache directory. It is safe to delete.
-    """
-    if folder is None:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxgmm")
-    if not isinstance(folder, str | os.PathLike) or folder == "":
-        raise TypeError(f"folder must be a path, not {folder!r}.")
-    path = Path(folder).expanduser().absolute()
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    if not os.access(path, os.W_OK):
-        raise PermissionError(f"Cannot write to {path}. Choose another folder.")
-    compilation_cache.reset_cache()  # JAX decides whether there is a cache at its first compilation
-    compilation_cache.set_cache_dir(str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return path

@@ -30,6 +30,10 @@ def core_devices(count: int) -> list[Any]:
         return _devices[:count]
 
 
+def has_one_thread(device: Any) -> bool:
+    return device in _devices
+
+
 def new_runtime(count: int) -> list[Any]:
     """Return the devices of a new runtime, which has a thread for each."""
     from jaxlib.xla_client import make_cpu_client

@@ -1,33 +1,24 @@
 """Compile a traced replication into a loop over batches, at a batch size that suits the device."""
 
-import threading
-from collections import OrderedDict
-from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
 from jaxgmm.runtime._collector import collector_paused
-from jaxgmm.runtime._compiler import cpu_options
 from jaxgmm.runtime._devices import Hardware
+from jaxgmm.runtime._programs import Executable, kept
 from jaxgmm.runtime._trace import Trace
 
-CACHE_SIZE = 32  # compiled programs kept
 _CPU_BATCH_BYTES = 1280 << 10  # about a core's cache; more only makes fits wait for each other
 _CPU_BATCH, _ACCELERATOR_BATCH = 64, 1 << 16  # upper limits
 _BUFFER_BYTES = 1 << 18  # results of one dispatch, unless one batch needs more
 _BATCHES_PER_ACCELERATOR = 8  # at least, so that devices end together, and progress is shown and stored on the way
 _ACCELERATOR_BATCH_BYTES = 1 << 30  # of one operation; more only lengthens the wait between checkpoints
-_CACHE_FOLDER = "jax_compilation_cache_dir"
-
-_cache: OrderedDict[Hashable, "Kernel"] = OrderedDict()
-_cache_lock = threading.Lock()
 
 
 class Kernel:
@@ -41,31 +32,27 @@ class Kernel:
         self.batch_size = batch_size
         self.capacity = max(1, _BUFFER_BYTES // (batch_size * max(trace.result_bytes, 8)))  # of batches
         self._first = self._compile(trace, device)
-        self._loaded, self._client = {device: self._first}, device.client
-        # At once, since XLA cannot serialise a program that has run a sort.
-        # Nor one that came from the disk cache. The other runtimes then load it from there too.
-        portable = device.platform == "cpu" and not trace.calls_python and not jax.config.values[_CACHE_FOLDER]
-        self._serialized = serialize_executable.serialize(self._first) if portable else None
+        self._loaded, self._client = {device: self._first.compiled}, device.client
+
+    @property
+    def length(self) -> int:
+        return self._first.length * len(self._loaded)
 
     @cached_property
     def memory(self) -> int:
         """Bytes that one dispatch needs, according to the compiler."""
-        analysis = self._first.memory_analysis()
+        analysis = self._first.compiled.memory_analysis()
         parts = ("temp", "argument", "output")
         return sum(getattr(analysis, f"{part}_size_in_bytes", 0) for part in parts)
 
     def on(self, device: Any, trace: Trace) -> Compiled:
         """Return the program for a device. CPU runtimes load the machine code of the first."""
         if device not in self._loaded:
-            if device.client is self._client or self._serialized is None:
-                self._loaded[device] = self._compile(trace, device)
-            else:
-                self._loaded[device] = serialize_executable.deserialize_and_load(
-                    *self._serialized, backend=device.client, execution_devices=[device]
-                )
+            is_portable = device.client is not self._client and self._first.code
+            self._loaded[device] = self._first.load(device) if is_portable else self._compile(trace, device).compiled
         return self._loaded[device]
 
-    def _compile(self, trace: Trace, device: Any) -> Compiled:
+    def _compile(self, trace: Trace, device: Any) -> Executable:
         size, replication = self.batch_size, trace.run
 
         def run_batches(
@@ -77,7 +64,7 @@ class Kernel:
                     leaves = [leaf[None] for leaf in replication(seed, start, *traced)]
                 else:
                     indices = start + jnp.arange(size, dtype=np.uint32)
-                    leaves = jax.vmap(lambda index: replication(seed, index, *traced))(indices)
+                    leaves = trace.batched(lambda index: replication(seed, index, *traced))(indices)
                 pairs = zip(buffers, leaves, strict=True)
                 return [jax.lax.dynamic_update_index_in_dim(buffer, leaf, step, 0) for buffer, leaf in pairs]
 
@@ -87,10 +74,10 @@ class Kernel:
 
         here = jax.device_put(np.uint32(0), device).sharding
         inputs: list[Any] = trace.program.in_avals
-        seed, index, *traced = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
+        seed, index, *design = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
         with collector_paused():
-            lowered = jax.jit(run_batches, out_shardings=here).lower(seed, index, index, *traced)
-        return lowered.compile(cpu_options("thorough") if device.platform == "cpu" else None)
+            traced = jax.jit(run_batches, out_shardings=here).trace(seed, index, index, *design)
+            return Executable(traced, "thorough" if device.platform == "cpu" else None, device)
 
 
 def build_kernel(
@@ -125,9 +112,5 @@ def _cached_kernel(trace: Trace, batch_size: int, hardware: Hardware) -> Kernel:
     device = hardware.devices[0]
     if trace.calls_python:
         return Kernel(trace, batch_size, device)
-    key = (trace.fingerprint, jax.dtypes.canonicalize_dtype(float), batch_size, device)
-    with _cache_lock:
-        _cache[key] = kernel = _cache.pop(key, None) or Kernel(trace, batch_size, device)
-        if len(_cache) > CACHE_SIZE:
-            _cache.popitem(last=False)
-    return kernel
+    key = (trace.fingerprint, trace.batched, jax.dtypes.canonicalize_dtype(float), batch_size, device)
+    return kept(key, lambda: Kernel(trace, batch_size, device))

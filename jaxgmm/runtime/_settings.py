@@ -43,3 +43,8 @@ def precision(dtype: DTypeLike = "float64") -> Iterator[None]:
 def seeded_key(seed: UInt32[Array, ""]) -> PRNGKeyArray:
     """Return the key of a seed, whatever generator is JAX's default."""
     return jax.random.key(seed, impl="threefry2x32")
+
+
+def jax_settings() -> str:
+    """Describe all of them, as this thread sees them."""
+    return repr(jax.config.values)

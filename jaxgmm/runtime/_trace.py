@@ -3,12 +3,14 @@
 import hashlib
 import itertools
 import math
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -24,6 +26,13 @@ _epoch = jax.make_user_context(0)
 _epochs = itertools.count(1)
 _EPOCHS_KEPT = 256
 
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+_RULES: dict[str, Callable[[Any, Any], Any]] = {  # how to have JAX apply each kind
+    "custom_jvp_call": lambda function, x: jax.jvp(function, (x,), (x,)),
+    "custom_vjp_call": lambda function, x: jax.vjp(function, x)[1](function(x)),
+    "custom_vmap_call": lambda function, x: jax.vmap(function)(jax.tree.map(lambda leaf: leaf[None], x)),
+}
+
 
 @dataclass(frozen=True)
 class Trace:
@@ -34,6 +43,7 @@ class Trace:
     fingerprint: str
     run: Callable[..., list[Any]]
     """A function that computes the same as `program`, in the form to compile."""
+    batched: Callable[[Callable[..., Any]], Callable[..., Any]] = jax.vmap
 
     def allocate(self, replications: int) -> Columns:
         """Make room for the results."""
@@ -53,9 +63,7 @@ class Trace:
 
     @cached_property
     def calls_python(self) -> bool:
-        """Whether the program has host callbacks, whose code the fingerprint cannot see."""
-        names = (equation.primitive.name for equation in _equations(self.program.jaxpr))
-        return any("callback" in name or name == "debug_print" for name in names)
+        return calls_python(self.program)
 
 
 def fresh_traces() -> AbstractContextManager[Any]:
@@ -79,12 +87,45 @@ def fingerprint(program: ClosedJaxpr) -> str:
 
     `jax.jit` knows a function by its identity, so it misses a change to a global that the function reads.
     """
-    text = program.pretty_print(use_color=False)  # `str` has colour codes in a terminal or a notebook
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
-    for constant in _constants(program):
-        is_key = jax.numpy.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    digest = hashlib.sha256()
+    for part in _with_rules(program):
+        text = part.pretty_print(use_color=False)  # `str` has colour codes in a terminal or a notebook
+        digest.update(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
+        for constant in _constants(part):
+            is_key = jax.numpy.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     return digest.hexdigest()
+
+
+def _with_rules(program: ClosedJaxpr, depth: int = 2) -> Iterator[ClosedJaxpr]:
+    """Yield a program, and the traces of its custom rules for derivatives and batches, which it only names.
+
+    A rule may call its own function, so the search stops at second derivatives, the highest that we take.
+    """
+    yield program
+    for equation in _equations(program.jaxpr) if depth else ():
+        if equation.primitive.name in _RULES and not _is_ours(equation):
+            with suppress(Exception):  # a rule that cannot be traced is never run either
+                yield from _with_rules(_trace_rule(equation), depth - 1)
+
+
+def _is_ours(equation: JaxprEqn) -> bool:
+    return _PACKAGE in next(iter(jaxprs_in_params(equation.params))).debug_info.func_src_info
+
+
+def _trace_rule(equation: JaxprEqn) -> ClosedJaxpr:
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    fixed = equation.params.get("num_consts", 0)
+    moving = [at for at in range(fixed, len(avals)) if jax.numpy.issubdtype(avals[at].dtype, np.inexact)]
+
+    def apply_rule(*inputs: Any) -> Any:
+        def call(values: dict[int, Any]) -> Any:
+            arguments = (values.get(at, value) for at, value in enumerate(inputs))
+            return equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
+
+        return _RULES[equation.primitive.name](call, {at: inputs[at] for at in moving})
+
+    return jax.make_jaxpr(apply_rule)(*(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals))
 
 
 def _constants(node: Any) -> Iterator[Any]:
@@ -100,10 +141,15 @@ def _constants(node: Any) -> Iterator[Any]:
             yield from _constants(child)
 
 
-def elements_read(program: ClosedJaxpr) -> int:
-    """Count the elements of the arguments on which the results depend."""
-    _, used = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))
-    return sum(getattr(aval, "size", 0) for aval, is_used in zip(program.in_avals, used, strict=True) if is_used)
+def arguments_read(program: ClosedJaxpr) -> list[bool]:
+    """Mark the arguments on which the results depend."""
+    return dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))[1]
+
+
+def calls_python(program: ClosedJaxpr) -> bool:
+    """Whether it has host callbacks, whose code no fingerprint can see."""
+    names = (equation.primitive.name for part in _with_rules(program) for equation in _equations(part.jaxpr))
+    return any("callback" in name or name == "debug_print" for name in names)
 
 
 def iterates(program: ClosedJaxpr) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgmm.runtime._background import POLL_SECONDS
 from jaxgmm.runtime._cpu import single_threaded_blas
 from jaxgmm.runtime._devices import Hardware
 from jaxgmm.runtime._kernel import Kernel
@@ -18,7 +19,6 @@ from jaxgmm.runtime._settings import precision
 from jaxgmm.runtime._trace import Columns, Trace
 
 _DISPATCH_SECONDS = 0.05  # long enough to hide Python, short enough to stop promptly
-_POLL_SECONDS = 0.1
 
 
 class Workers:
@@ -48,7 +48,7 @@ class Workers:
             with single_threaded_blas() if self.hardware.is_cpu else nullcontext():
                 running = {pool.submit(self._work, device, queue, columns) for device in devices}
                 while running:
-                    finished, running = wait(running, _POLL_SECONDS, FIRST_EXCEPTION)
+                    finished, running = wait(running, POLL_SECONDS, FIRST_EXCEPTION)
                     for future in finished:
                         future.result()
                     report(queue.collect_done())

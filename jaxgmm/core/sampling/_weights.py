@@ -50,6 +50,11 @@ class Weighted(Wrapper):
         """Return the errors times √w, whose squares add up to the weighted sum."""
         return (self.inner.residuals(theta).T * jnp.sqrt(self.weights)).T
 
+    @property
+    def row_instruments(self) -> Float[Array, "m n"] | None:
+        instruments = self.inner.row_instruments
+        return None if instruments is None else instruments * jnp.sqrt(self.weights)
+
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, ""]:
         mean_weight = (weights * self.weights) @ self.inner.sizes / (weights @ self.sizes)
         return self.inner.error_variance(theta, weights * self.weights) * mean_weight

@@ -2,6 +2,6 @@
 
 from jaxgmm.core.tracing._derivatives import both_ways, jacobian, value_above_slopes, value_and_slopes
 from jaxgmm.core.tracing._lowering import batched_like, for_any, select, stored, while_any, zeros
-from jaxgmm.core.tracing._program import Program, Value, prepared, primitives
+from jaxgmm.core.tracing._program import Operation, Program, Value, prepared, primitives
 from jaxgmm.core.tracing._promotion import promote_as_numpy
 from jaxgmm.core.tracing._repeats import merge_repeats

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, UInt32
+from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
 
 from jaxgmm.batch import simulate_unchanging
 from jaxgmm.core import LIKELIHOODS, Fit
@@ -35,7 +35,7 @@ class Resampling:
         """Return `statistic` of every draw, stacked."""
         with precision(self.dtype):
             seed, footprint = read_seed(self.seed), draw_footprint(fit)
-        clusters = np.uint32(self.clusters)
+        clusters = np.arange(fit.model.sizes.size) < self.clusters
         is_short = (
             footprint * self.draws * (1 if fit.model.linear and fit.estimator not in ("cue", *LIKELIHOODS) else 10)
             < _LONG_JOB
@@ -45,7 +45,7 @@ class Resampling:
         population = to_host(self.dtype, population_of, fit, self.method, None, clusters, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
         with jax.default_device("cpu"):
-            on_cpu = min(draws_at_once(footprint), 64)
+            on_cpu = draws_at_once(footprint)
         batch_size = None if accelerator(self.dtype) else on_cpu
         return simulate_unchanging(_one_draw, self.draws, self.seed, design, batch_size, self.dtype, checkpoint).values
 
@@ -55,7 +55,7 @@ def _in_one_program(
     statistic: Statistic,
     args: list,
     seed: UInt32[Array, ""],
-    clusters: UInt32[Array, ""],
+    clusters: Bool[Array, " G"],
     draws: int,
     method: BootstrapMethod,
 ) -> Any:

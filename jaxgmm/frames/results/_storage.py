@@ -41,6 +41,7 @@ class Stored:
     """A result that knows how it was made. One that was opened from a pickle holds only a `Saved`."""
 
     _origin: Origin
+    _is_immutable = True  # so `simulate` need not trace a function again that only reads a result
 
     def _key_figures(self) -> tuple[list[float], list[float]]:
         """Return numbers that a repeat must reproduce, and the scale on which each is compared."""

@@ -47,6 +47,10 @@ class LinearIV(Model):
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, " n"]:
         return self.outcome - combination(theta, self._regressors)
 
+    @property
+    def row_instruments(self) -> Float[Array, "m n"] | None:
+        return self._instruments if type(self) in (LinearIV, AbsorbedIV) else None  # a subclass may have other moments
+
     def take(self, rows: Int[Array, " k"]) -> Model:
         return eqx.tree_at(
             lambda model: (model.sizes, model.outcome, model._regressors, model._instruments),

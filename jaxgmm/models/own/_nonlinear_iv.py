@@ -64,6 +64,10 @@ class NonlinearIV(FunctionModel):
     def width(self) -> int:
         return sum(block.shape[1] for block in self._instruments)
 
+    @property
+    def row_instruments(self) -> Float[Array, "m n"] | None:
+        return self._instruments[0].T if self._equations is None and type(self) is NonlinearIV else None
+
     def take(self, rows: Int[Array, " k"]) -> Model | None:
         return None if self._vectorized else take_rows(self, rows, lambda m: (m.data, m._instruments, m._present))
 

@@ -1,0 +1,86 @@
+"""Compiled programs, and the one bounded cache that holds them in memory.
+
+They are compiled ahead of time, from functions that are then dropped. `jax.jit` would keep each for ever, and with it
+so many memory maps that the system ends a long session.
+"""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled, Traced
+
+from jaxgmm.runtime._compiler import Effort, cpu_options
+from jaxgmm.runtime._cpu import has_one_thread
+from jaxgmm.runtime._disk import entry_for, jax_has_a_cache, read_entry, write_entry
+from jaxgmm.runtime._trace import arguments_read, calls_python
+
+Value = TypeVar("Value")
+
+MOST_TEXT = 8_000_000
+"""The length of the lowered programs that are kept. Their code takes about half of the maps that Linux allows."""
+_LEAST_TEXT = 10_000  # what the smallest entry counts for
+
+_kept: OrderedDict[Hashable, Future] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Executable:
+    """A program for JAX's default device, from the disk or else from the compiler."""
+
+    is_brief = False
+    """Whether its last run ended too soon for anyone to want to interrupt it."""
+
+    def __init__(self, traced: Traced, effort: Effort | None, device: Any) -> None:
+        lowered, options = traced.lower(), effort and cpu_options(effort)
+        text, self._trees = lowered.as_text(), (lowered.in_tree, lowered.out_tree)
+        self.length, self.code = len(text), None
+        if calls_python(traced.jaxpr) or jax_has_a_cache():
+            self.compiled = lowered.compile(options)
+            return
+        runtime = device.client.platform_version, device.device_kind, device.id, has_one_thread(device)
+        entry = entry_for(*runtime, options, traced.jaxpr.in_avals, arguments_read(traced.jaxpr), text)
+        self.code = entry and read_entry(entry)
+        if self.code:
+            with suppress(Exception):  # whatever keeps it from loading, compiling replaces it
+                self.compiled = self.load(device)
+                return
+        self.compiled, self.code = lowered.compile(options), None
+        with suppress(NotImplementedError, RuntimeError, ValueError):  # not every runtime can
+            self.code = serialize(self.compiled)[0]  # at once, since XLA cannot once the program has run a sort
+        if entry and self.code:
+            write_entry(entry, self.code)
+
+    def load(self, device: Any) -> Compiled:
+        """Load the `code` into a runtime whose device has the same number."""
+        return deserialize_and_load(self.code, *self._trees, backend=device.client, execution_devices=[device])
+
+
+def kept(key: Hashable, build: Callable[[], Value]) -> Value:
+    """Return what `build` gave for this key, or build it. A second thread that asks meanwhile waits for the first."""
+    with _lock:
+        is_new = key not in _kept
+        _kept[key] = future = _kept.pop(key, None) or Future()
+    if is_new:
+        try:
+            future.set_result(build())
+        except BaseException as error:
+            with _lock:
+                _kept.pop(key, None)
+            future.set_exception(error)
+        _forget_oldest()
+    return future.result()
+
+
+def _forget_oldest() -> None:
+    with _lock:
+        built = [(key, future.result()) for key, future in _kept.items() if future.done()]
+        total = 0
+        for number, (key, value) in enumerate(reversed(built)):
+            total += max(getattr(value, "length", 0), _LEAST_TEXT)
+            if total > MOST_TEXT and number:
+                del _kept[key]
