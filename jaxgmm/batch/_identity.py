@@ -88,7 +88,7 @@ def check_same(
     if names := [name for name in sorted({*old, *new}) if not _close(old.get(name, ...), new.get(name, ...), rounding)]:
         shown = textwrap.shorten(format_design(decode_design(old)), 120, placeholder=" ...")
         raise Another(f"its design ({shown or 'none'}) differs in {', '.join(names)}")
-    if stored["result"] != current["result"]:
+    if _without_empty_fields(stored["result"]) != _without_empty_fields(current["result"]):
         raise Another("its results have other names, shapes or types")
     if stored["fingerprint"] == current["fingerprint"]:
         if old == new and not calls_python:  # what a callback computes shows only in the replications
@@ -128,3 +128,13 @@ def _with_content(node: Json) -> Json:
     if isinstance(node, list):
         return [_with_content(item) for item in node if not (isinstance(item, list) and item[1:] == [{"record": []}])]
     return node
+
+
+def _without_empty_fields(node: Json) -> Json:
+    """A later release may give a fit a further field, which holds None in a study that an earlier one could run."""
+    match node:
+        case {"record": pairs}:
+            return {"record": [[name, _without_empty_fields(child)] for name, child in pairs if child is not None]}
+        case dict():
+            return {key: _without_empty_fields(child) for key, child in node.items()}
+    return list(map(_without_empty_fields, node)) if isinstance(node, list) else node

@@ -2,7 +2,7 @@
 
 from jaxgmm.core._criteria import Criterion, spherical_chart, whitened
 from jaxgmm.core._dependence import Correlated, Dependence, Independent
-from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
+from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf, noncentral_chi2_isf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, warn
 from jaxgmm.core._estimate import (
     Covariance,
@@ -25,7 +25,7 @@ from jaxgmm.core._linalg import (
     reciprocal,
 )
 from jaxgmm.core._model import Clustered, Model, Summarised, Wrapper, sum_by_cluster, unclustered
-from jaxgmm.core._moments import Moments
+from jaxgmm.core._moments import Moments, Selection
 from jaxgmm.core._names import parameter_names, suggestion
 from jaxgmm.core._small import combination
 from jaxgmm.core._solver import Solver

@@ -59,7 +59,7 @@ def continuously_updated(moments: Moments) -> Problem:
 
     def linearize(theta: Float[Array, " d"]) -> Linearization:
         total, covariance = moments.total(theta), moments.covariance(theta)
-        root = Weight(covariance, moments.model.active).root
+        root = Weight(covariance, moments.active).root
         tilted = moments.dependence.tilted_total(moments, theta, inner(root.T, inner(root, total)))
         slopes = value_above_slopes(tilted, theta, moments.model.footprint)[1:]
         return Linearization(jnp.vstack([total, slopes]), root, covariance)

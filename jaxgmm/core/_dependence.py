@@ -106,7 +106,7 @@ class Dependence(eqx.Module):
         if self.generalized_inverse:
             return weight.status()
         distinct = ((sample.weights > 0) & (sample.model.sizes > 0)).sum()
-        too_few = distinct < sample.model.active.sum() + self.center
+        too_few = distinct < sample.active.sum() + self.center
         return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
 
 

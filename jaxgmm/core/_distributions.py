@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import erfc, gammaln, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 _NODES = 40  # of Gauss and Legendre's rule, which then errs by less than rounding does
 _FALL = 36  # in the log density, past which float64 sees nothing more of a tail
 _NEWTON_STEPS = 10  # enough for any tail that float64 can hold
+_POISSON_TERMS = 64  # which span 18 standard deviations
 
 
 def _quadrature() -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, " nodes"]]:
@@ -141,3 +142,24 @@ def f_isf(tail: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Float[Array, "..."
     """Return the x with P(F(df1, df2) > x) = `tail`."""
     tail, df1, df2 = _floats(tail, df1, df2)
     return _f(df1, df2).isf(tail)
+
+
+def noncentral_chi2_isf(tail: float, df: Float[Array, ""], noncentrality: Float[Array, ""]) -> Float[Array, ""]:
+    """Return the critical value for a `tail` such as 5%, of a Poisson mixture of χ²(df + 2j) laws.
+
+    Where the Poisson law is wide, every few of its terms are as good as all. Newton's method starts from the
+    approximation that the variable's square root is normal.
+    """
+    rate = noncentrality / 2
+    first, stride = jnp.floor(jnp.maximum(rate - 8.5 * rate**0.5, 0)), jnp.ceil(18 * rate**0.5 / _POISSON_TERMS)
+    j = first + stride * jnp.arange(_POISSON_TERMS, dtype=rate.dtype)
+    shares = jax.nn.softmax(j * jnp.log(rate) - gammaln(j + 1))
+
+    def improve(_: Array, x: Array) -> Array:
+        found, slope = jax.jvp(lambda x: shares @ _chi2_sf(x, df + 2 * j), (x,), (jnp.ones_like(x),))
+        return x - (found - tail) / slope
+
+    mean = df + noncentrality
+    variance = (df + 2 * noncentrality) / (2 * mean)  # of the square root
+    start = (jnp.sqrt(mean - variance) - ndtri(jnp.asarray(tail, df.dtype)) * jnp.sqrt(variance)) ** 2
+    return jax.lax.fori_loop(0, 4, improve, start)

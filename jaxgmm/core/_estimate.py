@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxgmm.core._dependence import Dependence, Independent, choose_dependence, dependence_of
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
-from jaxgmm.core._moments import Moments
+from jaxgmm.core._moments import Moments, Selection
 from jaxgmm.core._small import diagonal
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
@@ -109,7 +109,7 @@ class Fit(eqx.Module):
     def surplus(self) -> Int[Array, ""]:
         """The number of overidentifying restrictions, q = m − d. A parameter on its bound does not count in d."""
         held = self.final.held
-        return self.model.active.sum() - (self.final.params.size if held is None else (~held).sum())
+        return self.moments.active.sum() - (self.final.params.size if held is None else (~held).sum())
 
 
 def estimate(
@@ -122,6 +122,7 @@ def estimate(
     dependence: HAC | Dependence | None = None,
     generalized_inverse: bool = False,
     solver: Solver | None = None,
+    _selection: Selection | None = None,
 ) -> Fit:
     """Fit `model`. Works under `jit` and `vmap`, and reports trouble with the data in `Fit.status`.
 
@@ -164,7 +165,7 @@ def estimate(
             f"estimator={estimator!r} reweights independent observations or clusters. It cannot be centred, HAC, "
             "two-way or homoskedastic, take frequency weights, or do without the data. Use estimator='cue'."
         )
-    moments = Moments(model, dependence)
+    moments = Moments(model, dependence, selection=_selection)
     return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
 
 

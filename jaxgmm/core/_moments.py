@@ -5,16 +5,24 @@ transposes, with clusters last, because that is how panel models compute their s
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._dependence import Dependence, choose_dependence
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core.tracing import jacobian
+
+
+class Selection(NamedTuple):
+    """Some of a model's moments."""
+
+    allowed: Bool[Array, " m"]
+    active: Bool[Array, " m"]
+    """Those of them that are not redundant."""
 
 
 class Moments(eqx.Module):
@@ -26,13 +34,19 @@ class Moments(eqx.Module):
     """How often each cluster counts, if not once."""
     shift: Float[Array, " m"] | None = None
     """Subtracted from every observation's moments."""
+    selection: Selection | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickled simulations may hold flags in place of `dependence`."""
         if "dependence" not in state:
             flags = map(state.pop, ("center", "hac_lags", "homoskedastic", "generalized_inverse"))
             state["dependence"] = choose_dependence(*flags)
-        vars(self).update(state)
+        vars(self).update({"selection": None} | state)
+
+    @property
+    def active(self) -> Bool[Array, " m"]:
+        """The moments in use."""
+        return self.model.active if self.selection is None else self.selection.active
 
     @property
     def weights(self) -> Float[Array, " G"]:
@@ -83,11 +97,11 @@ class Moments(eqx.Module):
         return self.model.sample_covariance if self.counts is None else self.model.first_covariance(self.counts)
 
     def first_weight(self) -> Weight:
-        return Weight(self.first_covariance(), self.model.active)
+        return Weight(self.first_covariance(), self.active)
 
     def efficient_weight(self, theta: Float[Array, " d"]) -> Weight:
         """Return Ω(θ)⁻¹."""
-        return Weight(self.covariance(theta), self.model.active, self.dependence.generalized_inverse)
+        return Weight(self.covariance(theta), self.active, self.dependence.generalized_inverse)
 
     def weight_status(self, weight: Weight) -> Int[Array, ""]:
         """Judge an efficient weight."""

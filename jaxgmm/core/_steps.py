@@ -126,7 +126,7 @@ def _nonlinear_step(
     def search(start: Float[Array, " d"]) -> tuple[Step, Float[Array, "m m"]]:
         theta, status, iterations, factors, table, _, covariance, held = minimize(problem, start, solver)
         total, slope = table[0], table[1:].T
-        degenerate = failure(is_degenerate(moments.model, start, theta, slope, covariance), Status.DEGENERATE)
+        degenerate = failure(is_degenerate(moments, start, theta, slope, covariance), Status.DEGENERATE)
         undefined = failure(jnp.isnan(total).any(), Status.NONFINITE)
         status = first_failure(undefined, weight_status, status, degenerate, factors.status())
         return Step(theta, weight, total, slope, factors, status, iterations, held), covariance
@@ -199,7 +199,7 @@ def two_steps(moments: Moments, start: Float[Array, " d"], solver: Solver) -> tu
 
     @jax.jit  # traced once, for its shapes and for the loop
     def take(theta: Array, slope: Array, covariance: Array, efficient: Bool[Array, ""]) -> tuple[Step, Array]:
-        weight = Weight(covariance, moments.model.active)
+        weight = Weight(covariance, moments.active)
         status = first_failure(moments.weight_status(weight), rounding_status(weight, theta, slope))
         status = jnp.where(efficient, status, weight.status(Status.SINGULAR_FIRST_WEIGHT))
         return _nonlinear_step(moments, weight, status, theta, solver, efficient)

@@ -53,7 +53,7 @@ def update_continuously(moments: Moments, second: Step, solver: Solver) -> Step:
 
     def search(start: Float[Array, " d"]) -> tuple[Step, None]:
         solution = solve(moments, None, start, solver, directions=_directions(moments, second, solver))
-        weight = Weight(solution.kept, moments.model.active)
+        weight = Weight(solution.kept, moments.active)
         status = first_failure(solution.status, moments.weight_status(weight))
         slope = second.jacobian if moments.model.linear else None
         return _finish(moments, weight, status, solution, solution.table[0], slope), None

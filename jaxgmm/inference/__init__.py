@@ -16,14 +16,29 @@ from jaxgmm.inference._bootstrap import (
     map_draws,
     population_of,
 )
-from jaxgmm.inference._by_group import GroupEstimates, by_group, clustering_level, ibragimov_muller
+from jaxgmm.inference._by_group import (
+    GroupEstimates,
+    by_group,
+    clustering_level,
+    ibragimov_muller,
+    mean_test,
+    spread_test,
+)
 from jaxgmm.inference._diagonal import WeightedTest, diagonal_j, hansen_jagannathan, local_power
 from jaxgmm.inference._effects import AverageEffects, average_effects
 from jaxgmm.inference._hypothesis import Hypothesis, Restrictions, read_hypothesis
 from jaxgmm.inference._identification import underidentification
-from jaxgmm.inference._kmeans import Distance, Init, Objective, adjusted_rand_index, block_limit, kmeans_groups
+from jaxgmm.inference._kmeans import (
+    Distance,
+    Init,
+    Objective,
+    adjusted_rand_index,
+    block_limit,
+    group_moments,
+    kmeans_groups,
+)
 from jaxgmm.inference._likelihood import implied_probabilities, likelihood_ratio, multiplier_test
-from jaxgmm.inference._named import NamedFit, by_name
+from jaxgmm.inference._named import ByName, NamedFit, Tidy, by_name, named, t_table
 from jaxgmm.inference._overidentification import (
     c_test,
     difference_in_hansen,
@@ -32,7 +47,17 @@ from jaxgmm.inference._overidentification import (
     sargan,
     selection_criteria,
 )
-from jaxgmm.inference._reference import FixedG, Inference, LargeG, Reference, SmallSample, Test, chi2_test, reference
+from jaxgmm.inference._reference import (
+    FixedG,
+    Inference,
+    Interval,
+    LargeG,
+    Reference,
+    SmallSample,
+    Test,
+    chi2_test,
+    reference,
+)
 from jaxgmm.inference._restrictions import (
     Restriction,
     as_function,
@@ -50,8 +75,14 @@ from jaxgmm.inference._sensitivity import sensitivity
 from jaxgmm.inference._serial import serial_correlation, serial_test
 from jaxgmm.inference._unequal import effective_clusters, sizes_matter
 from jaxgmm.inference.weak import (
+    MOST_POINTS,
+    AcceptedSet,
+    Hypotheses,
     LinearHypotheses,
     RobustTest,
+    Search,
+    Strength,
+    accepted_set,
     first_stage,
     has_first_stage,
     hypotheses,

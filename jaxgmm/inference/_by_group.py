@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm.core import Clustered, Cosines, Fit, Kernel, Status, TwoWay, fit_moments
 from jaxgmm.inference._bootstrap import bootstrap_test
@@ -53,9 +53,20 @@ def ibragimov_muller(estimates: Float[Array, "G ..."], value: ArrayLike = 0.0) -
 
     It holds its size at 5% and below however the estimates' variances differ, but not if they are biased.
     """
-    count = len(estimates)
-    law = SmallSample(jnp.ones((), estimates.dtype), jnp.asarray(count - 1.0, estimates.dtype))
-    return t_tests(estimates.mean(axis=0) - value, estimates.std(axis=0, ddof=1) / count**0.5, law)
+    return mean_test(estimates, jnp.ones(len(estimates), bool), value)[1]
+
+
+def mean_test(estimates: Float[Array, "G ..."], present: Bool[Array, " G"], value: ArrayLike) -> tuple[Array, Test]:
+    """The same for the groups that are `present`. Also return their mean."""
+    count = present.sum().astype(estimates.dtype)
+    mean, variance = _mean_and_variance(estimates, present)
+    return mean, t_tests(mean - value, jnp.sqrt(variance / count), SmallSample(jnp.ones_like(count), count - 1))
+
+
+def _mean_and_variance(values: Float[Array, "G ..."], present: Bool[Array, " G"]) -> tuple[Array, Array]:
+    where = present.reshape(-1, *[1] * (values.ndim - 1))
+    values = jnp.where(where, values, 0)
+    return values.mean(axis=0, where=where), values.var(axis=0, ddof=1, where=where)
 
 
 def clustering_level(
@@ -69,10 +80,24 @@ def clustering_level(
 
     Their sample variance is compared with that of independent N(0, error²) draws: Hwang (2020), B.9.
     """
+    return spread_test(estimates, std_errors, jnp.ones(len(estimates), bool), key, draws)
+
+
+def spread_test(
+    estimates: Float[Array, "G ..."],
+    std_errors: Float[Array, "G ..."],
+    present: Bool[Array, " G"],
+    key: PRNGKeyArray,
+    draws: int,
+) -> Test:
+    """The same for the groups that are `present`."""
+    ordered = jnp.sort(jnp.where(present, std_errors.T, jnp.inf).T, axis=0)  # so that their order does not matter
+    leading = jnp.arange(present.size) < present.sum()
 
     def draw(key: PRNGKeyArray) -> Float[Array, "..."]:
         noise = jax.random.normal(key, (len(estimates),) + (1,) * (estimates.ndim - 1), estimates.dtype)
-        return jnp.var(jnp.sort(std_errors, axis=0) * noise, axis=0, ddof=1)  # sorted: order does not matter
+        return _mean_and_variance(ordered * noise, leading)[1]
 
     null = jax.lax.map(draw, jax.random.split(key, draws), batch_size=100)
-    return dataclasses.replace(bootstrap_test(estimates.var(axis=0, ddof=1), null), distribution="simulated")
+    test = bootstrap_test(_mean_and_variance(estimates, present)[1], null)
+    return dataclasses.replace(test, distribution="simulated")

@@ -49,7 +49,7 @@ def diagonal_j(
     `groups` has an integer for each moment, active or not. With a `key` the p-value comes from `draws` draws of
     the law. The result is NaN if a block is singular.
     """
-    moments, active, theta = centred_moments(fit), fit.model.active, fit.params
+    moments, active, theta = centred_moments(fit), fit.moments.active, fit.params
     together = _together(groups, len(active)) & active
     covariance, jacobian = moments.covariance(theta), moments.jacobian(theta)
     blocks = Weight(jnp.where(together, covariance, 0), active)
@@ -139,7 +139,7 @@ def _estimator_projection(
     """Return P = (Γ'WΓ)⁻¹Γ'W. An efficient W is the centred Ω⁻¹ at the estimate; failing that, the fit's own."""
     if fit.estimator == "one_step" or fit.moments.dependence.scales_first_weight or fit.final.weight.generalized:
         return fit.final.projection
-    weight = Weight(covariance, fit.model.active)
+    weight = Weight(covariance, fit.moments.active)
     factors = LeastSquares.without(weight.whiten(jacobian), fit.final.held)
     efficient = dataclasses.replace(fit.final, weight=weight, factors=factors)
     return jnp.where(_ok(centred_moments(fit).weight_status(weight)), efficient.projection, fit.final.projection)

@@ -58,7 +58,7 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     outside = identity - others @ others.T
     variance = outside @ variance @ outside
     # Filling the tested-out directions makes the matrix invertible and leaves the statistic as it is.
-    weight = Weight(variance + jnp.trace(variance) / model.width * (identity - outside), model.active)
+    weight = Weight(variance + jnp.trace(variance) / model.width * (identity - outside), moments.active)
     df = fit.surplus + 1
     testable = fit.ok & (weight.status() == Status.OK.value) & (moments.n_clusters > df)
     stat = jnp.where(testable, weight.quadratic(factors.basis @ worst), jnp.nan)

@@ -4,7 +4,7 @@ The points are the moments' columns, with a coordinate for each cluster. Only th
 the work does not grow with the sample.
 """
 
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm.core import Fit, check_choice, epsilon, reciprocal
 from jaxgmm.inference._diagonal import centred_moments
+from jaxgmm.inference._reference import Count
 
 Distance = Literal["correlation", "euclidean"]
 Init = Literal["k-means++", "points", "partition"]
@@ -21,9 +22,9 @@ Objective = Literal["centroid", "pairwise"]
 _MAX_ROUNDS = 100
 
 
-def block_limit(clusters: int) -> int:
+def block_limit(clusters: Any) -> Any:
     """Return the most moments whose covariance is safe to invert: by Hayakawa's rule, a tenth of the sample."""
-    return max(1, clusters // 10)
+    return clusters // 10 + (clusters < 10)
 
 
 def kmeans_groups(
@@ -47,20 +48,35 @@ def kmeans_groups(
         init: how to start: from centres drawn by "k-means++", from random "points", or from a random "partition".
         objective: the sum of the distances to the "centroid", or of the "pairwise" distances within groups.
     """
-    check_choice("distance", distance, get_args(Distance))
-    check_choice("init", init, get_args(Init))
-    check_choice("objective", objective, get_args(Objective))
     for name, count in (("n_groups", n_groups), ("max_size", max_size), ("restarts", restarts)):
         if count is not None and count < 1:
             raise ValueError(f"{name} must be at least 1, not {count}.")
-    width, spherical = fit.model.width, distance == "correlation"
-    max_size = max_size or block_limit(fit.model.sizes.size)
-    n_groups = min(n_groups or -(-width // max_size), width)
+    limit = max_size or block_limit(fit.model.sizes.size)
+    n_groups = min(n_groups or -(-fit.model.width // limit), fit.model.width)
+    return group_moments(fit, key, n_groups, limit, distance, restarts, init, objective)
+
+
+def group_moments(
+    fit: Fit,
+    key: PRNGKeyArray,
+    n_groups: Count,
+    max_size: Count,
+    distance: Distance = "correlation",
+    restarts: int = 10,
+    init: Init = "k-means++",
+    objective: Objective = "centroid",
+) -> Int[Array, " m"]:
+    """The same, with sizes that may be traced."""
+    check_choice("distance", distance, get_args(Distance))
+    check_choice("init", init, get_args(Init))
+    check_choice("objective", objective, get_args(Objective))
+    spherical = distance == "correlation"
     gram = centred_moments(fit).centred(spherical).covariance(fit.params)
-    points = _Points(gram, fit.model.active & fit.ok, _Method(spherical, objective, init, restarts))
+    points = _Points(gram, fit.moments.active & fit.ok, _Method(spherical, objective, init, restarts))
     first_key, split_key = jax.random.split(key)
     labels = points.cluster(first_key, n_groups)
-    return labels if max_size >= width else _split_large(points, labels, split_key, max_size)
+    is_small = isinstance(max_size, int) and max_size >= len(gram)
+    return labels if is_small else _split_large(points, labels, split_key, max_size)
 
 
 class _Method(NamedTuple):
@@ -99,24 +115,26 @@ class _Points(eqx.Module):
         scale = jnp.sqrt(reciprocal(jnp.diag(gram) if method.spherical else jnp.diag(gram).max(keepdims=True)))
         self.gram, self.present, self.method = scale[:, None] * gram * scale, present, method
 
-    def cluster(self, key: PRNGKeyArray, count: int) -> Int[Array, " m"]:
+    def cluster(self, key: PRNGKeyArray, count: Count) -> Int[Array, " m"]:
         """Return the labels from the start that ends with the lowest objective."""
-        dealt = self.method.init == "partition"
+        dealt, width, restarts = self.method.init == "partition", len(self.gram), self.method.restarts
+        slots = count if isinstance(count, int) else width  # for the groups
 
         def from_start(uniforms: Float[Array, " draws"]) -> tuple[Int[Array, " m"], Float[Array, ""]]:
-            labels = self._deal(uniforms, count) if dealt else self._seed(uniforms)
-            return self._move_singly(self._move_together(labels, count), count)
+            labels = self._deal(uniforms, count) if dealt else self._seed(uniforms, count)
+            return self._move_singly(self._move_together(labels, slots), slots, count)
 
-        shape = (self.method.restarts, len(self.gram) if dealt else count)
-        labels, losses = jax.vmap(from_start)(jax.random.uniform(key, shape, self.gram.dtype))
+        length, stride = (width, width) if dealt else (slots, count)
+        uniforms = jax.random.uniform(key, (restarts * length,), self.gram.dtype)
+        labels, losses = jax.vmap(from_start)(uniforms[jnp.arange(restarts)[:, None] * stride + jnp.arange(length)])
         return labels[losses.argmin()]
 
-    def _deal(self, uniforms: Float[Array, " m"], count: int) -> Int[Array, " m"]:
+    def _deal(self, uniforms: Float[Array, " m"], count: Count) -> Int[Array, " m"]:
         """Deal the points out in random order, so that no group starts empty."""
         ranks = jnp.argsort(jnp.argsort(jnp.where(self.present, uniforms, 1))).astype(int)
         return jnp.where(self.present, ranks % count, -1)
 
-    def _seed(self, uniforms: Float[Array, " K"]) -> Int[Array, " m"]:
+    def _seed(self, uniforms: Float[Array, " K"], count: Count) -> Int[Array, " m"]:
         """Draw centres among the points. In k-means++ the chance grows as the squared distance from the nearest."""
         index, lengths = jnp.arange(len(self.gram)), jnp.diag(self.gram)
         tiny = jnp.finfo(lengths.dtype).eps  # so that a point's duplicate can be drawn, once no other is left
@@ -130,7 +148,7 @@ class _Points(eqx.Module):
             return jnp.where(squares < nearest, number, labels), jnp.minimum(squares, nearest)
 
         nearest = 5 * self.present.astype(lengths.dtype)  # no squared distance exceeds 4
-        return jax.lax.fori_loop(0, len(uniforms), add_centre, (jnp.full_like(index, -1), nearest))[0]
+        return jax.lax.fori_loop(0, count, add_centre, (jnp.full_like(index, -1), nearest))[0]
 
     def _move_together(self, labels: Int[Array, " m"], count: int) -> Int[Array, " m"]:
         """The batch phase: move all points to their nearest centroids until none moves, or a group would empty."""
@@ -157,12 +175,14 @@ class _Points(eqx.Module):
             distances = jnp.diag(self.gram) - 2 * products + lengths
         return jnp.where(members.any(axis=1, keepdims=True), distances, jnp.inf)
 
-    def _move_singly(self, labels: Int[Array, " m"], count: int) -> tuple[Int[Array, " m"], Float[Array, ""]]:
+    def _move_singly(
+        self, labels: Int[Array, " m"], slots: int, count: Count
+    ) -> tuple[Int[Array, " m"], Float[Array, ""]]:
         """The online phase: take the points in turn, and move any that lowers the objective. Also return that.
 
         A point may gain by leaving its nearest centroid, since it no longer pulls that centroid towards itself.
         """
-        groups, index, own = jnp.arange(count)[:, None], jnp.arange(len(labels)), jnp.diag(self.gram)
+        groups, index, own = jnp.arange(slots)[:, None], jnp.arange(len(labels)), jnp.diag(self.gram)
 
         def advance(state: _Online) -> _Online:
             members = state.labels == groups
@@ -173,7 +193,7 @@ class _Points(eqx.Module):
             losses, sign = self.method.loss(sizes, traces, squares), jnp.where(members, -1, 1)
             toggled = self.method.loss(sizes + sign, traces + sign * own, squares + 2 * sign * state.products + own)
             leaving = jnp.where(members, jnp.where(sizes > 1, toggled - losses, jnp.inf), 0).sum(axis=0)
-            joining = jnp.where(members, jnp.inf, toggled - losses)
+            joining = jnp.where(members | (groups >= count), jnp.inf, toggled - losses)
             gains = self.present & (leaving + joining.min(axis=0) < -100 * epsilon(own) * squares.max())
             point = jnp.where(gains, (index - state.last - 1) % len(index), len(index)).argmin()
             going = gains.any() & (state.moves < _MAX_ROUNDS * len(index))
@@ -191,7 +211,7 @@ class _Points(eqx.Module):
         return last.labels, last.loss
 
 
-def _split_large(points: _Points, labels: Int[Array, " m"], key: PRNGKeyArray, max_size: int) -> Int[Array, " m"]:
+def _split_large(points: _Points, labels: Int[Array, " m"], key: PRNGKeyArray, max_size: Count) -> Int[Array, " m"]:
     """Split the largest group by 2-means until none exceeds `max_size`. Neither half is ever empty."""
 
     def sizes(labels: Int[Array, " m"]) -> Int[Array, " m"]:

@@ -1,19 +1,22 @@
 """A fit's estimates and tests by name, in pure JAX."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxgmm.core import Fit, parameter_names
+from jaxgmm.core import Fit, Status, parameter_names
 from jaxgmm.inference._hypothesis import Hypothesis, read_hypothesis
 from jaxgmm.inference._overidentification import j_test
 from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference
 from jaxgmm.inference._restrictions import check_linear, lm, qlr, t_tests, wald
 
 ByName = dict[str, Float[Array, ""]]
+Tidy = dict[str, dict[Any, Float[Array, ""]]]
+"""A table's columns by name, each with its values by row."""
 
 
 class NamedFit(eqx.Module):
@@ -42,33 +45,38 @@ class NamedFit(eqx.Module):
     @property
     def params(self) -> ByName:
         """The estimates."""
-        return self._column("params")
+        return self._column("estimate")
 
     @property
     def std_errors(self) -> ByName:
         """With the small-sample or one-restriction fixed-G factor, which `core.std_errors` lacks."""
-        return self._column("std_errors")
+        return self._column("std_error")
 
     @property
     def cov(self) -> Float[Array, "d d"]:
         """The variance with the same factor, in the order of `names`."""
-        return self._run(_covariance, self.core, self._law)
+        return self._run(_covariance, self._estimate, self._law)
 
     @property
     def tstats(self) -> ByName:
         """The estimates over their standard errors."""
-        return self._column("tstats")
+        return self._column("tstat")
 
     @property
     def pvalues(self) -> ByName:
         """Two-sided p-values for each parameter being zero."""
-        return self._column("pvalues")
+        return self._column("pvalue")
 
     def conf_int(self, *, level: float = 0.95) -> dict[str, Interval]:
         """Return each parameter's `lower` and `upper` bound."""
+        table = self.tidy(level=level)
+        return {name: Interval(table["lower"][name], table["upper"][name]) for name in self.names}
+
+    def tidy(self, *, level: float = 0.95) -> Tidy:
+        """Return the columns of `Result.tidy`, each by name."""
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        return dict(zip(self.names, self._run(_intervals, self.core, self._law, level), strict=True))
+        return named(self._run(_columns, self._estimate, self._law, np.asarray(level)), self.names)
 
     @property
     def j_stat(self) -> Test:
@@ -91,13 +99,25 @@ class NamedFit(eqx.Module):
         return f"<{type(self).__name__} of {', '.join(self.names)}>"
 
     def _test(self, test: Callable[..., Test], hypothesis: Hypothesis, value: ArrayLike | None) -> Test:
-        restrictions = read_hypothesis(hypothesis, value, self.names, _unravel_of(self.core))
+        restrictions = read_hypothesis(hypothesis, value, self.names, self._unravel)
         if test is not wald:
             check_linear(test.__name__.upper(), restrictions.function)
-        return self._run(test, self.core, *restrictions, inference=self._law or self._inference)
+        return self._run(test, self._tested(test), *restrictions, inference=self._law or self._inference)
+
+    def _tested(self, test: Callable[..., Test]) -> Fit:
+        return self.core
+
+    @property
+    def _unravel(self) -> Callable[[Array], Any] | None:
+        return _unravel_of(self.core)
+
+    @property
+    def _estimate(self) -> tuple[Array, Array, Array]:
+        """All that the table needs of `core`."""
+        return self.core.status, self.core.final.params, self.core.unmasked_cov
 
     def _column(self, name: str) -> ByName:
-        return dict(zip(self.names, self._run(_column, self.core, self._law, name), strict=True))
+        return named(self._run(_columns, self._estimate, self._law, None, name), self.names)[name]
 
     def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return function(*args, **kwargs)
@@ -126,21 +146,36 @@ def _unravel_of(fit: Fit) -> Callable[[Array], Any] | None:
     return getattr(model, "unravel", None)
 
 
-def _covariance(fit: Fit, law: Reference | None) -> Float[Array, "d d"]:
-    return fit.cov if law is None else (fit.cov.T * law.variance_factor).T
+def named(columns: Mapping[Any, Sequence[Array]], rows: Sequence[Any]) -> Tidy:
+    return {name: dict(zip(rows, column, strict=True)) for name, column in columns.items()}
 
 
-def _column(fit: Fit, law: Reference | None, name: str) -> list[Array]:
-    """Parameters come first, so that a law broadcasts over a batch of fits."""
-    params, errors = fit.params.T, jnp.sqrt(jnp.diagonal(_covariance(fit, law), axis1=-2, axis2=-1)).T
-    if name == "pvalues":
-        values = jnp.nan * params if law is None else t_tests(params, fit.std_errors.T, law).pval
-    else:
-        values = {"params": params, "std_errors": errors, "tstats": params / errors}[name]
-    return [row.T for row in values]
+def t_table(
+    estimates: Float[Array, "d ..."], variances: Float[Array, "d ..."], law: Reference | None, level: ArrayLike | None
+) -> dict[str, Float[Array, "d ..."]]:
+    """Return the columns of `tidy()`, with intervals if there is a `level`. `variances` lack the law's factor."""
+    plain = jnp.sqrt(variances)
+    errors = plain if law is None else jnp.sqrt(variances * law.variance_factor)
+    pvalues = jnp.nan * estimates if law is None else t_tests(estimates, plain, law).pval
+    table = {"estimate": estimates, "std_error": errors, "tstat": estimates / errors, "pvalue": pvalues}
+    if level is None:
+        return table
+    margin = errors * (jnp.nan if law is None else law.critical_value(jnp.asarray(level, errors.dtype)))
+    return table | {"lower": estimates - margin, "upper": estimates + margin}
 
 
-def _intervals(fit: Fit, law: Reference | None, level: float) -> list[Interval]:
-    critical = jnp.nan if law is None else law.critical_value(level)
-    pairs = zip(_column(fit, law, "params"), _column(fit, law, "std_errors"), strict=True)
-    return [Interval(value - critical * error, value + critical * error) for value, error in pairs]
+# Parameters come first in these, so that a law broadcasts over a batch of fits.
+
+
+def _covariance(estimate: tuple[Array, Array, Array], law: Reference | None) -> Float[Array, "d d"]:
+    status, _, cov = estimate
+    return jnp.where(Status.OK.value == status.T, cov.T * (1 if law is None else law.variance_factor), jnp.nan).T
+
+
+def _columns(
+    estimate: tuple[Array, Array, Array], law: Reference | None, level: ArrayLike | None, only: str | None = None
+) -> dict[str, Sequence[Array]]:
+    status, params, cov = estimate
+    both = params.T, jnp.diagonal(cov, axis1=-2, axis2=-1).T
+    table = t_table(*(jnp.where(Status.OK.value == status.T, part, jnp.nan) for part in both), law, level)  # pyright: ignore
+    return {name: [row.T for row in column] for name, column in table.items() if only in (name, None)}

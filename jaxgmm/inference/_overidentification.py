@@ -82,10 +82,11 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
     covariance = moments.covariance(fit.params) if afresh else fit.final.weight.covariance
     first_covariance, slope = fit.first.weight.covariance, fit.final.jacobian
     at_estimate = jnp.where(fit.ok, fit.final.total, jnp.nan)
+    allowed = True if moments.selection is None else moments.selection.allowed
 
     def without(dropped: Bool[Array, " m"]) -> tuple[Float[Array, ""], Array]:
         """Return J and the number of moments. One that only repeated a suspect one comes back into use."""
-        kept = jnp.where(dropped.any(), independent_columns(first_covariance, ~dropped), fit.model.active)
+        kept = jnp.where(dropped.any(), independent_columns(first_covariance, allowed & ~dropped), moments.active)
         weight = Weight(covariance, kept, fit.final.weight.generalized)
         if fit.model.linear and fit.solver.bounds is None and fit.estimator not in LIKELIHOODS:
             factors, white = LeastSquares.of(weight.whiten(slope)), weight.whiten(at_estimate)
@@ -97,7 +98,7 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
         return jnp.where((status == Status.OK.value) & (kept.sum() >= fit.params.size), j, jnp.nan), kept.sum()
 
     def unless_empty(group: tuple[Bool[Array, " m"], Array]) -> tuple[Float[Array, ""], Array]:
-        nothing = jnp.full((), jnp.nan, covariance.dtype), fit.model.active.sum()
+        nothing = jnp.full((), jnp.nan, covariance.dtype), moments.active.sum()
         return jax.lax.cond(group[0].any() | (group[1] == 0), without, lambda _: nothing, group[0])
 
     groups = jnp.pad(suspect.reshape(-1, fit.model.width), ((1, 0), (0, 0)))  # the first drops nothing

@@ -17,7 +17,7 @@ from jaxgmm.runtime._disk import cache_compilations
 from jaxgmm.runtime._hosts import exchange, together
 from jaxgmm.runtime._kernel import build_kernel
 from jaxgmm.runtime._limits import core_count
-from jaxgmm.runtime._settings import float_name, jax_settings, precision, seeded_key
+from jaxgmm.runtime._settings import float_name, jax_settings, key_of, precision, seeded_key
 from jaxgmm.runtime._sizes import in_class, padded, size_class, standard_size
 from jaxgmm.runtime._trace import Columns, Trace, calls_python, fingerprint, fresh_traces, outside_traces
 from jaxgmm.runtime._workers import Workers

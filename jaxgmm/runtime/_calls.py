@@ -111,11 +111,13 @@ def is_tracing(tree: Any = None) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def in_callers_trace(dtype: str, function: Callable[..., Output], *args: Any, **kwargs: Any) -> Output:
+def in_callers_trace(
+    dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, **kwargs: Any
+) -> Output:
     """Call a pure function in the trace that is running. If none is, run it by `on_device`, to JAX arrays."""
     if is_tracing((args, kwargs)):
         return function(*args, **kwargs)
-    skeleton, arrays = _Skeleton.split(on_device(dtype, function, *args, **kwargs))
+    skeleton, arrays = _Skeleton.split(on_device(dtype, function, *args, repeats=repeats, **kwargs))
     with precision(dtype):
         return skeleton.fill(map(jax.device_put, arrays))
 

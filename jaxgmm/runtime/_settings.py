@@ -45,6 +45,10 @@ def seeded_key(seed: UInt32[Array, ""]) -> PRNGKeyArray:
     return jax.random.key(seed, impl="threefry2x32")
 
 
+def key_of(words: UInt32[Array, " 2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def jax_settings() -> str:
     """Describe all of them, as this thread sees them."""
     return repr(jax.config.values)

@@ -41,7 +41,7 @@ class Likelihood:
         """Solve for λ. Each further Newton step, with the Hessian held, gets one more `order` of derivatives right."""
         weights = jnp.where(moments.model.sizes > 0, moments.weights, 0)
         rows = jnp.where(weights[:, None] > 0, moments.centred(False).contributions(theta), 0)
-        dual = Dual(self.rho, rows, weights, moments.model.active)
+        dual = Dual(self.rho, rows, weights, moments.active)
         held = dual._replace(rows=jax.lax.stop_gradient(rows), weights=jax.lax.stop_gradient(weights))
         multiplier, feasible = held.maximize()
         curvature = held.curvature(multiplier)

@@ -83,7 +83,7 @@ class Kernel(Correlated):
 
     def tuned(self, sample: "Moments", theta: Float[Array, " d"]) -> Dependence:
         assert self.rule
-        shares = jnp.where(sample.model.active, 1 if self.shares is None else self.shares, 0).astype(theta.dtype)
+        shares = jnp.where(sample.active, 1 if self.shares is None else self.shares, 0).astype(theta.dtype)
         series, periods = sample.contributions(theta).T, _periods(sample.model)
         bandwidth = automatic_bandwidth(self.kernel, self.rule, series, shares, periods)
         return dataclasses.replace(self, bandwidth=bandwidth, rule=None, shares=None)
@@ -120,7 +120,7 @@ class Cosines(Correlated):
         return jnp.asarray(self.terms + 1, sample.weights.dtype)
 
     def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
-        return first_failure(failure(self.terms < sample.model.active.sum(), Status.SINGULAR_WEIGHT), weight.status())
+        return first_failure(failure(self.terms < sample.active.sum(), Status.SINGULAR_WEIGHT), weight.status())
 
 
 def serial_dependence(hac: HAC, periods: int, shares: Float[ArrayLike, " m"] | None = None) -> Kernel | Cosines:

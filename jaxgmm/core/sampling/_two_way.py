@@ -47,7 +47,7 @@ class TwoWay(Correlated):
         return self._in_each_way(sample).min().astype(sample.weights.dtype)
 
     def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
-        too_few = self._in_each_way(sample).sum() < sample.model.active.sum()
+        too_few = self._in_each_way(sample).sum() < sample.active.sum()
         return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
 
     def repaired(self, variance: Float[Array, "d d"]) -> tuple[Dependence, Float[Array, "d d"]]:

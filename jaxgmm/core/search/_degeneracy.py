@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core._linalg import epsilon
-from jaxgmm.core._model import Model
+from jaxgmm.core._moments import Moments
 from jaxgmm.core._small import diagonal, inner, length
 from jaxgmm.core.tracing import for_any
 
@@ -16,17 +16,18 @@ _COLLAPSED = 1e-15  # of its start, below which a parameter is on its way to zer
 
 
 def is_degenerate(
-    model: Model,
+    moments: Moments,
     start: Float[Array, " d"],
     theta: Float[Array, " d"],
     slope: Float[Array, "m d"],
     covariance: Float[Array, "m m"],
 ) -> Bool[Array, ""]:
     """Whether a moment that elsewhere depends on the data is zero in every row at θ, and on other data too."""
+    model = moments.model
     clusters = (model.sizes > 0).sum().astype(theta.dtype)
     rounding = 1000 * epsilon(theta) * inner(jnp.abs(slope), jnp.abs(theta)) / jnp.sqrt(clusters)
     collapsed = jnp.abs(theta) < _COLLAPSED * jnp.abs(start)
-    suspect = model.active & ((diagonal(covariance) <= rounding**2) | collapsed.any())
+    suspect = moments.active & ((diagonal(covariance) <= rounding**2) | collapsed.any())
 
     def size_at(case: tuple[Float[Array, " d"], Float[Array, ""]]) -> Float[Array, " m"]:
         """Take the moments at a point, on data that are changed by up to a share."""

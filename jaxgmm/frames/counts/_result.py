@@ -1,6 +1,5 @@
 """The labelled result of a count panel, with its average partial effects."""
 
-import math
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -8,26 +7,19 @@ from itertools import combinations
 from numbers import Real
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import EstimationError, Fit, warn
 from jaxgmm.frames.counts._checks import count_panel_of
+from jaxgmm.frames.counts._refit import CountPanelRefit, Values
 from jaxgmm.frames.data import MAX_CELLS, Columns, suggestion
 from jaxgmm.frames.formulas import Evaluator
 from jaxgmm.frames.panels import PanelResult
-from jaxgmm.frames.results import NewPanelRows, coefficient_tests, critical_value, mean_by_unit, tidy_frame
-from jaxgmm.inference import AverageEffects, average_effects
+from jaxgmm.frames.results import TIDY_COLUMNS, NewPanelRows, as_frame, mean_by_unit
+from jaxgmm.inference import Tidy
 from jaxgmm.runtime import in_class
-
-Values = Mapping[str, float | str]
-
-
-def _slopes(fit: Fit, where: Bool[Array, "subsets N T"], count: int) -> AverageEffects:
-    panel = count_panel_of(fit.model)
-    return average_effects(fit, lambda theta: panel.partial_effects(theta)[..., :count], where)
 
 
 def _parts(fit: Fit, x: Float[Array, "n k"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -35,21 +27,12 @@ def _parts(fit: Fit, x: Float[Array, "n k"]) -> tuple[Float[Array, " n"], Float[
     return h0[:, 0], h1[:, 0]
 
 
-def _contrast(
-    fit: Fit, where: Bool[Array, "subsets N T"], new: Float[Array, "N T k"], old: Float[Array, "N T k"]
-) -> AverageEffects:
-    panel = count_panel_of(fit.model)
-    new, old = (jnp.where(where.any(axis=0)[..., None], x, panel.regressors) for x in (new, old))
-    return average_effects(
-        fit, lambda theta: panel.counterfactual(theta, new) - panel.counterfactual(theta, old), where
-    )
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class CountPanelResult(PanelResult):
     """A fitted panel with a multiplicative effect. Its residuals are u = (y − h0) / h1."""
 
     _regressors: Columns
+    _kind = CountPanelRefit
 
     def predict(self, data: Any = None) -> pd.Series:
         """Return h0 + h1 ū for each row of `data`, by default the fit's own, where ū is the unit's mean residual.
@@ -76,13 +59,13 @@ class CountPanelResult(PanelResult):
             where: the rows to average over: a condition such as "size > 10", or a flag for each row of the data.
             by: a column, for an average at each of its values; the time column gives one for each period.
         """
-        names, (subsets, labels) = self._regressors.names, self._subsets(where, by)
+        table = self._numbers.partial_effects(where=where, by=by, level=level)
         if pair := _related(self._regressors):
             warn(
                 f"{pair[0]} and {pair[1]} are built from the same variable, but each derivative holds the other "
                 "term fixed. For the variable's own effect, change both terms in discrete_effect()."
             )
-        return self._tabulate(self._fitted.run(_slopes, self._fit, subsets, len(names)), labels, names, level)
+        return _labelled(table, by)
 
     def discrete_effect(
         self, to: Values, base: Values | None = None, *, where: Any = None, by: Hashable = None, level: float = 0.95
@@ -92,32 +75,26 @@ class CountPanelResult(PanelResult):
         Both map regressors to numbers, or to expressions in the data such as "x + 1". A regressor that is not
         named keeps its observed value. `where` and `by` are as in `partial_effects`.
         """
-        if not to and not base:
-            raise ValueError("Name a regressor to change, as in discrete_effect({'d': 1}, {'d': 0}).")
-        subsets, labels = self._subsets(where, by)
-        new, old = (self._regressors_at(values, subsets) for values in (to, {} if base is None else base))
-        name = " from ".join(
-            ", ".join(f"{name} = {value}" for name, value in (values or {}).items()) or "observed"
-            for values in (to, base)
-        )
-        return self._tabulate(self._fitted.run(_contrast, self._fit, subsets, new, old), labels, (name,), level)
+        return _labelled(self._numbers.discrete_effect(to, base, where=where, by=by, level=level), by)
 
-    def _evaluate(self, expression: str) -> Float[np.ndarray, " n"]:
+    def _evaluate(self, expression: str) -> Columns:
         evaluator = Evaluator(self._fitted.about.rows.table, self._index.lag)
         term = expression if expression in evaluator.table.frame.columns else f"I(1.0 * ({expression}))"
-        return evaluator.variables([term], numeric=True).values[:, 0]
+        return evaluator.variables([term], numeric=True)
 
     def _regressors_at(self, values: Values, subsets: Bool[np.ndarray, "subsets N T"]) -> Float[np.ndarray, "N T k"]:
         if not isinstance(values, Mapping):
             raise TypeError(f"to and base must be dicts such as {{'x': 1}}, not {values!r}.")
-        x, names = np.array(self._panel.regressors), self._regressors.names
+        x, names = np.full_like(self._panel.regressors, np.nan), self._regressors.names
         for name, value in values.items():
             if name not in names:
                 raise ValueError(f"There is no regressor {name!r}. {suggestion(name, names, 'regressors')}")
             if not isinstance(value, Real | str):
                 raise TypeError(f"The value for {name} must be a number or an expression, not {value!r}.")
-            x[..., names.index(name)] = self._evaluate(value)[self._cells] if isinstance(value, str) else value
-            if not np.isfinite(x[subsets.any(axis=0)]).all():
+            x[..., names.index(name)] = (
+                self._evaluate(value).values[self._cells, 0] if isinstance(value, str) else value
+            )
+            if not np.isfinite(x[subsets.any(axis=0), names.index(name)]).all():
                 raise ValueError(f"{name} = {value} is missing or infinite in some rows. Leave them out with where=.")
         return x
 
@@ -125,7 +102,7 @@ class CountPanelResult(PanelResult):
         labels = self._fitted.about.rows.table.labels
         if isinstance(where, pd.Series) and not where.index.equals(labels):
             raise ValueError("The index of where differs from that of the data. Build it from the data as fitted.")
-        flags = self._evaluate(where) if isinstance(where, str) else np.asarray(where)
+        flags = self._evaluate(where).values[:, 0] if isinstance(where, str) else np.asarray(where)
         if flags.shape != (len(labels),) or not np.isin(flags[~pd.isna(flags)], (0, 1)).all():
             raise ValueError(f"where must be a condition, or True or False for each of {len(labels):,} rows of data.")
         return np.where(pd.isna(flags), False, flags).astype(bool)
@@ -146,17 +123,9 @@ class CountPanelResult(PanelResult):
             raise ValueError(f"Column {by!r} has {len(labels):,} values, too many to average by. Group them first.")
         return cells & (codes[self._cells] == np.arange(len(labels))[:, None, None]), labels
 
-    def _tabulate(
-        self, effects: AverageEffects, labels: pd.Index | None, names: tuple[str, ...], level: float
-    ) -> pd.DataFrame:
-        critical = critical_value(self._fitted, level)
-        if not np.isfinite(effects.cov).all():
-            raise EstimationError("The effects are not finite: h0 or h1 overflows or is undefined at these values.")
-        cov, test = coefficient_tests(self._fitted, effects.values, np.asarray(effects.cov))
-        values, pvalues = np.array(effects.values, float), math.nan if test is None else test.pval
-        index = pd.Index(names) if labels is None else pd.MultiIndex.from_product([labels, names])
-        errors = np.sqrt(np.diag(cov), dtype=float)
-        return tidy_frame(index, values, errors, values / errors, pvalues, critical * errors)
+    @property
+    def _refusals(self) -> dict[str, str]:
+        return {"homoskedastic": "a multiplicative effect is never homoskedastic"}
 
     def _advice(self) -> list[str]:
         feedback = self.params.iloc[: count_panel_of(self._fit.model).feedback]
@@ -166,6 +135,13 @@ class CountPanelResult(PanelResult):
             "The feedback coefficients sum to 1 or more, so the outcome is not stationary.": feedback.sum() >= 1,
         }
         return [*super()._advice(), *(note for note, applies in notes.items() if applies)]
+
+
+def _labelled(table: Tidy, by: Hashable) -> pd.DataFrame:
+    frame = as_frame(table, TIDY_COLUMNS)
+    if not np.isfinite(frame[["estimate", "std_error"]].to_numpy()).all():
+        raise EstimationError("The effects are not finite: h0 or h1 overflows or is undefined at these values.")
+    return frame if by is None else frame.rename_axis([by, None])
 
 
 def _related(regressors: Columns) -> tuple[str, str] | None:

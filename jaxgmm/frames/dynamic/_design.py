@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxgmm.frames.data import INTERCEPT, Columns
-from jaxgmm.frames.fitting import Description, Settings, Specification, Stage, Weights, check_order, count_rows
+from jaxgmm.frames.fitting import Description, Settings, Specification, Stage, Weights, check_order
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, IVStyle, MomentSet, PanelDesign
 from jaxgmm.models.linear import DynamicPanel, WeightedDynamicPanel, sargan_lags
 
@@ -61,9 +61,7 @@ class DynamicDesign(PanelDesign):
             self._conventions(moments, first_weight, ahn_schmidt, omitted),
             moments.notes,
             n_units=len(sample.complete),
-            variance_rows=count_rows(
-                weights, sample.rows, sample.complete if model.variance_from_levels else sample.transformed
-            ),
+            variance_rows=(sample.complete if model.variance_from_levels else sample.transformed).sum(axis=1),
             weights=weights,
             moment_labels=moments.table(self.index),
             exogenous={name for style, columns in listed if isinstance(style, IVStyle) for name in columns.names},

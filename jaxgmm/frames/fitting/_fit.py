@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -10,14 +11,15 @@ from jaxgmm.core import EstimationError, Fit, Status
 from jaxgmm.frames.data import noted
 from jaxgmm.frames.fitting._absorbed import Absorbed
 from jaxgmm.frames.fitting._correlated import correlation_cautions
+from jaxgmm.frames.fitting._counts import Counts, reference_law
 from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
 from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._jumps import blaming_jumps, jumps_at_estimate
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._specification import Description, Specification, estimation
 from jaxgmm.frames.fitting._stages import Stage
-from jaxgmm.inference import LargeG, Reference, SmallSample, reference
-from jaxgmm.runtime import on_device, to_host
+from jaxgmm.inference import Reference
+from jaxgmm.runtime import in_callers_trace, to_host
 
 
 class Fitted(NamedTuple):
@@ -32,6 +34,8 @@ class Fitted(NamedTuple):
     """None where the estimator has no reference distribution."""
     converged: bool
     notes: tuple[str, ...]
+    is_refit: bool = False
+    """Then its arrays may be traced, and have no padding."""
 
     @property
     def settings(self) -> Settings:
@@ -50,19 +54,26 @@ class Fitted(NamedTuple):
         """For statistics whose law is not simulated."""
         return "large_g" if self.law is None or self.settings.inference == "large_g" else "fixed_g"
 
+    @property
+    def counts(self) -> Counts:
+        if self.is_refit:
+            return Counts.of_refit(self.specification, self.fit, self.run)
+        return Counts.as_read(self.specification)
+
     def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        return to_host(self.settings.dtype, function, *args, **kwargs)
+        """Call a pure function. A result gets NumPy's arrays from it, and a refit JAX's."""
+        return (in_callers_trace if self.is_refit else to_host)(self.settings.dtype, function, *args, **kwargs)
 
 
 def fit_checked(specification: Specification, absorbed: Absorbed | None = None) -> Fitted:
     """Fit the data that were read. Raise or warn on trouble. `absorbed` has the outcome as its first term."""
     _, _, about, settings, groups, _ = specification
-    diagnosis = Diagnosis(about.names, about.n_moments, groups, about.n_units is not None, settings)
+    diagnosis = _diagnosis(specification)
     with blaming_jumps(specification.model, about.names):
         specification = specification._replace(estimation=_feasible(specification, diagnosis))
     fit = specification.estimation.value
     status, fit = Status(int(fit.status)), dataclasses.replace(fit, status=np.zeros((), np.int32))
-    law = reference_law(fit, about, settings, groups)
+    law = law_as_read(specification, fit)
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None), *jumps_at_estimate(fit, specification))
     cautions += noted(*correlation_cautions(fit, settings, groups))
     fit, thin = check_clusters(fit, specification, absorbed)
@@ -77,38 +88,32 @@ def _is_plain(settings: Settings) -> bool:
     )
 
 
+def remedy(specification: Specification, is_singular: Callable[[], bool]) -> dict[str, Any]:
+    """Return the arguments of `estimate` that get round a singular weight, where that is safe or is xtabond2's way."""
+    _, _, about, settings, groups, _ = specification
+    too_few = _diagnosis(specification).too_few
+    if settings.covariance != "homoskedastic" and not about.surplus:  # the weight is immaterial
+        return {"estimator": "one_step"} if (too_few and settings.estimator != "one_step") or is_singular() else {}
+    may_generalize = groups.kind == "units" and _is_plain(settings)
+    return {"generalized_inverse": True} if may_generalize and (too_few or is_singular()) else {}
+
+
+def _diagnosis(specification: Specification) -> Diagnosis:
+    _, _, about, settings, groups, _ = specification
+    return Diagnosis(about.names, about.n_moments, groups, about.n_units is not None, settings)
+
+
 def _feasible(specification: Specification, diagnosis: Diagnosis) -> Stage[Fit]:
-    """Return an estimation that works, getting round a singular weight where that is safe or is xtabond2's way."""
     model, stage, _, settings, groups, _ = specification
-    weight_is_immaterial = settings.covariance != "homoskedastic" and not diagnosis.surplus
-    may_generalize = groups.kind == "units" and not weight_is_immaterial and _is_plain(settings)
-    hopeless = diagnosis.too_few and settings.estimator != "one_step"
-    if may_generalize and (diagnosis.too_few or int(stage.value.status) == Status.SINGULAR_WEIGHT):
-        stage = estimation(model, settings, generalized_inverse=True)
-    elif weight_is_immaterial and (hopeless or int(stage.value.status) == Status.SINGULAR_WEIGHT):
-        stage = estimation(model, settings, estimator="one_step", dependence=groups.dependence)
-    elif hopeless:
+    if changes := remedy(specification, lambda: int(specification.estimation.value.status) == Status.SINGULAR_WEIGHT):
+        stage = estimation(model, settings, dependence=groups.dependence, **changes)
+    elif diagnosis.too_few and settings.estimator != "one_step":
         raise EstimationError(diagnosis.error(None, Status.SINGULAR_WEIGHT))
     if (status := Status(int(stage.value.status))) not in (Status.OK, Status.NOT_CONVERGED):
         raise EstimationError(diagnosis.error(stage.value, status))
     return stage
 
 
-def reference_law(fit: Fit, about: Description, settings: Settings, groups: Groups) -> Reference | None:
-    if settings.inference != "large_g":
-        unsupported = fit.efficient and not settings.center
-        return None if unsupported else on_device(settings.dtype, reference, fit, settings.inference)
-    if not settings.small_sample:
-        return LargeG()
-    factor, df = small_sample_law(about, settings, groups, about.nobs, groups.count)
-    return SmallSample(np.asarray(factor, settings.dtype), np.asarray(df, settings.dtype))  # pyright: ignore
-
-
-def small_sample_law(about: Description, settings: Settings, groups: Groups, n: Any, clusters: Any) -> tuple[Any, Any]:
-    """Return the factor on the variance and the degrees of freedom, for so many observations and clusters."""
-    k = len(about.names)
-    if settings.covariance == "homoskedastic":
-        n = about.variance_rows or n
-        return n / (n - k), n - k
-    factor = (n - 1) / (n - k - about.absorbed) * clusters / (clusters - 1)
-    return factor, n - k - about.absorbed if groups.kind == "observations" else clusters - 1
+def law_as_read(specification: Specification, fit: Fit) -> Reference | None:
+    run = partial(to_host, specification.settings.dtype)
+    return reference_law(specification, fit, Counts.as_read(specification), run)

@@ -1,13 +1,16 @@
 """The options that every estimator takes, and the settings that they resolve to."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from numbers import Integral, Real
-from typing import Any, Literal, TypedDict, get_args
+from typing import Any, Literal, TypedDict, cast, get_args
 
+import jax
 import numpy as np
+from jaxtyping import ArrayLike, UInt32
 
-from jaxgmm.core import HAC, LIKELIHOODS, Covariance, Estimator, Solver, check_choice
+from jaxgmm.core import HAC, LIKELIHOODS, Covariance, Estimator, Solver, check_choice, key_words
 from jaxgmm.frames.data import suggestion
 from jaxgmm.frames.fitting._sampling_options import WeightType, read_sampling, sampling_conflicts
 from jaxgmm.inference import Inference
@@ -68,6 +71,8 @@ class Settings:
     hac: HAC | None = None
     two_way: tuple[Hashable, Hashable] | None = None
     """Holds `cluster` if that names two columns."""
+    read_again: Callable[[Mapping[str, Any]], "Settings"] | None = field(default=None, compare=False, repr=False)
+    """Reads the call's options, with some changes."""
 
     @property
     def chooses_bandwidth(self) -> bool:
@@ -79,7 +84,8 @@ class Settings:
         options: Mapping[str, Any], *, linear: bool, panel: bool = False, takes: Collection[str] = ()
     ) -> "Settings":
         """Check each option, and refuse any that would have no effect or contradicts another."""
-        known = [field.name for field in fields(Settings) if field.name != "two_way"]
+        known = list(Options.__annotations__)
+        read_again = partial(_read_again, dict(options), linear=linear, panel=panel, takes=takes)
         for name in options.keys() - known:
             raise TypeError(
                 f"There is no option {name!r}. {_ELSEWHERE.get(name) or suggestion(name, known, 'options')}"
@@ -99,11 +105,18 @@ class Settings:
             "center": by_cosines or (inference != "large_g" if center is None else bool(center)),  # they ignore a mean
             "dtype": float_name(options.get("dtype", "float64")),
         }
-        settings = Settings(**{**options, **resolved})
+        settings = Settings(**{**options, **resolved}, read_again=read_again)
         settings._check_values()
         settings._check_combinations(linear, panel)
         refuse(sampling_conflicts(settings, panel))
         return settings
+
+    def changed(self, options: Mapping[str, Any]) -> "Settings":
+        """Return what the call would have had with these options. What its front end has set since is kept."""
+        assert self.read_again
+        old, new = self.read_again({}), self.read_again(options)
+        names = (field.name for field in fields(Settings) if field.compare)
+        return replace(self, **{name: getattr(new, name) for name in names if getattr(new, name) != getattr(old, name)})
 
     def _check_values(self) -> None:
         check_choice("estimator", self.estimator, get_args(Estimator))
@@ -165,6 +178,10 @@ class Settings:
         return Solver(self.optimizer, self.tolerance, self.max_iterations, self.max_rounds or Solver().max_rounds)
 
 
+def _read_again(options: Mapping[str, Any], changes: Mapping[str, Any], **kind: Any) -> Settings:
+    return Settings.read({**options, **changes}, **kind)
+
+
 def refuse(conflicts: Mapping[str, object]) -> None:
     """Raise the first message whose condition holds."""
     for message in (message for message, holds in conflicts.items() if holds):
@@ -195,3 +212,10 @@ def read_seed(seed: int) -> np.uint32:
     if read_count("seed", seed, 0) >= 2**32:
         raise ValueError(f"seed must be below 2**32, not {seed}.")
     return np.uint32(seed)
+
+
+def read_key(seed: Any) -> UInt32[ArrayLike, " 2"]:
+    """Return the words of a key, or of the key of a seed."""
+    if not isinstance(seed, jax.Array) or (seed.ndim == 0 and jax.numpy.issubdtype(seed.dtype, np.integer)):
+        return np.array([0, read_seed(cast(int, seed))], np.uint32)
+    return key_words(seed)

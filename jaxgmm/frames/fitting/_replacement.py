@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Int
+from jax.core import Tracer  # pyright: ignore[reportAttributeAccessIssue]
+from jaxtyping import Array, Bool, Int
 
 from jaxgmm.core import suggestion
 from jaxgmm.frames.data import PanelIndex, Table, is_numeric
@@ -23,10 +25,37 @@ class Replacement:
     table: Table
     index: PanelIndex | None
     columns: Mapping[Hashable, Any]
+    rows: Bool[Array, " n"] | None = None
+    """The rows of the data, or the units of a panel, that are kept. The others are filled in as padding is."""
+    moments: Bool[Array, " m"] | None = None
     xp: Any = jnp
 
     def lay_out(self, source: Input) -> Array:
         """Return what `source` holds under the new values."""
+        values, present = self._recomputed(source), self.present(source.cells)
+        if present is None or source.spare == "repeated":
+            return self.repeating(values, source.cells)
+        if source.spare is None:
+            raise ValueError(
+                "refit cannot take rows= here, since the model's function sees the whole sample at once. Fit a sample "
+                "of each size, and refit that."
+            )
+        return jnp.where(present, values.T, np.nan).T
+
+    def present(self, cells: Int[np.ndarray, "n ..."]) -> Bool[Array, " n"] | None:
+        """Mark the rows of a model that are kept, given the rows of the data that each holds."""
+        if self.rows is None:
+            return None
+        own = cells.reshape(len(cells), -1).max(axis=1)
+        return _take(self.rows, own if self.index is None else self.index.unit[own])
+
+    def repeating(self, values: Any, cells: Int[np.ndarray, "n ..."]) -> Any:
+        """Put the first row that is kept in the place of each that is not."""
+        if (present := self.present(cells)) is None:
+            return values
+        return jnp.where(present, values.T, jnp.asarray(values).T[..., present.argmax(), None]).T
+
+    def _recomputed(self, source: Input) -> Array:
         names, _, variables = source.terms
         moves = [not needs.isdisjoint(self.columns) for needs in variables]
         own = source.exact[:, None] if source.single and source.cells.ndim == 1 else source.exact
@@ -154,3 +183,44 @@ def _checked(name: Hashable, values: Any, table: Table, index: PanelIndex | None
         grid = "" if index is None else f", or {index.rows.shape} for the sorted units by the calendar's periods"
         raise ValueError(f"{name!r} needs shape {rows}, a value for each row of the data{grid}, not {values.shape}.")
     return values
+
+
+def read_rows(rows: Any, table: Table, index: PanelIndex | None) -> Any:
+    """Check a count of leading rows or units, or a mask of them."""
+    total, what = (len(table), "rows of the data") if index is None else (len(index.units), "sorted units")
+    if rows is None:
+        return None
+    if isinstance(rows, pd.Series) and not rows.index.equals(table.labels if index is None else index.units):
+        raise ValueError(f"The index of rows must be that of the {what}. Or pass an array.")
+    is_traced = isinstance(rows, Tracer)
+    values = rows if is_traced else np.asarray(rows)
+    if values.ndim or values.dtype.kind not in "iuf":
+        return _read_mask("rows", values, total, f"{what}, or a count of the leading ones")
+    if not is_traced and not (0 <= values <= total and values % 1 == 0):
+        raise ValueError(
+            f"rows must be a whole number of at most {total:,}, the {what}, not {rows}. Fit a larger sample."
+        )
+    return values
+
+
+def read_moments(moments: Any, count: int) -> Any:
+    if isinstance(moments, pd.Series) and not moments.index.equals(pd.RangeIndex(count)):
+        raise ValueError(f"The index of moments must be that of .moments, 0 to {count - 1}. Or pass an array.")
+    return None if moments is None else _read_mask("moments", moments, count, "rows of .moments")
+
+
+def _read_mask(name: str, mask: Any, count: int, what: str) -> Any:
+    is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(mask))
+    mask = (jnp if is_traced else np).asarray(mask)
+    if mask.shape != (count,) or mask.dtype != bool:
+        raise ValueError(
+            f"{name} needs True or False for each of the {count:,} {what}, not {mask.dtype} of shape {mask.shape}."
+        )
+    return mask
+
+
+def as_mask(rows: Array | None, total: int) -> Bool[Array, " n"] | None:
+    """A traced count that cannot be had keeps no row, and so fails the fit."""
+    if rows is None or rows.ndim:
+        return rows
+    return (jnp.arange(total).astype(rows.dtype) < rows) & (rows <= total) & (rows % 1 == 0)

@@ -3,21 +3,34 @@
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Int
 
-from jaxgmm.core import Clustered, EstimationError, Fit, Model, Tabulated, estimate, first_failure
+from jaxgmm.core import (
+    Clustered,
+    EstimationError,
+    Fit,
+    Model,
+    Selection,
+    Tabulated,
+    estimate,
+    first_failure,
+    independent_columns,
+    unclustered,
+)
 from jaxgmm.frames.data import Rows
 from jaxgmm.frames.fitting._correlated import Cells, correlated
 from jaxgmm.frames.fitting._diagnosis import Groups
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._replacement import Replacement
-from jaxgmm.frames.fitting._stages import Sized, Stage, values_on
+from jaxgmm.frames.fitting._stages import AllowedMoments, Sized, Stage, values_on
 from jaxgmm.frames.fitting._weights import Weights, count_rows
+from jaxgmm.models.linear import DynamicPanel, Extension
 from jaxgmm.runtime import standard_size
 
 
@@ -37,10 +50,14 @@ class Description:
     """Given for a panel, whose model has a row for each unit."""
     unravel: Callable[[Array], Any] | None = None
     """Gives flat parameters the structure that the user's functions expect; by default a dict by name."""
-    variance_rows: int | None = None
-    """The number of rows behind σ², if not `nobs`."""
-    equations: int | None = None
-    """`nobs`, if it is not the number of rows used."""
+    variance_rows: Int[np.ndarray, " N"] | None = None
+    """In a panel, each unit's rows behind σ², if they are not its observations."""
+    equations: Int[np.ndarray, " N"] | None = None
+    """In a panel, each unit's observations, if they are not its rows used."""
+    effects: int = 0
+    """How many absorbed effects σ² allows for."""
+    counted_by: Callable[[Model], Array] | None = None
+    """Counts the observations of a refit, if their number depends on the outcome."""
     absorbed: int = 0
     """The parameters that a robust small-sample factor counts besides `names`."""
     moment_labels: pd.DataFrame | None = None
@@ -51,12 +68,19 @@ class Description:
     exogenous: Collection[str] = ()
     """The regressors of a linear model that are their own instruments."""
 
-    @property
+    @cached_property
     def nobs(self) -> int:
-        counts = self.weights.values if self.weights and self.weights.frequency else 1
-        return self.equations or int(np.where(self.rows.used, counts, 0).sum())
+        return count_rows(self.weights, self.rows, self.observations)
 
     @property
+    def observations(self) -> Int[np.ndarray, " N"]:
+        """Of each of the model's rows, or of one copy of it."""
+        owner = self.rows.owner
+        return (
+            np.bincount(owner[self.rows.used], minlength=owner.max() + 1) if self.equations is None else self.equations
+        )
+
+    @cached_property
     def n_rows(self) -> int:
         """The model's rows, observations or units, with the copies that frequency weights stand for."""
         return count_rows(self.weights, self.rows, np.ones(self.rows.owner.max() + 1, int))
@@ -110,11 +134,10 @@ class Specification(NamedTuple):
         stage = estimation(model, settings, dependence=groups.dependence)
         return Specification(model, stage, about, settings, groups, preliminary)
 
-    def fit(self, replacement: Replacement, also: Any = None) -> tuple[Fit, Any]:
-        """Fit on other values, in pure JAX, with any failure in the status. Stages in `also` are run alongside."""
-        fit, earlier, also = values_on((self.estimation, self.preliminary, also), replacement.lay_out)
-        status = fit.status if earlier is None else first_failure(earlier.status, fit.status)
-        return dataclasses.replace(fit, status=status), also
+    def fit(self, replacement: Replacement) -> Fit:
+        """Fit on other values, in pure JAX, with any failure in the status."""
+        fit, earlier = values_on((self.estimation, self.preliminary), replacement)
+        return fit if earlier is None else dataclasses.replace(fit, status=first_failure(earlier.status, fit.status))
 
 
 def check_order(moments: int, parameters: int) -> None:
@@ -131,12 +154,15 @@ def estimation(model: Stage, settings: Settings, linear: bool | None = None, **c
     """Return the stage that fits `model`. `changes` override the settings, as arguments of `estimate`."""
     closed_form = (model.value.linear if linear is None else linear) and settings.estimator in ("one_step", "two_step")
     choices = {name: getattr(settings, name) for name in ("estimator", "covariance", "center", "hac_lags", "solver")}
-    choices |= {"generalized_inverse": False, "dependence": None, **changes}
+    choices |= {"generalized_inverse": False, "dependence": None, "allowed": AllowedMoments(None, None), **changes}
     return Stage(settings.dtype, _estimate, model, repeats=1 if closed_form else 10, **choices).then(_with_model, model)
 
 
-def _estimate(model: Model, **choices: Any) -> Fit:
-    return _with_model(estimate(model, **choices), None)  # returning the model would copy the data
+def _estimate(model: Model, allowed: Bool[Array, " m"] | None, **choices: Any) -> Fit:
+    selection = None if allowed is None else Selection(allowed, allowed)
+    if allowed is not None and isinstance(unclustered(model), DynamicPanel | Extension):
+        selection = Selection(allowed, independent_columns(model.sample_covariance, allowed))  # as they choose theirs
+    return _with_model(estimate(model, **choices, _selection=selection), None)  # the model would copy the data
 
 
 def _with_model(fit: Fit, model: Model | None) -> Fit:

@@ -3,15 +3,18 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, Generic, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
 from jaxgmm.core import Model, Subsample
 from jaxgmm.frames.data import Columns
 from jaxgmm.runtime import in_class, on_device, precision, size_class
+
+if TYPE_CHECKING:
+    from jaxgmm.frames.fitting._replacement import Replacement
 
 Output = TypeVar("Output")
 
@@ -57,6 +60,9 @@ class Sized:
     exact: Any
     value: Any
 
+    def on(self, replacement: "Replacement") -> Any:
+        return self.exact
+
     @staticmethod
     def rows(array: np.ndarray, fill: Any = 0) -> "Sized":
         return Sized(array, in_class(array, fill))
@@ -64,6 +70,32 @@ class Sized:
     @staticmethod
     def count(count: int) -> "Sized":
         return Sized(int(count), size_class(count))
+
+
+@dataclass(frozen=True, eq=False)
+class Flags(Sized):
+    """A flag for each of these rows of the data, which is filled in as a "repeated" input is."""
+
+    cells: Int[np.ndarray, " n"]
+
+    @staticmethod
+    def of(flags: Bool[np.ndarray, " n"], cells: Int[np.ndarray, " n"]) -> "Flags":
+        return Flags(flags, in_class(flags, flags[0]), cells)
+
+    def on(self, replacement: "Replacement") -> Any:
+        return replacement.repeating(self.exact, self.cells)
+
+
+class _Present(Flags):
+    def on(self, replacement: "Replacement") -> Any:
+        return replacement.present(self.cells)
+
+
+class AllowedMoments(Sized):
+    """None, unless a refit leaves some out."""
+
+    def on(self, replacement: "Replacement") -> Any:
+        return replacement.moments
 
 
 class Stage(Generic[Output]):
@@ -102,9 +134,9 @@ class Stage(Generic[Output]):
         return {name: item for name, item in vars(self).items() if name != "value"}
 
 
-def on_rows(model: Stage, count: int) -> Stage:
-    """Leave out the repeated rows that pad a model of so many observations."""
-    return model.then(_without_spare, Sized(None, in_class(np.ones(count, bool))))
+def on_rows(model: Stage, used: Bool[np.ndarray, " n"]) -> Stage:
+    """Leave out the repeated rows, which pad a model of observations or stand for those that a refit lacks."""
+    return model.then(_without_spare, _Present(None, in_class(used[used]), np.flatnonzero(used)))
 
 
 def _without_spare(model: Model, present: Bool[np.ndarray, " n"] | None) -> Model:
@@ -123,13 +155,13 @@ def own_values(tree: Any) -> Any:
     return _substitute(tree, lambda node: node.value)
 
 
-def values_on(tree: Any, lay_out: Callable[[Input], Array]) -> Any:
+def values_on(tree: Any, replacement: "Replacement") -> Any:
     """The same on other values, in pure JAX and without padding. Each stage runs once."""
 
     @cache
     def value(node: Node) -> Any:
         if not isinstance(node, Stage):
-            return lay_out(node) if isinstance(node, Input) else node.exact
+            return replacement.lay_out(node) if isinstance(node, Input) else node.on(replacement)
         args, kwargs = _substitute(node.arguments, value)
         return node.function(*args, **kwargs)
 

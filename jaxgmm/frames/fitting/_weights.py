@@ -3,10 +3,11 @@
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Model, Weighted, unclustered
+from jaxgmm.core import Fit, Model, Weighted, unclustered
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, as_float, is_numeric, not_a_number, observations
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._stages import Sized, Stage
@@ -111,6 +112,12 @@ def weighted_observations(
         return observations(table, exclusions, missing, settings.follows_row_order), None
     rows = observations(table, [*exclusions, weights.missing], missing, settings.follows_row_order, [weights.zero])
     return rows, weights.on(rows)
+
+
+def row_residuals(fit: Fit) -> Float[Array, "n ..."]:
+    """Return the unweighted residuals of a model of observations, NaN in the rows that it leaves out."""
+    model = unweighted(fit.model)
+    return jnp.where(model.sizes > 0, model.residuals(fit.params).T, jnp.nan).T
 
 
 def unweighted(model: Model) -> Model:

@@ -65,7 +65,7 @@ class IVDesign:
             about = described(about, self.absorbed, settings)
             places, inflation = map(self.absorbed.places, terms), about.nobs / (about.nobs - self.absorbed.rank)
             model = Stage(settings.dtype, _net_model, self.absorbed.stage, *places, basis, np.asarray(inflation))
-        model = on_rows(model, len(used))
+        model = on_rows(model, rows.used)
         return Specification.of(self.weights.apply(model, rows) if self.weights else model, about, settings)
 
 

@@ -54,7 +54,7 @@ def unabsorbed(
 def described(about: Description, absorbed: Absorbed, settings: Settings) -> Description:
     """Count the effects in the degrees of freedom."""
     clusters = settings.two_way or ([] if settings.cluster is None else [settings.cluster])
-    if (free := about.nobs - absorbed.rank) <= len(about.names):
+    if about.nobs - absorbed.rank <= len(about.names):
         raise EstimationError(
             f"{about.nobs:,} rows are too few for {absorbed.rank:,} effects of {absorbed} and {len(about.names)} "
             "parameters. Absorb fewer."
@@ -67,5 +67,5 @@ def described(about: Description, absorbed: Absorbed, settings: Settings) -> Des
             f"clustered are biased (Stock and Watson 2008). Cluster by the effect with the most levels, of {absorbed}."
         )
     conventions = {**about.conventions, "Absorbed": absorbed.describe()}
-    counts = {"variance_rows": free, "absorbed": absorbed.beyond(clusters)}
+    counts = {"effects": absorbed.rank, "absorbed": absorbed.beyond(clusters)}
     return dataclasses.replace(about, conventions=conventions, notes=notes, **counts)

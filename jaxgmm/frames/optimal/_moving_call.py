@@ -22,7 +22,7 @@ from jaxgmm.frames.fitting import (
     Stage,
     as_list,
     check_order,
-    reference_law,
+    law_as_read,
 )
 from jaxgmm.frames.optimal._design import Equation, OptimalOptions, Regressors, Start, describe, read_settings
 from jaxgmm.frames.optimal._result import MovingClustersResult, Working
@@ -144,7 +144,7 @@ def _estimate(
 
 
 def _accept(specification: Specification) -> Fitted:
-    _, estimation, about, settings, groups, _ = specification
+    _, estimation, about, _, groups, _ = specification
     fit, status = estimation.value, Status(int(estimation.value.status))
     if status is Status.SINGULAR_WEIGHT or groups.count <= len(about.names):
         raise EstimationError(
@@ -155,7 +155,7 @@ def _accept(specification: Specification) -> Fitted:
         raise EstimationError(
             f"The fit failed, as {CAUSES[status]}. Add instruments, and use clip=True and dtype='float64'."
         )
-    return Fitted(specification, fit, reference_law(fit, about, settings, groups), True, tuple(about.notes))
+    return Fitted(specification, fit, law_as_read(specification, fit), True, tuple(about.notes))
 
 
 def _working_model(correlated: bool, endogenous_moves: bool) -> str:

@@ -105,7 +105,7 @@ class UserFunction(NamedTuple):
         unravel = partial(FunctionModel.unravel, model)  # equinox's bound methods do not pickle by name
         described |= {"conventions": {**conventions, **search_conventions(settings, self.names)}, "unravel": unravel}
         about = Description(method, self.subject, self.names, rows, finite_slopes.size, **described)
-        stage = stage if self.vectorized else on_rows(stage, about.nobs)
+        stage = stage if self.vectorized else on_rows(stage, rows.used)
         if weights := Weights.read(self.table, settings):
             about, stage = replace(about, weights=weights.on(rows)), weights.on(rows).apply(stage, rows)
         fitted = fit_checked(Specification.of(stage, about, settings))

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from jaxgmm.core import EstimationError, Program
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Variation, first_reason, noted, tally
-from jaxgmm.frames.fitting import Settings, Sized, Stage
+from jaxgmm.frames.fitting import Flags, Settings, Stage
 from jaxgmm.frames.formulas import Evaluator, RowOrder, identify
 from jaxgmm.frames.own._design import UserFunction
 from jaxgmm.models import NonlinearIV
@@ -49,7 +49,8 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
         if not settings.chooses_bandwidth and (basis := found.rotation(settings.dtype)) is not None:
             inputs[name], bases[name] = Stage(settings.dtype, operator.matmul, inputs[name], basis), basis
     present = {name: mask[rows.used] for name, mask in present.items()}
-    masks = {name: mask if user.vectorized else Sized.rows(mask, mask[0]) for name, mask in present.items()}
+    used = np.flatnonzero(rows.used)
+    masks = {name: mask if user.vectorized else Flags.of(mask, used) for name, mask in present.items()}
     gaps = None if all(mask.all() for mask in present.values()) else masks
     arguments = user.traced, user.obs(rows), user.start, inputs if is_system else inputs[None]
     stage = Stage(settings.dtype, NonlinearIV, *arguments, present=gaps, **user.layout)

@@ -9,9 +9,40 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import EstimationError, Fit
-from jaxgmm.frames.fitting import unweighted
+from jaxgmm.frames.fitting import Options, row_residuals
 from jaxgmm.frames.own._search import distinct_minima
-from jaxgmm.frames.results import Result
+from jaxgmm.frames.results import Refit, Result
+
+
+class ResidualRefit(Refit):
+    """The refit of a user's model that has residuals."""
+
+    def residuals(self) -> Float[Array, "n ..."]:
+        """As the result's. A system has a column for each equation, which is zero in the rows that it lacks."""
+        return self._run(row_residuals, self.core)
+
+
+class _WithoutData:
+    def diagonal_j(self, *_: Any, **__: Any) -> NoReturn:
+        raise EstimationError("diagonal_j needs data, which minimum distance lacks. Use hansen_jagannathan().")
+
+    def ibragimov_muller(self, *_: Any, **__: Any) -> NoReturn:
+        raise EstimationError("ibragimov_muller needs groups of data, which minimum distance lacks.")
+
+    def clustering_level(self, *_: Any, **__: Any) -> NoReturn:
+        raise EstimationError("clustering_level needs groups of data, which minimum distance lacks.")
+
+
+class DistanceRefit(_WithoutData, Refit):
+    """The refit of a minimum-distance model."""
+
+    def residuals(self) -> Float[Array, " m"]:
+        """As the result's."""
+        return self._run(_gaps, self.core)
+
+
+def _gaps(fit: Fit) -> Float[Array, " m"]:
+    return fit.model.residuals(fit.params)
 
 
 class OwnResult(Result):
@@ -32,24 +63,27 @@ class NonlinearIVResult(OwnResult):
     """A fitted model of residuals and instruments."""
 
     _present: Mapping[Hashable, Bool[np.ndarray, " n"]] | None
+    _kind = ResidualRefit
 
     def residuals(self) -> pd.Series | pd.DataFrame:
         """Return the residuals of the rows used. A system has a column an equation, NaN in the rows that it lacks."""
         rows = self._fitted.about.rows
         labels = rows.table.labels[rows.used]
-        values = np.array(self._fitted.run(_residuals, self._fit)[: len(labels)], float)
+        values = np.array(self._numbers.residuals()[: len(labels)], float)
         if self._present is None:
             return pd.Series(values, labels, name="residual")
         columns = zip(self._present.items(), values.T, strict=True)
         return pd.DataFrame({name: np.where(present, errors, np.nan) for (name, present), errors in columns}, labels)
 
 
-class DistanceResult(OwnResult):
+class DistanceResult(_WithoutData, OwnResult):
     """A minimum-distance fit. `nobs` counts the statistics, and `j_stat` is the minimum under the efficient weight."""
+
+    _kind = DistanceRefit
 
     def residuals(self) -> pd.Series:
         """Return each statistic less its prediction."""
-        values = np.array(self._fitted.run(_residuals, self._fit), float)
+        values = np.array(self._numbers.residuals(), float)
         return pd.Series(values, self._fitted.about.rows.table.labels, name="residual")
 
     @property
@@ -62,14 +96,9 @@ class DistanceResult(OwnResult):
             "Inference": usual["Inference"].removeprefix("large-G; "),
         }
 
-    def diagonal_j(self, *_: Any, **__: Any) -> NoReturn:
-        raise EstimationError("diagonal_j needs data, which minimum distance lacks. Use hansen_jagannathan().")
-
-    def ibragimov_muller(self, *_: Any, **__: Any) -> NoReturn:
-        raise EstimationError("ibragimov_muller needs groups of data, which minimum distance lacks.")
-
-    def clustering_level(self, *_: Any, **__: Any) -> NoReturn:
-        raise EstimationError("clustering_level needs groups of data, which minimum distance lacks.")
+    @property
+    def _refusals(self) -> dict[str, str]:
+        return dict.fromkeys((*Options.__annotations__, "rows"), "minimum distance has only statistics")
 
     def _counts(self) -> dict[str, int]:
         return {"Statistics": self.n_moments}
@@ -77,7 +106,3 @@ class DistanceResult(OwnResult):
     def _advice(self) -> list[str]:
         rejected = "The J test rejects at 5%. If the model is false, only misspecified=True gives valid errors."
         return [rejected] * (self.j_stat.pval < 0.05 and self._fit.covariance != "doubly_corrected")
-
-
-def _residuals(fit: Fit) -> Float[Array, "n ..."]:
-    return unweighted(fit.model).residuals(fit.params)

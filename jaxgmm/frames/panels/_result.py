@@ -1,45 +1,24 @@
 """The labelled results of panels that remove a unit's effect and instrument what is left."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from jaxgmm.core import Fit, check_choice, reciprocal, unclustered, warn
+from jaxgmm.core import unclustered, warn
 from jaxgmm.frames.data import PanelIndex
-from jaxgmm.frames.fitting import check_switches, read_count
-from jaxgmm.frames.results import (
-    LinearResult,
-    NewPanelRows,
-    Repeatable,
-    Result,
-    TestResult,
-    labelled,
-    mean_by_unit,
-    run_specification_test,
-)
-from jaxgmm.inference import SmallSample, Test, difference_in_hansen, rescaled, serial_test, sizes_matter
+from jaxgmm.frames.fitting import check_switches
+from jaxgmm.frames.panels._refit import DynamicPanelRefit, Equation, PanelRefit
+from jaxgmm.frames.results import LinearResult, NewPanelRows, Result, TestResult, labelled, mean_by_unit
+from jaxgmm.inference import Test, sizes_matter
 from jaxgmm.models import DynamicPanel
 from jaxgmm.models.linear import base_panel
 from jaxgmm.runtime import in_class, side_by_side
-
-
-def _outcome_and_residuals(fit: Fit, level: bool) -> tuple[Float[Array, "N T"], Float[Array, "N T"], Array]:
-    panel = base_panel(unclustered(fit.model))
-    if level:
-        return panel.outcome, panel.level_residuals(fit.params), panel.complete
-    rows = np.s_[:, : panel.outcome.shape[1]]
-    unscale = reciprocal(panel.row_scale.T[rows].astype(fit.params.dtype))
-    return panel.residuals(panel.start)[rows] * unscale, panel.residuals(fit.params)[rows] * unscale, panel.used[rows]
-
-
-def _rows_per_level(panel: DynamicPanel) -> Float[Array, ""]:
-    return panel.used.sum() / panel.complete.sum()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,17 +28,15 @@ class PanelResult(Result):
     _index: PanelIndex
     _own_cells: Int[np.ndarray, "units T"]
     _groups: Mapping[str, Bool[np.ndarray, " m"]]
+    _kind = PanelRefit
+    _scales_omega = True
 
     def serial_correlation(self, order: int) -> TestResult:
         """Arellano and Bond's test that the differenced errors are uncorrelated at this lag.
 
         Valid lagged instruments imply a rejection at order 1 and none at order 2.
         """
-        read_count("order", order, 1)
-        law = self._fitted.law
-        small = np.asarray(law.factor if isinstance(law, SmallSample) else 1.0)
-        arguments = np.asarray(order), self._fitted.inference, self._cluster_factor, small
-        test = run_specification_test(self._fitted, serial_test, *arguments)
+        test = self._numbers.serial_correlation(order)
         complete = np.asarray(self._panel.complete)
         differenced = complete[:, 1:] & complete[:, :-1]
         has_pairs = (differenced[:, order:] & differenced[:, :-order]).any()
@@ -80,19 +57,23 @@ class PanelResult(Result):
         columns = {"stat": test.stat, "df": np.asarray(test.df[0], int), "pval": test.pval}
         return pd.DataFrame(columns, index=list(self._groups), copy=True)
 
-    def residuals(self, equation: Literal["level", "diff"] = "level") -> pd.Series:
+    def residuals(self, equation: Equation = "level") -> pd.Series:
         """Return residuals labelled by unit and time, for the rows that have them.
 
         In levels they include the unit's effect. A forward orthogonal deviation carries its own period's label.
         """
-        return self._on_rows(equation, lambda _, residuals: residuals, "residual")
+        return self._on_rows(equation, self._numbers.residuals(equation), "residual")
 
-    def _on_rows(self, equation: str, combine: Callable[[Any, Any], np.ndarray], name: str) -> pd.Series:
-        check_choice("equation", equation, ("level", "diff"))
-        outcome, residuals, exists = self._fitted.run(_outcome_and_residuals, self._fit, equation == "level")
+    def _exists(self, equation: Equation) -> Bool[np.ndarray, "N T"]:
+        panel = self._panel
+        return (
+            np.asarray(panel.complete) if equation == "level" else np.asarray(panel.used)[:, : panel.outcome.shape[1]]
+        )
+
+    def _on_rows(self, equation: Equation, values: np.ndarray, name: str) -> pd.Series:
         stored_late = equation == "diff" and self._panel.transform == "fod"
-        rows = np.roll(self._cells, int(stored_late), axis=1)[exists]
-        return pd.Series(np.array(combine(outcome, residuals)[exists], float), self._index.labels(rows), name=name)
+        rows = np.roll(self._cells, int(stored_late), axis=1)[self._exists(equation)]
+        return pd.Series(np.array(values, float), self._index.labels(rows), name=name)
 
     @property
     def _cells(self) -> Int[np.ndarray, "N T"]:
@@ -109,16 +90,6 @@ class PanelResult(Result):
         return np.unique(self._index.period[self._cells[np.asarray(self._panel.complete)]])
 
     @property
-    def _cluster_factor(self) -> np.ndarray:
-        """With small_sample and named clusters, xtabond2 multiplies Ω itself by G / (G − 1)."""
-        scaled = self._fitted.settings.small_sample and self._fitted.groups.labels is not None
-        return np.asarray(self.n_clusters / (self.n_clusters - 1) if scaled else 1.0)
-
-    def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
-        result = super()._overidentification(test, *args)
-        return result if self._cluster_factor == 1 else self._fitted.run(rescaled, result, self._cluster_factor)
-
-    @property
     def _group_note(self) -> str:
         fitted = self._fitted
         sizes = np.asarray(self._fit.model.sizes, float)[: self.n_clusters]
@@ -129,10 +100,7 @@ class PanelResult(Result):
 
     @cached_property
     def _group_tests(self) -> Test:
-        return self._overidentification(difference_in_hansen, np.stack(list(self._groups.values())))
-
-    def _repeatable(self) -> Repeatable:
-        return Repeatable(self._fitted.specification, float(self._cluster_factor))
+        return self._numbers._group_tests()
 
     @property
     def _panel_index(self) -> PanelIndex:
@@ -159,17 +127,11 @@ class PanelResult(Result):
 class DynamicPanelResult(PanelResult, LinearResult):
     """A fitted dynamic panel."""
 
-    @property
-    def _equations(self) -> float:
-        """A system's `nobs` counts only those in levels."""
-        panel = self._panel
-        if not panel.system:
-            return self.nobs
-        return self.nobs * self._fitted.run(_rows_per_level, panel)
+    _kind = DynamicPanelRefit
 
-    def fitted_values(self, equation: Literal["level", "diff"] = "level") -> pd.Series:
+    def fitted_values(self, equation: Equation = "level") -> pd.Series:
         """Return x'θ, in levels or transformed, labelled like `residuals`."""
-        return self._on_rows(equation, np.subtract, "fitted")
+        return self._on_rows(equation, self._numbers.fitted_values(equation), "fitted")
 
     def predict(self, data: Any = None, *, unit_effects: bool = False) -> pd.Series:
         """Return x'θ in levels for each row of `data`, by default the fit's own; NaN where a regressor is missing.

@@ -5,12 +5,13 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, Int
 
-from jaxgmm.core import EstimationError, unclustered
+from jaxgmm.core import EstimationError, Model, unclustered
 from jaxgmm.frames.data import Columns, Exclusion, PanelIndex, Rows, Table, Variation, first_reason, tally
 from jaxgmm.frames.fitting import (
     Absorbed,
@@ -29,7 +30,8 @@ from jaxgmm.frames.fitting import (
 )
 from jaxgmm.frames.formulas import identify
 from jaxgmm.frames.poisson._design import PoissonDesign, check_size
-from jaxgmm.frames.results import Refit, Repeatable, Result, TestResult
+from jaxgmm.frames.poisson._repeating import REFUSALS
+from jaxgmm.frames.results import Refit, Result, TestResult
 from jaxgmm.models.poisson import AbsorbedPoisson
 from jaxgmm.runtime import outside_traces
 
@@ -131,18 +133,30 @@ def _needs_the_effects(name: str) -> Any:
     return refuse
 
 
-class _AbsorbedRefit(Refit):
-    lm, qlr = map(_needs_the_effects, ("lm", "qlr"))
+class _WithoutEffects:
+    lm, qlr, profile, bootstrap, ibragimov_muller, clustering_level, robust_test, confidence_set = map(
+        _needs_the_effects,
+        ("lm", "qlr", "profile", "bootstrap", "ibragimov_muller", "clustering_level", "robust_test", "confidence_set"),
+    )
+
+
+class _AbsorbedRefit(_WithoutEffects, Refit):
+    pass
+
+
+def _nobs(model: Model) -> Int[Array, ""]:
+    return cast(AbsorbedPoisson, unclustered(model)).cell_sizes.sum().round().astype(int)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class AbsorbedPoissonResult(Result):
+class AbsorbedPoissonResult(_WithoutEffects, Result):
     """A fitted count panel with several sets of multiplicative effects, or with dependence across units."""
 
     _design: PoissonDesign
     _terms: Columns
     _levels: dict
     _everyone: Rows
+    _kind = _AbsorbedRefit
 
     def fitted_values(self) -> pd.Series:
         """Return μ̂, effects included, for the rows used, labelled by unit and time."""
@@ -160,22 +174,22 @@ class AbsorbedPoissonResult(Result):
         """Unavailable: there are as many moments as parameters."""
         return TestResult("Hansen J", math.nan, math.nan, 0, "chi2", self._no_surplus)
 
-    lm, qlr, profile, bootstrap, ibragimov_muller, clustering_level, predict, log_effects = map(
-        _needs_the_effects,
-        ("lm", "qlr", "profile", "bootstrap", "ibragimov_muller", "clustering_level", "predict", "log_effects"),
-    )
-    robust_test, confidence_set = map(_needs_the_effects, ("robust_test", "confidence_set"))
+    predict, log_effects = map(_needs_the_effects, ("predict", "log_effects"))
+
+    @property
+    def _refusals(self) -> dict[str, str]:
+        searches = ("small_sample", "optimizer", "tolerance", "max_iterations", "rows")
+        return REFUSALS | dict.fromkeys(searches, "it is fitted with its effects, by reweighted least squares")
 
     @property
     def _panel_index(self) -> PanelIndex:
         return self._design.index
 
-    def _repeatable(self) -> Repeatable:
+    def _repeatable(self) -> Specification:
         """A level whose counts were all zero may have others now, and the model skips those that do not."""
-        about, settings = dataclasses.replace(self._fitted.about, rows=self._everyone), self._fitted.settings
+        about = dataclasses.replace(self._fitted.about, rows=self._everyone, counted_by=_nobs)
         with outside_traces():  # `refit` may be the first to ask, inside a replication
-            specification = _specify(self._design, self._terms, self._levels, about, settings, checked=False)
-        return Repeatable(specification, kind=_AbsorbedRefit)
+            return _specify(self._design, self._terms, self._levels, about, self._fitted.settings, checked=False)
 
     def _counts(self) -> dict[str, int]:
         return {name: count for name, count in super()._counts().items() if name != "Moments"}

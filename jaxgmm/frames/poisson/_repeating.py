@@ -1,19 +1,26 @@
 """The specification for other counts, under which a unit that was always zero may not be."""
 
 import dataclasses
+from collections.abc import Callable
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Clustered
+from jaxgmm.core import Clustered, Fit, Model, efficient_fit, unclustered
 from jaxgmm.frames.fitting import Specification, Stage, estimation
 from jaxgmm.frames.poisson._design import PoissonDesign
 from jaxgmm.frames.poisson._dispersion import dispersion_of
 from jaxgmm.frames.poisson._sample import Layout
-from jaxgmm.frames.results import Repeatable
-from jaxgmm.models.poisson import AssumingPoisson, EffectModel, EfficientPoissonFE, PoissonFE
+from jaxgmm.frames.results import Refit
+from jaxgmm.inference import Test, qlr
+from jaxgmm.models.poisson import AssumingPoisson, EffectModel, EfficientPoissonFE, PoissonPanel
+
+REFUSALS = dict.fromkeys(("estimator", "max_rounds", "moments"), "it is exactly identified") | {
+    "homoskedastic": "the Poisson variance rests on a model of its own"
+}
 
 
 class Everyone(NamedTuple):
@@ -24,7 +31,7 @@ class Everyone(NamedTuple):
     """For the efficient alternative."""
     clip: bool
 
-    def repeatable(self, design: PoissonDesign, fitted: Specification) -> Repeatable:
+    def repeatable(self, design: PoissonDesign, fitted: Specification) -> Specification:
         settings, layout = fitted.settings, Layout.of(design.index, self.complete)
         final = model = design.build(layout)
         owner = np.where(self.complete, (np.cumsum(layout.units) - 1)[design.index.unit], -1)
@@ -44,11 +51,39 @@ class Everyone(NamedTuple):
         final = design.with_copies(final, rows, units)
         if settings.cluster is not None:
             final = final.then(Clustered, rows.groups(settings.cluster)[0])
-        if settings.small_sample and design.weights and design.weights.frequency:
-            raise ValueError("refit cannot count the rows for small_sample under frequency weights. Drop one of them.")
         stage: Stage = estimation(final, settings, linear=False)
-        return Repeatable(fitted._replace(model=final, estimation=stage, preliminary=plain), nobs=model.then(_nobs))
+        about = dataclasses.replace(fitted.about, rows=rows, counted_by=_nobs)
+        return fitted._replace(model=final, estimation=stage, about=about, preliminary=plain)
 
 
-def _nobs(model: PoissonFE) -> Int[Array, ""]:
-    return (model.panel.observed & (model.panel.packing.spread(model.sizes) > 0)).sum()
+class PoissonRefit(Refit):
+    """The refit of a Poisson panel."""
+
+    def residuals(self) -> Float[Array, " n"]:
+        """As `PoissonResult.residuals`."""
+        result = self._source
+        rows, design = result._layout.cells[result._layout.cells >= 0], result._design
+        cells = (result._layout if self._changes is None else Layout.of(design.index, result._everyone.complete)).cells
+        places = np.zeros(len(design.table), int)
+        places[cells[cells >= 0]] = np.flatnonzero(cells >= 0)
+        scales = design.scales.values[cells] if design.scales else None
+        return self._pick(self._run(_residuals, self.core, scales), places[rows])
+
+    def _tested(self, test: Callable[..., Test]) -> Fit:
+        """Every weight gives the same estimate, so QLR can have the efficient one."""
+        return self._run(efficient_fit, self.core) if test is qlr else self.core
+
+
+def _panel(model: Any) -> PoissonPanel:
+    return model.panel if hasattr(model, "panel") else _panel(model.inner)
+
+
+def _residuals(fit: Fit, scales: Float[Array, "B W"] | None) -> Float[Array, " cells"]:
+    panel = _panel(fit.model)
+    residuals = jnp.where(panel.observed, panel.residuals(fit.params), jnp.nan)
+    return (residuals if scales is None else residuals[: len(scales)] / scales.astype(residuals.dtype)).ravel()
+
+
+def _nobs(model: Model) -> Int[Array, ""]:
+    panel = _panel(model)
+    return jnp.where(panel.observed, panel.packing.spread(unclustered(model).sizes), 0).sum().round().astype(int)

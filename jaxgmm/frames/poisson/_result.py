@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core import efficient_fit
 from jaxgmm.frames.data import PanelIndex
+from jaxgmm.frames.fitting import Specification
 from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.poisson._design import PoissonDesign
 from jaxgmm.frames.poisson._functions import with_terms
-from jaxgmm.frames.poisson._repeating import Everyone
+from jaxgmm.frames.poisson._repeating import REFUSALS, Everyone, PoissonRefit
 from jaxgmm.frames.poisson._sample import Layout
-from jaxgmm.frames.results import NewPanelRows, Repeatable, Result, TestResult, restriction_test
+from jaxgmm.frames.results import NewPanelRows, Result, TestResult
 from jaxgmm.models.poisson import Dispersion, Mean, Packing, PoissonPanel
-from jaxgmm.runtime import in_class, on_device
+from jaxgmm.runtime import in_class
 
 
 def _log_mean_totals(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
@@ -48,6 +48,7 @@ class PoissonResult(Result):
     _zero_units: pd.Index
     _dispersion: Dispersion | None
     _everyone: Everyone
+    _kind = PoissonRefit
 
     @property
     def zero_units(self) -> pd.Index:
@@ -56,11 +57,13 @@ class PoissonResult(Result):
 
     def fitted_values(self) -> pd.Series:
         """Return ĉ μ̂ for the rows used, labelled by unit and time. It adds up to each unit's total."""
-        return self._on_rows(self._fitted.run(PoissonPanel.fitted, self._panel, self._theta), "fitted")
+        found = self._fitted.run(PoissonPanel.fitted, self._panel, self._theta)[in_class(self._layout.cells, -1) >= 0]
+        scales = self._design.scales.values[self._rows] if self._design.scales else 1
+        return pd.Series(np.array(found, float) / scales, self._index.labels(self._rows), name="fitted")
 
     def residuals(self) -> pd.Series:
         """Return y − ĉ μ̂, labelled like `fitted_values`."""
-        return self._on_rows(self._fitted.run(PoissonPanel.residuals, self._panel, self._theta), "residual")
+        return pd.Series(np.array(self._numbers.residuals(), float), self._index.labels(self._rows), name="residual")
 
     def predict(self, data: Any = None) -> pd.Series:
         """Return ĉ μ̂ for each row of `data`, by default the fit's own. Units that were always zero get zero."""
@@ -108,8 +111,7 @@ class PoissonResult(Result):
 
     def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """Test linear restrictions by the rise in the efficiently weighted criterion."""
-        fit = on_device(self._fitted.settings.dtype, efficient_fit, self._fit)
-        return restriction_test(self._fitted._replace(fit=fit), "QLR", hypothesis, value)
+        return super().qlr(hypothesis, value)
 
     @property
     def _index(self) -> PanelIndex:
@@ -119,18 +121,20 @@ class PoissonResult(Result):
     def _panel_index(self) -> PanelIndex:
         return self._index
 
-    def _repeatable(self) -> Repeatable:
+    @property
+    def _refusals(self) -> dict[str, str]:
+        return REFUSALS
+
+    def _repeatable(self) -> Specification:
         return self._everyone.repeatable(self._design, self._fitted.specification)
 
     @property
     def _theta(self) -> Array:
         return self._fit.final.params
 
-    def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
-        cells = in_class(self._layout.cells, -1)
-        rows, scales = cells[cells >= 0], self._design.scales
-        found = np.array(values[cells >= 0], float) / (scales.values[rows] if scales else 1)
-        return pd.Series(found, self._index.labels(rows), name=name)
+    @property
+    def _rows(self) -> Int[np.ndarray, " n"]:
+        return self._layout.cells[self._layout.cells >= 0]
 
     def _on_units(self, values: ArrayLike) -> pd.Series:
         return pd.Series(

@@ -1,39 +1,27 @@
 """The labelled result of a cluster bootstrap."""
 
-import os
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, get_args
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import ArrayLike
 from scipy.special import bdtrc, chdtri, fdtri
 
 from jaxgmm import inference
 from jaxgmm.batch import Summary
-from jaxgmm.core import EstimationError, Fit, Status, check_choice, efficient_fit, warn
-from jaxgmm.frames.fitting import CAUSES, Fitted, check_level, read_count
+from jaxgmm.core import EstimationError, Status, warn
+from jaxgmm.frames.fitting import CAUSES, Fitted, read_seed
 from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._estimates import Estimates
-from jaxgmm.frames.results._report import TestResult, labelled, lay_out, tidy_frame
-from jaxgmm.frames.results._resampling import Resampling
-from jaxgmm.frames.results._restrictions import TESTS, read_restrictions, run_test
-from jaxgmm.inference import (
-    BootstrapMethod,
-    FixedG,
-    Inference,
-    Reference,
-    Restriction,
-    as_function,
-    reference,
-    t_tests,
-    wald_test,
-)
-from jaxgmm.runtime import on_device
+from jaxgmm.frames.results._refit import Refit
+from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
+from jaxgmm.frames.results._resampling import Draws, Folder, bootstrap_draws
+from jaxgmm.frames.results._restrictions import check_answered
+from jaxgmm.inference import BootstrapMethod, Test
 
 _DRAWS = {
     "pairs": "whole clusters, moments recentred at the estimate (Hall-Horowitz)",
@@ -42,60 +30,16 @@ _DRAWS = {
 _FAR_FROM_LAW = 0.2
 
 
-class _Draw(NamedTuple):
-    """Checkpoints hold these fields' names, and that of `_record`."""
-
-    params: Float[Array, " d"]
-    cov: Float[Array, "d d"]
-    law: Reference
-    t: Float[Array, " d"]
-    """The t statistics for the true values: zero in the sample, the sample's estimates in a draw."""
-    j: Float[Array, ""]
-    status: Int[Array, ""]
-
-
-def _record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
-    scaling = reference(fit, law)
-    t = t_tests(fit.params - truth, fit.std_errors, scaling).stat
-    if not fit.efficient:
-        j = jnp.zeros_like(t[0])
-    elif isinstance(scaling, FixedG):  # which has factorised Ω at the estimate already
-        j = scaling.j_test().stat
-    else:
-        j = _j(fit, truth, law)
-    return _Draw(fit.params, fit.cov, scaling, t, j, fit.status)
-
-
-def _j(fit: Fit, _: ArrayLike, law: Inference) -> Float[Array, ""]:
-    return inference.j_test(fit, inference=law).stat
-
-
-def _restricted(fit: Fit, truth: Array, name: str, matrix: Array, law: Inference) -> Float[Array, ""]:
-    return TESTS[name](fit, matrix, matrix @ truth, inference=law).stat
-
-
-def _wald(params: Array, stacked: _Draw, restriction: Restriction) -> Float[Array, " draws"]:
-    truth = as_function(restriction, params)(params)
-    return jax.vmap(lambda draw: wald_test(draw.params, draw.cov, draw.law, restriction, truth).stat)(stacked)
-
-
-def _variance_factor(law: Reference) -> ArrayLike:
-    return law.variance_factor
-
-
 def run_bootstrap(
-    fitted: Fitted, draws: int, seed: int, method: BootstrapMethod, checkpoint: str | os.PathLike[str] | None
+    numbers: Refit, draws: int, seed: int, method: BootstrapMethod, checkpoint: Folder
 ) -> "BootstrapResult":
+    fitted = numbers._fitted
     if (held := fitted.fit.final.held) is not None and held.any():
         raise EstimationError(
             f"The bootstrap is not valid, since {fitted.about.names[int(held.argmax())]} lies on its bound. Write that "
             "value into the model, and bootstrap the others."
         )
-    check_choice("method", method, get_args(BootstrapMethod))
-    law = fitted.inference
-    resampling = Resampling(read_count("draws", draws, 1), seed, fitted.settings.dtype, fitted.groups.count, method)
-    stacked = resampling.run(fitted.fit, _record, law, checkpoint=checkpoint)
-    result = BootstrapResult(fitted, resampling, fitted.run(_record, fitted.fit, 0, law), stacked)
+    result = BootstrapResult(fitted, bootstrap_draws(numbers, fitted, draws, int(read_seed(seed)), method, checkpoint))
     if result.n_failed == draws:
         raise EstimationError(result._failure_note)
     for note in result._warnings:
@@ -113,14 +57,12 @@ class BootstrapResult(Estimates):
     """
 
     _fitted: Fitted
-    _resampling: Resampling
-    _sample: _Draw
-    _stacked: _Draw
+    _numbers: Draws
 
     @property
     def n_draws(self) -> int:
         """How many draws were made, failed ones included."""
-        return len(self._stacked.status)
+        return self._numbers.n_draws
 
     @property
     def n_failed(self) -> int:
@@ -135,23 +77,22 @@ class BootstrapResult(Estimates):
     @property
     def params(self) -> pd.Series:
         """The estimates of the fit itself."""
-        return self._series(self._sample.params, "estimate")
+        return self._series(self._numbers._sample.params, "estimate")
 
     @property
     def std_errors(self) -> pd.Series:
         """The standard deviation of the draws. Tests and intervals do not rest on it."""
-        return self._series(self.draws.std(), "std_error")
+        return self._column("std_error")
 
     @property
     def tstats(self) -> pd.Series:
         """The fit's t statistics, which `pvalues` compares with those of the draws."""
-        return self._series(self._sample.t, "tstat")
+        return self._column("tstat")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided bootstrap p-values for each parameter being zero."""
-        test = self._fitted.run(inference.bootstrap_test, abs(self._sample.t), abs(self._stacked.t))
-        return self._series(test.pval, "pvalue")
+        return self._column("pvalue")
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -176,12 +117,7 @@ class BootstrapResult(Estimates):
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients. Its intervals hold the values that the bootstrap t test does not reject."""
-        check_level(level)
-        ordered = np.sort(np.abs(np.asarray(self._stacked.t)[np.asarray(self._stacked.status) == 0]), axis=0)
-        rank = int(np.ceil(level * (len(ordered) + 1) - 1e-9))
-        critical = ordered[rank - 1] if rank <= len(ordered) else np.inf  # too few draws ever to reject
-        margin = critical * np.sqrt(np.diag(self._sample.cov) * self._fitted.run(_variance_factor, self._sample.law))
-        return tidy_frame(self.params.index, self.params, self.std_errors, self.tstats, self.pvalues, margin)
+        return as_frame(self._numbers.tidy(level=level), TIDY_COLUMNS)
 
     @cached_property
     def j_stat(self) -> TestResult:
@@ -209,32 +145,24 @@ class BootstrapResult(Estimates):
 
     @cached_property
     def _j_and_draws(self) -> tuple[Any, Any]:
-        fit, stat, draws = self._fitted.fit, self._sample.j, self._stacked.j
-        if not fit.efficient:  # J has draws of its own, recentred at the two-step estimate
-            second = on_device(self._resampling.dtype, efficient_fit, fit)
-            stat, draws = (
-                self._fitted.run(_j, second, 0, self._fitted.inference),
-                self._resampling.run(second, _j, self._fitted.inference),
-            )
-        return stat, draws
+        return self._numbers._j_and_draws()
 
     def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.wald`, with a bootstrap p-value."""
-        stat, restriction = self._observed("Wald", hypothesis, value)
-        return self._compare("Wald", stat, self._fitted.run(_wald, self._sample.params, self._stacked, restriction))
+        return self._test("Wald", hypothesis, value)
 
     def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.lm`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
-        return self._restricted("LM", hypothesis, value)
+        return self._test("LM", hypothesis, value)
 
     def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """As `Result.qlr`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
-        return self._restricted("QLR", hypothesis, value)
+        return self._test("QLR", hypothesis, value)
 
     def summary(self) -> Summary:
         """Return the estimates and the J test as text, with the conventions behind them."""
         conventions = {
-            "Draws": f"{_DRAWS[self._resampling.method]}; seed {self._resampling.seed}",
+            "Draws": f"{_DRAWS[self._resampling.method]}; seed {self._resampling.key[1]}",
             "Errors": "the standard deviation of the draws",
             "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
         }
@@ -272,17 +200,22 @@ class BootstrapResult(Estimates):
             "moments, fixed-G inference, or method='wild'."
         )
 
-    def _observed(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> tuple[Any, Any]:
-        restrictions = read_restrictions(self._fitted, name, hypothesis, value)
-        return run_test(self._fitted, name, restrictions, self._sample.law).stat, restrictions.function
+    @property
+    def _stacked(self) -> Any:
+        return self._numbers._stacked
 
-    def _restricted(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
-        stat, matrix = self._observed(name, hypothesis, value)
-        return self._compare(
-            name, stat, self._resampling.run(self._fitted.fit, _restricted, name, matrix, self._fitted.inference)
-        )
+    @property
+    def _resampling(self) -> Any:
+        return self._numbers._resampling
 
-    def _compare(self, name: str, stat: Any, draws: Any, why: str = "every draw failed") -> TestResult:
-        test = self._fitted.run(inference.bootstrap_test, stat, draws)
+    def _test(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
+        own, test = self._numbers._test(name, hypothesis, value)
+        check_answered(self._fitted, name, hypothesis, value, own)
+        return self._labelled(name, test, "every draw failed")
+
+    def _compare(self, name: str, stat: Any, draws: Any, why: str) -> TestResult:
+        return self._labelled(name, self._fitted.run(inference.bootstrap_test, stat, draws), why)
+
+    def _labelled(self, name: str, test: Test, why: str) -> TestResult:
         failed = self.n_draws - int(test.df[0])
         return labelled(name, test, why, f"{failed} failed draws left out" if failed else "")

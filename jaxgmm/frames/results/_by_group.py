@@ -2,19 +2,23 @@
 
 from collections.abc import Hashable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm import inference
-from jaxgmm.core import EstimationError, Status
+from jaxgmm.core import EstimationError, Fit, Status
 from jaxgmm.frames.data import show
-from jaxgmm.frames.fitting import CAUSES, Fitted, read_count, read_seed
-from jaxgmm.inference import GroupEstimates, Test
-from jaxgmm.runtime import padded, seeded_key, size_class
+from jaxgmm.frames.fitting import CAUSES, Fitted, read_count, read_key
+from jaxgmm.inference import GroupEstimates, mean_test, spread_test
+from jaxgmm.runtime import is_tracing, key_of, padded, size_class
+
+Columns = dict[str, list[Array]]
 
 
-def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
+def _estimates(fitted: Fitted, groups: Hashable) -> tuple[GroupEstimates, Bool[Array, " G"]]:
+    """Also mark the groups that have rows. For a result, a group that fails is an error."""
     cluster, rows, labels = fitted.settings.cluster, fitted.about.rows, fitted.groups.labels
     if fitted.settings.is_correlated:
         raise ValueError("This test needs independent groups. Fit without hac or two-way clusters, and name groups=.")
@@ -28,32 +32,44 @@ def _estimates(fitted: Fitted, groups: Hashable) -> GroupEstimates:
             index = pairs[:, 1]
     if labels is None or len(labels) < 2:
         raise ValueError("This test needs at least two groups. Name their column as groups=.")
-    count = None if index is None else size_class(len(labels))
+    count = None if index is None else len(labels) if fitted.is_refit else size_class(len(labels))
     index = None if index is None else padded(index, fitted.fit.model.sizes.size)
-    estimates = fitted.run(inference.by_group, fitted.fit, index, count, repeats=size_class(len(labels)))
-    estimates = GroupEstimates(*(rows[: len(labels)] for rows in estimates))
-    if (failed := np.flatnonzero(estimates.status)).size:
+    estimates, present = fitted.run(_by_group, fitted.fit, index, count, repeats=size_class(len(labels)))
+    if not fitted.is_refit and (failed := np.flatnonzero(estimates.status[: len(labels)])).size:
         raise EstimationError(
             f"The model cannot be estimated in {failed.size} of {len(labels)} groups on their own. In "
             f"{labels.name} = {show(labels[failed[0]])}, {CAUSES[Status(int(estimates.status[failed[0]]))]}. Use "
             "larger groups, fewer moments, or only variables that vary within every group."
         )
-    return estimates
+    return estimates, present
 
 
-def ibragimov_muller(fitted: Fitted, groups: Hashable, value: ArrayLike) -> pd.DataFrame:
-    params = _estimates(fitted, groups).params
-    test = fitted.run(inference.ibragimov_muller, params, np.asarray(value, float))
-    columns = {"estimate": params.mean(axis=0), "stat": test.stat, "df": int(test.df[0]), "pval": test.pval}
-    return pd.DataFrame(columns, index=list(fitted.about.names))
+def _by_group(fit: Fit, index: Int[Array, " n"] | None, count: int | None) -> tuple[GroupEstimates, Bool[Array, " G"]]:
+    sizes = fit.model.sizes if index is None else jax.ops.segment_sum(fit.model.sizes, index, count)
+    return inference.by_group(fit, index, count), sizes > 0
 
 
-def clustering_level(fitted: Fitted, groups: Hashable, draws: int, seed: int) -> pd.DataFrame:
-    draws = read_count("draws", draws, 1)
-    params, std_errors, _ = _estimates(fitted, groups)
-    test = fitted.run(_level_test, params, std_errors, read_seed(seed), draws, repeats=draws)
-    return pd.DataFrame({"stat": test.stat, "pval": test.pval}, index=list(fitted.about.names))
+def ibragimov_muller(fitted: Fitted, groups: Hashable, value: ArrayLike) -> Columns:
+    estimates, present = _estimates(fitted, groups)
+    value = value if is_tracing(value) and fitted.is_refit else np.asarray(value, float)
+    return fitted.run(_mean_test, estimates.params, present, value)
 
 
-def _level_test(params: Float[Array, "G d"], std_errors: Float[Array, "G d"], seed: Array, draws: int) -> Test:
-    return inference.clustering_level(params, std_errors, seeded_key(seed), draws=draws)
+def _mean_test(params: Float[Array, "G d"], present: Bool[Array, " G"], value: ArrayLike) -> Columns:
+    mean, test = mean_test(params, present, jnp.asarray(value, params.dtype))
+    return {
+        "estimate": list(mean),
+        "stat": list(test.stat),
+        "df": [present.sum() - 1] * mean.size,
+        "pval": list(test.pval),
+    }
+
+
+def clustering_level(fitted: Fitted, groups: Hashable, draws: int, seed: int | PRNGKeyArray) -> Columns:
+    draws, key = read_count("draws", draws, 1), read_key(seed)
+    return fitted.run(_spread_test, *_estimates(fitted, groups), key, draws, repeats=draws)
+
+
+def _spread_test(estimates: GroupEstimates, present: Bool[Array, " G"], key: Array, draws: int) -> Columns:
+    test = spread_test(estimates.params, estimates.std_errors, present, key_of(key), draws)
+    return {"stat": list(test.stat), "pval": list(test.pval)}

@@ -1,11 +1,14 @@
 """The words in which a summary states how a fit was made."""
 
+import dataclasses
+
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxgmm.core import LIKELIHOODS
 from jaxgmm.frames.fitting import Fitted, describe_correlation
 from jaxgmm.frames.results._report import degrees, law_name
-from jaxgmm.inference import SmallSample, Test
+from jaxgmm.inference import Reference, SmallSample, Test, t_tests
 
 _ESTIMATORS = {
     "one_step": "one-step GMM",
@@ -25,7 +28,7 @@ _COVARIANCES = {
 }
 
 
-def describe(fitted: Fitted, t_tests: Test | None) -> dict[str, str]:
+def describe(fitted: Fitted) -> dict[str, str]:
     settings = fitted.settings
     sandwich = not fitted.fit.efficient and settings.covariance != "doubly_corrected"
     return {
@@ -35,7 +38,7 @@ def describe(fitted: Fitted, t_tests: Test | None) -> dict[str, str]:
         "Moments": _moments(fitted),
         "Variance": _COVARIANCES["sandwich" if sandwich else settings.covariance],
         "Small sample": _factor(fitted),
-        "Inference": _inference(fitted, t_tests),
+        "Inference": _inference(fitted),
         "Rows": fitted.about.rows.account,
         "Precision": settings.dtype,
     }
@@ -79,10 +82,16 @@ def _factor(fitted: Fitted) -> str:
     return "variance times " + ("(G + J) / (G - 1 - q)" if fitted.fit.efficient else "G / (G - 1)")
 
 
-def _inference(fitted: Fitted, t_tests: Test | None) -> str:
+def _inference(fitted: Fitted) -> str:
     kind = "large-G" if fitted.settings.inference == "large_g" else f"fixed-G with G = {fitted.groups.count}"
     if fitted.groups.kind == "cosines" and fitted.settings.inference != "large_g":
         kind = f"fixed smoothing with B = {fitted.groups}"
-    if t_tests is None:
+    if fitted.law is None:
         return f"{kind}; no reference distribution"
-    return f"{kind}; p-values and intervals from the {law_name(t_tests.distribution, degrees(t_tests))} law"
+    test = fitted.run(_t_test, fitted.law, np.ones((), fitted.settings.dtype))
+    return f"{kind}; p-values and intervals from the {law_name(test.distribution, degrees(test))} law"
+
+
+def _t_test(law: Reference, one: Float[Array, ""]) -> Test:
+    """Only its law's name and degrees of freedom."""
+    return dataclasses.replace(t_tests(one, one, law), stat=None, pval=None)

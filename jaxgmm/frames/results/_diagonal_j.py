@@ -3,20 +3,20 @@
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm import inference
 from jaxgmm.core import EstimationError, Fit, WeightedChi2, check_choice
-from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_seed
+from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_key
 from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labelled
-from jaxgmm.inference import WeightedTest, block_limit, kmeans_groups
+from jaxgmm.inference import WeightedTest, block_limit, group_moments
 from jaxgmm.models.linear import moment_periods
-from jaxgmm.runtime import seeded_key, to_host
+from jaxgmm.runtime import key_of, to_host
 
 Method = Literal["auto", "period", "kmeans"]
 Groups = Method | Sequence[Hashable] | np.ndarray | pd.Series | pd.DataFrame
@@ -43,33 +43,49 @@ class WeightedTestResult(TestResult):
         return float(to_host("float64", _critical_value, np.array(self.weights), np.asarray(alpha, float)))
 
 
+class Grouped(NamedTuple):
+    test: WeightedTest
+    method: str
+    labels: Int[Array, " m"]
+
+
 def diagonal_j(
-    fitted: Fitted, groups: Groups, kmeans_options: dict[str, Any], draws: int | None, seed: int
-) -> WeightedTestResult:
-    """Run the test. Of `kmeans_options`, those that are None take their defaults."""
-    draws, key_seed = _read_draws(draws), read_seed(seed)
+    fitted: Fitted,
+    used: Bool[np.ndarray, " m"],
+    groups: Groups,
+    kmeans_options: dict[str, Any],
+    draws: int | None,
+    seed: int | PRNGKeyArray,
+) -> Grouped:
+    """`used` marks the moments that the result uses. Of `kmeans_options`, those that are None take their defaults."""
+    draws, key = _read_draws(draws), read_key(seed)
     given = {name: value for name, value in kmeans_options.items() if value is not None}
-    used = fitted.run(_active, fitted.fit)
     method = _method(fitted, groups, used, bool(given)) if isinstance(groups, str) else "given"
     if given and method != "kmeans":
         raise ValueError(f"{', '.join(given)} would have no effect on these groups. Use groups='kmeans'.")
     if method == "kmeans":
-        labels = _kmeans(fitted, key_seed, **given)
+        labels = _kmeans(fitted, key, **given)
     else:
         labels = moment_periods(fitted.fit.model) if method == "period" else _read_labels(groups, used)
+    test = fitted.run(_diagonal_test, fitted.fit, labels, draws, key, repeats=10 + (draws or 0))
+    return Grouped(test, method, labels)  # pyright: ignore[reportArgumentType]
+
+
+def label_diagonal_j(fitted: Fitted, used: Bool[np.ndarray, " m"], found: Grouped) -> WeightedTestResult:
     codes = np.full(len(used), -1)
-    codes[used] = pd.factorize(np.asarray(labels)[used])[0]
-
-    test = fitted.run(_diagonal_test, fitted.fit, codes, draws, key_seed, repeats=10 + (draws or 0))
+    codes[used] = pd.factorize(np.asarray(found.labels)[used])[0]
     sizes = np.bincount(codes[used])
-    source = {"period": "by period", "kmeans": "by K-means", "given": "given"}[method]
+    source = {"period": "by period", "kmeans": "by K-means", "given": "given"}[found.method]
     name = f"Diagonal J ({len(sizes)} group{'s' * (len(sizes) > 1)} {source})"
-    return _result(fitted, name, test, _why_singular(fitted, sizes.max()), _doubts(fitted, sizes.max()), codes)
+    return _result(fitted, name, found.test, _why_singular(fitted, sizes.max()), _doubts(fitted, sizes.max()), codes)
 
 
-def hansen_jagannathan(fitted: Fitted, draws: int | None, seed: int) -> WeightedTestResult:
+def hansen_jagannathan(fitted: Fitted, draws: int | None, seed: int | PRNGKeyArray) -> WeightedTest:
     draws = _read_draws(draws)
-    test = fitted.run(_distance_test, fitted.fit, draws, read_seed(seed), repeats=10 + (draws or 0))
+    return fitted.run(_distance_test, fitted.fit, draws, read_key(seed), repeats=10 + (draws or 0))
+
+
+def label_hansen_jagannathan(fitted: Fitted, test: WeightedTest) -> WeightedTestResult:
     why = "the moments do not vary at the first-step estimate"
     return _result(fitted, "Hansen-Jagannathan", test, why, _large_g_caveat(fitted), np.empty(0, int))
 
@@ -103,20 +119,35 @@ def _method(fitted: Fitted, groups: str, used: Bool[np.ndarray, " m"], has_kmean
 
 def _kmeans(
     fitted: Fitted,
-    seed: np.uint32,
+    key: Any,
     n_groups: int | None = None,
     max_size: int | None = None,
     restarts: int = 10,
     **choices: str,
-) -> Int[np.ndarray, " m"]:
-    moments = fitted.about.n_moments
-    max_size = read_count("max_size", block_limit(fitted.groups.count) if max_size is None else max_size, 1)
-    n_groups = read_count("n_groups", math.ceil(moments / max_size) if n_groups is None else n_groups, 1)
-    restarts = read_count("restarts", restarts, 1)
-    if n_groups > moments:
+) -> Int[Array, " m"]:
+    """A result's sizes are known, which spares the search the room for a group a moment."""
+    named = {"n_groups": n_groups, "max_size": max_size, "restarts": restarts}
+    n_groups, max_size, restarts = (
+        value if value is None else read_count(name, value, 1) for name, value in named.items()
+    )  # pyright: ignore
+    if (n_groups or 0) > (moments := fitted.about.n_moments):
         raise ValueError(f"n_groups cannot exceed the {moments} moments in use, but is {n_groups}.")
-    options = {"n_groups": n_groups, "max_size": max_size, "restarts": restarts, **choices}
-    return fitted.run(_seeded_kmeans, fitted.fit, seed, repeats=10 * restarts, **options)
+    counts = fitted.counts
+    sizes = n_groups, max_size, counts.clusters, counts.moments
+    if not fitted.is_refit:
+        sizes = *_sizes(n_groups, max_size, int(counts.clusters), moments), None, None
+    return fitted.run(_group_moments, fitted.fit, key, *sizes, repeats=10 * restarts, restarts=restarts, **choices)
+
+
+def _group_moments(
+    fit: Fit, key: Array, n_groups: int | None, max_size: int | None, clusters: Any, moments: Any, **options: Any
+) -> Int[Array, " m"]:
+    return group_moments(fit, key_of(key), *_sizes(n_groups, max_size, clusters, moments), **options)
+
+
+def _sizes(n_groups: int | None, max_size: int | None, clusters: Any, moments: Any) -> tuple[Any, Any]:
+    limit = max_size or block_limit(clusters)
+    return n_groups or -(-moments // limit), limit
 
 
 def _read_labels(groups: Any, used: Bool[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
@@ -175,24 +206,16 @@ def _large_g_caveat(fitted: Fitted) -> str:
     return "" if fitted.settings.inference == "large_g" else f"a large-G law, here on {fitted.groups}"
 
 
-def _active(fit: Fit) -> Bool[Array, " m"]:
-    return fit.model.active
+def _simulation(draws: int | None, key: Array) -> dict[str, Any]:
+    return {} if draws is None else {"key": jax.random.fold_in(key_of(key), 2), "draws": draws}
 
 
-def _simulation(draws: int | None, seed: Array) -> dict[str, Any]:
-    return {} if draws is None else {"key": jax.random.fold_in(seeded_key(seed), 2), "draws": draws}
+def _diagonal_test(fit: Fit, groups: Int[Array, " m"], draws: int | None, key: Array) -> WeightedTest:
+    return inference.diagonal_j(fit, groups, **_simulation(draws, key))
 
 
-def _diagonal_test(fit: Fit, groups: Int[Array, " m"], draws: int | None, seed: Array) -> WeightedTest:
-    return inference.diagonal_j(fit, groups, **_simulation(draws, seed))
-
-
-def _distance_test(fit: Fit, draws: int | None, seed: Array) -> WeightedTest:
-    return inference.hansen_jagannathan(fit, **_simulation(draws, seed))
-
-
-def _seeded_kmeans(fit: Fit, seed: Array, **options: Any) -> Int[Array, " m"]:
-    return kmeans_groups(fit, seeded_key(seed), **options)
+def _distance_test(fit: Fit, draws: int | None, key: Array) -> WeightedTest:
+    return inference.hansen_jagannathan(fit, **_simulation(draws, key))
 
 
 def _critical_value(weights: Float[Array, " k"], alpha: Float[Array, ""]) -> Float[Array, ""]:

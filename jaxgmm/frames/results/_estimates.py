@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,13 @@ class Estimates(Stored, ABC):
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(np.array(values, float), index=self._names, name=name)
+
+    @cached_property
+    def _usual_table(self) -> pd.DataFrame:
+        return self.tidy()
+
+    def _column(self, name: str) -> pd.Series:
+        return self._series(self._usual_table[name], name)
 
     def _statistics(self) -> dict[str, float]:
         """Return the counts and p-values that stand below the estimates in a paper's table."""

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from jaxgmm.frames.results._report import TestResult, lay_out, tidy_frame
+from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, lay_out
 from jaxgmm.frames.storage import Remains
 
 _TEST_FIELDS = ("name", "stat", "pval", "df", "distribution", "note")
@@ -39,7 +39,9 @@ def stored_values(remains: Remains, figures: list[float], note: str) -> dict[str
     pvalues = getattr(test, "pval", np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         tstats = np.nan if draws else estimates / errors
-    table = tidy_frame(names, estimates, errors, tstats, pvalues, errors * _critical_value(test))
+    margins = errors * _critical_value(test)
+    parts = np.broadcast_arrays(estimates, errors, tstats, pvalues, estimates - margins, estimates + margins)
+    table = pd.DataFrame(np.stack(parts, axis=1).astype(float), names, pd.Index(TIDY_COLUMNS))
     tests = {name: value for name, value in public.items() if isinstance(value, TestResult)}
     columns = {"params": "estimate", "std_errors": "std_error", "tstats": "tstat", "pvalues": "pvalue"}
     values = {name: table[column] for name, column in columns.items()} | tests

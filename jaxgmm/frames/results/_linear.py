@@ -4,31 +4,29 @@ from functools import cached_property
 
 import pandas as pd
 
-from jaxgmm import inference
+from jaxgmm.frames.results._refit import LinearRefit
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.results._summary_tests import run_specification_test
-from jaxgmm.frames.results.weak import Strength
+from jaxgmm.frames.results.weak import LabelledStrength, strength
 from jaxgmm.runtime import side_by_side
 
 
 class LinearResult(Result):
     """A fitted linear model with instruments."""
 
+    _kind = LinearRefit
+
     @cached_property
     def sargan(self) -> TestResult:
         """Sargan's test of overidentifying restrictions, from the first step. It assumes homoskedasticity."""
-        test = run_specification_test(self._fitted, inference.sargan)
-        return labelled("Sargan", test, self._no_surplus, "not robust")
+        return labelled("Sargan", self._numbers.sargan, self._no_surplus, "not robust")
 
     @cached_property
     def underidentification(self) -> TestResult:
         """Kleibergen and Paap's rank LM test, as robust as the fit. The null is that θ is not identified."""
-        law = "large_g" if self._fitted.settings.inference == "large_g" else "fixed_g"
-        test = run_specification_test(self._fitted, inference.underidentification, inference=law)
         restrictions = self._fitted.about.surplus + 1
         why = f"its {restrictions} restrictions have a singular covariance from {self.n_clusters} clusters"
-        return labelled("Under-identification (Kleibergen-Paap)", test, why)
+        return labelled("Under-identification (Kleibergen-Paap)", self._numbers.underidentification, why)
 
     def first_stage(self) -> pd.DataFrame:
         """Return, for each endogenous regressor, how well the excluded instruments predict it.
@@ -36,7 +34,7 @@ class LinearResult(Result):
         The columns are the first-stage `f`, `partial_r2`, Shea's `shea_r2`, and Sanderson and Windmeijer's
         `conditional_f`. The last two allow for the other endogenous regressors. Each F is as robust as the fit.
         """
-        return self._strength.by_regressor()
+        return self._strength.table.copy()
 
     def instrument_strength(self) -> pd.Series:
         """Return `cragg_donald_f`, its robust form `kleibergen_paap_f`, `effective_f` and `effective_f_critical`.
@@ -44,15 +42,11 @@ class LinearResult(Result):
         The last two need a single endogenous regressor, and are otherwise NaN. An effective F above its critical
         value rejects, at 5%, that the bias of two-stage least squares exceeds 10% of the worst case.
         """
-        return self._strength.overall()
+        return self._strength.overall.copy()
 
     @cached_property
-    def _strength(self) -> Strength:
-        return Strength.of(self._fitted, self._equations, self._effects)
-
-    @property
-    def _equations(self) -> float:
-        return self.nobs
+    def _strength(self) -> LabelledStrength:
+        return LabelledStrength.of(*strength(self._fitted, self._numbers._equations))
 
     def _specification_tests(self) -> list[TestResult]:
         robust = self._fitted.settings.covariance != "homoskedastic"

@@ -1,39 +1,126 @@
-"""A result's specification on other values, in pure JAX."""
+"""The numbers that a fit offers, in pure JAX. `Result.refit` returns them as they are, and `Result` labels them."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm import inference
-from jaxgmm.core import Fit
-from jaxgmm.frames.data import PanelIndex
-from jaxgmm.frames.fitting import Replacement, Specification, Stage, inputs, read_columns, read_count, small_sample_law
-from jaxgmm.frames.results._storage import Origin
-from jaxgmm.inference import Inference, LargeG, NamedFit, SmallSample, Test, reference, rescaled, serial_test
+from jaxgmm.core import EstimationError, Fit, Summarised
+from jaxgmm.frames.fitting import Fitted, Suspects, check_switches, read_count, read_suspects
+from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
+from jaxgmm.frames.results._diagonal_j import Groups, diagonal_j, hansen_jagannathan
+from jaxgmm.frames.results._resampling import Draws, bootstrap_draws
+from jaxgmm.frames.results._restrictions import profile
+from jaxgmm.frames.results.weak import TestChoice, Tester, read_null, strength
+from jaxgmm.inference import (
+    AcceptedSet,
+    BootstrapMethod,
+    ByName,
+    Distance,
+    Inference,
+    Init,
+    NamedFit,
+    Objective,
+    Reference,
+    SmallSample,
+    Test,
+    Tidy,
+    WeightedTest,
+    named,
+    rescaled,
+    serial_test,
+)
 from jaxgmm.runtime import in_callers_trace
 
-NewColumns = Mapping[Any, ArrayLike]
+if TYPE_CHECKING:
+    from jaxgmm.frames.results._result import Result
 
-_SHAPE_THE_SAMPLE = ("unit", "time", "cluster", "weights", "absorb")
+Changes = tuple[tuple[str, Any], ...]
 
 
 class Refit(NamedFit):
-    """What `Result.refit` returns. Its names, factors and laws are those of that result."""
+    """What `Result.refit` returns. Its methods are that result's, with the same defaults, factors and laws.
+
+    A series becomes a dict by name, and a frame a dict of those by column. What cannot be computed is NaN.
+    """
 
     _j_inference: Inference = eqx.field(static=True)
     _cluster_factor: float = eqx.field(static=True)
+    """What multiplies Ω in the result's own sample. Unless it is 1, it is G / (G − 1)."""
     _dtype: str = eqx.field(static=True)
+    _result: "Result | None" = eqx.field(static=True)
+    _changes: Changes | None = eqx.field(static=True)
+    """The options that differ from the result's. None in the numbers of the result itself."""
+    _replaced: tuple[Hashable, ...] = eqx.field(static=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickled simulations may hold refits without the last three fields."""
+        vars(self).update({"_result": None, "_changes": (), "_replaced": ()} | state)
+
+    @classmethod
+    def _of(
+        cls, result: "Result", changes: Changes | None, fit: Fit, law: Reference | None, *replaced: Hashable
+    ) -> Any:
+        _, _, about, settings, groups, _ = result._specification(changes)
+        j_law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
+        is_scaled = result._scales_omega and settings.small_sample and groups.labels is not None
+        factor = groups.count / (groups.count - 1) if is_scaled else 1.0
+        return cls(fit, about.names, law, settings.inference, j_law, factor, settings.dtype, result, changes, replaced)
+
+    @property
+    def nobs(self) -> Int[Array, ""]:
+        """As `Result.nobs`."""
+        return self._fitted.counts.nobs
+
+    @property
+    def n_units(self) -> Int[Array, ""]:
+        """As `Result.n_units`."""
+        return self._fitted.counts.rows if self._fitted.about.n_units else self.nobs
+
+    @property
+    def n_clusters(self) -> Int[Array, ""]:
+        """As `Result.n_clusters`."""
+        return self._fitted.counts.clusters
+
+    @property
+    def n_moments(self) -> Int[Array, ""]:
+        """As `Result.n_moments`."""
+        return self._fitted.counts.moments
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """The same as `ok`."""
+        return self.ok
+
+    @property
+    def rounds(self) -> Int[Array, ""]:
+        """As `Result.rounds`."""
+        return self.core.rounds
+
+    @property
+    def moments(self) -> dict[str, Array]:
+        """The columns `used` and `mean` of `Result.moments`."""
+        return self._run(_use_and_means, self.core, self._fitted.about.moment_basis)
 
     @property
     def j_stat(self) -> Test:
         """The test of overidentifying restrictions."""
-        return self._run(_j_test, self.core, self._j_inference, self._cluster_factor)
+        return self._overidentification(inference.j_test, self.core)
+
+    @property
+    def lr_stat(self) -> Test:
+        """The same test by the likelihood ratio, after the estimator "el", "et" or "etel"."""
+        return self._run(inference.likelihood_ratio, self.core)
+
+    @property
+    def lm_stat(self) -> Test:
+        """The same test by the size of those estimators' Lagrange multiplier."""
+        return self._run(inference.multiplier_test, self.core)
 
     @property
     def sargan(self) -> Test:
@@ -43,76 +130,183 @@ class Refit(NamedFit):
     def serial_correlation(self, order: int) -> Test:
         """Arellano and Bond's test, for a dynamic or count panel."""
         kind = "large_g" if self._law is None or self._inference == "large_g" else "fixed_g"
-        small = self._law.factor if isinstance(self._law, SmallSample) else 1.0
-        return self._run(serial_test, self.core, read_count("order", order, 1), kind, self._cluster_factor, small)
+        small = self._law.factor if isinstance(self._law, SmallSample) else np.ones(())
+        order = np.asarray(read_count("order", order, 1))  # pyright: ignore[reportAssignmentType]
+        return self._run(_serial_test, self.core, order, kind, self._omega_clusters, small)
+
+    def implied_probabilities(self) -> Float[Array, " G"]:
+        """As `Result.implied_probabilities`. A row that is left out has none."""
+        return self._run(inference.implied_probabilities, self.core)
+
+    def sensitivity(self, *, standardized: bool = False) -> Float[Array, "d m"]:
+        """As `Result.sensitivity`, with a column for every row of `moments`."""
+        check_switches(standardized=standardized)
+        basis = self._fitted.about.moment_basis
+        return self._run(inference.sensitivity, self.core, standardized=bool(standardized), _basis=basis)
+
+    def c_test(self, suspects: Suspects) -> Test:
+        """As `Result.c_test`."""
+        about = self._fitted.about
+        if about.moment_basis is not None:
+            raise ValueError("The instruments are so nearly collinear that the fit mixes them. Centre them first.")
+        doubted = read_suspects(suspects, about.moment_labels, self.core.final.total.shape[-1])
+        return self._overidentification(inference.c_test, self.core, doubted)
+
+    def selection_criteria(self) -> ByName:
+        """As `Result.selection_criteria`."""
+        fitted = self._fitted
+        if self.core.moments.dependence.generalized_inverse or isinstance(self.core.model, Summarised):
+            raise EstimationError("The criteria need a sample size, and a covariance of the moments with an inverse.")
+        units = None if fitted.groups.kind == "cosines" else fitted.counts.clusters
+        return self._run(_selection_criteria, self.core, units)
+
+    def diagonal_j(
+        self,
+        groups: Groups = "auto",
+        *,
+        n_groups: int | None = None,
+        max_size: int | None = None,
+        distance: Distance | None = None,
+        restarts: int | None = None,
+        init: Init | None = None,
+        objective: Objective | None = None,
+        draws: int | None = None,
+        seed: int | PRNGKeyArray = 0,
+    ) -> WeightedTest:
+        """As `Result.diagonal_j`. `seed` may be a key, here and in the other methods."""
+        options = {"n_groups": n_groups, "max_size": max_size, "distance": distance, "restarts": restarts}
+        options |= {"init": init, "objective": objective}
+        return diagonal_j(self._fitted, self._source._active, groups, options, draws, seed).test
+
+    def hansen_jagannathan(self, *, draws: int | None = None, seed: int | PRNGKeyArray = 0) -> WeightedTest:
+        """As `Result.hansen_jagannathan`."""
+        return hansen_jagannathan(self._fitted, draws, seed)
+
+    def profile(self, term: str, values: ArrayLike | Sequence[float] | None = None) -> dict[str, Float[Array, " n"]]:
+        """As `Result.profile`. The `values` are a column too."""
+        return profile(self._fitted, term, values, self.std_errors)._asdict()
+
+    def robust_test(self, null: Mapping[str, ArrayLike] | str, *, test: TestChoice = "auto") -> Test:
+        """As `Result.robust_test`. The values may be traced."""
+        values = read_null(self._fitted, null)
+        return Tester(self._fitted, list(values), test).checked_run(values)
+
+    def confidence_set(
+        self,
+        term: str,
+        *,
+        test: TestChoice = "auto",
+        level: float = 0.95,
+        within: tuple[float | None, float | None] | None = None,
+    ) -> AcceptedSet:
+        """As `Result.confidence_set`."""
+        return Tester(self._fitted, [term], test).search(self.std_errors[term], level, within).found
+
+    def bootstrap(
+        self, draws: int = 999, key: PRNGKeyArray | None = None, *, seed: int = 0, method: BootstrapMethod = "pairs"
+    ) -> Draws:
+        """As `Result.bootstrap`. In a simulation give a `key`, or every replication picks the same clusters."""
+        return bootstrap_draws(self, self._fitted, draws, seed if key is None else key, method)
+
+    def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> Tidy:
+        """As `Result.ibragimov_muller`."""
+        self._check_unchanged([groups])
+        return named(ibragimov_muller(self._fitted, groups, value), self.names)
+
+    def clustering_level(self, groups: Hashable = None, *, draws: int = 10_000, seed: int | PRNGKeyArray = 0) -> Tidy:
+        """As `Result.clustering_level`."""
+        self._check_unchanged([groups])
+        return named(clustering_level(self._fitted, groups, draws, seed), self.names)
+
+    @property
+    def _source(self) -> Any:
+        """The result, which knows the labels and the layout of the data."""
+        if self._result is None:
+            raise ValueError("This refit was stored without the result that this method needs. Run the study again.")
+        return self._result
+
+    @property
+    def _fitted(self) -> Fitted:
+        if self._changes is None:
+            return self._source._fitted
+        return Fitted(self._source._specification(self._changes), self.core, self._law, True, (), is_refit=True)
+
+    @property
+    def _unravel(self) -> Callable[[Array], Any] | None:
+        return super()._unravel if self._result is None else self._fitted.about.unravel
+
+    @property
+    def _omega_clusters(self) -> Any:
+        """G, if Ω is multiplied by G / (G − 1)."""
+        if self._cluster_factor == 1:
+            return None
+        return np.asarray(1 + 1 / (self._cluster_factor - 1)) if self._result is None else self.n_clusters
+
+    def _overidentification(self, test: Callable[..., Test], fit: Fit, *args: Any) -> Test:
+        return self._run(_overidentification, test, self._omega_clusters, fit, *args, inference=self._j_inference)
 
     def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if self._changes is None:
+            return self._fitted.run(function, *args, **kwargs)
         return in_callers_trace(self._dtype, function, *args, **kwargs)
 
+    def _check_unchanged(self, columns: Iterable[Hashable]) -> None:
+        if replaced := [name for name in columns if name in self._replaced]:
+            raise ValueError(f"This method would read {replaced[0]!r} from the fit's own data, but refit replaced it.")
 
-def _j_test(fit: Fit, law: Inference, factor: float) -> Test:
-    test = inference.j_test(fit, inference=law)
-    return test if factor == 1 else rescaled(test, factor)
-
-
-class Repeatable(NamedTuple):
-    """What a result's refit consists of."""
-
-    specification: Specification
-    cluster_factor: float = 1.0
-    nobs: Stage | None = None
-    """Counts the observations, if their number depends on the outcome."""
-    kind: type[Refit] = Refit
-
-    def fit(self, withheld: Bool[np.ndarray, "d d"], replacement: Replacement) -> Refit:
-        """`withheld` marks the variances that the labelled call found to be zero by construction."""
-        _, _, about, settings, groups, _ = self.specification
-        fit, nobs = self.specification.fit(replacement, self.nobs)
-        if withheld.any():
-            fit = replace(fit, unmasked_cov=jnp.where(withheld, jnp.nan, fit.unmasked_cov))
-        if settings.inference != "large_g":
-            law = None if fit.efficient and not settings.center else reference(fit, settings.inference)
-        elif settings.small_sample:
-            counts = (about.nobs, groups.count) if nobs is None else (nobs, jnp.sign(fit.model.sizes).sum())
-            law = SmallSample(*(_like(fit, value) for value in small_sample_law(about, settings, groups, *counts)))
-        else:
-            law = LargeG()
-        j_law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
-        return self.kind(fit, about.names, law, settings.inference, j_law, self.cluster_factor, settings.dtype)
+    def _pick(self, values: Any, places: Int[np.ndarray, " n"]) -> Any:
+        """Take some rows of an array. A result does so on the host, so that all sizes of a class share one program."""
+        return values[places] if self._changes is None else self._run(_pick, values, places)
 
 
-def _like(fit: Fit, value: Any) -> Float[Array, ""]:
-    return jnp.asarray(value, fit.params.dtype)
+class LinearRefit(Refit):
+    """The refit of a linear model with instruments."""
+
+    @property
+    def underidentification(self) -> Test:
+        """As `LinearResult.underidentification`."""
+        law = "large_g" if self._inference == "large_g" else "fixed_g"
+        return self._run(inference.underidentification, self.core, inference=law)
+
+    def first_stage(self) -> Tidy:
+        """As `LinearResult.first_stage`."""
+        return strength(self._fitted, self._equations)[0]
+
+    def instrument_strength(self) -> ByName:
+        """As `LinearResult.instrument_strength`."""
+        return strength(self._fitted, self._equations)[1]
+
+    @property
+    def _equations(self) -> Any:
+        return self.nobs
 
 
-@dataclass(frozen=True, eq=False)
-class Refitter:
-    """Reads new columns for a pure function of them. It is static and compares by identity, to compile once."""
-
-    origin: Origin
-    index: PanelIndex | None
-    stage: Stage
-    """The last one, from which all inputs can be reached."""
-    function: Callable[..., Any]
-
-    def __call__(self, columns: NewColumns, *args: Any) -> Any:
-        table, arguments = self.origin.table, self.origin.calls[0][1]
-        fixed: dict[str, Hashable] = {"period": getattr(arguments.get("hac"), "period", None)}
-        for role in _SHAPE_THE_SAMPLE:
-            names = given if isinstance(given := arguments.get(role), list) else [given]
-            names = list(given) if role == "absorb" and isinstance(given, tuple) else names
-            fixed |= {role + f"[{at}]" * (len(names) > 1): name for at, name in enumerate(names)}
-        if self.index is not None:
-            fixed |= {"unit": self.index.units.name, "time": self.index.times.name}
-        kept = read_columns(columns, table, self.index, list(inputs(self.stage)), fixed)
-        return in_callers_trace(self.stage.dtype, _on, self, _Names(tuple(kept)), list(kept.values()), *args)
+def _use_and_means(fit: Fit, basis: Float[Array, "m m"] | None) -> dict[str, Array]:
+    means = fit.moments.total(fit.params) / fit.moments.size
+    return {
+        "used": fit.moments.active,
+        "mean": means if basis is None else jnp.linalg.solve(basis.T.astype(means.dtype), means),
+    }
 
 
-@jax.tree_util.register_static
-class _Names(tuple):
-    """Columns' names need be neither strings nor comparable, as a pytree's keys must."""
+def _omega_factor(fit: Fit, clusters: Array | None) -> Any:
+    return 1.0 if clusters is None else 1 + 1 / (jnp.asarray(clusters, fit.params.dtype) - 1)
 
 
-def _on(refitter: Refitter, names: _Names, values: list[Array], *args: Any) -> Any:
-    columns = dict(zip(names, values, strict=True))
-    return refitter.function(Replacement(refitter.origin.table, refitter.index, columns), *args)
+def _overidentification(test: Callable[..., Test], clusters: Array | None, fit: Fit, *args: Any, **law: Any) -> Test:
+    outcome = test(fit, *args, **law)
+    return outcome if clusters is None else rescaled(outcome, _omega_factor(fit, clusters))
+
+
+def _serial_test(fit: Fit, order: Array, law: Inference, clusters: Array | None, small: Array) -> Test:
+    return serial_test(fit, order, law, _omega_factor(fit, clusters), jnp.asarray(small, fit.params.dtype))
+
+
+def _selection_criteria(fit: Fit, units: Array | None) -> ByName:
+    """Without a surplus J is zero, even if there is no second step."""
+    found = inference.selection_criteria(fit, units)
+    return jax.tree.map(lambda value: jnp.where(fit.ok & (fit.surplus == 0), 0, value), found)
+
+
+def _pick(values: Array, places: Int[Array, " n"]) -> Array:
+    return jnp.asarray(values)[places]

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from jaxgmm.inference import Test
 
 EXACTLY_IDENTIFIED = "the model is exactly identified (no overidentifying restrictions)"
 _WIDTH = 92
-_TIDY_COLUMNS = pd.Index(["estimate", "std_error", "tstat", "pvalue", "lower", "upper"])
+TIDY_COLUMNS = ("estimate", "std_error", "tstat", "pvalue", "lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,8 @@ def _coefficient_table(table: pd.DataFrame) -> str:
     return "\n".join(label.ljust(margin) + "".join(cell.rjust(width) for cell in cells) for label, *cells in rows)
 
 
-def tidy_frame(index: Any, params: Any, std_errors: Any, tstats: Any, pvalues: Any, margins: Any) -> pd.DataFrame:
-    """Gather a table of estimates, with intervals that reach `margins` either side."""
-    values = np.stack(np.broadcast_arrays(params, std_errors, tstats, pvalues, params - margins, params + margins), 1)
-    return pd.DataFrame(values.astype(float), index, _TIDY_COLUMNS.copy())
+def as_frame(table: Mapping[str, Mapping[Any, Any]], columns: Sequence[str]) -> pd.DataFrame:
+    """Gather a refit's columns in this order, which a compiled program does not keep."""
+    rows = list(table[columns[0]])
+    values = np.array([list(table[name].values()) for name in columns], float).T
+    return pd.DataFrame(values, pd.Index(rows), pd.Index(columns))

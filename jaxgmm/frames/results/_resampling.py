@@ -1,69 +1,268 @@
-"""Run bootstrap draws: a short job as one program, a long one on every device."""
+"""A fit's bootstrap draws and the tests that rest on them, in pure JAX."""
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from jaxgmm import inference
 from jaxgmm.batch import simulate_unchanging
-from jaxgmm.core import LIKELIHOODS, Fit
-from jaxgmm.frames.fitting import read_seed
-from jaxgmm.inference import BootstrapMethod, Population, draw_footprint, draws_at_once, map_draws, population_of
-from jaxgmm.runtime import accelerator, precision, seeded_key, to_host
+from jaxgmm.core import LIKELIHOODS, Fit, Status, check_choice, efficient_fit, epsilon
+from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_key
+from jaxgmm.frames.formulas import Hypothesis, read_hypothesis
+from jaxgmm.frames.results._restrictions import TESTS
+from jaxgmm.inference import (
+    BootstrapMethod,
+    ByName,
+    FixedG,
+    Inference,
+    Interval,
+    Population,
+    Reference,
+    Restriction,
+    Test,
+    Tidy,
+    as_function,
+    draw_footprint,
+    draws_at_once,
+    map_draws,
+    named,
+    population_of,
+    reference,
+    t_tests,
+    wald_test,
+)
+from jaxgmm.runtime import accelerator, key_of, precision
+
+if TYPE_CHECKING:
+    from jaxgmm.frames.results._refit import Refit
 
 _LONG_JOB = 2_000_000  # array elements over all draws, from which it pays to compile well and use every core
 
 Statistic = Callable[..., Any]
 """A module-level function of a draw, the true parameters and further arguments."""
+Folder = str | os.PathLike[str] | None
 
 
-@dataclass(frozen=True)
-class Resampling:
+class Resampling(eqx.Module):
     """A set of draws. Both ways of running them give draw b the same key."""
 
-    draws: int
-    seed: int
-    dtype: str
-    clusters: int
-    method: BootstrapMethod = "pairs"
+    key: UInt32[ArrayLike, " 2"]
+    draws: int = eqx.field(static=True)
+    method: BootstrapMethod = eqx.field(static=True)
 
-    def run(self, fit: Fit, statistic: Statistic, *args: Any, checkpoint: str | os.PathLike[str] | None = None) -> Any:
-        """Return `statistic` of every draw, stacked."""
-        with precision(self.dtype):
-            seed, footprint = read_seed(self.seed), draw_footprint(fit)
-        clusters = np.arange(fit.model.sizes.size) < self.clusters
-        is_short = (
-            footprint * self.draws * (1 if fit.model.linear and fit.estimator not in ("cue", *LIKELIHOODS) else 10)
-            < _LONG_JOB
-        )
-        if is_short and checkpoint is None and jax.process_count() == 1:
-            return to_host(self.dtype, _in_one_program, fit, statistic, args, seed, clusters, self.draws, self.method)
-        population = to_host(self.dtype, population_of, fit, self.method, None, clusters, repeats=self.draws // 10)
+    def run(self, fitted: Fitted, fit: Fit, statistic: Statistic, *args: Any, checkpoint: Folder = None) -> Any:
+        """Return `statistic` of every draw from `fit`, stacked. A result's long job runs as a simulation."""
+        dtype = fitted.settings.dtype
+        with precision(dtype):
+            footprint = draw_footprint(fit)
+        passes = 1 if fit.model.linear and fit.estimator not in ("cue", *LIKELIHOODS) else 10
+        is_short = footprint * self.draws * passes < _LONG_JOB and checkpoint is None and jax.process_count() == 1
+        among = None if fitted.is_refit else np.arange(fit.model.sizes.size) < fitted.groups.count
+        if is_short or fitted.is_refit:
+            return fitted.run(_in_one_program, self, fit, among, statistic, args)
+        population = fitted.run(population_of, fit, self.method, None, among, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
         with jax.default_device("cpu"):
-            on_cpu = draws_at_once(footprint)
-        batch_size = None if accelerator(self.dtype) else on_cpu
-        return simulate_unchanging(_one_draw, self.draws, self.seed, design, batch_size, self.dtype, checkpoint).values
+            batch_size = None if accelerator(dtype) else draws_at_once(footprint)
+        seed = int(np.asarray(self.key)[1])
+        return simulate_unchanging(_one_draw, self.draws, seed, design, batch_size, dtype, checkpoint).values
 
 
 def _in_one_program(
-    fit: Fit,
-    statistic: Statistic,
-    args: list,
-    seed: UInt32[Array, ""],
-    clusters: Bool[Array, " G"],
-    draws: int,
-    method: BootstrapMethod,
+    resampling: Resampling, fit: Fit, among: Bool[Array, " G"] | None, statistic: Statistic, args: Any
 ) -> Any:
-    population = population_of(fit, method, None, clusters)
+    """By default the draws are `among` the clusters that are not empty."""
+    population = population_of(fit, resampling.method, None, fit.model.sizes > 0 if among is None else among)
+    key = key_of(jnp.asarray(resampling.key))
     return map_draws(
-        lambda key: _one_draw(key, population, statistic, args), seeded_key(seed), draws, draw_footprint(fit)
+        lambda key: _one_draw(key, population, statistic, args), key, resampling.draws, draw_footprint(fit)
     )
 
 
 def _one_draw(key: PRNGKeyArray, population: Population, statistic: Statistic, args: list) -> Any:
     return statistic(population.draw(key), population.truth, *args)
+
+
+class _Draw(NamedTuple):
+    """Checkpoints hold these fields' names, and that of `_record`."""
+
+    params: Float[Array, " d"]
+    cov: Float[Array, "d d"]
+    law: Reference
+    t: Float[Array, " d"]
+    """The t statistics for the true values: zero in the sample, the sample's estimates in a draw."""
+    j: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def _record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
+    scaling = reference(fit, law)
+    t = t_tests(fit.params - truth, fit.std_errors, scaling).stat
+    if not fit.efficient:
+        j = jnp.zeros_like(t[0])
+    elif isinstance(scaling, FixedG):  # which has factorised Ω at the estimate already
+        j = scaling.j_test().stat
+    else:
+        j = _j(fit, truth, law)
+    return _Draw(fit.params, fit.cov, scaling, t, j, fit.status)
+
+
+def _j(fit: Fit, _: ArrayLike, law: Inference) -> Float[Array, ""]:
+    return inference.j_test(fit, inference=law).stat
+
+
+def _restricted(fit: Fit, truth: Array, name: str, matrix: Array, law: Inference) -> Float[Array, ""]:
+    return TESTS[name](fit, matrix, matrix @ truth, inference=law).stat
+
+
+def _wald(params: Array, stacked: _Draw, restriction: Restriction) -> Float[Array, " draws"]:
+    truth = as_function(restriction, params)(params)
+    return jax.vmap(lambda draw: wald_test(draw.params, draw.cov, draw.law, restriction, truth).stat)(stacked)
+
+
+def _columns(sample: _Draw, stacked: _Draw, level: Array, only: str | None) -> dict[str, list[Array]]:
+    """The intervals hold the values that the bootstrap t test does not reject."""
+    count, dtype = (stacked.status == Status.OK.value).sum(), sample.t.dtype
+    rank = jnp.ceil(jnp.asarray(level, dtype) * (count + 1).astype(dtype) * (1 - 4 * epsilon(sample.t))).astype(int)
+    critical = jnp.where(rank <= count, jnp.sort(jnp.abs(stacked.t), axis=0)[rank - 1], jnp.inf)  # or too few to reject
+    margin = jnp.where(count > 0, critical, jnp.nan) * jnp.sqrt(jnp.diag(sample.cov) * sample.law.variance_factor)
+    table = {
+        "estimate": sample.params,
+        "std_error": jnp.nanstd(stacked.params, axis=0, ddof=1),
+        "tstat": sample.t,
+        "pvalue": inference.bootstrap_test(abs(sample.t), abs(stacked.t)).pval,
+        "lower": sample.params - margin,
+        "upper": sample.params + margin,
+    }
+    return {name: list(column) for name, column in table.items() if only in (name, None)}
+
+
+def _failed(status: Int[Array, " draws"]) -> Int[Array, ""]:
+    return jnp.count_nonzero(status)
+
+
+class Draws(eqx.Module):
+    """What `Refit.bootstrap` returns. Its methods are those of a `BootstrapResult`."""
+
+    _refit: "Refit"
+    _resampling: Resampling
+    _sample: _Draw
+    _stacked: _Draw
+
+    @property
+    def n_draws(self) -> int:
+        """How many draws were made, failed ones included."""
+        return self._resampling.draws
+
+    @property
+    def n_failed(self) -> Int[Array, ""]:
+        """How many draws could not be fitted. They are left out of everything else."""
+        return self._fitted.run(_failed, self._stacked.status)
+
+    @property
+    def draws(self) -> dict[str, Float[Array, " draws"]]:
+        """The estimates of each parameter; NaN where a draw failed."""
+        return dict(zip(self._refit.names, self._fitted.run(_unstacked, self._stacked.params), strict=True))
+
+    @property
+    def params(self) -> ByName:
+        """The estimates of the fit itself."""
+        return self._column("estimate")
+
+    @property
+    def std_errors(self) -> ByName:
+        """The standard deviation of the draws."""
+        return self._column("std_error")
+
+    @property
+    def tstats(self) -> ByName:
+        """The fit's t statistics."""
+        return self._column("tstat")
+
+    @property
+    def pvalues(self) -> ByName:
+        """Two-sided bootstrap p-values for each parameter being zero."""
+        return self._column("pvalue")
+
+    def tidy(self, *, level: float = 0.95) -> Tidy:
+        """As `BootstrapResult.tidy`."""
+        return self._table(level, None)
+
+    def conf_int(self, *, level: float = 0.95) -> dict[str, Interval]:
+        """Return each parameter's `lower` and `upper` bound."""
+        table = self.tidy(level=level)
+        return {name: Interval(table["lower"][name], table["upper"][name]) for name in self._refit.names}
+
+    @property
+    def j_stat(self) -> Test:
+        """The test of overidentifying restrictions, with a bootstrap p-value."""
+        return self._fitted.run(inference.bootstrap_test, *self._j_and_draws())
+
+    def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> Test:
+        """As `BootstrapResult.wald`."""
+        return self._test("Wald", hypothesis, value)[1]
+
+    def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> Test:
+        """As `BootstrapResult.lm`."""
+        return self._test("LM", hypothesis, value)[1]
+
+    def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> Test:
+        """As `BootstrapResult.qlr`."""
+        return self._test("QLR", hypothesis, value)[1]
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self._refit._fitted
+
+    def _table(self, level: float, only: str | None) -> Tidy:
+        check_level(level)
+        return named(
+            self._fitted.run(_columns, self._sample, self._stacked, np.asarray(level), only), self._refit.names
+        )
+
+    def _column(self, name: str) -> ByName:
+        return self._table(0.95, name)[name]
+
+    def _j_and_draws(self) -> tuple[Any, Any]:
+        fitted = self._fitted
+        if fitted.fit.efficient:
+            return self._sample.j, self._stacked.j
+        second = fitted.run(efficient_fit, fitted.fit)  # J has draws of its own, recentred at the two-step estimate
+        return fitted.run(_j, second, 0, fitted.inference), self._resampling.run(fitted, second, _j, fitted.inference)
+
+    def _test(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> tuple[Test, Test]:
+        """Return the fit's own test, and the bootstrap's."""
+        fitted = self._fitted
+        restriction, value = read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel)
+        if name != "Wald":
+            inference.check_linear(name, restriction)
+        own = fitted.run(TESTS[name], fitted.fit, restriction, value, inference=self._sample.law)
+        if name == "Wald":
+            draws = fitted.run(_wald, self._sample.params, self._stacked, restriction)
+        else:
+            draws = self._resampling.run(fitted, fitted.fit, _restricted, name, restriction, fitted.inference)
+        return own, fitted.run(inference.bootstrap_test, own.stat, draws)
+
+
+def _unstacked(params: Float[Array, "draws d"]) -> list[Array]:
+    return list(params.T)
+
+
+def bootstrap_draws(
+    refit: "Refit",
+    fitted: Fitted,
+    draws: int,
+    seed: int | PRNGKeyArray,
+    method: BootstrapMethod,
+    checkpoint: Folder = None,
+) -> Draws:
+    check_choice("method", method, get_args(BootstrapMethod))
+    resampling = Resampling(read_key(seed), read_count("draws", draws, 1), method)
+    stacked = resampling.run(fitted, fitted.fit, _record, fitted.inference, checkpoint=checkpoint)
+    return Draws(refit, resampling, fitted.run(_record, fitted.fit, 0, fitted.inference), stacked)

@@ -1,34 +1,28 @@
 """Wald, LM and QLR tests of a user's hypothesis, and the profile of the criterion over one parameter."""
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm import inference
-from jaxgmm.core import LIKELIHOODS, EstimationError, efficient_fit, warn
+from jaxgmm.core import LIKELIHOODS, EstimationError, Fit, efficient_fit, warn
 from jaxgmm.frames.fitting import Fitted
-from jaxgmm.frames.formulas import Hypothesis, Restrictions, read_hypothesis
+from jaxgmm.frames.formulas import Hypothesis, read_hypothesis
 from jaxgmm.frames.results._estimates import check_term
-from jaxgmm.frames.results._report import TestResult, labelled
-from jaxgmm.inference import Reference, Test, criterion_profile, reference
-from jaxgmm.runtime import on_device, to_host
+from jaxgmm.inference import Reference, Test, criterion_profile
 
+_PROFILE_POINTS = 41
 TESTS = {"Wald": inference.wald, "LM": inference.lm, "QLR": inference.qlr}
 
 
-def read_restrictions(fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> Restrictions:
-    restrictions = read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel)
-    if name != "Wald":
-        inference.check_linear(name, restrictions.function)
-    return restrictions
-
-
-def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Reference) -> Test:
-    """Run a test, and raise if it has no answer."""
-    test = fitted.run(TESTS[name], fitted.fit, *restrictions, inference=law)
+def check_answered(fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None, test: Test) -> None:
+    """Raise if a result's test has no answer."""
     if math.isnan(test.pval):
         causes = ["the restrictions repeat or contradict each other"]
         if int(test.df[0]) >= fitted.groups.count or int(test.df[-1]) < 1:
@@ -37,51 +31,61 @@ def run_test(fitted: Fitted, name: str, restrictions: Restrictions, law: Referen
             causes = ["part of the variance is withheld, being zero or meaningless by construction"]
         elif getattr(fitted.fit.moments.dependence, "clipped", 0):
             causes.append("the repaired two-way variance is singular in their direction")
-        elif callable(restrictions.function):
+        elif callable(read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel).function):
             causes.append("they have no finite, non-zero derivative at the estimate")
         elif name != "Wald" and (fitted.fit.estimator in ("cue", *LIKELIHOODS) or not fitted.fit.model.linear):
             causes.append("the restricted fit failed or found a lower minimum than the unrestricted one")
         if fitted.fit.solver.bounds is not None:
             causes.append("they involve a parameter on its bound" if name == "Wald" else "they break the bounds")
         raise EstimationError(f"The {name} test cannot be computed: {', or '.join(causes)}. Restate the hypothesis.")
-    return test
 
 
-def restriction_test(fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
-    settings = fitted.settings
-    law = fitted.law or to_host(settings.dtype, reference, fitted.fit, settings.inference)  # raises, with the reason
-    test = run_test(fitted, name, read_restrictions(fitted, name, hypothesis, value), law)
-    return labelled(name, test, "", "" if fitted.converged else "the fit did not converge")
+class Profile(NamedTuple):
+    values: Float[Array, " n"]
+    criterion: Float[Array, " n"]
+    pval: Float[Array, " n"]
 
 
-def profile(fitted: Fitted, table: pd.DataFrame, term: str, values: Any) -> pd.DataFrame:
-    names, dtype = fitted.about.names, fitted.settings.dtype
+def profile(fitted: Fitted, term: str, values: Any, errors: Mapping[str, Array]) -> Profile:
+    """By default the values reach four of the `errors` either side."""
+    names = fitted.about.names
     check_term(term, names)
-    if not fitted.converged:
-        raise EstimationError("The fit did not converge, so there is no estimate to profile around.")
+    if values is not None:
+        is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) and fitted.is_refit
+        values = jnp.atleast_1d(jnp.asarray(values)) if is_traced else np.atleast_1d(np.asarray(values, float))
+        if values.ndim != 1 or not values.size or not (is_traced or np.isfinite(values).all()):
+            raise ValueError(f"values must be a list of finite values of {term}.")
+    arguments = np.asarray(names.index(term)), values, errors[term], fitted.law, not fitted.about.surplus
+    return fitted.run(_profile, fitted.fit, *arguments, repeats=_PROFILE_POINTS if values is None else len(values))
+
+
+def _profile(fit: Fit, at: Array, values: Array | None, error: Array, law: Reference | None, exact: bool) -> Profile:
+    dtype = fit.params.dtype
     if values is None:
-        values = table.at[term, "estimate"] + table.at[term, "std_error"] * np.linspace(-4, 4, 41)
+        values = fit.params[at] + error * jnp.linspace(-4, 4, _PROFILE_POINTS, dtype=dtype)
+        values = jnp.clip(values, *(side[at] for side in fit.solver.limits(fit.params)))
+    fit = efficient_fit(fit) if exact else fit  # the same estimate
+    row = (jnp.arange(fit.params.size) == at)[None].astype(dtype)
+    return Profile(values, *criterion_profile(fit, row, values.astype(dtype), law if fit.efficient else None))
+
+
+def label_profile(fitted: Fitted, term: str, found: Profile, is_default: bool) -> pd.DataFrame:
+    values, criterion, pval = (np.array(column, float) for column in found)
+    if is_default:
         if np.isnan(values).any():
             raise ValueError(
                 f"{term} has no standard error to set the range: it is withheld, or on a bound. Give values."
             )
-        if (bounds := fitted.fit.solver.bounds) is not None:
-            values = np.unique(np.clip(values, *np.asarray(bounds)[:, names.index(term)]))
-    values = np.atleast_1d(np.asarray(values, float))
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise ValueError(f"values must be a list of finite values of {term}.")
-
-    fit = fitted.fit if fitted.about.surplus else on_device(dtype, efficient_fit, fitted.fit)  # the same estimate
-    law = fitted.law if fit.efficient else None
-    row = np.eye(len(names))[[names.index(term)]]
-    criterion, pval = to_host(dtype, criterion_profile, fit, row, values, law, repeats=len(values))
+        distinct = np.unique(values, return_index=True)[1] if fitted.fit.solver.bounds is not None else slice(None)
+        values, criterion, pval = values[distinct], criterion[distinct], pval[distinct]
     if failed := np.isnan(criterion).sum():
         warn(f"The other parameters could not be fitted at {failed} of {len(values)} values of {term}, which get NaN.")
-    if law is not None and (lower := np.isnan(pval) & ~np.isnan(criterion)).any():
+    has_law = fitted.law is not None and (fitted.fit.efficient or not fitted.about.surplus)
+    if has_law and (lower := np.isnan(pval) & ~np.isnan(criterion)).any():
         best = values[np.nanargmin(criterion)]
         warn(
             f"The estimate is only a local minimum: the criterion is lower at {term} = {best:.4g}. The model may be "
             "weakly identified. Do not trust its standard errors: report confidence_set(), and try starting there."
         )
         pval = np.where(lower, 1, pval)
-    return pd.DataFrame({"criterion": criterion, "pval": pval}, pd.Index(values, name=term), dtype=float, copy=True)
+    return pd.DataFrame({"criterion": criterion, "pval": pval}, pd.Index(values, name=term))

@@ -2,38 +2,37 @@
 
 import math
 import os
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool
 
-from jaxgmm import inference
 from jaxgmm.batch import Summary
-from jaxgmm.core import LIKELIHOODS, EstimationError, Fit, Summarised
+from jaxgmm.core import LIKELIHOODS, EstimationError, Fit
 from jaxgmm.frames.data import PanelIndex
-from jaxgmm.frames.fitting import Fitted, Suspects, read_suspects
+from jaxgmm.frames.fitting import Fitted, Options, Replacement, Specification, Suspects, check_level, read_moments
 from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
-from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames.results._conventions import describe
 from jaxgmm.frames.results._diagonal_j import (
     Groups,
     WeightedTestResult,
     diagonal_j,
-    hansen_jagannathan,
+    label_diagonal_j,
+    label_hansen_jagannathan,
     many_moments_advice,
 )
-from jaxgmm.frames.results._estimates import Estimates
-from jaxgmm.frames.results._refit import NewColumns, Refit, Refitter, Repeatable
-from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labelled, lay_out, tidy_frame
-from jaxgmm.frames.results._restrictions import profile, restriction_test
+from jaxgmm.frames.results._estimates import Estimates, check_term
+from jaxgmm.frames.results._refit import Changes, Refit
+from jaxgmm.frames.results._repeating import NewColumns, Refitter, check_changes, fit_again, with_options
+from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
+from jaxgmm.frames.results._restrictions import Profile, check_answered, label_profile
 from jaxgmm.frames.results._storage import with_origin
-from jaxgmm.frames.results._summary_tests import coefficient_tests, critical_value, run_specification_test
-from jaxgmm.frames.results._support import implied_probabilities, likelihood_test, sensitivity
+from jaxgmm.frames.results._support import label_probabilities, label_sensitivity
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, Tester, confidence_set, robust_test
 from jaxgmm.inference import BootstrapMethod, Distance, Init, Objective, Test
 from jaxgmm.runtime import side_by_side
@@ -44,6 +43,10 @@ class Result(Estimates):
     """A fitted model. It is immutable: every frame and series that it hands out is a copy."""
 
     _fitted: Fitted
+    _kind: ClassVar[type[Refit]] = Refit
+    """The class that computes this one's numbers."""
+    _scales_omega: ClassVar[bool] = False
+    """Whether `small_sample` with named clusters multiplies Ω itself by G / (G − 1), as xtabond2 does."""
 
     @property
     def params(self) -> pd.Series:
@@ -53,28 +56,27 @@ class Result(Estimates):
     @property
     def cov(self) -> pd.DataFrame:
         """The variance of `params`, with the small-sample or one-restriction fixed-G factor."""
-        return pd.DataFrame(self._table[0], index=self._names, columns=self._names, copy=True)
+        return pd.DataFrame(self._cov, index=self._names, columns=self._names, copy=True)
 
     @property
     def std_errors(self) -> pd.Series:
         """The square roots of the diagonal of `cov`."""
-        return self._series(self._errors, "std_error")
+        return self._column("std_error")
 
     @property
     def tstats(self) -> pd.Series:
         """The estimates over their standard errors."""
-        return self._series(self._tstats, "tstat")
+        return self._column("tstat")
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being zero."""
-        return self._series(self._pvalues, "pvalue")
+        return self._column("pvalue")
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients."""
-        params, errors = np.asarray(self._fit.final.params, float), self._errors
-        margin = errors * critical_value(self._fitted, level)
-        return tidy_frame(self._names, params, errors, self._tstats, self._pvalues, margin)
+        check_level(level)
+        return as_frame(self._numbers.tidy(level=level), TIDY_COLUMNS)
 
     @property
     def nobs(self) -> int:
@@ -99,10 +101,8 @@ class Result(Estimates):
     @property
     def moments(self) -> pd.DataFrame:
         """A row for each moment, in order: its labels, if any, whether it is `used`, and its `mean` at the estimate."""
-        means, used = self._fitted.run(_means_and_use, self._fit)
-        if (basis := self._fitted.about.moment_basis) is not None:
-            means = np.linalg.solve(basis.T, means)
-        table = pd.DataFrame({"used": np.array(used), "mean": np.array(means, float)})
+        found = self._numbers.moments
+        table = pd.DataFrame({"used": np.array(found["used"]), "mean": np.array(found["mean"], float)})
         return pd.concat([self._fitted.about.moment_labels, table], axis=1).rename_axis("moment")  # pyright: ignore
 
     @property
@@ -128,7 +128,7 @@ class Result(Estimates):
     @property
     def conventions(self) -> dict[str, str]:
         """Every choice that could explain a difference from other software."""
-        return describe(self._fitted, self._table[1])
+        return describe(self._fitted)
 
     @cached_property
     def j_stat(self) -> TestResult:
@@ -138,49 +138,45 @@ class Result(Estimates):
             f"the two-step fit failed: the covariance of {moments} moments from {self.n_clusters} clusters is singular"
             + ("" if self._fit.model.linear else ", or the optimiser did not converge")
         )
-        return labelled(name, self._overidentification(inference.j_test), why, self._singular_note)
+        return labelled(name, self._numbers.j_stat, why, self._singular_note)
 
     @cached_property
     def lr_stat(self) -> TestResult:
         """The same test by the likelihood ratio, after the estimator "el", "et" or "etel"."""
-        return likelihood_test(self._fitted, "Likelihood ratio", inference.likelihood_ratio)
+        return self._likelihood_test("Likelihood ratio", "lr_stat")
 
     @cached_property
     def lm_stat(self) -> TestResult:
         """The same test by the size of those estimators' Lagrange multiplier."""
-        return likelihood_test(self._fitted, "Lagrange multiplier", inference.multiplier_test)
+        return self._likelihood_test("Lagrange multiplier", "lm_stat")
 
     def implied_probabilities(self) -> pd.Series:
         """After "el", "et" or "etel", return the probabilities under which every moment holds exactly.
 
         There is one for each cluster, or else unit or observation.
         """
-        return implied_probabilities(self._fitted, self._origin.calls[0][1].get("unit"))
+        return label_probabilities(
+            self._fitted, self._numbers.implied_probabilities(), self._origin.calls[0][1].get("unit")
+        )
 
     def sensitivity(self, *, standardized: bool = False) -> pd.DataFrame:
         """Return how far each estimate (a row) moves if the mean of a moment (a column) is 1 rather than 0.
 
         This is the Λ of Andrews, Gentzkow and Shapiro. With `standardized`, both are measured in standard errors.
         """
-        return sensitivity(self._fitted, self.moments, standardized)
+        return label_sensitivity(self._fitted, self._numbers.sensitivity(standardized=standardized), self.moments)
 
     def c_test(self, suspects: Suspects) -> TestResult:
         """Test some moments, given that the others hold: the difference in the two-step J, under one Ω.
 
         `suspects` are names of instruments, or rows of `moments`.
         """
-        if "orthogonalised" in self._fitted.about.conventions.get("Instruments", ""):
-            raise ValueError("The instruments are so nearly collinear that the fit mixes them. Centre them first.")
-        return self._c_test("C", read_suspects(suspects, self._fitted.about.moment_labels, len(self.moments)))
+        return self._difference("C", self._numbers.c_test(suspects))
 
     def selection_criteria(self) -> pd.Series:
         """Return Andrews and Lu's `bic`, `aic` and `hqic`. Among fits to one sample, prefer the least."""
-        groups, about = self._fitted.groups, self._fitted.about
-        if self._singular_note or isinstance(self._fit.model, Summarised):
-            raise EstimationError("The criteria need a sample size, and a covariance of the moments with an inverse.")
-        units = None if groups.kind == "cosines" else np.asarray(float(groups.count))
-        found = self._fitted.run(inference.selection_criteria, self._fit, units) if about.surplus else {}
-        values = pd.Series({name: float(found.get(name, 0)) for name in ("bic", "aic", "hqic")}, name="criterion")
+        found = self._numbers.selection_criteria()
+        values = pd.Series({name: float(found[name]) for name in ("bic", "aic", "hqic")}, name="criterion")
         if values.isna().any():
             raise EstimationError("The criteria rest on the two-step fit, which failed. Use fewer moments.")
         return values
@@ -212,14 +208,16 @@ class Result(Estimates):
             seed: for the K-means starts and the draws.
         """
         options = {"n_groups": n_groups, "max_size": max_size, "distance": distance, "restarts": restarts}
-        return diagonal_j(self._fitted, groups, options | {"init": init, "objective": objective}, draws, seed)
+        options |= {"init": init, "objective": objective}
+        found = diagonal_j(self._fitted, self._active, groups, options, draws, seed)
+        return label_diagonal_j(self._fitted, self._active, found)
 
     def hansen_jagannathan(self, *, draws: int | None = None, seed: int = 0) -> WeightedTestResult:
         """Test overidentifying restrictions by the first step's criterion, which needs no efficient weight.
 
         With `draws` the p-value is simulated rather than computed.
         """
-        return hansen_jagannathan(self._fitted, draws, seed)
+        return label_hansen_jagannathan(self._fitted, self._numbers.hansen_jagannathan(draws=draws, seed=seed))
 
     def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """Test restrictions by the Wald statistic; nonlinear ones by the delta method.
@@ -227,15 +225,15 @@ class Result(Estimates):
         `hypothesis` is text, such as "a = b, c / (1 - d) = 2" (with + - * / ** exp log sqrt); or a JAX function
         of the named parameters, or a matrix R, either of which is tested against `value` (default 0).
         """
-        return restriction_test(self._fitted, "Wald", hypothesis, value)
+        return self._restriction_test("Wald", hypothesis, value)
 
     def lm(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """Test linear restrictions by the score at the restricted estimate."""
-        return restriction_test(self._fitted, "LM", hypothesis, value)
+        return self._restriction_test("LM", hypothesis, value)
 
     def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
         """Test linear restrictions by the rise in the criterion. Needs an efficient weight."""
-        return restriction_test(self._fitted, "QLR", hypothesis, value)
+        return self._restriction_test("QLR", hypothesis, value)
 
     def profile(self, term: str, values: ArrayLike | Sequence[float] | None = None) -> pd.DataFrame:
         """Hold one parameter at each of `values`, and minimise the fit's criterion over the others.
@@ -243,7 +241,10 @@ class Result(Estimates):
         The columns are the `criterion`, and the `pval` of the QLR test if the weight is efficient. By default the
         values reach four standard errors either side of the estimate.
         """
-        return profile(self._fitted, self.tidy(), term, values)
+        check_term(term, self._names)
+        if not self.converged:
+            raise EstimationError("The fit did not converge, so there is no estimate to profile around.")
+        return label_profile(self._fitted, term, Profile(**self._numbers.profile(term, values)), values is None)
 
     def robust_test(self, null: Mapping[str, float] | str, *, test: TestChoice = "auto") -> TestResult:
         """Test values of some parameters or all, at a size that holds however weakly those are identified.
@@ -253,7 +254,7 @@ class Result(Estimates):
             test: "s" (Anderson-Rubin, Stock-Wright), "k" (Kleibergen) or "clr" (conditional likelihood ratio).
                 "auto" is "clr", or "s" under fixed-G inference, where CLR has no law.
         """
-        return robust_test(self._fitted, null, test, self._effects)
+        return robust_test(self._fitted, null, test)
 
     def confidence_set(
         self,
@@ -268,8 +269,7 @@ class Result(Estimates):
         `within` is the range to search. By default that is the whole line for a linear model, and otherwise ten
         standard errors either side of the estimate.
         """
-        tester, at = self._tester([term], test), self._names.index(term)
-        return confidence_set(tester, float(self._fit.final.params[at]), float(self._errors[at]), level, within)
+        return confidence_set(self._tester([term], test), self._numbers.std_errors[term], level, within)
 
     def bootstrap(
         self,
@@ -286,7 +286,7 @@ class Result(Estimates):
         """
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is no estimate to bootstrap.")
-        result = run_bootstrap(self._fitted, draws, seed, method, checkpoint)
+        result = run_bootstrap(self._numbers, draws, seed, method, checkpoint)
         return with_origin(result, self._origin.then("bootstrap", draws=int(draws), seed=int(seed), method=method))
 
     def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> pd.DataFrame:
@@ -294,26 +294,35 @@ class Result(Estimates):
 
         `groups` is a column, by default the fit's `cluster`. The test allows groups to differ in variance.
         """
-        return ibragimov_muller(self._fitted, groups, value)
+        table = self._numbers.ibragimov_muller(groups, value=value)
+        return as_frame(table, ("estimate", "stat", "df", "pval")).astype({"df": int})
 
     def clustering_level(self, groups: Hashable = None, *, draws: int = 10_000, seed: int = 0) -> pd.DataFrame:
         """Test, for each parameter, that the fit's clusters are wide enough, against the wider `groups`.
 
         Without `groups`, test that observations (or units) would do, against the fit's `cluster`.
         """
-        return clustering_level(self._fitted, groups, draws, seed)
+        return as_frame(self._numbers.clustering_level(groups, draws=draws, seed=seed), ("stat", "pval"))
 
-    def refit(self, columns: NewColumns) -> Refit:
+    def refit(
+        self, columns: NewColumns, *, rows: ArrayLike | None = None, moments: Any = None, **options: Unpack[Options]
+    ) -> Any:
         """Repeat this fit with new values for some columns, in pure JAX: inside `jit`, `vmap` and `simulate` too.
 
-        The formula, instruments, options, clusters and missing rows stay as they are. Terms that use a replaced column
-        are computed again. Trouble with the values is reported in `ok`, and never raised.
+        The formula, instruments, clusters and missing rows stay as they are. Terms that use a replaced column are
+        computed again. Trouble with the values is reported in the `Refit`'s `ok`, and never raised.
 
         Args:
             columns: by name, a value for each row of the data. A panel also takes an array of its sorted units by
                 the periods of its calendar.
+            rows: how many leading rows to keep, in a panel units; or True or False for each. It may be traced.
+            moments: True or False for each row of `moments`. It may be traced.
+            **options: other options of estimation and inference, such as estimator, covariance or small_sample.
         """
-        return self._refitter(columns)
+        check_changes(self._fitted, self._refusals, {"rows": rows, "moments": moments, **options})
+        changes = tuple(sorted(options.items()))
+        self._fitted.settings.changed(options)  # which names a wrong value before it is hashed
+        return self._repeat(changes)[1](columns, rows, read_moments(moments, len(self._fit.final.total)))
 
     def summary(self) -> Summary:
         """Return the estimates and specification tests as text, with the conventions behind them."""
@@ -329,14 +338,41 @@ class Result(Estimates):
     def _method(self) -> str:
         return self._fitted.about.method
 
-    @cached_property
-    def _refitter(self) -> Refitter:
-        repeatable = self._repeatable()
-        fit = partial(repeatable.fit, np.isnan(self._fit.unmasked_cov))
-        return Refitter(self._origin, self._panel_index, repeatable.specification.estimation, fit)
+    @property
+    def _numbers(self) -> Any:
+        return self._kind._of(self, None, self._fit, self._fitted.law)
 
-    def _repeatable(self) -> Repeatable:
-        return Repeatable(self._fitted.specification)
+    @property
+    def _refusals(self) -> dict[str, str]:
+        """Why a refit cannot change an argument, by its name. "homoskedastic" is a change to or from that."""
+        return {}
+
+    def _repeatable(self) -> Specification:
+        """Return the specification that suits other values too."""
+        return self._fitted.specification
+
+    @cached_property
+    def _repeats(self) -> dict[Changes, tuple[Specification, Refitter]]:
+        return {}
+
+    def _repeat(self, changes: Changes) -> tuple[Specification, Refitter]:
+        if changes not in self._repeats:
+            specification = (
+                with_options(self._fitted, self._specification(()), dict(changes)) if changes else self._repeatable()
+            )
+            function = partial(self._fit_again, changes)
+            self._repeats[changes] = (
+                specification,
+                Refitter(self._origin, self._panel_index, specification.estimation, function),
+            )
+        return self._repeats[changes]
+
+    def _specification(self, changes: Changes | None) -> Specification:
+        return self._fitted.specification if changes is None else self._repeat(changes)[0]
+
+    def _fit_again(self, changes: Changes, replacement: Replacement) -> Refit:
+        fit, law = fit_again(self._fitted, self._specification(changes), replacement)
+        return self._kind._of(self, changes, fit, law, *replacement.columns)
 
     @property
     def _panel_index(self) -> PanelIndex | None:
@@ -353,12 +389,7 @@ class Result(Estimates):
         return [self.j_stat]
 
     def _tester(self, terms: Sequence[str], test: TestChoice) -> Tester:
-        return Tester(self._fitted, terms, test, self._effects)
-
-    @property
-    def _effects(self) -> int:
-        """How many absorbed effects σ² allows for."""
-        return 0
+        return Tester(self._fitted, terms, test)
 
     def _further_tests(self) -> Sequence[TestResult | str]:
         """Those that a summary has room for, and a table of several fits has not."""
@@ -383,34 +414,28 @@ class Result(Estimates):
     def _singular_note(self) -> str:
         return "unreliable: the weight is singular" if self._fit.moments.dependence.generalized_inverse else ""
 
-    def _c_test(self, title: str, suspect: Bool[np.ndarray, " m"]) -> TestResult:
-        why = self._no_surplus or "the other moments do not identify the model, or a two-step fit failed"
-        return labelled(title, self._overidentification(inference.c_test, suspect), why, self._singular_note)
-
-    def _overidentification(self, test: Callable[..., Test], *args: Any) -> Test:
-        settings = self._fitted.settings
-        law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
-        return run_specification_test(self._fitted, test, *args, inference=law)
+    @cached_property
+    def _active(self) -> Bool[np.ndarray, " m"]:
+        return self._fitted.run(_active, self._fit)
 
     @cached_property
-    def _table(self) -> tuple[np.ndarray, Test | None]:
-        """The scaled variance, and the t tests if they have a law."""
-        return coefficient_tests(self._fitted, self._fit.final.params, np.asarray(self._fit.unmasked_cov))
+    def _cov(self) -> np.ndarray:
+        return self._numbers.cov
 
-    @property
-    def _errors(self) -> np.ndarray:
-        return np.sqrt(np.diag(self._table[0]), dtype=float)
+    def _difference(self, title: str, test: Test) -> TestResult:
+        why = self._no_surplus or "the other moments do not identify the model, or a two-step fit failed"
+        return labelled(title, test, why, self._singular_note)
 
-    @property
-    def _tstats(self) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore"):  # a perfect fit
-            return np.asarray(self._fit.final.params) / self._errors
+    def _likelihood_test(self, title: str, name: str) -> TestResult:
+        if self._fit.estimator not in LIKELIHOODS:
+            return TestResult(title, math.nan, math.nan, None, "chi2", "it needs the estimator 'el', 'et' or 'etel'")
+        return labelled(title, getattr(self._numbers, name), EXACTLY_IDENTIFIED)
 
-    @property
-    def _pvalues(self) -> np.ndarray:
-        test = self._table[1]
-        return math.nan * self._errors if test is None else np.asarray(test.pval)
+    def _restriction_test(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
+        test = getattr(self._numbers, name.lower())(hypothesis, value)
+        check_answered(self._fitted, name, hypothesis, value, test)
+        return labelled(name, test, "", "" if self.converged else "the fit did not converge")
 
 
-def _means_and_use(fit: Fit) -> tuple[Float[Array, " m"], Bool[Array, " m"]]:
-    return fit.moments.total(fit.params) / fit.moments.size, fit.model.active
+def _active(fit: Fit) -> Bool[Array, " m"]:
+    return fit.moments.active

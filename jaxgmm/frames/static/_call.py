@@ -77,8 +77,9 @@ def static_panel(
     panel, units = stage.value, len(sample.cells)
     used = np.asarray(panel.used)[:units]
 
-    equations = count_rows(weights, sample.rows, used)
-    independent_rows = count_rows(weights, sample.rows, used.sum(axis=1) - (model == "within"))
+    equations = used.sum(axis=1)
+    variance_rows = equations - (model == "within")
+    independent_rows = count_rows(weights, sample.rows, variance_rows)
     if independent_rows <= len(design.names):
         raise EstimationError(
             f"The panel is too {'small' if model == 'between' else 'short'}: the {model.replace('_', '-')} "
@@ -100,7 +101,7 @@ def static_panel(
         conventions,
         notes,
         n_units=units,
-        variance_rows=independent_rows,
+        variance_rows=variance_rows,
         equations=equations,  # the between estimator uses every row, but has one equation a unit
         absorbed=int(model == "within"),  # the constant counts, as in Stata's xtreg
         weights=weights,

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, UInt32
 from scipy.special import chdtrc
 
 from jaxgmm.batch import Summary
@@ -24,7 +24,7 @@ def list_shifts(test: ExogeneityTest, where: Bool[np.ndarray, " S"]) -> str:
 
 
 def _repeat(stage: Stage, replacement: Replacement, key_data: UInt32[Array, " k"] | None) -> ExogeneityTest:
-    args, choices = values_on(stage.arguments, replacement.lay_out)
+    args, choices = values_on(stage.arguments, replacement)
     return stage.function(*args, None if key_data is None else jax.random.wrap_key_data(key_data), **choices)
 
 
@@ -90,12 +90,14 @@ class ExogeneityResult(TestResult, Stored):
         order = np.argsort(-np.asarray(test.wald))
         return [test.shifts[at] for at in order if test.sequential_pvals[at] <= alpha]
 
-    def refit(self, columns: NewColumns, key: PRNGKeyArray | None = None) -> ExogeneityTest:
+    def refit(
+        self, columns: NewColumns, key: PRNGKeyArray | None = None, *, rows: ArrayLike | None = None
+    ) -> ExogeneityTest:
         """As `Result.refit`. It returns what `models.strict_exogeneity` does.
 
         In a simulation give a `key`, or every replication gets the bootstrap multipliers of this test's seed.
         """
-        return self._refitter(columns, None if key is None else jax.random.key_data(key))
+        return self._refitter(columns, rows, None, None if key is None else jax.random.key_data(key))
 
     @cached_property
     def _refitter(self) -> Refitter:

@@ -5,23 +5,18 @@ from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
 
 from jaxgmm.core import check_choice, unclustered
-from jaxgmm.frames.data import INTERCEPT, PanelIndex
+from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.fitting import check_switches
 from jaxgmm.frames.results import NewPanelRows, Result, TestResult, labelled, mean_by_unit
 from jaxgmm.frames.static._design import StaticDesign
-from jaxgmm.inference import Reference, Test
-from jaxgmm.models.static import StaticPanel, VarianceComponents, WeightedStaticPanel, contrast_test, hausman
+from jaxgmm.frames.static._refit import StaticPanelRefit
+from jaxgmm.models.static import StaticPanel, WeightedStaticPanel, contrast_test
 
 Equation = Literal["level", "transformed"]
 
 _NOTHING_TO_COMPARE = "no regressor varies both within and between units"
-
-
-def _refer(law: Reference, wald: Float[Array, ""], restrictions: int) -> Test:
-    return law.test(wald, restrictions)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +24,7 @@ class StaticPanelResult(Result):
     """A fitted static panel. `nobs` counts equations: differences, or for the between estimator units."""
 
     _design: StaticDesign
+    _kind = StaticPanelRefit
 
     def residuals(self, equation: Equation = "level") -> pd.Series:
         """Return y − x'β, labelled by unit and time.
@@ -59,25 +55,19 @@ class StaticPanelResult(Result):
     @property
     def rsquared(self) -> float:
         """R² of the transformed regression, against the intercept alone if there is one, else against zero."""
-        outcome, names = np.asarray(self._panel.outcome, float), self._design.names
-        if INTERCEPT in names:
-            constant = np.asarray(self._panel.regressors, float)[..., names.index(INTERCEPT)]
-            outcome = outcome - constant * np.vdot(constant, outcome) / np.vdot(constant, constant)
-        residuals = np.asarray(self._panel.outcome, float) - np.asarray(self._panel.regressors) @ self.params.to_numpy()
-        return float(1 - np.sum(residuals**2) / np.sum(outcome**2))
+        return float(self._numbers.rsquared)
 
     @property
     def variance_components(self) -> pd.Series:
         """For random effects, the variances of the `error` and of the unit's `effect`."""
-        error, effect, _ = self._components("variance_components")
-        return pd.Series({"error": float(error), "effect": float(effect)}, name="variance")
+        return pd.Series(
+            {name: float(value) for name, value in self._numbers.variance_components.items()}, name="variance"
+        )
 
     @property
     def theta(self) -> pd.Series:
         """For random effects, the share of each unit's mean that is subtracted: 0 is pooled, 1 is within."""
-        return pd.Series(
-            np.array(self._components("theta").theta[: len(self._units)], float), self._units, name="theta"
-        )
+        return pd.Series(np.array(self._numbers.theta[: len(self._units)], float), self._units, name="theta")
 
     def hausman(self, *, robust: bool | None = None) -> TestResult:
         """For random effects, test that the within estimator has the same slopes. Time effects are not compared.
@@ -85,22 +75,18 @@ class StaticPanelResult(Result):
         The robust form has the fit's clusters and law. The classical one assumes homoskedastic, serially
         uncorrelated errors, and is the default only if the fit does too.
         """
-        check_choice("robust", robust, (None, True, False))
-        self._components("The Hausman test")
+        numbers = self._numbers
+        is_classical = numbers._is_classical(robust)
         if self._design.weights or self._fitted.settings.is_correlated:
             why = "it allows for neither weights, hac nor two-way clusters"
             return TestResult("Hausman", np.nan, np.nan, None, "chi2", why)
-        homoskedastic = self._fitted.settings.covariance == "homoskedastic"
-        slopes = np.arange(len(self._design.names)) < len(self._design.regressors.names)
-        if homoskedastic if robust is None else not robust:
-            test, definite = self._fitted.run(contrast_test, self._fit, slopes)
+        if is_classical:
+            test, definite = self._fitted.run(contrast_test, self._fit, numbers._slopes)
             indefinite = "the difference of the variances is not positive definite"
             why = f"the statistic is negative: {indefinite}. Use robust=True" if test.df[0] else _NOTHING_TO_COMPARE
             return labelled("Hausman (classical)", test, why, "" if definite else indefinite)
-        test = self._fitted.run(hausman, self._fit, compare=slopes)
+        test = numbers.hausman(robust=True)
         count = int(test.df[0])
-        if count and not homoskedastic:
-            test = self._fitted.run(_refer, self._fitted.law, test.stat, count)
         why = f"its {count} contrasts have a singular covariance from {self.n_clusters} clusters"
         return labelled("Hausman (cluster-robust)", test, why if count else _NOTHING_TO_COMPARE)
 
@@ -117,10 +103,10 @@ class StaticPanelResult(Result):
     def _units(self) -> pd.Index:
         return cast(pd.Index, self._design.index.units[self._design.sample.units])
 
-    def _components(self, needed_by: str) -> VarianceComponents:
-        if self._panel.components is None:
-            raise ValueError(f"{needed_by} belongs to a random-effects fit. Fit again with model='random'.")
-        return self._panel.components
+    @property
+    def _refusals(self) -> dict[str, str]:
+        searches = ("estimator", "optimizer", "tolerance", "max_iterations", "max_rounds", "moments")
+        return dict.fromkeys(searches, "it is exactly identified, and has a closed form")
 
     def _outcome_and_fitted(self, equation: str) -> tuple[pd.Series, pd.Series]:
         check_choice("equation", equation, ("level", "transformed"))

@@ -74,8 +74,8 @@ def first_stage(fit: Fit, endogenous: Int[Array, " e"], exogenous: Int[Array, " 
         model,
         is_leaf=_is_instrumented,
     )
-    weight = Weight(regression.sample_covariance, model.active)
-    axes, mixture, active = Partialled.of(slope, weight, model.active, endogenous, exogenous)
+    weight = Weight(regression.sample_covariance, fit.moments.active)
+    axes, mixture, active = Partialled.of(slope, weight, fit.moments.active, endogenous, exogenous)
     least_squares = jnp.vstack([axes, -weight.times(slope @ axes)])
     sample = robust_moments(fit, regression).centred(False)
     table = Expansion.of(sample, jnp.zeros_like(least_squares[:, 0]), least_squares, mixture, active)

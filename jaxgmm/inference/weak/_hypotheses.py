@@ -105,7 +105,7 @@ class _Nonlinear(Hypotheses):
         if self.free.size:
             theta = self._restricted(theta)
         parameters, moments = (jnp.eye(size, dtype=theta.dtype) for size in (theta.size, model.width))
-        return Expansion.of(self.moments, theta, parameters, moments, model.active).whitened()
+        return Expansion.of(self.moments, theta, parameters, moments, self.moments.active).whitened()
 
     def _restricted(self, held: Float[Array, " d"]) -> Float[Array, " d"]:
         """Search from the best point under the fit's weight, and from the one that its variance predicts."""
@@ -122,7 +122,7 @@ class _Nonlinear(Hypotheses):
 
         def search(start: Float[Array, " d"]) -> tuple[Array, Array, Array]:
             found = from_point(start, None)
-            value = Weight(found.kept, moments.model.active).quadratic(found.table[0])
+            value = Weight(found.kept, moments.active).quadratic(found.table[0])
             return value, found.params, found.status == Status.OK.value
 
         _, theta, converged = lowest(*jax.lax.map(search, jnp.stack([from_point(held, self.weight).params, predicted])))
@@ -162,7 +162,7 @@ def hypotheses(
         scales = reciprocal(jnp.linalg.norm(step.weight.whiten(step.jacobian), axis=0))
         search = fit.solver, step.params, step.weight, step.factors.root, scales
         return _Nonlinear(*shared, None, moments, *search, tested, others)
-    parts = Partialled.of(first.jacobian, first.weight, fit.model.active, jnp.concatenate([tested, free]), exogenous)
+    parts = Partialled.of(first.jacobian, first.weight, fit.moments.active, jnp.concatenate([tested, free]), exogenous)
     table = _classical(fit, parts, absorbed) if classical else Expansion.of(moments, first.params, *parts)
     table = table.whitened()
     table = table.floored(table.noise + table.signal)
@@ -186,5 +186,5 @@ def _classical(fit: Fit, parts: Partialled, absorbed: ArrayLike) -> Expansion:
     value, cross = jax.value_and_grad(squares)(zero)
     products = jnp.block([[value, cross / 2], [cross[:, None] / 2, jax.hessian(squares)(zero) / 2]])
     totals = jnp.vstack([first.total, (first.jacobian @ parts.axes).T]) @ parts.mixture.T
-    variance = (products - totals @ totals.T) / (rows - fit.model.active.sum().astype(dtype))
+    variance = (products - totals @ totals.T) / (rows - fit.moments.active.sum().astype(dtype))
     return Expansion(totals, variance[..., None, None] * jnp.diag(parts.active).astype(dtype), parts.active)

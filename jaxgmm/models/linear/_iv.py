@@ -2,9 +2,9 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxgmm.core import Model, combination
+from jaxgmm.core import Model, Weight, combination, epsilon
 from jaxgmm.models.shared import as_floats
 
 
@@ -57,6 +57,19 @@ class LinearIV(Model):
             self,
             replace_fn=lambda array: array[..., rows],
         )
+
+    def with_instruments(self, mixture: Float[Array, "l m"], added: Float[Array, "k n"]) -> "LinearIV":
+        """Return the model with combinations of its instruments, and then further ones."""
+        return eqx.tree_at(lambda model: model._instruments, self, jnp.vstack([mixture @ self._instruments, added]))
+
+    def unpredicted(self, regressors: Int[Array, " k"], active: Bool[Array, " m"]) -> tuple[Array, Array]:
+        """Return these regressors, and what the `active` instruments leave of them: NaN if that is only rounding."""
+        x, z = self._regressors[regressors], self._instruments
+        weight, rest = Weight(z @ z.T, active), x
+        for _ in range(2):  # the second pass removes the rounding of the first
+            rest = rest - weight.times(z @ rest.T).T @ z
+        is_exact = jnp.abs(rest).max(axis=1) < epsilon(x) ** 0.75 * jnp.abs(x).max(axis=1)
+        return x, jnp.where(is_exact[:, None], jnp.nan, rest)
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
         return self.instrumented(self.residuals(theta))

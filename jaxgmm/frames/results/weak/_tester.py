@@ -1,29 +1,92 @@
 """The S, K and CLR tests of named parameters."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal, get_args
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, Bool, Int
 
-from jaxgmm.core import EstimationError, check_choice, warn
-from jaxgmm.frames.fitting import Fitted
+from jaxgmm.core import EstimationError, Fit, Status, check_choice, warn
+from jaxgmm.frames.fitting import Fitted, check_level
 from jaxgmm.frames.formulas import read_hypothesis
 from jaxgmm.frames.results._estimates import check_term
 from jaxgmm.frames.results._report import TestResult, labelled
-from jaxgmm.inference import RobustTest, Test, hypotheses, run_robust_test, sizes_matter
+from jaxgmm.inference import (
+    Hypotheses,
+    LinearHypotheses,
+    RobustTest,
+    Search,
+    Test,
+    accepted_set,
+    hypotheses,
+    run_robust_test,
+    sizes_matter,
+)
 
 TestChoice = Literal["auto"] | RobustTest
 
 _NAMES = {"s": "S (Anderson-Rubin)", "k": "K (Kleibergen)", "clr": "CLR"}
+_REACH = 10  # standard errors either side of the estimate, where a nonlinear model is searched by default
+_EVALUATIONS = 200  # about as many as a set takes
+
+
+def own_instruments(fitted: Fitted, names: Sequence[str]) -> Bool[np.ndarray, "k m"] | None:
+    """Mark the moments by which each of these regressors instruments itself, if a refit may have left any out."""
+    labels = fitted.about.moment_labels
+    if fitted.fit.moments.selection is None or labels is None or "instrument" not in labels:
+        return None
+    marks = np.array(names, object)[:, None] == labels["instrument"].to_numpy(object, na_value=None)
+    return marks[marks.any(axis=1)]
+
+
+def has_first_step(fit: Fit, own: Bool[Array, "k m"] | None) -> Bool[Array, ""]:
+    """Whether all is there that these methods need. A later step may have failed."""
+    status, selection = fit.first.status, fit.moments.selection
+    found = (fit.status != Status.UNIDENTIFIED.value) & (
+        (status == Status.OK.value) | (status == Status.NOT_CONVERGED.value)
+    )
+    return found if own is None or selection is None else found & (own & selection.allowed).any(axis=1).all()
+
+
+def _family(fit: Fit, own: Bool[Array, "k m"] | None, *arguments: Any) -> Hypotheses:
+    family = hypotheses(fit, *arguments)
+    return dataclasses.replace(family, clusters=jnp.where(has_first_step(fit, own), family.clusters, 0))
+
+
+def _run(
+    family: Hypotheses, values: list[Array], limits: Array, test: RobustTest, inference: str
+) -> tuple[Test, Array]:
+    value = jnp.stack([jnp.asarray(value, family.clusters.dtype) for value in values])
+    low, high = limits.astype(value.dtype).T
+    return run_robust_test(family, jnp.where((value < low) | (value > high), jnp.nan, value), test, inference)
+
+
+def _search(
+    family: Hypotheses,
+    params: Array,
+    at: Int[Array, ""],
+    error: Array,
+    alpha: Array,
+    within: Any,
+    limits: Array,
+    test: RobustTest,
+    inference: str,
+) -> Search:
+    estimate, dtype = jnp.asarray(params)[at], params.dtype
+    within = estimate + _REACH * error * np.array([-1, 1], dtype) if within is None else jnp.asarray(within, dtype)
+    within = jnp.clip(within, *limits.astype(dtype))
+    return accepted_set(family, test, inference, estimate, error, jnp.asarray(alpha, dtype), within)
 
 
 class Tester:
     """One test of the same parameters, at any number of values."""
 
-    def __init__(self, fitted: Fitted, terms: Sequence[str], test: TestChoice, effects: int) -> None:
+    def __init__(self, fitted: Fitted, terms: Sequence[str], test: TestChoice) -> None:
         about, linear = fitted.about, fitted.fit.model.linear and fitted.fit.solver.bounds is None
         check_choice("test", test, ("auto", *get_args(RobustTest)))
         for term in terms:
@@ -34,12 +97,12 @@ class Tester:
         others = [name for name in about.names if name not in terms]
         exogenous = [name for name in others if linear and name in about.exogenous]
         self.free = [name for name in others if name not in exogenous]
-        self.moments = about.n_moments - len(exogenous)
         places = (np.array(list(map(about.names.index, part)), int) for part in (terms, self.free, exogenous))
-        self.family = fitted.run(hypotheses, fitted.fit, *places, self.inference == "fixed_g", np.asarray(effects))
-        if not self.family.clusters > self.moments:
+        arguments = own_instruments(fitted, exogenous), *places, self.inference == "fixed_g", np.asarray(about.effects)
+        self.family = fitted.run(_family, fitted.fit, *arguments)
+        if not (fitted.is_refit or self.family.clusters > (moments := about.n_moments - len(exogenous))):
             raise EstimationError(
-                f"The {self.name} test inverts the covariance of {self.moments} moments, which needs more than "
+                f"The {self.name} test inverts the covariance of {moments} moments, which needs more than "
                 f"{self.family.clusters:.0f} clusters. Use fewer moments: in a panel, collapse=True or max_lags."
             )
 
@@ -48,15 +111,38 @@ class Tester:
         return _NAMES[self.test]
 
     def bounds(self, term: str) -> tuple[float, float]:
-        sides, at = self.fitted.fit.solver.bounds, self.fitted.about.names.index(term)
+        sides, at = self.fitted.settings.solver.bounds, self.fitted.about.names.index(term)
         return (
             (-math.inf, math.inf) if sides is None else (float(np.ravel(sides[0])[at]), float(np.ravel(sides[1])[at]))
         )
 
-    def run(self, values: ArrayLike | Sequence[float], repeats: int = 1) -> tuple[Test, float]:
-        """Return the test, and S."""
-        values = np.atleast_1d(np.asarray(values, self.fitted.settings.dtype))
-        return self.fitted.run(run_robust_test, self.family, values, self.test, self.inference, repeats=repeats)
+    def run(self, values: Sequence[Any], repeats: int = 1) -> tuple[Test, float]:
+        """Return the test, and S. They are NaN outside the bounds."""
+        values = [value if isinstance(value, jax.Array) else np.asarray(value, float) for value in values]
+        limits = np.array(list(map(self.bounds, self.terms)))
+        return self.fitted.run(_run, self.family, values, limits, self.test, self.inference, repeats=repeats)
+
+    def checked_run(self, values: Mapping[str, Any]) -> Test:
+        for term, value in values.items():
+            low, high = self.bounds(term)
+            if isinstance(value, Real) and not low <= float(value) <= high:
+                raise ValueError(f"{term} = {value:g} is outside its bounds, {low:g} to {high:g}.")
+        return self.run(list(values.values()))[0]
+
+    def search(self, error: Any, level: float, within: Any) -> Search:
+        """Invert the test of one parameter, whose standard `error` shows where to look most closely."""
+        check_level(level)
+        (term,), fitted, is_linear = self.terms, self.fitted, isinstance(self.family, LinearHypotheses)
+        if within is not None or is_linear:
+            given = np.clip(read_range((None, None) if within is None else within), *self.bounds(term))
+            within = np.array(read_range(given.tolist(), f"Inside the bounds of {term}, within"))
+            if not (is_linear or np.isfinite(within).all()):
+                raise ValueError("A nonlinear model is searched over a finite range. Give within=(low, high).")
+        elif not (fitted.is_refit or error > 0):
+            raise ValueError(f"{term} has no standard error from which to choose a range. Give within=(low, high).")
+        estimate = fitted.fit.final.params, np.asarray(fitted.about.names.index(term)), error
+        ranges = np.asarray(1 - level), within, np.array(self.bounds(term))
+        return fitted.run(_search, self.family, *estimate, *ranges, self.test, self.inference, repeats=_EVALUATIONS)
 
     def cautions(self) -> list[str]:
         """Warn of what spoils the size."""
@@ -94,19 +180,32 @@ class Tester:
         return causes + ", or the search over the other parameters failed" * bool(self.free)
 
 
-def robust_test(fitted: Fitted, null: Mapping[str, float] | str, test: TestChoice, effects: int) -> TestResult:
-    values = _read_null(fitted, null)
-    tester = Tester(fitted, list(values), test, effects)
-    for term, value in values.items():
-        low, high = tester.bounds(term)
-        if not low <= value <= high:
-            raise ValueError(f"{term} = {value:g} is outside its bounds, {low:g} to {high:g}.")
-    outcome = tester.run(list(values.values()))[0]
+def robust_test(fitted: Fitted, null: Mapping[str, float] | str, test: TestChoice) -> TestResult:
+    values = read_null(fitted, null)
+    tester = Tester(fitted, list(values), test)
+    outcome = tester.checked_run(values)
     note = "; ".join(filter(None, ["unreliable: see the warning" * bool(tester.cautions()), tester.assumption]))
     return labelled(tester.name, outcome, tester.failure, note)
 
 
-def _read_null(fitted: Fitted, null: Any) -> dict[str, float]:
+def read_range(within: Any, name: str = "within") -> tuple[float, float]:
+    try:
+        low, high = within
+        ends = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        ends = math.nan, math.nan
+    if not ends[0] < ends[1]:
+        raise ValueError(f"{name} must be a pair (low, high) with low below high, not {within!r}.")
+    return ends
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, jax.Array | np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "iuf"
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def read_null(fitted: Fitted, null: Any) -> dict[str, Any]:
     about = fitted.about
     if isinstance(null, str):
         matrix, value = read_hypothesis(null, None, about.names, about.unravel)
@@ -120,6 +219,6 @@ def _read_null(fitted: Fitted, null: Any) -> dict[str, float]:
         solved = np.linalg.solve(matrix[:, named], np.broadcast_to(value, len(matrix)))
         return dict(zip(np.array(about.names, object)[named], solved.tolist(), strict=True))
     values = dict(null) if hasattr(null, "keys") else {}
-    if not values or not all(isinstance(value, Real) and math.isfinite(value) for value in values.values()):
+    if not values or not all(map(_is_number, values.values())):
         raise ValueError(f"null must give finite values by name, such as {{{about.names[-1]!r}: 0}}, not {null!r}.")
     return values
