@@ -27,9 +27,9 @@ Row = dict[str, Any]
 
 
 def python(interpreter: str, *arguments: str) -> subprocess.CompletedProcess[str]:
-    """Run Python in the clone, with bytecode caching on and JAX's disk cache off."""
+    """Run Python in the clone, with bytecode caching on and no compiled program read from the disk."""
     unset = ("PYTHONDONTWRITEBYTECODE", "JAX_COMPILATION_CACHE_DIR")
-    environment = {name: value for name, value in os.environ.items() if name not in unset}
+    environment = {name: value for name, value in os.environ.items() if name not in unset} | {"JAXGMM_CACHE": "off"}
     return subprocess.run([interpreter, *arguments], cwd=ROOT, env=environment, capture_output=True, text=True)
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from jaxgmm import EstimationWarning
 from jaxgmm.batch import _progress, simulate, simulate_grid
-from jaxgmm.runtime import _kernel, _trace
+from jaxgmm.runtime import _programs, _trace
 
 
 def draw(key, n=3, mu=0.0):
@@ -31,7 +31,7 @@ def compilations(monkeypatch):
     calls, original = [], jax.stages.Lowered.compile
     simulate(jax.random.normal, replications=1)  # the first study also tries out the compiler's options
     monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *arguments: calls.append(1) or original(*arguments))
-    _kernel._cache.clear()
+    _programs._kept.clear()
     return calls
 
 
@@ -93,10 +93,10 @@ def test_changed_globals_are_seen_even_inside_jitted_helpers(compilations):
 
 
 def test_the_cache_is_bounded(compilations, monkeypatch):
-    monkeypatch.setattr(_kernel, "CACHE_SIZE", 2)
+    monkeypatch.setattr(_programs, "MOST_TEXT", 2 * _programs._LEAST_TEXT)
     for value in (1, 2, 1, 3, 1, 2):  # 3 evicts 2, the one used longest ago
         simulate(lambda key, value: value, 1, design={"value": value})
-    assert (len(compilations), len(_kernel._cache)) == (4, 2)
+    assert (len(compilations), len(_programs._kept)) == (4, 2)
 
 
 def test_old_traces_do_not_pile_up(monkeypatch):
@@ -104,8 +104,8 @@ def test_old_traces_do_not_pile_up(monkeypatch):
 
     monkeypatch.setattr(_trace, "_EPOCHS_KEPT", 2)
     sizes = []
-    for _ in range(9):
-        simulate(draw, 1)
+    for n in range(9):
+        simulate(lambda key, n=n: draw(key) + n, 1)
         sizes.append(trace_to_jaxpr.cache_info().currsize)
     assert sizes[-1] <= sizes[2]
 

@@ -1,9 +1,11 @@
+import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf
+from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf, noncentral_chi2_isf
 
 from support import jit
 
@@ -37,3 +39,14 @@ def test_edges():
     assert_allclose(chi2_sf(x, 3), [1, 1, 0, np.nan])
     assert_allclose(f_sf(x, 3, 5), [1, 1, 0, np.nan])
     assert np.isnan([chi2_sf(1.0, 0), f_sf(1.0, 1, 0), f_isf(0.05, 1, -2)]).all()
+
+
+@pytest.mark.parametrize("df", [1.0, 1.7, 2.5, 11.3, 400.0, 5000.0])
+def test_the_noncentral_critical_value(df):
+    found = noncentral_chi2_isf(0.05, jnp.asarray(df), jnp.asarray(10 * df))
+    np.testing.assert_allclose(found, stats.ncx2.isf(0.05, df, 10 * df), rtol=1e-10)
+
+
+@pytest.mark.parametrize("function", [lambda x, df: chi2_sf(x, df), lambda x, df: f_isf(x, 1, df)])
+def test_no_loop_is_open_ended(function):
+    assert "while" not in str(jax.make_jaxpr(function)(0.05, 7.0))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxgmm.batch import simulate
-from jaxgmm.runtime import _cpu, _devices, _kernel, describe_devices
+from jaxgmm.runtime import _cpu, _devices, _kernel, _programs, describe_devices
 
 cpu_only = pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine with no accelerator")
 
@@ -63,7 +63,7 @@ def test_the_batch_shrinks_when_the_compiler_reports_too_much_memory(monkeypatch
     one = jax.devices("cpu")[0]
     roomy = simulate(replicate, 70, device=one)
     monkeypatch.setattr(_kernel, "_BUFFER_BYTES", 0)
-    monkeypatch.setattr(_kernel, "_cache", type(_kernel._cache)())
+    monkeypatch.setattr(_programs, "_kept", type(_programs._kept)())
     monkeypatch.setattr(_devices, "host_memory", lambda: 40_000)
     tight = simulate(replicate, 70, device=one)
     assert tight.batch_size * 800 <= 20_000 < roomy.batch_size * 800

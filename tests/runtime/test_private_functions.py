@@ -17,6 +17,7 @@ import jaxgmm
 from jaxgmm.runtime._trace import factorises_in_batches
 
 PRIVATE = [
+    "jax._src.compilation_cache:decompress_executable",
     "jax._src.distributed:global_state.client",
     "jax._src.interpreters.partial_eval:trace_to_jaxpr.cache_clear",
     "jax._src.lax.linalg:cholesky_p",

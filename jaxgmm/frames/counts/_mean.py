@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxgmm.core import check_choice
 from jaxgmm.frames.data import Columns, Table, suggestion
-from jaxgmm.frames.formulas import Traced, check_ranges, not_pure
+from jaxgmm.frames.formulas import Frozen, Traced, check_ranges, not_pure
 from jaxgmm.runtime import precision
 
 MeanChoice = Literal["auto", "exponential", "linear_feedback"]
@@ -111,9 +111,9 @@ def _trace(name: str, part: NamedPart | None, start: dict[str, Any], terms: Colu
     """Check that JAX can follow a function, and note its program so that a changed global is noticed."""
     if part is None:
         return None
-    parameters, regressors = list(start), terms.names
+    parameters, regressors, frozen = list(start), terms.names, Frozen(part)
     try:
-        program = jax.make_jaxpr(lambda theta, x: part(theta, x))(start, dict.fromkeys(regressors, np.zeros(())))
+        program = jax.make_jaxpr(lambda theta, x: frozen(theta, x))(start, dict.fromkeys(regressors, np.zeros(())))
     except jax.errors.JAXTypeError as error:
         raise not_pure(name, error) from error
     except KeyError as error:
@@ -123,6 +123,6 @@ def _trace(name: str, part: NamedPart | None, start: dict[str, Any], terms: Colu
         ) from error
     if [getattr(value, "size", 0) for value in program.out_avals] != [1]:
         raise ValueError(f"{name} must return one number, for one unit in one period.")
-    traced = Traced.of(part, program, len(start))
+    traced = Traced.of(frozen, program, len(start))
     check_ranges(name, traced, program, start, dict(zip(regressors, terms.values.T, strict=True)), table)
     return traced

@@ -39,6 +39,8 @@ class Counts(NamedTuple):
     @staticmethod
     def of_refit(specification: Specification, fit: Fit, run: Run) -> "Counts":
         about = specification.about
+        if specification.groups.kind == "statistics":  # which have no rows
+            return Counts.as_read(specification)._replace(moments=run(jnp.sum, fit.moments.active))
         by_unit = None if about.n_units is None or about.counted_by else about.observations
         each = by_unit, about.variance_rows
         return run(_count, fit, *each, about.counted_by, about.effects, specification.groups.kind == "periods")

@@ -4,6 +4,7 @@ from jaxgmm.core import parameter_names
 from jaxgmm.frames.formulas._collinearity import Identified, identify, independent, report_dropped
 from jaxgmm.frames.formulas._endogeneity import note_endogenous_parts, stored_lags
 from jaxgmm.frames.formulas._evaluator import Evaluator, read_panel
+from jaxgmm.frames.formulas._frozen import Frozen
 from jaxgmm.frames.formulas._habits import habit_notes
 from jaxgmm.frames.formulas._recomputing import Recomputation, Untraceable
 from jaxgmm.frames.formulas._row_order import RowOrder

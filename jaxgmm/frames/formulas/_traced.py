@@ -1,5 +1,6 @@
 """A user's JAX function on the columns of a table: what it reads, in which types, and whether JAX can follow it."""
 
+import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
 from jaxgmm.frames.data import Table
+from jaxgmm.frames.formulas._frozen import Frozen
 from jaxgmm.frames.formulas._number_types import (
     TYPE_ERRORS,
     Types,
@@ -23,7 +25,7 @@ from jaxgmm.frames.formulas._number_types import (
     widened,
 )
 from jaxgmm.frames.formulas._ranges import is_at_risk, lookup_shapes, spoilt_rows
-from jaxgmm.runtime import fingerprint, in_class, to_host
+from jaxgmm.runtime import calls_python, fingerprint, in_class, to_host
 
 Function = Callable[[Any, Any], Any]
 Data = dict[Any, np.ndarray]
@@ -34,7 +36,7 @@ _STEPS = {*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "argmax", "arg
 
 @dataclass(frozen=True)
 class Traced:
-    """A function that is compiled afresh if a global or an array that it reads has changed."""
+    """A function that is known by what it computes. So the same one, defined again, needs no compiling."""
 
     function: Callable[..., Any]
     fingerprint: str
@@ -44,9 +46,10 @@ class Traced:
     """Whether it compares or rounds something that depends on the parameters."""
 
     @staticmethod
-    def of(function: Function, program: ClosedJaxpr, parameters: int, types: Types | None = None) -> "Traced":
-        """The first so many inputs of `program` are the parameters."""
-        return Traced(function, fingerprint(program), tuple((types or {}).items()), _may_jump(program, parameters))
+    def of(function: Frozen, program: ClosedJaxpr, parameters: int, types: Types | None = None) -> "Traced":
+        """The first so many inputs of `program` are the parameters. No two that call back to Python are the same."""
+        identity = uuid.uuid4().hex if calls_python(program) else f"{fingerprint(program)} {function.structures}"
+        return Traced(function, identity, tuple((types or {}).items()), _may_jump(program, parameters))
 
     def __call__(self, *arguments: Any) -> Any:
         """The last argument is the observation."""
@@ -56,7 +59,7 @@ class Traced:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Traced) and other.function is self.function and other.fingerprint == self.fingerprint
+        return isinstance(other, Traced) and (other.fingerprint, other.types) == (self.fingerprint, self.types)
 
 
 def _typed(obs: Any, types: Types) -> Any:
@@ -126,12 +129,14 @@ def trace_on_table(
         kept = {name for name in types if not is_exact_as_float(probe.columns[name])}
         return {name: own if name in kept else own.astype(float, copy=False) for name, own in probe.columns.items()}
 
-    def trace(types: Types) -> ClosedJaxpr:
+    def trace(types: Types, function: Function = function) -> ClosedJaxpr:
         example = {name: values[probe.rows] for name, values in stored(types).items()}
         return jax.make_jaxpr(lambda theta, obs: function(eqx.combine(theta, fixed), _typed(obs, types)))(free, example)
 
     def checked(types: Types) -> tuple[Traced, Data]:
-        traced, data = Traced.of(function, program := trace(types), len(jax.tree.leaves(free)), types), stored(types)
+        frozen, data = Frozen(function), stored(types)
+        program = trace(types, frozen)
+        traced = Traced.of(frozen, program, len(jax.tree.leaves(free)), types)
         check_ranges(f"The {role} function", traced, program, start, data, table, whole)
         return traced, data
 

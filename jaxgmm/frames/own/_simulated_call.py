@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from jaxgmm.frames.fitting import SAMPLING, Options, Stage, read_count, read_seed
+from jaxgmm.frames.formulas import Frozen
 from jaxgmm.frames.own._design import Missing, UserFunction, read_weight, robust_settings
 from jaxgmm.frames.own._result import OwnResult
 from jaxgmm.frames.own._search import Bounds, Starts, with_search
@@ -48,13 +49,18 @@ def simulated_moments(
     if not (callable(simulate) and callable(statistics)):
         raise TypeError("simulate must be a function of (theta, key, obs), and statistics a function of obs.")
 
+    parts = Frozen(simulate), Frozen(statistics)
+
     def moments(theta: Any, obs: Any) -> Float[Array, " m"]:
-        return Shortfall(simulate, statistics, 1)(theta, (obs, np.zeros(2, np.uint32)))  # pyright: ignore
+        return Shortfall(*parts, 1)(theta, (obs, np.zeros(2, np.uint32)))  # pyright: ignore
 
     user = UserFunction.read("simulation", moments, data, start, missing, False, settings.dtype)
     user = user._replace(subject=getattr(simulate, "__name__", "<lambda>").replace("<lambda>", "simulate"))
     settings, rows = with_search(settings, user.start, bounds, starts, seed), user.rows(user.exclusions(), settings)
-    functions = [replace(user.traced, function=function) for function in (simulate, statistics)]
+    functions = [
+        replace(user.traced, function=part, fingerprint=f"{user.traced.fingerprint} {part.structures}")
+        for part in parts
+    ]
     choices = {"simulations": simulations, "weight": read_weight(weight), "masked": missing == "keep"}
     stage = Stage(settings.dtype, _seeded, *functions, user.obs(rows), user.start, seed=read_seed(seed), **choices)
     conventions = {

@@ -41,7 +41,7 @@ class Shortfall:
                 f"simulate must draw one observation once, so {name!r} needs shape {jnp.shape(obs[name])}, not "
                 f"{jnp.shape(drawn[name])}."
             )
-        return ChainMap(dict(drawn), obs)
+        return obs | dict(drawn) if isinstance(obs, dict) else ChainMap(dict(drawn), obs)
 
 
 class SimulatedMoments(MomentFunction):

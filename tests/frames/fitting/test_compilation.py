@@ -18,7 +18,7 @@ import jaxgmm as jg
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._table import Table
 from jaxgmm.frames.formulas import _evaluator
-from jaxgmm.runtime import _calls, _side_by_side, _sizes, side_by_side
+from jaxgmm.runtime import _background, _calls, _sizes, side_by_side
 from jaxgmm.runtime._trace import factorises_in_batches
 
 DATA = jg.load_arellano_bond()
@@ -108,7 +108,7 @@ def test_effort_goes_only_to_programs_that_read_the_data():
 
 
 def test_calls_side_by_side_overlap_but_answer_in_turn(monkeypatch):
-    monkeypatch.setattr(_side_by_side, "core_count", lambda: 2)
+    monkeypatch.setattr(_background, "core_count", lambda: 2)
     meeting = threading.Barrier(2, timeout=30)
     assert side_by_side(lambda: meeting.wait() * 0 + 1, lambda: meeting.wait() * 0 + 2, lambda: 3) == [1, 2, 3]
     with pytest.raises(ZeroDivisionError):
@@ -124,7 +124,7 @@ def test_programs_that_could_deadlock_are_recognised(routine):
     assert factorises_in_batches(jax.make_jaxpr(in_a_loop)(np.ones((2, 2, 3, 3))))
 
 
-def test_a_second_process_finds_its_programs_on_disk(tmp_path):
+def test_jaxs_own_cache_can_serve_instead_of_ours(tmp_path):
     script = """
 import jax, jaxgmm as jg
 events = []
