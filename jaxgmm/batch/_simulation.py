@@ -1,10 +1,10 @@
 """The result of a simulation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import MappingProxyType
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -12,10 +12,12 @@ from jaxtyping import Bool, PyTree
 from numpy.typing import ArrayLike
 
 from jaxgmm.batch import _statistics as statistics
-from jaxgmm.batch._statistics import MonteCarloEstimate, Sample
+from jaxgmm.batch._statistics import MonteCarloEstimate, Sample, summarise
 from jaxgmm.batch._text import Summary
+from jaxgmm.core import check_choice, warn
 
 Key = str | int | tuple[str | int, ...] | None  # an entry of the result, or a path to a nested one
+Failures = Literal["joint", "separate"]
 
 _SUMMARY_ROWS = 12  # for each leaf
 
@@ -28,7 +30,11 @@ class Simulation:
     replications, failed ones included. `ok` marks those that succeeded.
 
     Summaries use the successful replications only, so they describe an estimator given that it succeeds.
-    Each returns `(value, std_error)`, element by element for the entry that `key` names.
+    Each returns `(value, std_error)`, element by element for the entry that `key` names. The pair's attribute
+    `replications` counts those used.
+
+    With `failures="separate"` a number loses only the replications in which it is not finite itself, or in which a dict
+    around it has a false "ok". `quantile`, `length` and `coverage` then take an infinity as a value.
     """
 
     values: PyTree[np.ndarray]
@@ -66,45 +72,77 @@ class Simulation:
             raise ValueError(f"The result has no entry {key!r}. Name one of: {', '.join(map(repr, self.values))}.")
         return replace(self, values=self.values[key])
 
-    def mean(self, key: Key = None) -> MonteCarloEstimate:
+    def mean(self, key: Key = None, *, failures: Failures = "joint") -> MonteCarloEstimate:
         """The average. For a boolean entry, the share that is True."""
-        return statistics.mean(self._sample(key))
+        return summarise(statistics.mean, self._sample(key, failures))
 
-    def bias(self, key: Key = None, *, truth: ArrayLike) -> MonteCarloEstimate:
+    def bias(self, key: Key = None, *, truth: ArrayLike, failures: Failures = "joint") -> MonteCarloEstimate:
         """The average of estimate − truth."""
-        return statistics.mean(_errors(self._sample(key), truth))
+        return summarise(statistics.mean, _errors(self._sample(key, failures), truth))
 
-    def sd(self, key: Key = None) -> MonteCarloEstimate:
+    def sd(self, key: Key = None, *, failures: Failures = "joint") -> MonteCarloEstimate:
         """The standard deviation. Its error does not assume normality."""
-        return statistics.standard_deviation(self._sample(key))
+        return summarise(statistics.standard_deviation, self._sample(key, failures))
 
-    def rmse(self, key: Key = None, *, truth: ArrayLike) -> MonteCarloEstimate:
+    def rmse(self, key: Key = None, *, truth: ArrayLike, failures: Failures = "joint") -> MonteCarloEstimate:
         """The root of the average of (estimate − truth)²."""
-        return statistics.root_mean(_errors(self._sample(key), truth) ** 2)
+        return summarise(statistics.root_mean, _errors(self._sample(key, failures), truth) ** 2)
 
-    def rejection_rate(self, key: Key = None, *, alpha: float = 0.05) -> MonteCarloEstimate:
+    def median_bias(self, key: Key = None, *, truth: ArrayLike, failures: Failures = "joint") -> MonteCarloEstimate:
+        """The median of estimate − truth."""
+        return summarise(statistics.quantile, _errors(self._sample(key, failures), truth))
+
+    def mad(self, key: Key = None, *, truth: ArrayLike, failures: Failures = "joint") -> MonteCarloEstimate:
+        """The median absolute error: the median of |estimate − truth|."""
+        return summarise(statistics.quantile, abs(_errors(self._sample(key, failures), truth)))
+
+    def quantile(self, key: Key = None, q: float = 0.5, *, failures: Failures = "joint") -> MonteCarloEstimate:
+        """The value below which a share `q` lies, interpolated as in NumPy."""
+        _check_share("q", q, 0.9)
+        return summarise(partial(statistics.quantile, q=q), self._sample(key, failures, unbounded=True))
+
+    def se_ratio(self, key: Key, std_error: Key, *, failures: Failures = "joint") -> MonteCarloEstimate:
+        """The mean of the standard errors in the entry `std_error`, over the standard deviation of the estimates."""
+        estimates, errors = self._sample(key, failures), self._sample(std_error, failures)
+        if estimates.shape != errors.shape or (errors < 0).any():
+            raise ValueError(f"{std_error!r} does not hold a standard error for each of {key!r}. Name estimates first.")
+        return summarise(statistics.se_ratio, estimates, errors)
+
+    def rejection_rate(
+        self, key: Key = None, *, alpha: float = 0.05, failures: Failures = "joint"
+    ) -> MonteCarloEstimate:
         """The share of p-values at or below `alpha`."""
-        _check_alpha(alpha)
-        pvalues = _check_pvalues(self._leaf(key)[self.ok], "Use `mean` for the share of a decision.")
-        return statistics.proportion(pvalues <= float(alpha))  # in their own precision, where k/B can be α
+        _check_share("alpha", alpha, 0.05)
+        pvalues = self._pvalues(key, failures, "Use `mean` for the share of a decision.")
+        critical = self._leaf(key).dtype.type(alpha)  # in their own precision, where k/B can be α
+        return summarise(statistics.proportion, np.heaviside(critical - pvalues, 1))
 
-    def coverage(self, key: Key = None, upper: Key = None, *, truth: ArrayLike) -> MonteCarloEstimate:
+    def coverage(
+        self, key: Key = None, upper: Key = None, *, truth: ArrayLike | None = None, failures: Failures = "joint"
+    ) -> MonteCarloEstimate:
         """The share of closed intervals that hold `truth`.
 
         Name the two bounds, or one entry that has a `lower` and an `upper`, or whose last axis holds the two.
+        A boolean entry, such as a confidence set's `contains(truth)`, needs no `truth`.
         """
-        stem = "" if key is None else f"{entry_name(key)}."
-        if upper is None and {f"{stem}lower", f"{stem}upper"} <= named_leaves(self.values).keys():
-            key, upper = f"{stem}lower", f"{stem}upper"
-        bounds = self._sample(key)
-        if upper is not None:
-            bounds = np.stack([bounds, self._sample(upper)], axis=-1)
-        elif bounds.ndim < 2 or bounds.shape[-1] != 2:
-            raise ValueError("Name both bounds, or one entry whose last axis is (lower, upper).")
-        low, high = _errors(bounds[..., 0], truth), _errors(bounds[..., 1], truth)
-        if (low > high).any() and not (low < high).any():
-            raise ValueError("The lower bounds exceed the upper ones. Give the lower bound first.")
-        return statistics.proportion((low <= 0) & (high >= 0))
+        bounds = self._bounds(key, upper, failures)
+        if bounds is None:
+            if self._leaf(key).dtype != bool:
+                raise ValueError("Name both bounds, one entry whose last axis is (lower, upper), or a boolean entry.")
+            return summarise(statistics.proportion, self._sample(key, failures, unbounded=True))
+        low, high = (_errors(bound, truth) for bound in bounds)
+        return summarise(statistics.proportion, np.heaviside(-low, 1) * np.heaviside(high, 1))
+
+    def length(self, key: Key = None, upper: Key = None, *, failures: Failures = "joint") -> MonteCarloEstimate:
+        """The median length of intervals, named as in `coverage`, or of an entry such as a confidence set's `length`.
+
+        With `failures="separate"` unbounded ones count as infinitely long. If over half are, so is the median.
+        """
+        bounds = self._bounds(key, upper, failures)
+        lengths = self._sample(key, failures, unbounded=True) if bounds is None else (bounds[1] - bounds[0]).clip(0)
+        if (lengths < 0).any():
+            raise ValueError("The entry has negative values, so it holds no lengths. Name both bounds.")
+        return summarise(statistics.quantile, lengths)
 
     def size_adjusted_power(
         self,
@@ -113,6 +151,7 @@ class Simulation:
         null: "Simulation",
         alpha: float = 0.05,
         kind: Literal["pvalue", "statistic"] = "pvalue",
+        failures: Failures = "joint",
     ) -> MonteCarloEstimate:
         """The rejection rate at the critical value that rejects a share `alpha` of the run `null`.
 
@@ -120,22 +159,21 @@ class Simulation:
         includes that of the critical value, and allows for random numbers common to the two runs. Ties with the
         critical value count in part, so the adjusted size is exactly `alpha` for bootstrap p-values too.
         """
-        _check_alpha(alpha)
+        _check_share("alpha", alpha, 0.05)
         if kind not in ("pvalue", "statistic"):
             raise ValueError(f"kind must be 'pvalue' or 'statistic', not {kind!r}.")
         if not isinstance(null, Simulation):
             raise TypeError(f"null must be the Simulation under the null, not {type(null).__name__}.")
         if null._leaf(key).shape[1:] != self._leaf(key).shape[1:]:
             raise ValueError("The entry has another shape in `null`. Run the same tests under both designs.")
-        if 0 < null.ok.sum() < 1 / alpha:
+        remedy = "For a test statistic pass kind='statistic'."
+        samples = [
+            run._pvalues(key, failures, remedy) if kind == "pvalue" else -run._sample(key, failures)
+            for run in (self, null)
+        ]
+        counts = (~np.isnan(samples[1])).sum(axis=0)
+        if ((counts > 0) & (counts < 1 / alpha)).any():
             raise ValueError(f"A critical value at alpha={alpha} needs {1 / alpha:.0f} null replications or more.")
-        samples = []
-        for run in (self, null):
-            sample = run._leaf(key).astype(float)
-            if kind == "pvalue":
-                _check_pvalues(run._leaf(key)[run.ok], "For a test statistic pass kind='statistic'.")
-            sample[~run.ok] = np.nan
-            samples.append(sample if kind == "pvalue" else -sample)
         return statistics.size_adjusted_power(samples[0], samples[1], alpha)
 
     def summary(self) -> Summary:
@@ -165,10 +203,55 @@ class Simulation:
             f"  device: {self.device}, {self.dtype}, batches of {self.batch_size}",
         ]
 
-    def _sample(self, key: Key) -> Sample:
-        return self._leaf(key)[self.ok].astype(float)
+    def _sample(self, key: Key, failures: Failures, unbounded: bool = False) -> Sample:
+        """Return an entry with NaN for each failure. `unbounded` says that the summary can take infinities."""
+        check_choice("failures", failures, get_args(Failures))
+        sample = self._leaf(key).astype(float)
+        if failures == "separate":
+            sample[self._flagged(self._name(key))] = np.nan
+            return sample if unbounded else np.where(np.isinf(sample), np.nan, sample)
+        if unbounded and self.n_failed and (succeeded(self.values, _is_known) & ~self.ok).any():
+            warn(
+                "Replications that returned an infinity count as failed, and are left out. If those are unbounded "
+                "intervals or sets, that distorts lengths and coverage: pass failures='separate' to keep them."
+            )
+        sample[~self.ok] = np.nan
+        return sample
 
-    def _leaf(self, key: Key) -> np.ndarray:
+    def _flagged(self, name: str) -> Bool[np.ndarray, " replications"]:
+        """Mark the replications in which other entries report that this one failed."""
+        leaves, flagged = named_leaves(self.values), np.zeros(self.replications, bool)
+        folder = name.removesuffix(name.rpartition(".")[2])
+        for other, leaf in leaves.items():
+            stem, dot, last = other.rpartition(".")
+            if other != name and last == "ok" and name.startswith(stem + dot):
+                flagged |= ~_throughout(leaf)
+            elif folder and folder == stem + dot and leaves[name].dtype == bool:  # it cannot be NaN itself
+                flagged |= ~_throughout(_is_known(leaf))
+        return flagged
+
+    def _pvalues(self, key: Key, failures: Failures, remedy: str) -> Sample:
+        sample = self._sample(key, failures)
+        if self._leaf(key).dtype.kind != "f" or (abs(sample - 0.5) > 0.5 + 1e-6).any():  # 1e-6 allows for rounding
+            raise ValueError(f"The entry does not hold p-values, which are floats from 0 to 1. {remedy}")
+        return sample
+
+    def _bounds(self, key: Key, upper: Key, failures: Failures) -> tuple[Sample, Sample] | None:
+        """Return the lower and upper bounds, if these entries hold intervals."""
+        stem = "" if key is None else f"{entry_name(key)}."
+        if upper is None and {f"{stem}lower", f"{stem}upper"} <= named_leaves(self.values).keys():
+            key, upper = f"{stem}lower", f"{stem}upper"
+        if upper is not None:
+            low, high = np.stack([self._sample(side, failures, unbounded=True) for side in (key, upper)])
+        elif self._leaf(key).shape[1:][-1:] == (2,) and self._leaf(key).dtype != bool:
+            low, high = np.moveaxis(self._sample(key, failures, unbounded=True), -1, 0)
+        else:
+            return None
+        if (low > high).any() and not (low < high).any():
+            raise ValueError("The lower bounds exceed the upper ones. Give the lower bound first.")
+        return low, high
+
+    def _name(self, key: Key) -> str:
         leaves, name = named_leaves(self.values), entry_name(key)
         if key is None and len(leaves) == 1:
             (name,) = leaves
@@ -177,15 +260,28 @@ class Simulation:
             raise ValueError(f"{problem}: {', '.join(map(repr, leaves))}.")
         if leaves[name].dtype.kind == "c":
             raise TypeError(f"{name!r} is complex. Return its real and imaginary parts separately.")
-        return leaves[name]
+        return name
+
+    def _leaf(self, key: Key) -> np.ndarray:
+        return named_leaves(self.values)[self._name(key)]
 
 
-def succeeded(values: PyTree[np.ndarray]) -> Bool[np.ndarray, " replications"]:
+def succeeded(
+    values: PyTree[np.ndarray], is_sound: Callable[[np.ndarray], np.ndarray] = np.isfinite
+) -> Bool[np.ndarray, " replications"]:
     """Mark the replications that are finite throughout, and whose entry "ok", if any, is all True."""
-    checks = [np.isfinite(leaf) for leaf in jax.tree.leaves(values)]
+    checks = [is_sound(leaf) for leaf in jax.tree.leaves(values)]
     if isinstance(values, dict) and "ok" in values:
         checks.append(values["ok"])
-    return np.all([check.all(axis=tuple(range(1, check.ndim))) for check in checks], axis=0)
+    return np.all([_throughout(check) for check in checks], axis=0)
+
+
+def _is_known(leaf: np.ndarray) -> np.ndarray:
+    return ~np.isnan(leaf)
+
+
+def _throughout(check: np.ndarray) -> Bool[np.ndarray, " replications"]:
+    return np.asarray(check.all(axis=tuple(range(1, check.ndim))))
 
 
 def format_design(design: Mapping[str, Any]) -> str:
@@ -206,7 +302,9 @@ def named_leaves(values: PyTree[np.ndarray]) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path, simple=True, separator=".") or "value": leaf for path, leaf in leaves}
 
 
-def _errors(sample: Sample, truth: ArrayLike) -> Sample:
+def _errors(sample: Sample, truth: ArrayLike | None) -> Sample:
+    if truth is None:
+        raise TypeError("Give the true value, as in truth=1.0.")
     truth = np.asarray(truth, float)
     if truth.shape != sample.shape[sample.ndim - truth.ndim :] or truth.ndim >= sample.ndim:
         raise ValueError(f"truth has shape {truth.shape}. Give one number, or shape {sample.shape[1:]}.")
@@ -215,12 +313,6 @@ def _errors(sample: Sample, truth: ArrayLike) -> Sample:
     return sample - truth
 
 
-def _check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha}.")
-
-
-def _check_pvalues(sample: Sample, remedy: str) -> Sample:
-    if sample.dtype.kind != "f" or (abs(sample - 0.5) > 0.5 + 1e-6).any():  # 1e-6 allows for rounding
-        raise ValueError(f"The entry does not hold p-values, which are floats from 0 to 1. {remedy}")
-    return sample
+def _check_share(name: str, share: Any, example: float) -> None:
+    if np.ndim(share) or not 0 < share < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {share}.")

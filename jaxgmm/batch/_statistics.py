@@ -1,20 +1,28 @@
 """Monte Carlo estimates and their standard errors. The first axis of a sample counts replications."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 Sample = Float[np.ndarray, "replications ..."]
 Vector = Float[np.ndarray, " replications"]
 
+_Z = 1.96  # a quantile's error comes from its 95% confidence interval
 
-class MonteCarloEstimate(NamedTuple):
-    """A summary of a simulation and its Monte Carlo standard error: floats, or arrays of one shape."""
 
+class _Pair(NamedTuple):
     value: Any
     std_error: Any
+
+
+class MonteCarloEstimate(_Pair):
+    """A summary of a simulation and its Monte Carlo standard error: floats, or arrays of one shape."""
+
+    replications: Any = None
+    """How many it rests on."""
 
     def __repr__(self) -> str:
         cells = list(map(_format, np.ravel(self.value).tolist(), np.ravel(self.std_error).tolist()))
@@ -29,8 +37,20 @@ def _format(value: float, error: float) -> str:
     return f"{value:.{places}f} ± {error:.{places}f}"
 
 
-def _estimate(value: Any, error: Any) -> MonteCarloEstimate:
-    return MonteCarloEstimate(*(float(x) if np.ndim(x) == 0 else x for x in (value, error)))
+def _estimate(value: Any, error: Any, replications: Any = None) -> MonteCarloEstimate:
+    estimate = MonteCarloEstimate(*(float(x) if np.ndim(x) == 0 else x for x in (value, error)))
+    estimate.replications = replications
+    return estimate
+
+
+def summarise(statistic: Callable[..., MonteCarloEstimate], *samples: Sample) -> MonteCarloEstimate:
+    """Apply a statistic to each number's successful replications: those in which no sample has a NaN."""
+    kept = ~np.any([np.isnan(sample) for sample in samples], axis=0)
+    complete = kept.all(axis=tuple(range(1, kept.ndim)))
+    cells = np.array(statistic(*(sample[complete] for sample in samples)))
+    for index in np.argwhere(kept[~complete].any(axis=0)):
+        cells[:, *index] = statistic(*(sample[kept[:, *index], *index] for sample in samples))
+    return _estimate(*cells, replications=kept.sum(axis=0))
 
 
 def mean(sample: Sample) -> MonteCarloEstimate:
@@ -40,9 +60,9 @@ def mean(sample: Sample) -> MonteCarloEstimate:
     return _estimate(sample.mean(axis=0) if n else unknown, error)
 
 
-def proportion(events: Bool[np.ndarray, "replications ..."]) -> MonteCarloEstimate:
-    """The share p of events, with error √(p(1 − p)/n)."""
-    share = mean(events.astype(float)).value
+def proportion(events: Sample) -> MonteCarloEstimate:
+    """The share p of ones, with error √(p(1 − p)/n)."""
+    share = mean(events).value
     return _estimate(share, np.sqrt(share * (1 - share) / max(len(events), 1)))
 
 
@@ -67,6 +87,37 @@ def standard_deviation(sample: Sample) -> MonteCarloEstimate:
     return _root(variance, np.sqrt((squares.var(axis=0) + 2 * variance**2 / (n - 1)) / n))
 
 
+def se_ratio(estimates: Sample, errors: Sample) -> MonteCarloEstimate:
+    """The ratio R of the mean standard error to the sd s.
+
+    By the delta method, a replication with estimate b and error e moves R by e/s − R (b − b̄)² / 2s², over n.
+    """
+    if len(estimates) < 2:
+        return mean(estimates[:0])
+    with np.errstate(divide="ignore", invalid="ignore"):  # estimates that never vary
+        spread = estimates.std(axis=0, ddof=1)
+        ratio, scores = errors.mean(axis=0) / spread, (estimates - estimates.mean(axis=0)) / spread
+        return _estimate(ratio, mean(errors / spread - ratio * scores**2 / 2).std_error)
+
+
+def quantile(sample: Sample, q: float = 0.5) -> MonteCarloEstimate:
+    """The quantile Q(q), with error Q′(q) √(q(1 − q)/n), which needs no moments. Infinities count as values.
+
+    Q′ is a difference quotient across the quantile's distribution-free confidence interval. The error is NaN unless
+    about one replication or more lies beyond the quantile.
+    """
+    if not len(sample):
+        return mean(sample)
+    spread = math.sqrt(q * (1 - q) / len(sample))
+    step = min(_Z * spread, q, 1 - q)
+    shares = [q - step, q, min(q + step, 1)]
+    with np.errstate(invalid="ignore"):  # NumPy interpolates to NaN beside an infinity
+        below, above, between = (np.quantile(sample, shares, 0, method=way) for way in ("lower", "higher", "linear"))
+        low, value, high = np.where(below == above, below, np.where(np.isinf(above - below), below + above, between))
+        slope = (high - low) / (2 * step)
+    return _estimate(value, np.where(step > spread, slope * spread, np.nan))
+
+
 def size_adjusted_power(alternative: Sample, null: Sample, alpha: float) -> MonteCarloEstimate:
     """Power of the test that rejects small values, and exactly a share `alpha` of `null`.
 
@@ -75,7 +126,7 @@ def size_adjusted_power(alternative: Sample, null: Sample, alpha: float) -> Mont
     cells = np.empty((2, *null.shape[1:]))
     for index in np.ndindex(null.shape[1:]):
         cells[:, *index] = _adjusted_power(alternative[:, *index], null[:, *index], alpha)
-    return _estimate(*cells)
+    return _estimate(*cells, replications=(~np.isnan(alternative)).sum(axis=0))
 
 
 def _adjusted_power(alternative: Vector, null: Vector, alpha: float) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """A grid's table, against NumPy on the replications."""
 
 import pickle
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -53,8 +54,76 @@ def test_truths_by_entry_and_slices(runs):
         ({"bias": "params"}, "true value of 'params.a'"),
         ({"mean": "q"}, "no entry 'q'"),
         ({"bias": "p", "truth": "rho"}, "truth names 'rho'"),
+        ({"mean": "params", "estimators": ["a", "c"]}, "estimators names 'c'"),
+        ({"mean": "a"}, "list their keys in estimators"),
+        ({"failures": "own"}, "failures must be"),
+        ({"quantile": {"p": 90}}, "q must lie between"),
     ],
 )
 def test_mistakes_are_named(runs, options, message):
     with pytest.raises(ValueError, match=message):
         runs.table(**options)
+
+
+def two_estimators(key, mu):
+    """The second fails in about a third of the replications."""
+    x = mu + jax.random.normal(key, (3,))
+    estimates = {"mean": x.mean(), "first": jax.numpy.where(x[1] > mu + 0.5, np.nan, x[0])}
+    return {name: {"mu": b, "se": abs(b), "ci": Interval(b - abs(b), b + 1)} for name, b in estimates.items()}
+
+
+@pytest.fixture(scope="module")
+def compared():
+    with pytest.warns(jg.EstimationWarning, match="failed"):
+        return jg.simulate_grid(two_estimators, {"mu": [0.0, 1.0]}, 60)
+
+
+@pytest.mark.parametrize("failures", ["joint", "separate"])
+@pytest.mark.parametrize("inside_out", [False, True])
+def test_a_row_for_each_estimator(compared, failures, inside_out):
+    def turned(values):
+        return {entry: {name: values[name][entry] for name in values} for entry in ("mu", "se", "ci")}
+
+    runs = type(compared)(replace(run, values=turned(run.values)) for run in compared) if inside_out else compared
+    asked = {"median_bias": "mu", "mad": "mu", "quantile": {"mu": [0.1, 0.9]}, "se_ratio": {"mu": "se"}, "length": "ci"}
+    table = runs.table(**asked, truth={"mu": "mu"}, estimators=["mean", "first"], failures=failures)
+    frame = table.to_frame()
+    assert frame.index.tolist() == [(0, "mean"), (0, "first"), (1, "mean"), (1, "first")]
+    for (mu, name), row in frame.iterrows():
+        run = compared[int(mu)]
+        b = run.values[name]["mu"]
+        b = b[run.ok if failures == "joint" else np.isfinite(b)]
+        expected = {
+            "median_bias(mu)": np.median(b - mu),
+            "mad(mu)": np.median(abs(b - mu)),
+            "quantile(mu, 0.9)": np.quantile(b, 0.9),
+            "se_ratio(mu)": abs(b).mean() / b.std(ddof=1),
+            "length(ci)": np.median(1 + abs(b)),
+            "failed": 60 - len(b),
+        }
+        assert_allclose(row[list(expected)], list(expected.values()))
+    assert (frame["failed"] == 0).tolist() == [failures == "separate", False] * 2
+    assert "Median bias" in table.to_text()
+
+
+def test_each_summary_counts_its_own_failures(compared):
+    table = compared.table(mean=["mean.mu", "first.mu"], failures="separate")
+    lost = compared[0].n_failed
+    assert table.to_frame().loc[0.0, ["mean(mean.mu) failed", "mean(first.mu) failed"]].tolist() == [0, lost]
+    assert f"0 to {lost}" in table.to_text()
+
+
+def test_a_long_frame(runs):
+    frame = runs.to_frame()
+    names = ["mu", "scale", "n", "replication", "ok", "ci.lower", "ci.upper", "p[0]", "p[1]", "params.a", "params.b"]
+    assert sorted(frame.columns) == sorted(names)
+    assert len(frame) == 4 * 50
+    for run, (_, rows) in zip(runs, frame.groupby(["mu", "scale"]), strict=True):
+        assert_allclose(rows.set_index("replication").loc[range(50), "p[1]"], run.values["p"][:, 1])
+
+
+def test_a_long_frame_keeps_failures_and_an_estimate_named_like_its_truth(compared):
+    frame = type(compared)(run.select("first") for run in compared).to_frame()
+    assert frame["mu"].tolist() == [0] * 60 + [1] * 60
+    assert_allclose(frame["values.mu"][60:], compared[1].values["first"]["mu"])
+    assert frame["ok"].equals(frame["values.mu"].notna())

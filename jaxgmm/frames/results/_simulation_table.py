@@ -12,7 +12,10 @@ from jaxgmm.frames.fitting import read_count
 from jaxgmm.frames.results._compare import Comparison
 from jaxgmm.frames.results._typesetting import Grid
 
-_TITLES = {"mean": "Mean", "bias": "Bias", "sd": "SD", "rmse": "RMSE", "coverage": "Coverage"}
+_TITLES = {
+    **{"mean": "Mean", "bias": "Bias", "sd": "SD", "rmse": "RMSE", "median_bias": "Median bias", "mad": "MAD"},
+    **{"quantile": "Quantile", "se_ratio": "SE / SD", "coverage": "Coverage", "length": "Median length"},
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,11 +25,14 @@ class SimulationTable(Comparison):
     _frame: pd.DataFrame
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the numbers, indexed by design, in columns such as `bias(x)` and `bias(x) se`, and `failed`."""
+        """Return the numbers, indexed by design, in columns such as `bias(x)` and `bias(x) se`, and `failed`.
+
+        With `failures="separate"` each summary also has its own count, as in `bias(x) failed`. `failed` is the largest.
+        """
         return self._frame.copy()
 
 
-def tabulate(rows: Sequence[GridRow], alpha: float, digits: int) -> SimulationTable:
+def tabulate(rows: Sequence[GridRow], alpha: float, digits: int, failures: str) -> SimulationTable:
     form = f"z.{read_count('digits', digits, 1)}f"
     columns, parameters = list(dict.fromkeys(column for row in rows for column in row.cells)), list(rows[0].design)
     titles = _TITLES | {"rejection_rate": f"Rejects at {100 * alpha:g}%"}
@@ -34,24 +40,35 @@ def tabulate(rows: Sequence[GridRow], alpha: float, digits: int) -> SimulationTa
     def text(row: GridRow, column: tuple[str, str]) -> str:
         if column not in row.cells:
             return ""
-        value, error = ("n/a" if math.isnan(number) else format(number, form) for number in row.cells[column])
+        value, error = ("n/a" if math.isnan(number) else format(number, form) for number in row.cells[column][:2])
         return f"{value} ({error})"
 
     def numbers(row: GridRow) -> dict[str, Any]:
-        pairs = {f"{name}({entry})": row.cells.get((name, entry), (math.nan,) * 2) for name, entry in columns}
-        flat = {name + suffix: x for name, pair in pairs.items() for suffix, x in zip(("", " se"), pair, strict=True)}
-        return flat | {"failed": row.failed}
+        suffixes = ("", " se", " failed") if failures == "separate" else ("", " se")
+        cells = {f"{name}({entry})": row.cells.get((name, entry), (math.nan,) * 3) for name, entry in columns}
+        flat = {name + suffix: x for name, cell in cells.items() for suffix, x in zip(suffixes, cell, strict=False)}
+        return flat | {"failed": _failed(row)[-1]}
+
+    def line(row: GridRow) -> list[str]:
+        failed = " to ".join(f"{count:,}" for count in _failed(row))
+        return [*map(_label, row.design.values()), *(text(row, column) for column in columns), failed]
 
     head = [
         [*[""] * len(parameters), *(titles[name] for name, _ in columns), ""],
         [*parameters, *(entry for _, entry in columns), "Failed"],
     ]
-    body = [[*map(_label, row.design.values()), *(text(row, at) for at in columns), f"{row.failed:,}"] for row in rows]
     counts = " or ".join(f"{count:,}" for count in sorted({row.replications for row in rows}))
-    note = f"Monte Carlo errors in parentheses. {counts} replications, of which the failed ones are left out."
+    left_out = "each summary leaves out its own failures" if failures == "separate" else "the failed ones are left out"
+    note = f"Monte Carlo errors in parentheses. {counts} replications, of which {left_out}."
     index = pd.MultiIndex.from_frame(pd.DataFrame([row.design for row in rows]))
     frame = pd.DataFrame(list(map(numbers, rows)), index if index.nlevels > 1 else index.get_level_values(0))
-    return SimulationTable(Grid(head, [body], [note]), frame)
+    return SimulationTable(Grid(head, [list(map(line, rows))], [note]), frame)
+
+
+def _failed(row: GridRow) -> list[int]:
+    """Return the fewest and the most replications that a summary lost, or one count if all lost as many."""
+    counts = [cell.failed for cell in row.cells.values()]
+    return sorted({min(counts), max(counts)})
 
 
 def _label(value: Any) -> str:
