@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,7 +29,7 @@ from jaxgmm.frames.formulas._arithmetic import check_arithmetic
 from jaxgmm.frames.formulas._expression import Interpreter
 from jaxgmm.frames.formulas._functions import columns_in, formula_functions
 from jaxgmm.frames.formulas._row_order import Order, RowOrder
-from jaxgmm.frames.formulas._syntax import alias, unalias
+from jaxgmm.frames.formulas._syntax import Source, alias, unalias
 from jaxgmm.frames.formulas._values import Value
 
 
@@ -85,8 +85,10 @@ class Materializer:
 
         values = np.array(matrix, dtype=float, order="F").reshape(len(self.table), -1)
         variables: list[frozenset[str]] = []
-        for term, positions in matrix.model_spec.term_indices.items():
-            variables += [frozenset().union(*(needs[factor.expr] for factor in term.factors))] * len(positions)
+        for term, products, labels in matrix.model_spec.structure:
+            read = frozenset().union(*(needs[factor.expr] for factor in term.factors))
+            positions = matrix.model_spec.term_indices[term]
+            variables += [Source.of(read, unalias(label), _factors(label, products)) for label in labels]
             for factor in term.factors:
                 absent = np.broadcast_to(evaluated.get(factor.expr, Value(None)).missing, len(values))
                 if (levels := _levels(encoder, factor)) is not None:  # formulaic codes a missing level as the base
@@ -174,6 +176,15 @@ class Materializer:
                 )
                 if not (is_numeric(column) or as_label or (holds_labels(column) and not numeric)):
                     raise not_a_number(name, column)
+
+
+def _factors(label: str, products: Sequence[Any]) -> list[tuple[str, str | None]]:
+    """Match a column's label, such as x:C(g)[T.2], with the code in one of the products that its term expands to."""
+    for product in products:
+        codes = [scoped.factor.expr for scoped in product.factors]
+        if found := re.fullmatch(":".join(rf"{re.escape(code)}(?:\[(.*?)\])?" for code in codes), label, re.DOTALL):
+            return list(zip(codes, found.groups(), strict=True))
+    return []
 
 
 def _take(values: Any, order: Order) -> pd.Series:

@@ -1,4 +1,4 @@
-"""A formula's terms again, by their names, from other values of some columns. NaN is missing, and spreads.
+"""A formula's terms again, from other values of some columns. NaN is missing, and spreads.
 
 The arrays may be NumPy's or traced by JAX. Whatever reads no replaced column is left to the `Evaluator`.
 """
@@ -10,14 +10,13 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.frames.formulas._evaluator import Evaluator
-from jaxgmm.frames.formulas._syntax import alias, blank_python, unalias
+from jaxgmm.frames.formulas._syntax import Source, alias, unalias
 
 _OPERATORS = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv},
@@ -30,8 +29,7 @@ _OPERATORS = {
     ast.BitXor: lambda a, b: (a != 0) ^ (b != 0),
 }
 _SUMMARIES = ("mean", "median", "min", "max", "sum", "std", "var")
-_LAGGED = re.compile(r"lag\((.*), (-?\d+)\)")
-_PART = re.compile(r"(.*?)\[([^\[\]]*)\]")  # one column of a factor, such as C(x)[T.2]
+_LAGGED = re.compile(r"lag\((.*), (-?\d+)\)", re.DOTALL)
 
 
 class Untraceable(Exception):
@@ -50,27 +48,20 @@ class Recomputation:
 
     def term(self, name: str, variables: Collection[str]) -> Any:
         """Compute the term that is built from these columns of the data."""
-        odd = sorted((column for column in variables if alias(column) != column), key=len, reverse=True)
-        spellings = "|".join(rf"(?<![\w'\"]){re.escape(column)}(?![\w'\"])" for column in odd)
-        return self._product(re.sub(spellings, lambda match: alias(match[0]), name) if odd else name)
+        if not isinstance(variables, Source):  # one column, or its lag
+            (column,) = variables
+            variables = Source.of(variables, column, [(alias(column), None)])
+        if name == variables.name and variables.factors:
+            return reduce(operator.mul, (self._factor(*factor) for factor in variables.factors))
+        if lagged := _LAGGED.fullmatch(name):
+            return self.lag(self.term(lagged[1], variables), int(lagged[2]))
+        raise Untraceable(name)
 
-    def _product(self, text: str) -> Any:
-        outer = re.sub(r"\[[^\[\]]*\]", lambda level: "_" * len(level[0]), blank_python(text))
-        ends = [-1, *(at for at, letter in enumerate(outer) if letter == ":"), len(text)]
-        return reduce(operator.mul, (self._factor(text[a + 1 : b]) for a, b in pairwise(ends)))
-
-    def _factor(self, text: str) -> Any:
-        lagged = _LAGGED.fullmatch(text)
-        if lagged and set(blank_python(text)[4:-1]) == {"_"}:  # one call, perhaps of a whole term
-            return self.lag(self._product(lagged[1]), int(lagged[2]))
-        code, part = match.groups() if (match := _PART.fullmatch(text)) else (text, None)
-        try:
-            node = ast.parse(code.strip(), mode="eval").body
-        except SyntaxError:
-            raise Untraceable(unalias(text)) from None
+    def _factor(self, code: str, part: str | None) -> Any:
+        node = ast.parse(code.strip(), mode="eval").body
         if part is None:
             return self._visit(node)
-        return self._part(node, part) if self._moves(node) else self._fixed_part(code, unalias(text))
+        return self._part(node, part) if self._moves(node) else self._fixed_part(code, unalias(f"{code}[{part}]"))
 
     def _fixed_part(self, code: str, name: str) -> np.ndarray:
         for intercept in ("1", "0"):  # a category's columns depend on whether it has a base

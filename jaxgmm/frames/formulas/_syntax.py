@@ -4,7 +4,7 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _STRING = r"""'[^']*'|"[^"]*\""""
 _NAME = re.compile(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<bare>[^\W\d][\w.\u0300-\u036f]*)")
@@ -16,11 +16,37 @@ _PLAIN_SUM = re.compile(r"([01]\+)?(#|\(#(\+#)*\))(\+(#|\(#(\+#)*\)))*")  # with
 _MOST_LAGS = 200
 
 
+class Source(frozenset[str]):
+    """The columns of the data from which a term's column is computed, and the user's code that does it.
+
+    Its name is only for show. That holds the names of columns and levels, which are data and must never be parsed.
+    """
+
+    name: str
+    factors: Sequence[tuple[str, str | None]]
+    """The code of each, and which of its columns is meant, such as "T.2"."""
+
+    @staticmethod
+    def of(columns: Iterable[str], name: str, factors: Iterable[tuple[str, str | None]]) -> "Source":
+        source = Source(columns)
+        source.name, source.factors = name, tuple(factors)
+        return source
+
+
 def alias(name: str) -> str:
     """Return a Python identifier that stands for a column name."""
-    if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
+    if _ALIAS.fullmatch(name):
+        raise ValueError(f"A formula would take the column {name!r} for a code name of its own. Rename it.")
+    if name.isascii() and name.isidentifier() and not keyword.iskeyword(name) and not _ALIAS.search(name):
         return name
     return f"_column_{name.encode().hex()}_"
+
+
+def in_formula(name: str) -> str:
+    """Return how to write a column in a formula, so that no part of its name is read as syntax."""
+    if "`" in name:  # it would close the quotation
+        return alias(name)
+    return name if alias(name) == name else f"`{name}`"
 
 
 def unalias(text: str) -> str:

@@ -1,12 +1,12 @@
 """Stata's lists of variables: wildcards, ranges, time-series operators and i.x."""
 
-import keyword
 import re
 from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from jaxgmm.frames.data import suggestion
+from jaxgmm.frames.formulas import in_formula
 
 _OPERATOR = r"([LFD])(\d+|\([^.]*\)(?=[.LFD]|$))?"
 _OPERATORS = re.compile(rf"((?:{_OPERATOR})+)\.(.+)", re.IGNORECASE)
@@ -21,8 +21,7 @@ class Variable(NamedTuple):
     @property
     def term(self) -> str:
         """How a formula writes it."""
-        text = self.name if self.name.isidentifier() and not keyword.iskeyword(self.name) else f"`{self.name}`"
-        text = "diff(" * self.differences + text + ")" * self.differences
+        text = "diff(" * self.differences + in_formula(self.name) + ")" * self.differences
         text = f"lag({text}, {self.lag})" if self.lag else text
         return f"C({text})" if self.is_factor else text
 
