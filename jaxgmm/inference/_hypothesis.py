@@ -2,7 +2,10 @@
 
 import ast
 import itertools
+import math
+import operator
 import re
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,11 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.core import suggestion
+from jaxgmm.core import check_limit, suggestion
 
 Hypothesis = str | Sequence[str] | Callable[[Any], Any] | Float[ArrayLike, "p d"]
 
-_FUNCTIONS = {"exp": jnp.exp, "log": jnp.log, "sqrt": jnp.sqrt}
+Step = float | int | str
+"""Of an expression in postfix order: a constant, the position of a parameter, or the name of an operation."""
+
+_FUNCTIONS = ("exp", "log", "sqrt")
+_SIGNS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
+_SIGNS |= {ast.USub: "neg", ast.UAdd: "pos"}
 _PARAMETER = re.compile(r"θ(\d+)")
 
 
@@ -29,16 +37,30 @@ class Restrictions(NamedTuple):
 
 @dataclass(frozen=True)
 class _Expressions:
-    """Checked arithmetic in θ0, θ1, ... Equal text compares equal, so a repeated test is not compiled again."""
+    """Arithmetic on the parameters. Equal text compares equal, so a repeated test is not compiled again."""
 
-    sources: tuple[str, ...]
+    programs: tuple[tuple[Step, ...], ...]
 
     def values(self, theta: Any) -> list[Any]:
-        scope = _FUNCTIONS | {f"θ{i}": theta[i] for i in range(len(theta))}
-        return [eval(source, {"__builtins__": {}}, scope) for source in self.sources]
+        stack: list[Any] = []
+        for step in itertools.chain(*self.programs):
+            if isinstance(step, str):
+                stack.append(_operation(step, jnp)(*_pop_operands(stack, step)))
+            else:
+                stack.append(step if isinstance(step, float) else theta[step])
+        return stack
 
     def __call__(self, theta: Float[Array, " d"]) -> Float[Array, " p"]:
         return jnp.stack(self.values(theta))
+
+
+def _operation(name: str, xp: Any) -> Callable[..., Any]:
+    return getattr(xp if name in _FUNCTIONS else operator, name)
+
+
+def _pop_operands(stack: list[Any], operation: str) -> list[Any]:
+    count = 1 if operation in (*_FUNCTIONS, "neg", "pos") else 2
+    return [stack.pop() for _ in range(count)][::-1]
 
 
 def read_hypothesis(
@@ -58,25 +80,27 @@ def read_hypothesis(
         return Restrictions(np.asarray(hypothesis, float), target)
     if value is not None:
         raise ValueError("Write the value into the text, as in 'x = 1', or pass a matrix or a function.")
-    trees = _parse(hypothesis, names)
-    degree = max(_degree(tree, hypothesis, names) for tree in trees)
-    expressions = _Expressions(tuple(map(ast.unparse, trees)))
-    if degree > 1:
-        return Restrictions(expressions, target)
+    programs, degrees = zip(*(_compile(tree, hypothesis, names) for tree in _parse(hypothesis, names)), strict=True)
+    if not all(degrees):
+        raise ValueError(f"A restriction in {hypothesis!r} involves no parameter.")
+    if max(degrees) > 1:
+        return Restrictions(_Expressions(programs), target)
     # At θ = i·e_j a linear expression has its constant as real part and its j-th coefficient as imaginary part.
-    at_units = np.array(expressions.values(1j * np.eye(len(names))))
+    with np.errstate(all="ignore"):
+        at_units = np.array(_Expressions(programs).values(1j * np.eye(len(names))))
+    if not np.isfinite(at_units).all():
+        raise ValueError(f"A coefficient in {hypothesis!r} is not finite. Check for a division by zero.")
     return Restrictions(np.imag(at_units), -np.real(at_units)[:, 0])
 
 
 def _parse(text: str, names: Sequence[str]) -> list[ast.expr]:
-    """Return an expression for each equality, which is zero where that holds."""
-    order = sorted(range(len(names)), key=lambda i: -len(names[i]))
-    spelled = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", names[i]))) for i in order)
-    pattern = re.compile(rf"(?<![\w.])(?:{'|'.join(f'({name})' for name in spelled)})(?![\w(])")
-    source = pattern.sub(lambda match: f"θ{order[(match.lastindex or 0) - 1]}", text.replace("`", ""))
+    """Return an expression in θ0, θ1, ... for each equality, which is zero where that holds."""
+    source = re.sub("=+", "==", _numbered(text, names)).replace("^", "**").replace("#", "?")  # no comments
+    longest = max(len(re.findall(r"\*\*|[-+*/]", part)) for part in source.split(","))
+    check_limit("operations", longest, "The number of operations in a restriction")
     try:
-        listed = ast.parse(f"[{re.sub('=+', '==', source).replace('^', '**')}]", mode="eval").body
-    except SyntaxError:
+        listed = ast.parse(f"[{source}]", mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):  # the last two for what is nested too deeply
         listed = None
     if not isinstance(listed, ast.List) or not listed.elts:
         raise ValueError(f"Cannot read {text!r}. Write equalities such as 'a = b, c = 0' in: {', '.join(names)}.")
@@ -86,28 +110,87 @@ def _parse(text: str, names: Sequence[str]) -> list[ast.expr]:
             trees += [ast.BinOp(a, ast.Sub(), b) for a, b in itertools.pairwise([item.left, *item.comparators])]
         else:
             trees.append(item)
-    for tree in trees:
-        if not _degree(tree, text, names):
-            raise ValueError(f"A restriction in {text!r} involves no parameter.")
     return trees
 
 
-def _degree(node: ast.expr, text: str, names: Sequence[str]) -> int:
-    """Return 0 for a constant, 1 for a linear expression, more for any other. Refuse all but arithmetic."""
-    match node:
-        case ast.Constant(int() | float()):
-            return 0
-        case ast.Name(name) if _PARAMETER.fullmatch(name) and int(name[1:]) < len(names):
-            return 1
-        case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
-            return _degree(operand, text, names)
-        case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
-            return 2 * _degree(argument, text, names)
-        case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Mult() | ast.Div() | ast.Pow() as operator, right):
-            a, b = _degree(left, text, names), _degree(right, text, names)
-            degrees = {ast.Mult: a + b, ast.Div: a + 2 * b, ast.Pow: 2 * (a + b)}
-            return degrees.get(type(operator), max(a, b))
-    found = _PARAMETER.sub(lambda match: names[int(match[1])], ast.unparse(node))
-    raise ValueError(
+def _numbered(text: str, names: Sequence[str]) -> str:
+    """Write θ0, θ1, ... for the names, however they are spaced, unless only that tells two apart."""
+    names = [name.replace("`", "") for name in names]
+    order = sorted((at for at, name in enumerate(names) if name.strip()), key=lambda at: -len(names[at]))
+    spelled = [r"\s*".join(map(re.escape, re.findall(r"\w+|\S", names[at]))) for at in order]
+
+    def number(match: re.Match[str]) -> str:
+        if match.lastindex is None:
+            raise _unknown(match[0], text, names)
+        return f"θ{names.index(match[0]) if match[0] in names else order[match.lastindex - 1]}"
+
+    known = "|".join(f"({name})" for name in spelled)
+    return re.sub(rf"(?<![\w.])(?:{known})(?![\w(])|(?<!\w)θ\d+(?!\w)", number, text.replace("`", ""))
+
+
+def _compile(tree: ast.expr, text: str, names: Sequence[str]) -> tuple[tuple[Step, ...], int]:
+    """Return an expression's steps, with its constants worked out in float64, and its degree.
+
+    That is 0 for a constant, 1 for a linear expression and 2 for any other.
+    """
+    steps: list[Any] = []
+    degrees: list[int] = []
+    for step in _postfix(tree, text, names):
+        if not isinstance(step, str):
+            steps.append(step)
+            degrees.append(int(isinstance(step, int)))
+        elif any(operands := _pop_operands(degrees, step)):
+            steps.append(step)
+            degrees.append(_degree(step, operands))
+        else:
+            with np.errstate(all="ignore"):
+                steps.append(float(_operation(step, np)(*map(np.float64, _pop_operands(steps, step)))))
+            degrees.append(0)
+        if isinstance(steps[-1], float) and not np.isfinite(steps[-1]):
+            raise ValueError(f"A constant in {text!r} is not a finite number. Check its powers, logs and divisions.")
+    return tuple(steps), degrees[0]
+
+
+def _degree(operation: str, operands: list[int]) -> int:
+    if operation in ("add", "sub", "neg", "pos"):
+        return max(operands)
+    scales = (operation == "mul" and 0 in operands) or (operation == "truediv" and operands[1] == 0)
+    return max(operands) if scales else 2
+
+
+def _postfix(tree: ast.expr, text: str, names: Sequence[str]) -> list[Step]:
+    """Refuse all but arithmetic. There is no recursion, since a sum is as deep as it is long."""
+    steps: list[Step] = []
+    pending = [tree]
+    while pending:
+        match node := pending.pop():
+            case ast.Constant(int() | float() as number):
+                steps.append(float(number) if number <= sys.float_info.max else math.inf)
+            case ast.Name(name) if _PARAMETER.fullmatch(name) and int(name[1:]) < len(names):
+                steps.append(int(name[1:]))
+            case ast.UnaryOp(sign, operand) if type(sign) in _SIGNS:
+                steps.append(_SIGNS[type(sign)])
+                pending.append(operand)
+            case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
+                steps.append(name)
+                pending.append(argument)
+            case ast.BinOp(left, sign, right) if type(sign) in _SIGNS:
+                steps.append(_SIGNS[type(sign)])
+                pending += [left, right]
+            case _:
+                raise _unknown(_written(node, names), text, names)
+    return steps[::-1]
+
+
+def _written(node: ast.expr, names: Sequence[str]) -> str:
+    by_symbol = {f"θ{at}": name for at, name in enumerate(names)}
+    try:
+        return _PARAMETER.sub(lambda match: by_symbol.get(match[0], match[0]), ast.unparse(node))
+    except RecursionError:
+        return "a long part"
+
+
+def _unknown(found: str, text: str, names: Sequence[str]) -> ValueError:
+    return ValueError(
         f"In {text!r}, {found!r} is not a parameter or arithmetic on them. {suggestion(found, names, 'parameters')}"
     )
