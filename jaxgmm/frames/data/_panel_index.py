@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxgmm.core import EstimationError
+from jaxgmm.core import LIMITS, EstimationError
 from jaxgmm.frames.data._calendar import read_any_spacing, read_calendar
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._grid import IrregularTimesError, TimeStep
@@ -17,7 +17,7 @@ from jaxgmm.frames.data._labels import warn_of_spellings
 from jaxgmm.frames.data._messages import noted, show
 from jaxgmm.frames.data._table import Table, as_float, is_numeric
 
-MAX_CELLS = 250_000_000
+MAX_CELLS = LIMITS["cells"].most
 """The most numbers in one panel-sized array: 2 GB."""
 
 
@@ -159,7 +159,7 @@ class PanelIndex:
             raise ValueError(f"a lag must be a whole number, not {given}. For several write lag(x, 1:2)")
         if hasattr(values, "__formulaic_metadata__"):
             raise ValueError("put lag() inside the encoding, as in C(lag(x, 1))")
-        column = pd.Series(values)
+        column, periods = pd.Series(values), max(-self.n_periods, min(int(periods), self.n_periods))
         earlier = self.period - periods
         inside = (earlier >= 0) & (earlier < self.n_periods)
         source = np.where(inside, self.rows.take(self._cells - periods, mode="clip"), -1)

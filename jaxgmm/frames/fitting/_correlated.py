@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from jaxgmm.core import KERNELS, ByCell, Clustered, Cosines, Fit, Kernel, TwoWay, serial_dependence, two_way
+from jaxgmm.core import KERNELS, LIMITS, ByCell, Clustered, Cosines, Fit, Kernel, TwoWay, serial_dependence, two_way
 from jaxgmm.frames.data import INTERCEPT, PanelIndex, Rows, noted, read_calendar
 from jaxgmm.frames.fitting._diagnosis import Groups
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._stages import Sized, Stage
 from jaxgmm.runtime import size_class
 
-_MOST_PERIODS = 10_000_000
+_MOST_PERIODS = LIMITS["periods"].most
 _FEW_CLUSTERS = 20
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, UInt32
 
-from jaxgmm.core import HAC, LIKELIHOODS, Covariance, Estimator, Solver, check_choice, key_words
+from jaxgmm.core import HAC, LIKELIHOODS, LIMITS, Covariance, Estimator, Solver, check_choice, check_limit, key_words
 from jaxgmm.frames.data import suggestion
 from jaxgmm.frames.fitting._sampling_options import WeightType, read_sampling, sampling_conflicts
 from jaxgmm.inference import Inference
@@ -200,6 +200,8 @@ def as_list(names: str | Sequence[str] | None) -> list[str]:
 def read_count(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if name in LIMITS:
+        check_limit(name, int(value))
     return int(value)
 
 

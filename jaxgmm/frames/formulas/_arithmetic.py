@@ -9,18 +9,15 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor
 
 from jaxgmm.core import warn
+from jaxgmm.frames.formulas._size import operations
 from jaxgmm.frames.formulas._syntax import unalias
 
 
 def check_arithmetic(text: str, is_quantity: Callable[[Factor], bool]) -> None:
     """Check each operator of a right-hand side. A quantity is neither a category nor a dummy."""
 
-    def visit(node: Any, in_product: bool) -> None:
-        if not isinstance(node, ASTNode) or not node.args:
-            return
+    def check(node: ASTNode, in_product: bool) -> None:
         symbol = node.operator.symbol
-        for argument in node.args:
-            visit(argument, in_product or symbol not in "+-")
         *others, right = ([*argument.to_terms()] for argument in node.args)
         left = others[0] if others else []
         a, b = _written(left), _written(right)
@@ -44,7 +41,9 @@ def check_arithmetic(text: str, is_quantity: Callable[[Factor], bool]) -> None:
             )
 
     with contextlib.suppress(FormulaicError, SyntaxError):  # parsing reports these
-        visit(DefaultFormulaParser().get_ast(text), False)
+        for node, in_product in operations(DefaultFormulaParser().get_ast(text)):
+            if node.operator.symbol != "+":
+                check(node, in_product)
 
 
 def _factors(terms: list[Any]) -> dict[str, Factor]:

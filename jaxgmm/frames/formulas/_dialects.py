@@ -15,12 +15,13 @@ _TERM_LEVEL = {
     r"(?<![\w.])[Dd]\.[^\W\d]\w*": "For a difference write diff(x)",
     r"(?<![\w.])(i\.[^\W\d]\w*|(as\.)?factor\(.*?\))": "For categories write C(x)",
     r"\b(Entity|Time|Fixed)Effects\b": "Effects come from unit= and time_effects=True, or in iv from absorb=",
-    r"[\w.]*\s*([<>]=?|[=!]=)\s*[\w.]*": "Put a comparison inside I(), as in I(x > 0)",
-    r"[\w.]*#+[\w.]*": "For a product write a:b, or a*b with its parts; for a square, I(x**2)",
+    r"(?<![\w.])[\w.]*\s*([<>]=?|[=!]=)\s*[\w.]*": "Put a comparison inside I(), as in I(x > 0)",
+    r"(?<![\w.])[\w.]*#+[\w.]*": "For a product write a:b, or a*b with its parts; for a square, I(x**2)",
+    r"(?<![\w.)\]])\.(?![\w.])": "List the regressors by name",
     r"[|=]": _INSTRUMENTS,
 }
-_POWER = re.compile(r"(\([^()+*/]*\)|[\w.]+(\(_*\))?)\s*(\^|\*\*)\s*[\d.]+")
-_CARET = re.compile(r"""'[^']*'|"[^"]*"|[\w.)]+\s*\^\s*(?P<power>[\d.]+)""")
+_POWER = re.compile(r"(\([^()+*/]*\)|(?<![\w.])[\w.]+(\(_*\))?)\s*(\^|\*\*)\s*[\d.]+")
+_CARET = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.)])[\w.)]+\s*\^\s*(?P<power>[\d.]+)""")
 
 
 def refuse_foreign_syntax(formula: str, columns: Container[object]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgmm.core import check_limit
 from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex, Table, TimeStep, as_float, is_numeric, steadied
 from jaxgmm.frames.formulas._dialects import refuse_foreign_syntax
 from jaxgmm.frames.formulas._row_order import RowOrder
@@ -96,6 +97,7 @@ class Evaluator:
         if (parsed := plain_terms(text)) is None:
             return None
         intercept, terms = parsed
+        check_limit("columns", len(terms), "The number of terms in the formula")
         data = {name: self.table.column(name) for name in dict.fromkeys(name for name, _ in terms.values())}
         if not all(map(is_numeric, data.values())) or INTERCEPT in terms:
             return None

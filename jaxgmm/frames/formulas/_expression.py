@@ -5,15 +5,19 @@ NumPy alone would not do: NaN > 0 is False, and True + True is True.
 
 import ast
 import copy
-from collections.abc import Callable, Mapping, MutableMapping, Sequence
+import math
+import sys
+from collections.abc import Callable, Mapping, MutableMapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxgmm.core import check_limit
 from jaxgmm.frames.data import is_numeric
 from jaxgmm.frames.formulas._functions import OWN_SCOPE, TYPES, columns_in, find_function, is_in_module, quoted_name
+from jaxgmm.frames.formulas._size import WIDE
 from jaxgmm.frames.formulas._syntax import alias, unalias
 from jaxgmm.frames.formulas._values import Value, as_condition, as_number, cancelled, chosen, on_known_rows, union
 
@@ -24,6 +28,9 @@ _SELF_REPORTING = _TESTS | {
     *("lag", "diff", "shift", "roll", "rolling", "expanding", "ewm", "groupby", "nansum", "nanmean"),
 }
 _POOLED = {"center", "scale", "standardize"}  # one NaN would spoil every row
+# Functions that make several columns, and their first arguments.
+_BASES = {"poly": ("x", "degree"), "C": ("x", "contrasts", "levels"), "hashed": ("x", "levels")}
+_BASES |= dict.fromkeys(("bs", "cc", "cr", "cs"), ("x", "df"))
 _ON_COLUMNS = (
     "Python's and, or, not, if, in, min, max and a < x < b do not work on columns. Write (a > 0) & (b > 0) with its "
     "parentheses, |, ~, np.where(condition, a, b), x.isin([1, 2]) or np.maximum(a, b)"
@@ -94,6 +101,12 @@ class Interpreter:
             case ast.BinOp(left, ast.Add() | ast.Sub(), right):
                 sides = [as_number(self._visit(side)) for side in (left, right)]
                 return cancelled(self._apply(node, sides), sides[0], self.rounding)
+            case ast.BinOp(left, ast.Pow(), right):
+                base, power = (as_number(self._visit(side)) for side in (left, right))
+                is_whole = isinstance(base.data, int) and isinstance(power.data, int)  # Python would find every digit
+                if is_whole and power.data * math.log2(abs(base.data) or 1) >= sys.float_info.max_exp:
+                    raise ValueError("the power is past the limit of float64, which is about 1e308")
+                return self._apply(node, [base, power])
             case ast.BinOp() | ast.UnaryOp():
                 return self._apply(node, [as_number(self._visit(part)) for part in _operands(node)])
             case ast.Subscript(whole, index):
@@ -136,6 +149,8 @@ class Interpreter:
             count = len(arguments) - len(keywords)
             return callee(*arguments[:count], **dict(zip(keywords, arguments[count:], strict=True)), **state)
 
+        if name in _BASES:
+            _check_sizes(name, inputs, keywords)
         if name == "I" and len(inputs) == 1:
             return inputs[0]
         if name in ("where", "mask", "select"):
@@ -154,6 +169,18 @@ class Interpreter:
 
     def _value(self, data: Any, inputs: Sequence[Value] = ()) -> Value:
         return Value.of(data, inputs, self.length)
+
+
+def _check_sizes(name: str, inputs: Sequence[Value], keywords: Sequence[str]) -> None:
+    """Refuse a basis with too many columns, before it is computed."""
+    positional = _BASES[name][: len(inputs) - len(keywords)]
+    named = zip(keywords, inputs[len(inputs) - len(keywords) :], strict=True)
+    for argument, (size, _) in (*zip(positional, inputs, strict=False), *named):
+        if argument in ("degree", "df", "levels") and isinstance(size, int | np.integer | Sized):
+            count = len(size) if isinstance(size, Sized) else int(size)
+            check_limit(argument, count)
+            if count > WIDE:
+                check_limit("cells", count * np.size(inputs[0].data), f"{argument} times the number of rows")
 
 
 def _method(name: str) -> Callable[..., Any]:

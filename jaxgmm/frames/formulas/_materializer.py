@@ -29,6 +29,7 @@ from jaxgmm.frames.formulas._arithmetic import check_arithmetic
 from jaxgmm.frames.formulas._expression import Interpreter
 from jaxgmm.frames.formulas._functions import columns_in, formula_functions
 from jaxgmm.frames.formulas._row_order import Order, RowOrder
+from jaxgmm.frames.formulas._size import check_columns, check_formula
 from jaxgmm.frames.formulas._syntax import Source, alias, unalias
 from jaxgmm.frames.formulas._values import Value
 
@@ -55,6 +56,7 @@ class Materializer:
         return formula_functions(self.lag)
 
     def evaluate(self, text: str, numeric: bool) -> Columns:
+        check_formula(text)
         try:
             formula = self._parse(text)
         except ValueError:
@@ -74,12 +76,17 @@ class Materializer:
         codes = (factor.expr for term in formula for factor in term.factors if factor.eval_method.value == "python")
         with np.errstate(divide="ignore", over="ignore"):  # an infinity is reported later
             evaluated = {code: self._run(code, needs[code], state) for code in dict.fromkeys(codes)}
+        if not spec:  # or else the fit has fixed the columns
+            looked_up = {code: data[code] for code in needs if code in data}
+            check_columns(formula, looked_up | {code: value.data for code, value in evaluated.items()}, len(self.table))
         encoder = _Encoder(pd.DataFrame(data, index=self.table.frame.index, copy=False), context=evaluated)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():  # so is an unknown category
                 warnings.simplefilter("ignore", DataMismatchWarning)
                 warnings.filterwarnings("ignore", "Constructing a Categorical")
                 matrix: Any = encoder.get_model_matrix(spec or formula, na_action="ignore", output="numpy")
+        except OverflowError as error:
+            raise ValueError("A number in the formula is past the limit of float64, which is about 1e308.") from error
         except FormulaicError as error:
             raise ValueError(unalias(str(error))) from error
 

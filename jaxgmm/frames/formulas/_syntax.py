@@ -6,14 +6,15 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from jaxgmm.core import check_limit
+
 _STRING = r"""'[^']*'|"[^"]*\""""
 _NAME = re.compile(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<bare>[^\W\d][\w.\u0300-\u036f]*)")
 _ALIAS = re.compile(r"_column_((?:[0-9a-f]{2})*)_")
-_BRACKET = re.compile(rf"{_STRING}|(?P<open>[\w.]*[({{\[])|(?P<close>[)}}\]])|(?P<comma>,)")
+_BRACKET = re.compile(rf"{_STRING}|(?P<open>(?:(?<![\w.])[\w.]+)?[({{\[])|(?P<close>[)}}\]])|(?P<comma>,)")
 _LAGS = re.compile(r"\s*(?:[kn]\s*=\s*)?(-?\d+)\s*(?::\s*(-?\d+)\s*)?")
 _PLAIN_TERM = re.compile(r"lag\(([A-Za-z_]\w*), (-?\d+)\)|([A-Za-z_]\w*)", re.ASCII)
 _PLAIN_SUM = re.compile(r"([01]\+)?(#|\(#(\+#)*\))(\+(#|\(#(\+#)*\)))*")  # with # for each term
-_MOST_LAGS = 200
 
 
 class Source(frozenset[str]):
@@ -65,6 +66,22 @@ def with_aliases(text: str, columns: Iterable[object]) -> str:
     return _NAME.sub(replace, text)
 
 
+def parse_code(code: str) -> ast.expr:
+    """Parse the Python in a term, unless it is too deep to evaluate. Each sign in a + b + c is one level."""
+    try:
+        tree = ast.parse(code.strip(), mode="eval").body
+    except (RecursionError, MemoryError):  # how Python's parser says so
+        raise ValueError(
+            f"The term {unalias(code)[:40]}... is past the limit of depth. Build the column first."
+        ) from None
+    depth, level = 0, [tree]
+    while level:
+        depth += 1
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    check_limit("term depth", depth, f"The depth of the operations in {unalias(code)[:40]}...")
+    return tree
+
+
 def blank_python(text: str) -> str:
     """Overwrite the arguments of functions, and code in braces, with underscores. The formula's own syntax remains."""
     blanked, stack = list(text), []
@@ -88,6 +105,7 @@ def expand_lags(text: str) -> str:
     for token in _BRACKET.finditer(text):
         if token["open"]:
             stack.append([token, None])
+            check_limit("nesting", len(stack), "The depth of the formula's brackets")
         elif token["comma"] and stack:
             stack[-1][1] = token
         elif token["close"] and stack:
@@ -109,12 +127,9 @@ def expand_lags(text: str) -> str:
 def _lag_terms(variable: str, first: int, last: int) -> str:
     if first > last:
         raise ValueError(f"lag({unalias(variable)}, {first}:{last}) is empty. Write the shorter lag first.")
-    if last - first >= _MOST_LAGS:
-        raise ValueError(
-            f"lag({unalias(variable)}, {first}:{last}) makes over {_MOST_LAGS} regressors. Use fewer lags."
-        )
+    check_limit("lags", last - first + 1, f"The number of lags in lag({unalias(variable)}, {first}:{last})")
     try:
-        is_term = isinstance(ast.parse(variable, mode="eval").body, ast.Name | ast.Call)
+        is_term = isinstance(parse_code(variable), ast.Name | ast.Call)
     except SyntaxError as error:
         raise ValueError(
             f"Cannot read {unalias(variable)!r} in lag(). Put a column name with spaces or signs in backticks."
@@ -144,11 +159,13 @@ def split_instruments(text: str) -> tuple[str, str, str]:
 def with_computed_outcome(formula: str) -> str:
     """Rewrite `a - b ~ x` as `I(a - b) ~ x`. A plain sum stays, since it may be meant as several outcomes."""
     left, tilde, right = split_at_tilde(formula)
+    if not tilde:
+        return formula
     try:
-        outcome = ast.parse(left.strip(), mode="eval").body
+        outcome = parse_code(left)
     except SyntaxError:
         return formula
-    return f"I({left.strip()}) ~{right}" if tilde and _computes(outcome) else formula
+    return f"I({left.strip()}) ~{right}" if _computes(outcome) else formula
 
 
 def _computes(node: ast.expr) -> bool:

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import chdtri
 
-from jaxgmm.core import Solver, Status
+from jaxgmm.core import Solver, Status, check_limit
 from jaxgmm.frames.data import show_values, suggestion
 from jaxgmm.frames.fitting import Fitted, Settings, read_count, read_seed
 from jaxgmm.frames.formulas import parameter_names, read_start
@@ -86,6 +86,7 @@ def _read_starts(starts: Any, names: Sequence[str]) -> Iterator[Vector]:
     starts = starts.to_dict("records") if isinstance(starts, pd.DataFrame) else starts
     if not isinstance(starts, list | tuple | np.ndarray | jax.Array) or not len(starts):
         raise TypeError(f"starts must be a number of starts, or a list of them in the form of start, not {starts!r}.")
+    check_limit("starts", len(starts), "The number of starts")
     for given in starts:
         values = dict(zip(parameter_names(start := read_start(given, may_fix=True)), _flat(start), strict=True))
         if set(values) != set(names):

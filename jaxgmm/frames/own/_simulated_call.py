@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from jaxgmm.core import check_limit
 from jaxgmm.frames.fitting import SAMPLING, Options, Stage, read_count, read_seed
 from jaxgmm.frames.formulas import Frozen
 from jaxgmm.frames.own._design import Missing, UserFunction, read_weight, robust_settings
@@ -15,6 +16,8 @@ from jaxgmm.frames.own._search import Bounds, Starts, with_search
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.own import Shortfall, SimulatedMoments
 from jaxgmm.runtime import seeded_key
+
+_USUAL = 200  # simulations, which a sample of any size may have
 
 
 @recorded
@@ -57,6 +60,8 @@ def simulated_moments(
     user = UserFunction.read("simulation", moments, data, start, missing, False, settings.dtype)
     user = user._replace(subject=getattr(simulate, "__name__", "<lambda>").replace("<lambda>", "simulate"))
     settings, rows = with_search(settings, user.start, bounds, starts, seed), user.rows(user.exclusions(), settings)
+    if simulations > _USUAL:
+        check_limit("simulated observations", simulations * int(rows.used.sum()), "simulations times the rows")
     functions = [
         replace(user.traced, function=part, fingerprint=f"{user.traced.fingerprint} {part.structures}")
         for part in parts

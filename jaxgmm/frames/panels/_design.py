@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxgmm.core import EstimationError
+from jaxgmm.core import LIMITS, EstimationError
 from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, Variation
 from jaxgmm.frames.fitting import Input
 from jaxgmm.frames.formulas import Identified, identify
@@ -14,7 +14,6 @@ from jaxgmm.frames.panels._styles import GMMStyle, Group, IVStyle
 from jaxgmm.models.linear import Block, Equation, column_count
 
 TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations"}
-MAX_INSTRUMENTS = 5_000
 
 
 @dataclass(frozen=True)
@@ -85,9 +84,9 @@ class PanelDesign:
         instruments = column_count(blocks, periods, self.system, presample) + added
         variables = max(len(self.regressors.names), sum(len(group.columns.names) for group in self.groups)) + added
         cells = units * max(instruments, periods * (1 + self.system) * variables)
-        if instruments > MAX_INSTRUMENTS or cells > MAX_CELLS:
+        most, remedy = LIMITS["instruments"]
+        if instruments > most or cells > MAX_CELLS:
             raise EstimationError(
                 f"{units:,} units, {periods:,} periods and {instruments:,} instruments are past the size limit of "
-                f"{MAX_INSTRUMENTS:,} instruments and {MAX_CELLS:,} numbers in an array (this needs {cells:,}). "
-                "Collapse the instruments (collapse=True), or limit their lags (max_lags, or lags= in GMMStyle)."
+                f"{most:,} instruments and {MAX_CELLS:,} numbers in an array (this needs {cells:,}). {remedy}."
             )

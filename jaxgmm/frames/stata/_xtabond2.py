@@ -129,6 +129,8 @@ def _words(text: str) -> list[str]:
 def _style(kind: str, text: str, columns: Sequence[str], has_holes: bool) -> GMMStyle | IVStyle:
     listed, *rest = split_outside(text, ",")
     variables, is_gmm = read_varlist(listed, columns), kind == "gmmstyle"
+    if not variables:
+        raise ValueError(f"{kind}({text}) has no variables. List them before the comma.")
     given = dict(_options(" ".join(rest), "Equation()" + " Laglimits() Collapse" * is_gmm, _LACKING_IN_STYLES))
     equations: list[Any] = [name for name in ("both", "diff", "level") if name.startswith(given.get("equation", "b"))]
     if not equations:
