@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
+from jaxgmm.frames.formulas._collinearity import _triangle
 
 KEYS = {"unit": "id", "time": "year"}
 
@@ -107,3 +108,11 @@ def test_powers_of_a_year_instrument_a_nonlinear_model():
         return jg.nonlinear_iv(lambda theta, obs: obs["y"] - theta, DATA, 0.0, instruments=instruments).j_stat.stat
 
     assert_allclose(fit("year + I(year**2)"), fit("year + I(center(year)**2)"), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("count", "rows"), [(0, 5), (3, 2), (5, 4500), (70, 2000), (256, 1100)])
+def test_triangle_of_narrow_and_wide_matrices(count, rows):
+    columns = np.random.default_rng(0).normal(size=(count, rows))
+    triangle = _triangle(columns)
+    assert not np.tril(triangle, -1).any()
+    np.testing.assert_allclose(triangle.T @ triangle, columns @ columns.T, atol=1e-10)
