@@ -46,6 +46,7 @@ from jaxgmm.core.sampling import (
     Kernel,
     TwoWay,
     Weighted,
+    padded_effects,
     serial_dependence,
     two_way,
 )

@@ -1,13 +1,17 @@
 """Effects with many levels, which are projected out without forming their dummies."""
 
+import copy
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core._linalg import epsilon, reciprocal
+from jaxgmm.core.sampling._elimination import Elimination, plan_elimination
 
 _SPARE_ITERATIONS = 1000
 
@@ -28,10 +32,19 @@ class Effects(eqx.Module):
     Args:
         labels: for each set, the level of each row, numbered from 0.
         levels: for each set, the number of its levels, or a bound on it.
+
+    Labels that are not traced are searched for long chains of levels, which are then solved for directly.
     """
 
-    labels: tuple[Int[ArrayLike, " n"], ...] = eqx.field(converter=tuple)
-    levels: tuple[int, ...] = eqx.field(static=True, converter=tuple)
+    labels: tuple[Int[ArrayLike, " n"], ...]
+    levels: tuple[int, ...] = eqx.field(static=True)
+    _eliminations: tuple[Elimination | None, ...] = ()
+    """Of each set together with the largest, or none at all."""
+
+    def __init__(self, labels: Sequence[Int[ArrayLike, " n"]], levels: Sequence[int]):
+        self.labels, self.levels = tuple(labels), tuple(levels)
+        is_traced = any(isinstance(own, jax.core.Tracer) for own in self.labels)  # pyright: ignore
+        self._eliminations = () if is_traced else _plan(list(map(np.asarray, self.labels)), self.levels)
 
     def absorb(
         self, values: Float[ArrayLike, "n k"], weights: Float[ArrayLike, " n"] | None = None
@@ -42,7 +55,9 @@ class Effects(eqx.Module):
         """
         values = jnp.asarray(values, jnp.result_type(float, values))
         shares = jnp.ones_like(values[:, :1]) if weights is None else jnp.asarray(weights, values.dtype)[:, None]
-        (largest, count), *others = sorted(zip(self.labels, self.levels, strict=True), key=lambda way: -way[1])
+        plans = self._eliminations or (None,) * len(self.levels)
+        order = sorted(range(len(plans)), key=lambda at: (plans[at] is not None, -self.levels[at]))
+        (largest, count), *others = ((self.labels[at], self.levels[at]) for at in order)
 
         def totals(columns: Float[Array, "n k"], labels: ArrayLike, levels: int) -> Float[Array, "l k"]:
             return jax.ops.segment_sum(columns * shares, labels, levels)
@@ -68,20 +83,44 @@ class Effects(eqx.Module):
             return jnp.vstack([totals(columns, *way) for way in others])
 
         scale, eps = jnp.vstack([inverse_sizes(*way) for way in others]), epsilon(values)
+        inverses = [plan and plan.inverse(shares[:, 0]) for plan in (plans[at] for at in order[1:])]
+
+        def preconditioned(gradient: Float[Array, "L k"]) -> Float[Array, "L k"]:
+            found = scale * gradient
+            for start, (_, levels), inverse in zip(starts, others, inverses, strict=True):
+                if inverse:
+                    found = found.at[start : start + levels].set(inverse(gradient[start : start + levels]))
+            return found
+
         goal = (shares * (eps**1.5 * within**2 + eps**2 * values**2)).sum(axis=0)
 
         def advance(last: _Descent) -> _Descent:
             change, going = gathered(explained(last.direction)), last.gap > goal
             step = jnp.where(going, last.gap * reciprocal((last.direction * change).sum(axis=0)), 0)
             gradient = last.gradient - step * change
-            gap = (scale * gradient**2).sum(axis=0)
-            direction = scale * gradient + jnp.where(going, gap * reciprocal(last.gap), 0) * last.direction
+            descent = preconditioned(gradient)
+            gap = (descent * gradient).sum(axis=0)
+            direction = descent + jnp.where(going, gap * reciprocal(last.gap), 0) * last.direction
             return _Descent(last.effects + step * last.direction, gradient, direction, gap, last.iterations + 1)
 
         def unfinished(last: _Descent) -> Array:
             return (last.gap > goal).any() & (last.iterations < 2 * len(scale) + _SPARE_ITERATIONS)
 
         gradient = gathered(within)
-        first = _Descent(0 * gradient, gradient, scale * gradient, (scale * gradient**2).sum(axis=0), jnp.int32(0))
+        descent = preconditioned(gradient)
+        first = _Descent(0 * gradient, gradient, descent, (descent * gradient).sum(axis=0), jnp.int32(0))
         found = jax.lax.while_loop(unfinished, advance, first)
         return jnp.where(found.gap <= goal, within - explained(found.effects), jnp.nan)
+
+
+def padded_effects(effects: Effects, labels: Sequence[Int[ArrayLike, " rows"]], levels: Sequence[int]) -> Effects:
+    """Add rows, whose weights must be zero, and levels, without searching the labels again."""
+    padded = copy.copy(effects)
+    vars(padded).update(labels=tuple(labels), levels=tuple(levels))
+    return padded
+
+
+def _plan(labels: list[np.ndarray], levels: Sequence[int]) -> tuple[Elimination | None, ...]:
+    largest = int(np.argmax(levels))
+    plans = tuple(None if at == largest else plan_elimination(own, labels[largest]) for at, own in enumerate(labels))
+    return plans if any(plans) else ()

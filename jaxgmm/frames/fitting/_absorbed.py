@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxgmm.core import Effects, EstimationError
+from jaxgmm.core import Effects, EstimationError, padded_effects
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, noted, rounding, warn_of_spellings
 from jaxgmm.frames.fitting._stages import Input, Sized, Stage
 from jaxgmm.runtime import size_class
@@ -122,11 +122,12 @@ class Absorbed:
         free = [own for own in self._sets if not any(_is_nested(own, way) for way in ways)]
         return self.rank if len(free) == len(self._sets) else max(_rank(free), 1)
 
-    @property
+    @cached_property
     def effects(self) -> Sized:
         counts = [int(own.max()) + 1 for own in self._sets]
         padded = [Sized.rows(own).value for own in self._sets]
-        return Sized(Effects(self._sets, counts), Effects(padded, list(map(size_class, counts))))  # pyright: ignore
+        exact = Effects(self._sets, counts)
+        return Sized(exact, padded_effects(exact, padded, list(map(size_class, counts))))  # pyright: ignore
 
     @property
     def shares(self) -> Sized:

@@ -56,6 +56,20 @@ def test_effects_that_are_barely_connected():
     assert_allclose(fit.params["x"], x @ y / (x @ x), rtol=1e-7)
 
 
+def test_refit_and_poisson_on_a_chain():
+    row, rng = np.arange(810), np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 810))
+    data = pd.DataFrame({"id": row // 6, "t": row % 6, "h": row // 6 + row % 2, "x": x, "z": z})
+    data["n"] = 1 + rng.poisson(np.exp(x / 2))
+    y, x = net(data, ["n", "x"], ["id", "h"], np.ones(810)).T
+    draw = jg.iv("n ~ x", data, absorb=["id", "h"], cluster="id").refit({"n": data.eval("n + x + h**2")})
+    assert_allclose(draw.params["x"], 1 + x @ y / (x @ x), rtol=1e-9)
+    fit = jg.poisson_fe("n ~ x + z", data, unit="id", time="t", absorb="h")
+    params, cov, _ = poisson(data, ["id", "h"], np.ones(810), same("id"))
+    assert_allclose(fit.params, params, rtol=1e-7)
+    assert_allclose(fit.cov, cov, rtol=1e-6)
+
+
 def poisson(data, names, weights, pairs):
     """Newton's method with dummies, and the sandwich for these pairs of rows."""
     d, y = np.column_stack([data[["x", "z"]], dummies(data, names)]), data["n"].to_numpy(float)
