@@ -1,7 +1,6 @@
 """`jaxgmm devices --check`: every estimator on this machine's device, against the CPU in float64."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxgmm as jg
+from jaxgmm.core import muted
 from jaxgmm.runtime import accelerator
 
 Figures = tuple[np.ndarray, np.ndarray]
@@ -110,7 +110,7 @@ def _cases(units: int) -> dict[str, Callable[..., Figures]]:
 
 def _timed(case: Callable[..., Figures], dtype: str) -> tuple[Figures, float]:
     """Time the second call, which compiles nothing."""
-    with warnings.catch_warnings(action="ignore", category=jg.EstimationWarning):
+    with muted():
         case(dtype=dtype)
         began = time.perf_counter()
         return case(dtype=dtype), time.perf_counter() - began

@@ -84,8 +84,9 @@ def test_private_attributes_of_fits_and_models_stay_in_their_folder():
     [
         (r"jax\._src|jaxlib\.|jax\.config|os\.environ|import threading", ["runtime"]),
         (r"(import|from) (pandas|formulaic)", ["frames", "plots", "studies"]),
+        (r"catch_warnings|simplefilter|filterwarnings", ["cli"]),  # the filters are shared by all threads
     ],
-    ids=["runtime", "tables"],
+    ids=["runtime", "tables", "filters"],
 )
 def test_dependencies_keep_to_their_folders(pattern, folders):
     users = {parts(path)[0] for path in FILES if re.search(pattern, path.read_text(encoding="utf-8"))}

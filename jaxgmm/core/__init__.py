@@ -3,7 +3,7 @@
 from jaxgmm.core._criteria import Criterion, spherical_chart, whitened
 from jaxgmm.core._dependence import Correlated, Dependence, Independent
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf, noncentral_chi2_isf
-from jaxgmm.core._errors import EstimationError, EstimationWarning, warn
+from jaxgmm.core._errors import EstimationError, EstimationWarning, muted, warn
 from jaxgmm.core._estimate import (
     Covariance,
     Estimator,

@@ -2,9 +2,13 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
+_MUTED = ContextVar("muted", default=False)
 
 
 class EstimationError(ValueError):
@@ -17,7 +21,19 @@ class EstimationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `EstimationWarning` that points at the user's line."""
+    if _MUTED.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, EstimationWarning, stacklevel=level)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Silence `warn` in this context alone. Python's filters belong to all threads, so they are never changed."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)

@@ -1,7 +1,7 @@
 """Formulas with transformations, interactions or categories: formulaic parses and encodes them."""
 
+import inspect
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers import PandasMaterializer
+from formulaic.errors import FormulaicError
+from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor
 
 from jaxgmm.frames.data import (
@@ -33,6 +33,8 @@ from jaxgmm.frames.formulas._size import check_columns, check_formula
 from jaxgmm.frames.formulas._syntax import Source, alias, unalias
 from jaxgmm.frames.formulas._values import Value
 
+_OBJECT = np.dtype(object)  # given a mere type or name, pandas' astype silences all threads' warnings for a moment
+
 
 class _Encoder(PandasMaterializer):
     """Finds the Python code of a formula already evaluated, in its context."""
@@ -41,6 +43,25 @@ class _Encoder(PandasMaterializer):
     def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
         value = self.context[expr]
         return pd.Series(value.marked) if _is_text(value.data) else value.data, set()
+
+    @PandasMaterializer.override
+    def _encode_evaled_factor(
+        self, factor: Any, spec: ModelSpec, drop_rows: Sequence[int], reduced_rank: bool = False
+    ) -> dict[str, Any]:
+        """Name the levels, and pass a missing or unknown one as the first. Such rows are dealt with later.
+
+        formulaic would warn of them, and in finding the levels it has pandas change the warning filters.
+        """
+        encoder, levels = factor.metadata.encoder, _levels(self, factor)
+        if levels is not None and (not encoder or encoder.__qualname__.startswith("C.")):
+            given = inspect.getclosurevars(encoder).nonlocals["levels"] if encoder else None  # C()'s argument
+            known = _categories(spec, factor) if given is None else list(given)
+            known = known or list(pd.Categorical(levels).categories) or [0]  # if all are missing
+            spec.encoder_state.setdefault(factor.expr, (Factor.Kind.CATEGORICAL, {"categories": known}))
+            if not (found := levels.isin(known)).all():
+                filled = levels.astype(_OBJECT).where(found, known[0])
+                factor = factor.replace(values=FactorValues(filled, factor.metadata))
+        return super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)
 
 
 @dataclass(frozen=True)
@@ -81,9 +102,7 @@ class Materializer:
             check_columns(formula, looked_up | {code: value.data for code, value in evaluated.items()}, len(self.table))
         encoder = _Encoder(pd.DataFrame(data, index=self.table.frame.index, copy=False), context=evaluated)
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():  # so is an unknown category
-                warnings.simplefilter("ignore", DataMismatchWarning)
-                warnings.filterwarnings("ignore", "Constructing a Categorical")
+            with np.errstate(all="ignore"):
                 matrix: Any = encoder.get_model_matrix(spec or formula, na_action="ignore", output="numpy")
         except OverflowError as error:
             raise ValueError("A number in the formula is past the limit of float64, which is about 1e308.") from error
@@ -130,7 +149,7 @@ class Materializer:
 
     def _check_levels(self, factor: Factor, levels: pd.Series, spec: ModelSpec) -> None:
         warn_of_spellings(pd.Index(levels.dropna().unique(), name=unalias(factor.expr)), "categories")
-        known = spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")
+        known = _categories(spec, factor)
         if known is not None and (unseen := (levels.notna() & ~levels.isin(known)).to_numpy()).any():
             raise ValueError(
                 f"{unalias(factor.expr)} is {show(levels.iloc[unseen.argmax()])} in {self.table.row(unseen)}, which is "
@@ -163,11 +182,11 @@ class Materializer:
         if self.like and is_numeric(column) != is_numeric(self.like.table.column(name)):
             if not is_numeric(column):
                 raise not_a_number(name, column)
-            column = column.astype("category")
+            column = column.astype(pd.CategoricalDtype())
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.remove_unused_categories()
         if not is_numeric(column):
-            return column.astype(object) if column.dtype.kind == "O" else column
+            return column.astype(_OBJECT) if column.dtype.kind == "O" else column
         values = as_float(column)
         if as_levels and np.isfinite(values).all() and (values % 1 == 0).all():
             values = values.astype(np.int64)
@@ -217,3 +236,8 @@ def _levels(materializer: PandasMaterializer, factor: Factor) -> pd.Series | Non
     if evaluated is None or evaluated.metadata.kind is not Factor.Kind.CATEGORICAL:
         return None
     return pd.Series(getattr(evaluated.values, "__wrapped__", evaluated.values))
+
+
+def _categories(spec: ModelSpec, factor: Factor) -> list[Any] | None:
+    """Return the levels with which a factor has been encoded, if it has."""
+    return spec.encoder_state.get(factor.expr, (None, {}))[1].get("categories")

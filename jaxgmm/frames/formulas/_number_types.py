@@ -3,13 +3,14 @@
 Integers wrap around in arithmetic, and True + True is True.
 """
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from itertools import compress
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
 Types = dict[Hashable, type]
 """bool or int, for the columns that are not floats."""
@@ -38,23 +39,30 @@ def is_exact_as_float(values: np.ndarray) -> bool:
 
 
 def widened(types: Types, columns: Mapping[Hashable, np.ndarray], trace: Callable[[Types], ClosedJaxpr]) -> Types:
-    """From types with which the function can be traced, keep only those that it needs."""
-    powers = _count(trace(types), _is_integer_power)  # whose derivative at 0 needs the integer
+    """From types with which the function can be traced, keep only those that it needs.
+
+    The columns are the last argument of the traced function, as a dict.
+    """
+    first = trace(types)
+    powers = _count(first, _is_integer_power)  # whose derivative at 0 needs the integer
+    order = jax.tree.structure(dict.fromkeys(columns, 0))
+    is_code = order.unflatten(_reach_one_hot(first.jaxpr)[-len(columns) :])
+    codes = [name for name in types if is_code[name]]
+    types = types | dict.fromkeys(codes, int)
 
     def attempt(tried: Types) -> ClosedJaxpr | None:
         try:
-            with warnings.catch_warnings(action="error", category=DeprecationWarning):
-                return trace(tried)
-        except (*TYPE_ERRORS, DeprecationWarning):
+            return trace(tried)
+        except TYPE_ERRORS:
             return None
 
-    free = [name for name in types if is_exact_as_float(columns[name])]  # long codes would merge
+    free = [name for name in types if name not in codes and is_exact_as_float(columns[name])]  # long ones would merge
     for names in [free, *([name] for name in free)]:
         tried = {name: kind for name, kind in types.items() if name not in names}
         if tried != types and (program := attempt(tried)) and _count(program, _is_integer_power) == powers:
             types = tried
 
-    flags = [name for name in types if np.isin(np.nan_to_num(columns[name]), (0, 1)).all()]
+    flags = [name for name in types if name not in codes and np.isin(np.nan_to_num(columns[name]), (0, 1)).all()]
     if not flags:
         return types
     as_int, as_bool = (attempt(types | dict.fromkeys(flags, kind)) for kind in (int, bool))
@@ -68,6 +76,22 @@ def widened(types: Types, columns: Mapping[Hashable, np.ndarray], trace: Callabl
     if (negates and as_bool is None) or not (negates or adds):
         return types
     return types | dict.fromkeys(flags, bool if negates else int)
+
+
+def _reach_one_hot(program: Jaxpr, results: Iterable[Any] = ()) -> list[bool]:
+    """Mark the arguments that reach `jax.nn.one_hot`, which only warns of a float, or reach these results."""
+    needed = {variable for variable in results if isinstance(variable, Var)}
+    for equation in reversed(program.eqns):
+        wanted = [variable in needed for variable in equation.outvars]
+        inner = list(jaxprs_in_params(equation.params))
+        if equation.params.get("name") == "_one_hot":
+            marks = [True] * len(equation.invars)
+        elif len(inner) == 1 and len(inner[0].invars) == len(equation.invars):  # such as a function under `jit`
+            marks = _reach_one_hot(inner[0], compress(inner[0].outvars, wanted))
+        else:
+            marks = [any(wanted) or any(any(_reach_one_hot(part)) for part in inner)] * len(equation.invars)
+        needed |= {own for own in compress(equation.invars, marks) if isinstance(own, Var)}
+    return [variable in needed for variable in program.invars]
 
 
 def equations(outer: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:

@@ -74,7 +74,8 @@ def _agree(value: Value, reordered: Value, order: Order) -> bool:
     first, second = _table(value).iloc[order], _table(reordered)
     if first.shape != second.shape or (first.isna().to_numpy() != second.isna().to_numpy()).any():
         return False
-    a, b = first.dropna().to_numpy(), second.dropna().to_numpy()
+    complete = first.notna().to_numpy().all(axis=1)
+    a, b = first.iloc[complete].to_numpy(), second.iloc[complete].to_numpy()
     if a.dtype.kind != "f" or b.dtype.kind != "f":
         return bool((a == b).all())
     return np.allclose(a, b, rtol=1e-7, atol=1e-7 * np.abs(a[np.isfinite(a)]).max(initial=0))

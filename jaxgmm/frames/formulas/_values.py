@@ -35,7 +35,7 @@ class Value(NamedTuple):
     def labelled(self) -> Any:
         """The same for categories, where True and 1 keep their spelling."""
         if _is_column(self.data) and np.any(self.missing) and self.data.dtype.kind in "biu":
-            return pd.Series(self.data).astype(object).mask(self.missing)
+            return pd.Series(self.data).astype(np.dtype(object)).mask(self.missing)
         return self.marked
 
 
@@ -49,7 +49,7 @@ def union(values: Sequence[Value]) -> Any:
 
 def as_number(value: Value) -> Value:
     is_boolean = _is_column(value.data) and value.data.dtype.kind == "b"
-    return value._replace(data=value.data.astype(float)) if is_boolean else value
+    return value._replace(data=value.data.astype(np.dtype(float))) if is_boolean else value
 
 
 def as_condition(value: Value) -> Value:

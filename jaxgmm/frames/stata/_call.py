@@ -1,12 +1,11 @@
 """Fit a pasted xtabond2 command."""
 
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
-from jaxgmm.core import EstimationWarning
+from jaxgmm.core import muted
 from jaxgmm.frames.data import PanelIndex, Table, TimeStep
 from jaxgmm.frames.dynamic import dynamic_panel
 from jaxgmm.frames.fitting import check_switches
@@ -38,7 +37,7 @@ def from_stata(
     if not isinstance(command, str):
         raise TypeError(f"command must be the text of an xtabond2 command, not {type(command).__name__}.")
     table = Table.of(data)
-    with warnings.catch_warnings(action="ignore", category=EstimationWarning):  # the fit gives them
+    with muted():  # the fit gives them
         present = PanelIndex.read(table, unit, time, time_step).rows >= 0
     spells = np.count_nonzero(np.diff(present, axis=1, prepend=False) & present)
     columns = [name for name in table.frame.columns if isinstance(name, str)]

@@ -4,7 +4,6 @@ import functools
 import inspect
 import pickle
 import sys
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from importlib import import_module
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.batch import Summary
-from jaxgmm.core import EstimationError, EstimationWarning, warn
+from jaxgmm.core import EstimationError, muted, warn
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.storage._plain import load
 from jaxgmm.frames.storage._shown import call_text
@@ -86,7 +85,7 @@ def repeat(record: dict[str, Any], frame: Any, matrices: dict[Any, np.ndarray]) 
         )
     table = replace(Table.of(frame), matrices=matrices)
     (name, arguments), *methods = load(record["calls"], table)
-    with warnings.catch_warnings(action="ignore", category=EstimationWarning):  # given once already, and in `notes`
+    with muted():  # given once already, and in `notes`
         front_end = getattr(import_module("jaxgmm"), name)
         result = front_end(**arguments, **{"data": table} if "data" in inspect.signature(front_end).parameters else {})
         for name, arguments in methods:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cached_property, partial
@@ -11,7 +10,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxgmm.core import EstimationWarning
+from jaxgmm.core import muted
 from jaxgmm.frames.storage._plain import dump
 
 # What tables and plots of several fits read. Stored results hold these names, so they must stay.
@@ -36,7 +35,7 @@ def capture(result: Any, results: type) -> tuple[dict[str, bytes], dict[str, str
     Left out is what holds code, models or other `results`, and what fails. That is computed when it is asked for.
     """
     shown, refusals = {}, {}
-    with warnings.catch_warnings(action="ignore", category=EstimationWarning):
+    with muted():
         for key, compute in _offered(result):
             with suppress(Exception):  # one attribute must not keep a result from being saved
                 try:
