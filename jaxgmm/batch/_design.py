@@ -1,12 +1,15 @@
 """Design parameters: which are traced, which are static, and the points of a grid."""
 
 import itertools
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Shaped
+
+from jaxgmm.core import check_limit, listed_within
 
 Grid = Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]]
 
@@ -76,9 +79,11 @@ def grid_points(grid: Grid, fixed: dict[str, Any]) -> list[dict[str, Any]]:
         for name, axis in check_design(grid).items():
             if isinstance(axis, str | Mapping) or not np.iterable(axis):
                 raise TypeError(f"grid[{name!r}] must be a list of values, not {axis!r}. Put fixed values in `design`.")
-        points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+        axes = [listed_within("grid points", axis, f"The length of grid[{name!r}]") for name, axis in grid.items()]
+        check_limit("grid points", math.prod(map(len, axes)), "The number of the grid's points")
+        points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*axes)]
     elif isinstance(grid, Sequence) and not isinstance(grid, str):
-        points = [check_design(point) for point in grid]
+        points = [check_design(point) for point in listed_within("grid points", grid, "The length of grid")]
     else:
         raise TypeError(f"grid must be a dict of lists or a list of dicts, not {grid!r}.")
     if not grid or not points:

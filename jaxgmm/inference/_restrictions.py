@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.core import EstimationError, Fit, LeastSquares, inverse_quadratic, jacobian, whitened
+from jaxgmm.core import EstimationError, Fit, LeastSquares, check_limit, inverse_quadratic, jacobian, whitened
 from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference, two_sided
 from jaxgmm.inference._restricted import criterion_of, restricted_estimate
 
@@ -116,6 +116,7 @@ def criterion_profile(
     fit: Fit, row: Float[Array, "1 d"], values: Float[Array, " n"], law: Reference | None
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """Return the least criterion with `row` θ at each value, and under a `law` the QLR test's p-value."""
+    check_limit("grid points", len(values), "The number of values")
 
     def at(value: Float[Array, ""]) -> tuple[Array, Array]:
         matrix = _as_matrix(row, fit.params)

@@ -1,5 +1,6 @@
 """Each limit refuses before the work starts, and what lies within it is answered."""
 
+import itertools
 import re
 import tracemalloc
 from pathlib import Path
@@ -18,7 +19,7 @@ KEYS = {"unit": "i", "time": "t"}
 ROW, RNG = np.arange(60_000), np.random.default_rng(0)
 LARGE = pd.DataFrame({"i": ROW // 5, "t": ROW % 5, "g": ROW % 6001, "h": ROW % 4501, "a": ROW % 80, "b": ROW % 81})
 LARGE = LARGE.assign(x=RNG.normal(size=len(ROW)), y=RNG.poisson(3, len(ROW)), text=LARGE["g"].map("k{}k".format))
-SMALL = LARGE[:200]
+SMALL, SWAPPED = LARGE[:200], {"unit": "t", "time": "i"}
 
 
 def stata(terms):
@@ -65,6 +66,15 @@ def simulated(count):
         (lambda: simulated(10**6), "simulations is"),
         (lambda: simulated(10**4), "simulations times"),
         (lambda: jg.strict_exogeneity("y ~ x", SMALL, **KEYS, draws=10**9), "draws is"),
+        (lambda: jg.strict_exogeneity("y ~ x", SMALL, **KEYS, shifts=range(1, 10**7)), "shifts is"),
+        (lambda: jg.strict_exogeneity("y ~ x", LARGE, **SWAPPED), "shifts is"),
+        (lambda: jg.poisson_fe("y ~ x", LARGE, **SWAPPED, time_effects=True), "time effects is"),
+        (lambda: jg.dynamic_panel("y ~ lag(y, 1)", LARGE, **SWAPPED, collapse=True, max_lags=2), "swapped"),
+        (lambda: jg.clustered_panel("y ~ lag(y, 1)", LARGE, **SWAPPED, cluster="t"), "swapped"),
+        (lambda: jg.gmm(lambda theta, obs: obs["x"] - theta, SMALL, np.zeros(20_000)), "size of start"),
+        (lambda: jg.iv("y ~ x", SMALL).profile("x", np.zeros(10**6)), "number of values"),
+        (lambda: jg.simulate_grid(print, dict.fromkeys("abc", range(100))), "grid's points"),
+        (lambda: jg.simulate_grid(print, {"a": itertools.count()}), r"grid\['a'\]"),
         (lambda: read_hypothesis(" + ".join(["x"] * 10_000), None, ["x"], None), "operations"),
     ],
 )

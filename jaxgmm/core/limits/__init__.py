@@ -3,7 +3,9 @@
 Each lies above what applied work needs, and stops a slip from exhausting the memory or the stack.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable, Sized
+from itertools import islice
+from typing import Any, NamedTuple
 
 from jaxgmm.core._errors import EstimationError
 
@@ -35,6 +37,9 @@ LIMITS = {
     "simulated observations": Limit(25_000_000, "Use fewer simulations: 100 add only 1% to the variance"),
     "grid points": Limit(100_000, "Use a coarser grid"),
     "periods": Limit(10_000_000, "Number the periods 1, 2, 3, ..."),
+    "panel periods": Limit(10_000, "Check that unit and time are not swapped, or use longer periods"),
+    "parameters": Limit(10_000, "Give one starting value for each parameter, not for each row"),
+    "shifts": Limit(5_000, "Choose fewer, as in shifts=[-1, 1]"),
     # Text
     "lags": Limit(1_000, "Use fewer lags"),
     "products": Limit(200_000, "Use a lower power, or write out the interactions"),
@@ -51,3 +56,12 @@ def check_limit(name: str, count: int, subject: str = "") -> None:
     if count > most:
         shown = f"{count:,}" if count < 10**18 else "over 10^18"
         raise EstimationError(f"{subject or name} is {shown}, past the limit of {most:,}. {remedy}.")
+
+
+def listed_within(name: str, values: Iterable[Any], subject: str) -> list[Any]:
+    """List values, unless they are past the limit. An iterator may never end."""
+    if isinstance(values, Sized):
+        check_limit(name, len(values), subject)
+    listed = list(islice(values, LIMITS[name].most + 1))
+    check_limit(name, len(listed), f"{subject}, so far,")
+    return listed

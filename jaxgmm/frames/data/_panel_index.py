@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from jaxgmm.core import LIMITS, EstimationError
+from jaxgmm.core import LIMITS, EstimationError, check_limit
 from jaxgmm.frames.data._calendar import read_any_spacing, read_calendar
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._grid import IrregularTimesError, TimeStep
@@ -141,6 +141,7 @@ class PanelIndex:
         return pd.MultiIndex.from_arrays([self.units[self.unit[where]], self.times[self.time[where]]])
 
     def dummies(self, periods: Int[np.ndarray, " k"]) -> Columns:
+        check_limit("columns", len(periods), "The number of time effects")
         names = tuple(map(self.period_name, periods.tolist()))
         return Columns(names, (self.period[:, None] == periods).astype(float), (frozenset(),) * len(names))
 

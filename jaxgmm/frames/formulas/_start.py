@@ -10,6 +10,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgmm.core import check_limit
+
 
 def read_start(start: Any, may_fix: bool = False) -> Any:
     """Keep dicts in the user's order, which JAX would sort, and make lists of numbers arrays.
@@ -33,6 +35,8 @@ def read_start(start: Any, may_fix: bool = False) -> Any:
         values = np.asarray(start, float) if type(start) in (list, tuple) else jax.tree.map(number, start)
     except (TypeError, ValueError) as error:
         raise TypeError(f"Starting values must be numbers or arrays, not {start!r}.") from error
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(values) if eqx.is_array(leaf)):
+    arrays = [leaf for leaf in jax.tree.leaves(values) if eqx.is_array(leaf)]
+    check_limit("parameters", sum(map(np.size, arrays)), "The size of start")
+    if not all(np.isfinite(leaf).all() for leaf in arrays):
         raise ValueError(f"Starting values must be finite, not {start!r}.")
     return values

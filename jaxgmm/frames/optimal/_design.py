@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from jaxgmm.core import EstimationError, check_choice
+from jaxgmm.core import EstimationError, check_choice, check_limit
 from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, Variation, noted, suggestion
 from jaxgmm.frames.fitting import Description, Input, Settings, check_order, check_switches
 from jaxgmm.frames.formulas import Evaluator, identify, read_panel, stored_lags
@@ -118,6 +118,7 @@ class Regressors(NamedTuple):
     @staticmethod
     def of(equation: Equation, sample: PanelSample, time_effects: bool) -> "Regressors":
         index, slopes = equation.index, equation.regressors
+        check_limit("panel periods", sample.complete.shape[1], "The number of periods")
         periods = sample.periods[: None if time_effects else 0]
         names = np.array([*slopes.names, *(index.period_name(int(period)) for period in periods)], object)
         if (cells := sample.complete.size * len(names)) > MAX_CELLS // 4:

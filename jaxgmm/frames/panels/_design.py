@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxgmm.core import LIMITS, EstimationError
+from jaxgmm.core import LIMITS, EstimationError, check_limit
 from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, Variation
 from jaxgmm.frames.fitting import Input
 from jaxgmm.frames.formulas import Identified, identify
@@ -90,3 +90,4 @@ class PanelDesign:
                 f"{units:,} units, {periods:,} periods and {instruments:,} instruments are past the size limit of "
                 f"{most:,} instruments and {MAX_CELLS:,} numbers in an array (this needs {cells:,}). {remedy}."
             )
+        check_limit("panel periods", periods, "The number of periods")

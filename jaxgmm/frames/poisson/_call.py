@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core import EstimationError, Fit
+from jaxgmm.core import EstimationError, Fit, check_limit
 from jaxgmm.frames.data import Columns, TimeStep, check_counts, noted
 from jaxgmm.frames.fitting import (
     SAMPLING,
@@ -107,6 +107,7 @@ def poisson_fe(
     sample = select_counts(table, index, outcome.values[:, 0], unusable, time_effects)
     layout = Layout.of(index, sample.rows.used)
     periods = {int(period): index.period_name(period) for period in sample.periods} if time_effects else {}
+    check_limit("columns", len(periods), "The number of time effects")
     effects, weights = dict(list(periods.items())[1:]), weights and weights.on(sample.rows)
     design = PoissonDesign(table, index, outcome, regressors, scale, function, effects, weights)
     model, design, dropped = identified_model(design, layout, sample.rows)

@@ -58,7 +58,7 @@ def strict_exogeneity(
     draws = read_count("draws", draws, 1)
     kind, dtype, key_seed = "first_difference" if transform == "fd" else transform, float_name(dtype), read_seed(seed)
     design = read_design(formula, data, unit, time, time_step, kind, time_effects)
-    listed: Any = list(shifts) if isinstance(shifts, Iterable) else None if shifts is None else [shifts]
+    listed: Any = shifts if isinstance(shifts, Iterable | None) else [shifts]
     tested, chosen = _tested(design, variables), read_shifts(listed, design.index.n_periods)
     clusters = None if cluster is None else design.sample.rows.groups(cluster)[0]
     units = int(design.sample.units.sum())

@@ -1,6 +1,6 @@
 """Su, Zhang and Wei's (2016) test of strict exogeneity, of which Wooldridge's is one shift."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from typing import Any, Literal, get_args
 
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxgmm.core import Clustered, Status, check_choice, estimate, failure, first_failure
+from jaxgmm.core import Clustered, Status, check_choice, estimate, failure, first_failure, listed_within
 from jaxgmm.inference import AddedRegressors, Test, bootstrap_test, clustered_wald, map_draws
 from jaxgmm.models.shared import as_floats
 from jaxgmm.models.static._static_panel import StaticPanel
@@ -132,12 +132,13 @@ def strict_exogeneity(
     )
 
 
-def read_shifts(shifts: Sequence[int] | None, periods: int) -> tuple[int, ...]:
+def read_shifts(shifts: Iterable[int] | None, periods: int) -> tuple[int, ...]:
     """Return the shifts in order. Each must leave two periods, since one is lost to the unit's effect."""
     longest = periods - 2
     if longest < 1:
         raise ValueError(f"The panel is too short to test strict exogeneity: it has {periods} periods, and needs 3.")
-    chosen = [s for s in range(-longest, longest + 1) if s] if shifts is None else list(shifts)
+    every = [s for s in range(-longest, longest + 1) if s]
+    chosen = listed_within("shifts", every if shifts is None else shifts, "The number of shifts")
     whole = all(isinstance(s, Integral) and not isinstance(s, bool) and s for s in chosen)
     if not chosen or not whole or len(set(chosen)) < len(chosen):
         raise ValueError(f"shifts must be distinct whole numbers other than 0, such as [-1, 1, 2], not {shifts!r}.")
