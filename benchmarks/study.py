@@ -13,20 +13,24 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from multiprocessing import get_context
+from typing import Any
 
 GRID = {"n": [100.0, 200.0, 400.0], "m": [3.0, 10.0], "strength": [8.0, 32.0]}
 DRAWS = 99
 
+Table = list[list[float]]
 
-def through_refit(replications):
+
+def through_refit(replications: int) -> Table:
     import jax
     import jax.numpy as jnp
     import numpy as np
 
     import jaxgmm as jg
 
-    def sample(noise, n, m, strength, xp=jnp):
+    def sample(noise: Any, n: Any, m: Any, strength: Any, xp: Any = jnp) -> dict[str, Any]:
         *z, v, e = noise
         x = xp.where(xp.arange(10) < m, xp.sqrt(strength / (n * m)), 0) @ noise[:10] + v
         return {"y": 0.5 * v + 0.75**0.5 * e, "x": x} | {f"z{k}": z[k] for k in range(10)}
@@ -34,7 +38,7 @@ def through_refit(replications):
     data = sample(np.random.default_rng(0).normal(size=(12, 400)), 400, 10, 100, np)
     fit = jg.iv(f"y ~ [x ~ {' + '.join(list(data)[2:])}]", data, covariance="uncorrected")
 
-    def replicate(key, n, m, strength):
+    def replicate(key: Any, n: Any, m: Any, strength: Any) -> Any:
         data_key, bootstrap_key = jax.random.split(key)
         columns = sample(jg.random.normal(data_key, (12, 400)), n, m, strength)
         kept = {"rows": n, "moments": jnp.arange(11) <= m}  # the intercept comes first
@@ -46,7 +50,7 @@ def through_refit(replications):
     return [(run.values <= 0.05).mean(axis=0).tolist() for run in runs]
 
 
-def numpy_point(task):
+def numpy_point(task: tuple[float, float, float, int]) -> list[float]:
     """Gradients are derived by hand, and the draws of a bootstrap are fitted all at once."""
     import numpy as np
     from scipy import optimize, special
@@ -54,22 +58,22 @@ def numpy_point(task):
     n, m, strength, replications = int(task[0]), int(task[1]), *task[2:]
     rng, ones = np.random.default_rng([n, m]), np.ones((n, 1))
 
-    def gmm(omega, zx, zy):
+    def gmm(omega: Any, zx: Any, zy: Any) -> tuple[Any, Any, Any]:
         """Return the estimate, the inverse information and the projection."""
         tilted = np.linalg.solve(omega, zx).mT
         inverse = np.linalg.inv(tilted @ zx)
         return (inverse @ tilted @ zy[..., None])[..., 0], inverse, inverse @ tilted
 
-    def replicate():
+    def replicate() -> list[float]:
         excluded, (v, e) = rng.standard_normal((n, m)), rng.standard_normal((2, n))
         y, z = 0.5 * v + 0.75**0.5 * e, np.hstack([excluded, ones])
         x = np.column_stack([excluded.sum(axis=1) * (strength / (n * m)) ** 0.5 + v, ones])
         zx, zy = z.T @ x, z.T @ y
 
-        def omega(theta):
+        def omega(theta: Any) -> Any:
             return (z.T * (y - x @ theta) ** 2) @ z
 
-        def criterion(theta):
+        def criterion(theta: Any) -> tuple[float, Any]:
             errors = y - x @ theta
             tilt = z @ np.linalg.solve(omega(theta), z.T @ errors)
             return errors @ tilt, 2 * x.T @ (tilt * (tilt * errors - 1))
@@ -93,12 +97,12 @@ def numpy_point(task):
     return (np.array([replicate() for _ in range(replications)]) <= 0.05).mean(axis=0).tolist()
 
 
-def with_numpy(replications):
+def with_numpy(replications: int) -> Table:
     with get_context("spawn").Pool(len(os.sched_getaffinity(0))) as pool:
         return pool.map(numpy_point, [(*point, replications) for point in itertools.product(*GRID.values())], 1)
 
 
-def timed(contender, replications, **variables):
+def timed(contender: Callable[[int], Table], replications: int, **variables: str) -> tuple[float, Table]:
     """Run in a new process, with bytecode caching on."""
     unset = ("PYTHONDONTWRITEBYTECODE", "JAXGMM_CACHE", "JAX_COMPILATION_CACHE_DIR")
     environment = {name: value for name, value in os.environ.items() if name not in unset} | variables
@@ -107,7 +111,7 @@ def timed(contender, replications, **variables):
     return time.perf_counter() - began, json.loads(output)
 
 
-def main(replications):
+def main(replications: int) -> None:
     with tempfile.TemporaryDirectory() as cache:
         (first, table), (second, again) = (timed(through_refit, replications, XDG_CACHE_HOME=cache) for _ in range(2))
     theirs, other = timed(with_numpy, replications, OPENBLAS_NUM_THREADS="1")

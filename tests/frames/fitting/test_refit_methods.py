@@ -219,13 +219,8 @@ def test_a_moment_that_repeated_one_left_out_comes_back():
             return jg.dynamic_panel("y ~ lag(y, 1)", OLD, **KEYS, instruments=styles)
 
     both, second = fit((2, 3), (3, 4)), fit((3, 4))
-    later = (
-        np.arange(4) % 2 == 1
-        if both.moments["lag"][1] == 3 and both.moments["lag"][2] == 3 and 0
-        else np.arange(4) >= 2
-    )
-    assert both.moments["used"][later].tolist() == [True, False]
-    draw = both.refit({}, moments=later)
+    assert both.moments["lag"].tolist() == [4, 2, 3, 3]
+    draw = both.refit({}, moments=both.moments["lag"].eq(4) | ~both.moments["used"])
     assert_allclose(
         [draw.params["lag(y, 1)"], draw.j_stat.pval], [second.params.iloc[0], second.j_stat.pval], rtol=1e-7
     )
