@@ -20,12 +20,14 @@ from jaxgmm.frames.results import (
     BootstrapResult,
     Comparison,
     ConfidenceSet,
+    Draws,
     Refit,
     SimulationTable,
     TestResult,
     WeightedTestResult,
 )
 from jaxgmm.frames.static import ExogeneityResult, StaticPanelResult
+from jaxgmm.inference import AcceptedSet
 
 PAGE = Path(__file__).with_name("reference.md")
 MODULES = (jg, jg.plots, jg.random, jg.core, jg.models, jg.inference)
@@ -42,6 +44,8 @@ RETURNED = (
     OptimalResult,
     BootstrapResult,
     Refit,
+    Draws,
+    AcceptedSet,
     TestResult,
     WeightedTestResult,
     ExogeneityResult,

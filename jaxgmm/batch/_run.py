@@ -27,6 +27,7 @@ from jaxgmm.runtime import (
     build_kernel,
     core_count,
     exchange,
+    host_memory,
     in_background,
     together,
 )
@@ -74,12 +75,28 @@ class CompilerQueue:
             self.started += 1
 
 
+def _check_memory(trace: Trace, settings: Settings) -> None:
+    if (size := trace.result_bytes * settings.replications) > host_memory():
+        raise MemoryError(
+            f"The results of {settings.replications:,} replications need {size / 1e9:,.0f} GB, more than this machine "
+            "has. Ask for fewer replications, or return less from each."
+        )
+    if (
+        size := max(trace.working_bytes, trace.result_bytes) * (settings.batch_size or 0)
+    ) > 4 * settings.hardware.memory:
+        raise MemoryError(
+            f"batch_size={settings.batch_size:,} needs about {size / 1e9:,.0f} GB, more than a device has. Choose a "
+            "smaller one, or leave it out."
+        )
+
+
 class Run:
     """The replications of one design, as this process sees them."""
 
     def __init__(self, trace: Trace, design: Design, settings: Settings, folder: Path | None) -> None:
         self.trace, self.design, self.settings = trace, design, settings
         self.checkpoint = Checkpoint(folder) if folder and jax.process_index() == 0 else None
+        _check_memory(trace, settings)
         self.columns = trace.allocate(settings.replications)
         self.done = 0
         self.batch_size = settings.batch_size

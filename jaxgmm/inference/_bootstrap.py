@@ -18,10 +18,12 @@ from jaxgmm.core import (
     Solver,
     Tabulated,
     check_choice,
+    check_limit,
     fit_moments,
     fold_in,
     in_lanes,
     random_bits,
+    remainder,
     reweighable,
     stored,
 )
@@ -64,6 +66,7 @@ def map_draws(
     """Stack `function` of each draw's key, in batches sized for the device. One draw needs `footprint` elements."""
     if draws < 1:
         raise ValueError(f"draws must be at least 1, not {draws}.")
+    check_limit("draws", draws)
     batches = -(-draws // max(least_batch, draws_at_once(footprint)))
     size = -(-draws // batches)
     size += -size % LANES if size > LANES else 0
@@ -115,7 +118,7 @@ class Population(eqx.Module):
         """Fit G clusters drawn with replacement."""
         weights = self.moments.weights
         count = jnp.uint32(weights.size if self.among is None else self.among.sum())  # pyright: ignore
-        picks = random_bits(key, weights.size) % count  # the leading ones ignore the length
+        picks = remainder(random_bits(key, weights.size), count)  # the leading ones ignore the length
         is_drawn = (jnp.arange(weights.size, dtype=jnp.uint32) < count).astype(weights.dtype)
         moments = dataclasses.replace(
             self.moments, counts=self._placed(jnp.zeros_like(weights).at[picks].add(is_drawn))

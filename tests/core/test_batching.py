@@ -8,7 +8,7 @@ from jax.scipy.linalg import solve_triangular
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgmm as jg
-from jaxgmm.core import Moments, fold_in, in_lanes, random_bits, reweighable, while_any
+from jaxgmm.core import Moments, fold_in, in_lanes, random_bits, remainder, reweighable, while_any
 
 RNG = np.random.default_rng(0)
 MEMBERS, SHARED = RNG.normal(size=(16, 50, 4)), RNG.normal(size=(7, 50))
@@ -80,3 +80,10 @@ def test_a_subclass_with_other_moments_gets_no_table_of_products():
             return super().cluster_sums(theta) ** 2
 
     assert Squared(MEMBERS[0, :, 0], MEMBERS[1, :, :2], MEMBERS[2]).row_instruments is None
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 7, 400, 65_537, 10**7 + 19, 2**31 - 1])
+def test_remainders(count):
+    edges = np.array([0, count - 1, count, 2**32 - 1, 2**32 // count * count - 1], np.uint32)
+    words = np.append(edges, RNG.integers(2**32, size=100_000, dtype=np.uint32))
+    assert_array_equal(jax.jit(remainder)(words, np.uint32(count)), words % count)

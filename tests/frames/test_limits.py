@@ -99,3 +99,12 @@ def test_the_manual_lists_every_limit():
     page = (Path(__file__).parents[2] / "docs" / "limits.md").read_text(encoding="utf-8")
     listed = re.findall(r"^\| [^|]+ \| ([\d,]+) \|", page, re.MULTILINE)
     assert {int(number.replace(",", "")) for number in listed} == {limit.most for limit in LIMITS.values()}
+
+
+def test_what_cannot_fit_in_memory_is_named():
+    with pytest.raises(MemoryError, match="fewer replications"):
+        jg.simulate(lambda key: jg.random.normal(key, 10_000), 2 * 10**9)
+    with pytest.raises(MemoryError, match="batch_size"):
+        jg.simulate(lambda key: jg.random.normal(key, 10**6).mean(), 10, batch_size=2**24)
+    with pytest.raises(ValueError, match="number of moments is 20,001"):
+        jg.gmm(lambda theta, obs: (obs["y"] - theta[0]) * np.arange(20_001), {"y": np.arange(1e5)}, np.zeros(1))

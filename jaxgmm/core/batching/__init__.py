@@ -1,4 +1,4 @@
 """Batches of many small problems, such as bootstrap draws. Each part gives what JAX's own would, only faster."""
 
 from jaxgmm.core.batching._lanes import LANES, in_lanes
-from jaxgmm.core.batching._threefry import fold_in, key_words, random_bits, split_words, threefry
+from jaxgmm.core.batching._threefry import fold_in, key_words, random_bits, remainder, split_words, threefry

@@ -3,6 +3,8 @@
 A library would take them one by one, and spend longer on each call than on its arithmetic.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -41,14 +43,24 @@ def sum_of_products(left: Float[Array, "n ... B"], right: Float[Array, "n ... B"
     return jax.lax.fori_loop(0, len(left) // piece, add_piece, sum_of_products(left[:spare], right[:spare]))
 
 
+def _row_by_row(next_row: Callable[[Array, Array], Array], like: Float[Array, "m m B"]) -> Float[Array, "m m B"]:
+    """Fill a matrix whose row j depends on those before. Each waits a turn to be stored, or XLA would copy them all."""
+
+    def advance(j: Int[Array, ""], state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = _put(state[0], state[1], jnp.maximum(j - 1, 0))
+        return rows, next_row(j, rows)
+
+    return jax.lax.fori_loop(0, len(like) + 1, advance, (jnp.zeros_like(like), jnp.zeros_like(like[0])))[0]
+
+
 def cholesky(matrix: Float[Array, "m m B"]) -> Float[Array, "m m B"]:
     """Return L with L L' = A, column by column, from A's lower triangle. It is NaN unless A is positive definite."""
 
-    def add_column(j: Int[Array, ""], columns: Float[Array, "m m B"]) -> Float[Array, "m m B"]:
+    def next_column(j: Int[Array, ""], columns: Float[Array, "m m B"]) -> Float[Array, "m B"]:
         rest = _at(matrix, j, 1) - sum_of_products(columns, _at(columns, j, 1)[:, None])
-        return _put(columns, jnp.where(_from_row(rest, j), rest, 0) * jax.lax.rsqrt(_at(rest, j)), j)
+        return jnp.where(_from_row(rest, j), rest, 0) * jax.lax.rsqrt(_at(rest, j))
 
-    columns = jax.lax.fori_loop(0, len(matrix), add_column, jnp.zeros_like(matrix))
+    columns = _row_by_row(next_column, matrix)
     return jnp.where(columns[-1, -1] > 0, columns.swapaxes(0, 1), jnp.nan)
 
 
@@ -58,11 +70,11 @@ def invert_lower(matrix: Float[Array, "m m B"]) -> Float[Array, "m m B"]:
     pivots = matrix.reshape(order * order, 1, -1)[:: order + 1]
     below = jnp.where(jnp.tri(order, k=-1, dtype=bool)[..., None], matrix / pivots, 0)
 
-    def add_row(j: Int[Array, ""], rows: Float[Array, "m m B"]) -> Float[Array, "m m B"]:
+    def next_row(j: Int[Array, ""], rows: Float[Array, "m m B"]) -> Float[Array, "m B"]:
         earlier = sum_of_products(rows, _at(below, j)[:, None])
-        return _put(rows, jnp.where(_on_row(earlier, j), 1 / _at(pivots, j), -earlier), j)
+        return jnp.where(_on_row(earlier, j), 1 / _at(pivots, j), -earlier)
 
-    return jax.lax.fori_loop(0, order, add_row, jnp.zeros_like(matrix))
+    return _row_by_row(next_row, matrix)
 
 
 def thin_qr(matrix: Float[Array, "m d B"]) -> tuple[Float[Array, "m d B"], Float[Array, "d d B"]]:

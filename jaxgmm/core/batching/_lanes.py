@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.backend import get_default_device
 from jaxtyping import Array
 
@@ -150,7 +151,10 @@ class _Batch:
         if len(vector.shape) != 1 or places.shape != (*terms.shape, 1) or operation.params["mode"].name == "CLIP":
             return None
         totals, places, terms = map(self.spread, inputs)
-        places = jnp.clip(places[..., 0, :].astype(int), -1, len(totals)) * self.size + jnp.arange(self.size)
+        index = np.int32 if totals.size + self.size < 2**31 and places.dtype == np.int32 else int
+        places = jnp.clip(places[..., 0, :].astype(index), -1, len(totals)) * self.size + jnp.arange(
+            self.size, dtype=index
+        )
         return [totals.ravel().at[places.ravel()].add(terms.ravel(), wrap_negative_indices=False).reshape(totals.shape)]
 
     def multiply(self, operation: Operation, *factors: Any) -> Sequence[Array] | None:

@@ -53,3 +53,13 @@ def random_bits(key: PRNGKeyArray, count: int) -> UInt32[Array, " count"]:
     if not _is_default(key):
         return jax.random.bits(key, (count,), np.uint32)
     return jnp.bitwise_xor(*threefry(key_words(key), jax.lax.iota(np.uint32, count)))
+
+
+def remainder(words: UInt32[Array, " n"], count: UInt32[Array, ""]) -> UInt32[Array, " n"]:
+    """Return `words % count`, by Barrett's reduction, since a CPU divides integers one at a time."""
+    inverse = np.uint32(2**32 - 1) // count
+    (high, low), (upper, lower) = ((part >> 16, part & 0xFFFF) for part in (words, inverse))
+    words -= (high * upper + (high * lower >> 16) + (low * upper >> 16)) * count  # at most three times too few
+    for multiple in (2 * count, count):
+        words = jnp.where(words >= multiple, words - multiple, words)
+    return words

@@ -39,6 +39,7 @@ LIMITS = {
     "periods": Limit(10_000_000, "Number the periods 1, 2, 3, ..."),
     "panel periods": Limit(10_000, "Check that unit and time are not swapped, or use longer periods"),
     "parameters": Limit(10_000, "Give one starting value for each parameter, not for each row"),
+    "moments": Limit(10_000, "Return one vector of moments for one observation, not a value for each row"),
     "shifts": Limit(5_000, "Choose fewer, as in shifts=[-1, 1]"),
     # Text
     "lags": Limit(1_000, "Use fewer lags"),

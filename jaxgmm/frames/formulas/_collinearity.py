@@ -4,20 +4,17 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxgmm.core import EstimationError, independent_columns
 from jaxgmm.frames.data import DOUBLE, INTERCEPT, Columns, Table, Variation, first_few, noted, rounding
-from jaxgmm.runtime import padded, standard_size, to_host
+from jaxgmm.runtime import padded, single_threaded_blas, standard_size, to_host
 
 _NARROW = 1e-6  # the share of a column's length that others must leave for a weight to have an inverse
 _COSTLY = 1e-4  # the share below which Z'Z loses half of its digits, as for powers of a year
 _LAST_DIGITS = 3e-7
-# OpenBLAS's threads wait for each other, for 100 times as long as the work takes if the cores are busy. It starts
-# none for so few rows, cells and reflections at once. A wider matrix goes through `to_host`, which allows none.
-_CHUNK, _CHUNK_CELLS, _BLOCK, _WIDE = 2048, 65_536, 4, 256
+_CHUNK, _BLOCK = 1024, 32  # rows and reflections at once, so that a QR stays in the cache
 _CATEGORY = re.compile(r"[^:]*\[[^:]*\]")
 
 
@@ -129,19 +126,13 @@ def _triangle(columns: Float[np.ndarray, "k r"]) -> Float[np.ndarray, "k k"]:
     from scipy.linalg.lapack import dtpqrt  # pyright: ignore[reportAttributeAccessIssue]
 
     count, rows = columns.shape
-    triangle, is_wide = np.zeros((count, count)), count >= _WIDE
-    step = 4 * count if is_wide else min(_CHUNK, _CHUNK_CELLS // max(count, 1))
-    for start in range(0, rows if count else 0, step):
-        chunk = columns[:, start : start + step].T
-        if is_wide:
-            triangle = to_host("float64", _with_rows, triangle, padded(chunk, step, count))
-        else:
-            triangle = dtpqrt(0, min(count, _BLOCK), triangle, chunk)[0]
+    triangle = np.zeros((count, count))
+    with single_threaded_blas():  # whose threads wait for each other when the cores are busy
+        for start in range(0, rows if count else 0, _CHUNK):
+            triangle = dtpqrt(
+                0, min(count, max(4, count // 16), _BLOCK), triangle, columns[:, start : start + _CHUNK].T
+            )[0]
     return triangle
-
-
-def _with_rows(triangle: Float[Array, "k k"], rows: Float[Array, "r k"]) -> Float[Array, "k k"]:
-    return jnp.linalg.qr(jnp.vstack([triangle, rows]), mode="r")
 
 
 def independent(gram: Float[np.ndarray, "k k"], order: Sequence[int]) -> Bool[np.ndarray, " k"]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core import EstimationError, Independent, Model, Moments, Status, check_choice
+from jaxgmm.core import EstimationError, Independent, Model, Moments, Status, check_choice, check_limit
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, noted, show_values
 from jaxgmm.frames.fitting import (
     Description,
@@ -99,6 +99,8 @@ class UserFunction(NamedTuple):
     ) -> Fitted:
         """Check the model at its start, and fit it. `described` are further fields of its `Description`."""
         model = stage.value
+        with precision(settings.dtype):
+            check_limit("moments", model.width, "The number of moments")
         finite_values, finite_slopes = to_host(settings.dtype, _finite_at_start, model)
         check_order(finite_slopes.size, len(self.names))
         _check_start(finite_values, finite_slopes, show_values(self.names, model.start), rows, self.missing)

@@ -64,6 +64,9 @@ class Hypotheses(eqx.Module):
     def at(self, value: Float[Array, " p"]) -> Expansion:
         """Return whitened moments and slopes where S is least, given `value`. NaN if that point is not found."""
 
+    def least_s(self, value: Float[Array, " p"]) -> Float[Array, ""]:
+        return jnp.sum(self.at(value).totals[0] ** 2)
+
 
 class LinearHypotheses(Hypotheses):
     """The data are read once, for any number of hypotheses."""
@@ -81,6 +84,13 @@ class LinearHypotheses(Hypotheses):
         best = jnp.where(converged, direction / jnp.linalg.norm(direction), jnp.nan) @ allowed
         # D is zero along the point itself, so any directions that complete it span the same D as the parameters do.
         return self.table.along(jnp.vstack([best, complement(best)]) @ axes).whitened()
+
+    def least_s(self, value: Float[Array, " p"]) -> Float[Array, ""]:
+        if len(self.table.totals) > 1 + value.size:
+            return super().least_s(value)
+        direction = jnp.concatenate([jnp.ones(1, value.dtype), value - self.origin])  # there is nothing to search
+        single = self.table.along(direction[None] / jnp.abs(direction).max())
+        return jnp.where(single.weight.status() == Status.OK.value, single.weight.quadratic(single.totals[0]), jnp.nan)
 
     def spread(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """Return a and b such that a + b tan t, for even steps in t, moves the first parameter evenly for S."""

@@ -60,18 +60,19 @@ def run_robust_test(
     """Return the test, and S."""
     if test == "clr" and inference != "large_g":
         raise EstimationError("The CLR test has no fixed-G law. Use test='s' or 'k', or inference='large_g'.")
-    table, p, q = family.at(value), value.size, family.surplus
+    p, q, clusters, scale = value.size, family.surplus, family.clusters, family.fixed_g_scale
+    surplus = q.astype(clusters.dtype)
+    if test == "s":  # under fixed G it is a J statistic
+        s = jnp.where(clusters > p + q, family.least_s(value), jnp.nan)
+        return chi2_test(s, p + q) if inference == "large_g" else centred_j_test(scale * s, clusters, p + surplus), s
+    table = family.at(value)
     white, purged = table.totals[0], table.purged()
-    s = jnp.where(family.clusters > p + q, white @ white, jnp.nan)
+    s = jnp.where(clusters > p + q, white @ white, jnp.nan)
     k = jnp.minimum(s, jnp.where(q > 0, jnp.sum((white @ LeastSquares.of(purged.totals.T).basis) ** 2), s))
-    surplus = q.astype(s.dtype)
-    if inference != "large_g":  # S is a J statistic, and K given S − K is a Wald statistic given J
-        clusters, s, k = family.clusters, family.fixed_g_scale * s, family.fixed_g_scale * k
-        return (
-            centred_j_test(s, clusters, p + surplus) if test == "s" else FixedG(clusters, surplus, s - k).test(k, p)
+    if test == "k":  # and given S − K, this is a Wald statistic given J
+        return chi2_test(k, p) if inference == "large_g" else FixedG(clusters, surplus, scale * (s - k)).test(
+            scale * k, p
         ), s
-    if test != "clr":
-        return (chi2_test(s, p + q) if test == "s" else chi2_test(k, p)), s
 
     roots = family.roots
     rank = purged.least()[0] if roots is None or p > 1 else roots[0] + roots[1] - s
