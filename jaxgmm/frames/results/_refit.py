@@ -1,5 +1,6 @@
 """The numbers that a fit offers, in pure JAX. `Result.refit` returns them as they are, and `Result` labels them."""
 
+import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm import inference
-from jaxgmm.core import EstimationError, Fit, Summarised
+from jaxgmm.core import EstimationError, Fit, Summarised, chi2_sf
 from jaxgmm.frames.fitting import Fitted, Suspects, check_switches, read_count, read_suspects
 from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames.results._diagonal_j import Groups, diagonal_j, hansen_jagannathan
@@ -115,17 +116,17 @@ class Refit(NamedFit):
     @property
     def lr_stat(self) -> Test:
         """The same test by the likelihood ratio, after the estimator "el", "et" or "etel"."""
-        return self._run(inference.likelihood_ratio, self.core)
+        return self._tested_by(inference.likelihood_ratio, self.core)
 
     @property
     def lm_stat(self) -> Test:
         """The same test by the size of those estimators' Lagrange multiplier."""
-        return self._run(inference.multiplier_test, self.core)
+        return self._tested_by(inference.multiplier_test, self.core)
 
     @property
     def sargan(self) -> Test:
         """Sargan's test, for a linear model with instruments."""
-        return self._run(inference.sargan, self.core)
+        return self._tested_by(inference.sargan, self.core)
 
     def serial_correlation(self, order: int) -> Test:
         """Arellano and Bond's test, for a dynamic or count panel."""
@@ -243,12 +244,20 @@ class Refit(NamedFit):
         return np.asarray(1 + 1 / (self._cluster_factor - 1)) if self._result is None else self.n_clusters
 
     def _overidentification(self, test: Callable[..., Test], fit: Fit, *args: Any) -> Test:
-        return self._run(_overidentification, test, self._omega_clusters, fit, *args, inference=self._j_inference)
+        return self._tested_by(_overidentification, test, self._omega_clusters, fit, *args, inference=self._j_inference)
 
     def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         if self._changes is None:
             return self._fitted.run(function, *args, **kwargs)
         return in_callers_trace(self._dtype, function, *args, **kwargs)
+
+    def _tested_by(self, test: Callable[..., Test], *args: Any, **kwargs: Any) -> Test:
+        """A result's χ² tests share one program for their p-values, which would take as long to compile as each."""
+        if self._changes is not None or self._inference != "large_g":
+            return self._run(test, *args, **kwargs)
+        found = self._run(_without_pvalue, test, *args, **kwargs)
+        pvalues = [self._run(chi2_sf, *pair) for pair in np.broadcast(found.stat, found.df[0].astype(np.int64))]
+        return dataclasses.replace(found, pval=np.reshape(pvalues, found.stat.shape))
 
     def _check_unchanged(self, columns: Iterable[Hashable]) -> None:
         if replaced := [name for name in columns if name in self._replaced]:
@@ -266,7 +275,7 @@ class LinearRefit(Refit):
     def underidentification(self) -> Test:
         """As `LinearResult.underidentification`."""
         law = "large_g" if self._inference == "large_g" else "fixed_g"
-        return self._run(inference.underidentification, self.core, inference=law)
+        return self._tested_by(inference.underidentification, self.core, inference=law)
 
     def first_stage(self) -> Tidy:
         """As `LinearResult.first_stage`."""
@@ -287,6 +296,10 @@ def _use_and_means(fit: Fit, basis: Float[Array, "m m"] | None) -> dict[str, Arr
         "used": fit.moments.active,
         "mean": means if basis is None else jnp.linalg.solve(basis.T.astype(means.dtype), means),
     }
+
+
+def _without_pvalue(test: Callable[..., Test], *args: Any, **kwargs: Any) -> Test:
+    return dataclasses.replace(test(*args, **kwargs), pval=None)
 
 
 def _omega_factor(fit: Fit, clusters: Array | None) -> Any:

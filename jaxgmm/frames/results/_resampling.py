@@ -42,7 +42,7 @@ from jaxgmm.runtime import accelerator, key_of, precision
 if TYPE_CHECKING:
     from jaxgmm.frames.results._refit import Refit
 
-_LONG_JOB = 2_000_000  # array elements over all draws, from which it pays to compile well and use every core
+_LONG_JOB = 200_000_000  # array elements over all draws, from which it pays to compile well and use every core
 
 Statistic = Callable[..., Any]
 """A module-level function of a draw, the true parameters and further arguments."""

@@ -32,7 +32,7 @@ TestChoice = Literal["auto"] | RobustTest
 
 _NAMES = {"s": "S (Anderson-Rubin)", "k": "K (Kleibergen)", "clr": "CLR"}
 _REACH = 10  # standard errors either side of the estimate, where a nonlinear model is searched by default
-_EVALUATIONS = 200  # about as many as a set takes
+_PASSES = 20  # a tenth of the values that a set tries: its program takes ten times as long as most to compile well
 
 
 def own_instruments(fitted: Fitted, names: Sequence[str]) -> Bool[np.ndarray, "k m"] | None:
@@ -142,7 +142,7 @@ class Tester:
             raise ValueError(f"{term} has no standard error from which to choose a range. Give within=(low, high).")
         estimate = fitted.fit.final.params, np.asarray(fitted.about.names.index(term)), error
         ranges = np.asarray(1 - level), within, np.array(self.bounds(term))
-        return fitted.run(_search, self.family, *estimate, *ranges, self.test, self.inference, repeats=_EVALUATIONS)
+        return fitted.run(_search, self.family, *estimate, *ranges, self.test, self.inference, repeats=_PASSES)
 
     def cautions(self) -> list[str]:
         """Warn of what spoils the size."""
