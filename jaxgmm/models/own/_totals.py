@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxgmm.core import Program, Value
 
-# Operations with which a sum over observations commutes.
-_LINEAR = {"add", "add_any", "sub", "neg", "concatenate", "stack", "reshape", "squeeze", "transpose", "reduce_sum"}
-_LINEAR |= {"broadcast_in_dim", "copy"}
+# Operations that only move numbers about. A sum over observations commutes with additions too, but Σy − nθ has lost the
+# digits that Σ(y − θ) keeps.
+_REARRANGING = {"concatenate", "stack", "reshape", "squeeze", "transpose", "broadcast_in_dim", "copy", "neg"}
 _MOST_FACTORS = 8  # repeated squaring would otherwise double them without end
 
 Factors = tuple[tuple[Value, int], ...]
@@ -41,25 +41,22 @@ def weighted_total(
     """Return Σ w_i function(θ, row i of the data)."""
     columns = jax.tree.leaves(data)
     program = Program.of(function, theta, jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data))
-    terms = _terms(program)
-    products = {term: _factorise(term) for term in terms if not _is_matrix_product(term)}
+    products = {term: _factorise(term) for term in _terms(program)}
     wanted = [value for product in products.values() for value, _ in (*product.moving, *product.fixed)]
-    wanted += [value for term in terms if term not in products and term.source for value in term.source.inputs]
 
     def one_row(*row: Array) -> list[Array]:
         return program.compute(wanted, dict(zip(program.arguments, (theta, *row), strict=True)))
 
     rows = dict(zip(wanted, jax.vmap(one_row)(*columns), strict=True))
-    totals = {term: _sum_matrix_products(term, rows, weights) for term in terms if term not in products}
-    return program.compute(program.results, totals | _sum_products(products, rows, weights))[0]
+    return program.compute(program.results, _sum_products(products, rows, weights))[0]
 
 
 def _terms(program: Program) -> list[Value]:
-    """Return the values of which the result is a linear function."""
+    """Return the values of which the result is a rearrangement."""
     reached = dict.fromkeys(program.results)
     for operation in reversed(program.operations):
         result = operation.outputs[0] if operation.outputs else None
-        if result in reached and operation.name in _LINEAR and all(x.dtype == result.dtype for x in operation.inputs):
+        if result in reached and operation.name in _REARRANGING:
             del reached[result]
             reached |= dict.fromkeys(operation.inputs)
     return list(reached)
@@ -128,20 +125,3 @@ def _contract(left: Float[Array, "n ..."], right: Float[Array, "n ..."]) -> Floa
         axes = [0, *(axis for axis in range(1, array.ndim) if array.shape[axis] != 1)]
         operands += [array.reshape([array.shape[axis] for axis in axes]), axes]
     return jnp.einsum(*operands, sorted({*operands[1], *operands[3]} - {0})).reshape(shape)
-
-
-def _is_matrix_product(term: Value) -> bool:
-    source = term.source
-    return bool(source and source.name == "dot_general" and all(x.dtype == term.dtype for x in source.inputs))
-
-
-def _sum_matrix_products(term: Value, rows: dict[Value, Array], weights: Float[Array, " n"]) -> Array:
-    """Sum the likes of Z_i'e_i, by contracting over the observations as well."""
-    assert term.source
-    operands = [rows[value] for value in term.source.inputs]
-    smaller = int(operands[1].size < operands[0].size)
-    operands[smaller] = (operands[smaller].T * weights).T
-    contracted, batched = (
-        [[axis + 1 for axis in axes] for axes in pair] for pair in term.source.params["dimension_numbers"]
-    )
-    return jax.lax.dot_general(*operands, (([0, *contracted[0]], [0, *contracted[1]]), batched))  # pyright: ignore

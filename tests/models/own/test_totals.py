@@ -27,13 +27,13 @@ PRODUCTS = {
     "a list of scalars": lambda t, o: [(e := error(t, o)), *(e * z for z in o["z"])],
     "two equations": lambda t, o: jnp.concatenate([error(t, o) * o["z"], -(o["w"] - t[0]) * o["z"][1:]]),
     "an outer product": lambda t, o: jnp.outer(jnp.sin(t * o["x"]), o["z"]).ravel(),
-    "a matrix of instruments": lambda t, o: o["Z"].T @ jnp.sin(t * o["x"]),
-    "a sum over periods": lambda t, o: (o["Z"] * jnp.sin(t * o["x"])[:, None]).sum(axis=0),
-    "a difference": lambda t, o: o["z"] * o["y"] - o["z"] * jnp.exp(o["x"] @ t),
     "compiled": jax.jit(lambda t, o: error(t, o) * o["z"]),
     "an error of length one": lambda t, o: error(t, o)[None] * o["z"],
 }
 OTHERS = {
+    "a matrix of instruments": lambda t, o: o["Z"].T @ jnp.sin(t * o["x"]),
+    "a sum over periods": lambda t, o: (o["Z"] * jnp.sin(t * o["x"])[:, None]).sum(axis=0),
+    "a difference": lambda t, o: o["z"] * o["y"] - o["z"] * jnp.exp(o["x"] @ t),
     "a score": lambda t, o: error(t, o) * jax.grad(error)(t, o),
     "masked": lambda t, o: jnp.where(o["y"] > 2, error(t, o) * o["z"], 0),
     "powers": lambda t, o: error(t, o) ** jnp.arange(1, 4) - t,
