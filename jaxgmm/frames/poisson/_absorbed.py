@@ -31,6 +31,7 @@ from jaxgmm.frames.fitting import (
 from jaxgmm.frames.formulas import identify
 from jaxgmm.frames.poisson._design import PoissonDesign, check_size
 from jaxgmm.frames.poisson._repeating import REFUSALS
+from jaxgmm.frames.poisson._separation import BY_EFFECTS, note_separated, separated_by_effects
 from jaxgmm.frames.results import Refit, Result, TestResult
 from jaxgmm.models.poisson import AbsorbedPoisson
 from jaxgmm.runtime import outside_traces
@@ -44,7 +45,7 @@ def fit_absorbed(
     time_effects: bool,
     unusable: Sequence[Exclusion],
     settings: Settings,
-    notes: list[str],
+    earlier: list[str],
 ) -> "AbsorbedPoissonResult":
     table, index, weights = design.table, design.index, design.weights
     unusable = [*unusable, *unlabelled(table, absorb)]
@@ -56,8 +57,10 @@ def fit_absorbed(
         else {}
     )
     judged = levels | ({index.times.name: index.period} if time_effects else {})
-    exact = fitted_exactly(judged, complete, copied, design.outcome.values[:, 0] > 0)
+    positive = design.outcome.values[:, 0] > 0
+    exact = fitted_exactly(judged, complete, copied, positive)
     rows = _rows(table, index, [*unusable, *exact])
+    notes = earlier
     if exact:
         lost = tally(first_reason(exact, len(table)))
         notes = [f"Rows that the effects fit exactly say nothing about the parameters and are dropped: {lost}.", *notes]
@@ -78,7 +81,13 @@ def fit_absorbed(
     labels = pd.DataFrame({"instrument": terms.names})
     about = Description(*title, terms.names, rows, len(terms.names), conventions, notes, units, moment_labels=labels)
     everyone = _rows(table, index, unusable)
-    specification = _specify(design, terms, levels, about, settings, checked=True)
+    try:
+        specification = _specify(design, terms, levels, about, settings, checked=True)
+    except EstimationError:  # looking beforehand would cost every fit a linear program
+        if not (separated := separated_by_effects(list(judged.values()), positive, rows.used)).any():
+            raise
+        notes = [*earlier, *note_separated(table, separated)]
+        return fit_absorbed(design, absorb, time_effects, [*unusable, (BY_EFFECTS, separated)], settings, notes)
     return AbsorbedPoissonResult(fit_checked(specification), design, terms, levels, everyone)
 
 

@@ -11,6 +11,7 @@ from jaxgmm.core import EstimationError, warn
 from jaxgmm.frames.data import Columns, Exclusion, PanelIndex, Rows, Table, first_few, first_reason, show, tally
 from jaxgmm.frames.fitting import Input, Sized
 from jaxgmm.frames.formulas import Evaluator
+from jaxgmm.frames.poisson._separation import BY_EFFECTS, note_separated, separated_by_effects
 from jaxgmm.models.poisson import Packing
 from jaxgmm.runtime import in_class, size_class
 
@@ -49,7 +50,7 @@ def select_counts(
     """Leave out the rows whose share of their unit's total is fitted exactly, whatever θ is."""
     exclusions, n_units = list(unusable), len(index.units)
     used, positive = first_reason(exclusions, len(table)).codes < 0, y > 0
-    complete, is_zero = used.copy(), None
+    complete, is_zero, notes = used.copy(), None, []
     while True:  # dropping a period can leave a unit with one row, and dropping that can leave a period of zeros
         lengths, events = (np.bincount(index.unit[rows], minlength=n_units) for rows in (used, used & positive))
         is_zero = (lengths > 0) & (events == 0) if is_zero is None else is_zero
@@ -60,12 +61,19 @@ def select_counts(
         units = (lengths > 1) & (events > 0)
         used &= units[index.unit]
         active = np.bincount(index.period[used & positive], minlength=index.n_periods) > 0
-        if not time_effects or not (silent := used & ~active[index.period]).any():
+        if not time_effects:
             break
-        exclusions.append(("every count in the period is zero", silent))
-        used &= ~silent
-        names = first_few([index.period_name(period) for period in np.unique(index.period[silent])])
-        warn(f"Every count is zero in {names}, so the time effect is −∞. These {silent.sum():,} rows are dropped.")
+        if (lost := used & ~active[index.period]).any():
+            exclusions.append(("every count in the period is zero", lost))
+            names = first_few([index.period_name(period) for period in np.unique(index.period[lost])])
+            warn(f"Every count is zero in {names}, so the time effect is −∞. These {lost.sum():,} rows are dropped.")
+        elif (lost := separated_by_effects([index.unit, index.period], positive, used)).any():
+            exclusions.append((BY_EFFECTS, lost))
+            notes += note_separated(table, lost)
+            complete &= ~lost
+        else:
+            break
+        used &= ~lost
 
     reasons = first_reason(exclusions, len(table))
     if not used.any():
@@ -73,7 +81,7 @@ def select_counts(
             f"No unit has two usable rows and a positive count. Rows are lost as follows: {tally(reasons)}. "
             f"The time step is {index.step}."
         )
-    notes = [
+    notes += [
         f"{lost.sum():,} of {n_units:,} units {why}, say nothing about the parameters and are dropped "
         f"({index.units.name} = {first_few([show(label) for label in index.units[lost][:6]])})."
         for lost, why in ((is_zero, "are always zero"), (~units & ~is_zero, "have fewer than two usable rows"))

@@ -5,13 +5,16 @@ that at the unit's zeros, and is somewhere below it. For an exponential mean tha
 the estimate not to exist.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
+from scipy import sparse
 from scipy.linalg import eigh
 
+from jaxgmm.frames.data import Table, noted
 from jaxgmm.frames.formulas import independent
 from jaxgmm.models.poisson import PoissonPanel
 from jaxgmm.runtime import to_host
@@ -19,6 +22,10 @@ from jaxgmm.runtime import to_host
 _FLAT = 1e-9  # share of a direction's variation that lies among the positive counts
 _TOLERANCE = 1e-8
 _ROWS_PER_ROUND = 200
+BY_EFFECTS = "the effects alone predict its count of zero exactly"
+
+Labels = Int[np.ndarray, " n"]
+Mask = Bool[np.ndarray, " n"]
 
 
 class Separation(NamedTuple):
@@ -78,3 +85,45 @@ def _nowhere_positive(columns: Float[np.ndarray, "n r"]) -> Float[np.ndarray, " 
         if not violated.size:
             return mixture
         binding[violated[np.argsort(-values[violated])[:_ROWS_PER_ROUND]]] = True
+
+
+def separated_by_effects(sets: Sequence[Labels], positive: Mask, used: Mask) -> Mask:
+    """Mark the zeros at which some sum of effects is negative that is 0 at each positive count, and nowhere above."""
+    separated, find = np.zeros_like(used), _on_no_cycle if len(sets) == 2 else _with_slack
+    if (used & ~positive).any():
+        separated[used] = find([labels[used] for labels in sets], positive[used])
+    return separated
+
+
+def _on_no_cycle(sets: Sequence[Labels], positive: Mask) -> Mask:
+    """With effects a and −b, a zero asks for a ≤ b and a positive count for a = b. Only a cycle makes ≤ an equality."""
+    from scipy.sparse.csgraph import connected_components
+
+    first, second = sets[0], sets[1] + sets[0].max() + 1
+    tails, heads = np.append(first, second[positive]), np.append(second, first[positive])
+    links = sparse.coo_array((np.ones(len(tails), bool), (tails, heads)), (second.max() + 1,) * 2)
+    component = connected_components(links, connection="strong")[1]
+    return component[first] != component[second]
+
+
+def _with_slack(sets: Sequence[Labels], positive: Mask) -> Mask:
+    """Maximise Σ t, where t is from 0 to 1 at a zero and is 0 elsewhere, and each row's effects sum to at most −t."""
+    from scipy.optimize import linprog
+
+    n = len(positive)
+    dummies = [sparse.csr_array((np.ones(n), (np.arange(n), labels))) for labels in sets]
+    rows = sparse.csr_array(sparse.hstack([sparse.eye_array(n), *dummies]))
+    width = n + sum(labels.max() + 1 for labels in sets)
+    cost, bounds = np.zeros(width), np.tile([-np.inf, np.inf], (width, 1))
+    cost[:n], bounds[:n] = -1, np.outer(~positive, [0, 1])
+    found = linprog(cost, rows[~positive], np.zeros(n)[~positive], rows[positive], np.zeros(n)[positive], bounds)
+    return found.x[:n] > 0.5 if found.success else np.zeros(n, bool)
+
+
+def note_separated(table: Table, separated: Mask) -> list[str]:
+    if not separated.any():
+        return []
+    return noted(
+        f"The effects alone predict a zero count exactly in {separated.sum():,} of the rows, the first being "
+        f"{table.row(separated)}. Those rows say nothing about the parameters and are dropped."
+    )

@@ -12,7 +12,7 @@ import jaxgmm as jg
 from jaxgmm.frames.data._panel_index import PanelIndex
 from jaxgmm.frames.data._table import Table
 from jaxgmm.frames.poisson._sample import Layout
-from jaxgmm.frames.poisson._separation import _nowhere_positive
+from jaxgmm.frames.poisson._separation import _nowhere_positive, separated_by_effects
 
 FRAME = count_frame([5] * 60)
 RAGGED = {"staggered": count_frame([5] * 60, stagger=30), "skewed": count_frame([90, 40] + [4] * 58)}
@@ -280,3 +280,41 @@ def changed(column, value):
 def test_bad_input(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit(**arguments)
+
+
+@pytest.mark.parametrize("sets", [{"time_effects": True}, {"absorb": "t"}, {"absorb": ["t", "shift"]}], ids=str)
+def test_zeros_that_the_effects_alone_separate_are_dropped(sets):
+    rng = np.random.default_rng(0)
+    firm, t = np.indices((40, 4)).reshape(2, -1)
+    x = rng.normal(size=160)
+    shift = rng.integers(3, size=160)
+    linked = pd.DataFrame({"id": firm, "t": t + 4 * (firm >= 20), "shift": shift, "x": x, "y": rng.poisson(4, 160)})
+    linked.loc[[3, 7], ["t", "y"]] = 4, 0  # the only links between the early firms and the late ones
+
+    def slope(data):
+        return jg.poisson_fe("y ~ x", data, unit="id", time="t", **sets)
+
+    with pytest.warns(jg.EstimationWarning, match="effects alone .* 2 of the rows, the first being row 3"):
+        result = slope(linked)
+    apart = slope(linked.drop([3, 7]))
+    assert_allclose(result.tidy()[["estimate", "std_error"]], apart.tidy()[["estimate", "std_error"]], rtol=1e-7)
+    assert result.sample["reason"].dropna().index.tolist() == [3, 7]
+    linked.loc[80, ["t", "y"]] = 0, 0  # a link the other way bounds the gap between the groups
+    assert slope(linked).nobs == 160
+
+
+def test_cycles_and_the_linear_program_find_the_same_separated_zeros():
+    rng, everyone, counts = np.random.default_rng(0), np.ones(30, bool), []
+    for _ in range(30):
+        sets, positive = list(rng.integers(12, size=(2, 30))), rng.random(30) < 0.4
+        found = separated_by_effects(sets, positive, everyone)
+        assert (found == separated_by_effects([*sets, np.zeros(30, int)], positive, everyone)).all()
+        counts.append([found.sum(), (~found & ~positive).sum()])
+    assert np.sum(counts, axis=0).min() > 100
+
+
+def test_three_sets_can_separate_a_zero_that_no_two_do():
+    cells = np.array([[0, 0, 0], [1, 1, 0], [1, 0, 1], [1, 0, 0]]).T
+    positive, everyone = np.arange(4) < 3, np.ones(4, bool)
+    assert separated_by_effects(list(cells), positive, everyone).tolist() == [False, False, False, True]
+    assert not any(separated_by_effects(list(np.delete(cells, k, 0)), positive, everyone).any() for k in range(3))
