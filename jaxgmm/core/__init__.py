@@ -56,6 +56,7 @@ from jaxgmm.core.tracing import (
     Value,
     batched_like,
     both_ways,
+    is_guarded,
     jacobian,
     merge_repeats,
     primitives,

@@ -10,7 +10,7 @@ from jaxgmm.core._criteria import Criterion, whitened
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._steps import Step
 from jaxgmm.core.likelihood import LIKELIHOODS
-from jaxgmm.core.tracing import jacobian
+from jaxgmm.core.tracing import is_guarded, jacobian
 
 
 def variance(moments: Moments, first: Step, final: Step, estimator: str, covariance: str) -> Float[Array, "d d"]:
@@ -80,6 +80,7 @@ def exact_influence(moments: Moments, first: Step, final: Step, estimator: str) 
     """
     steps = (first, final) if estimator == "two_step" else (final,)
     d = final.params.size
+    differentiate = jax.jacfwd if not moments.model.linear and is_guarded(moments.total, final.params) else jax.grad
 
     def conditions(unknowns: Float[Array, " n"], weights: Float[Array, " G"]) -> Float[Array, " n"]:
         sample = dataclasses.replace(moments, counts=weights)
@@ -88,7 +89,7 @@ def exact_influence(moments: Moments, first: Step, final: Step, estimator: str) 
             return step.params + step.factors.root @ u
 
         def gradient(step: Step, u: Float[Array, " d"], weight: Criterion) -> Float[Array, " d"]:
-            return jax.grad(lambda u: jnp.sum(whitened(sample, weight, params(step, u)) ** 2) / 2)(u)
+            return differentiate(lambda u: jnp.sum(whitened(sample, weight, params(step, u)) ** 2) / 2)(u)
 
         if estimator in ("cue", *LIKELIHOODS):
             return gradient(final, unknowns, LIKELIHOODS.get(estimator))

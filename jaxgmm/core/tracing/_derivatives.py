@@ -89,11 +89,22 @@ def jacobian(
     return jnp.moveaxis(value_and_slopes(function, point, footprint)[1], 0, -1)
 
 
-def both_ways(function: Callable[..., Array], masked: bool = False) -> Callable[..., Array]:
+def is_guarded(function: Callable[..., Any], point: Array, *others: Any) -> bool:
+    """Whether `function` chooses between values that depend on `point`, as in `jnp.where(p > 0, b * log(p), 0)`.
+
+    Going forward, the guard discards an infinite slope. Going backward, it multiplies it by zero, which gives NaN.
+    """
+    operations = Program.of(function, point, *others).operations
+    moving = [operation for operation in operations if any(value.varies for value in operation.inputs)]
+    return any("select_n" in operation.primitives for operation in moving)
+
+
+def both_ways(function: Callable[..., Array], masked: bool | None = None) -> Callable[..., Array]:
     """Let a user's function of pytrees be differentiated forward and backward, and again.
 
     JAX cannot go backward through a `while_loop`, nor forward through a `custom_vjp`. The Jacobian, taken the way
-    that works, serves both directions. Going backward also spreads a NaN that the function has `masked`.
+    that works, serves both directions. Going backward also spreads a NaN that the function has `masked`, which by
+    default is assumed of any function with a `jnp.where`. Say False if its Jacobian is too large to store.
     """
 
     @functools.wraps(function)
@@ -104,14 +115,16 @@ def both_ways(function: Callable[..., Array], masked: bool = False) -> Callable[
     return wrapped
 
 
-def _both_ways(function: Callable[..., Array], arguments: Sequence[Array], masked: bool) -> Array:
+def _both_ways(function: Callable[..., Array], arguments: Sequence[Array], masked: bool | None) -> Array:
     traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
     inputs, count = [*traced.consts, *arguments], len(traced.consts)
 
     def plain(*inputs: Array) -> Array:
         return jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])[0]  # pyright: ignore
 
-    if not masked and primitives(traced.jaxpr).isdisjoint(("while", "custom_vjp_call")):
+    used = primitives(traced.jaxpr)
+    masked = "select_n" in used if masked is None else masked
+    if not masked and used.isdisjoint(("while", "custom_vjp_call")):
         return plain(*inputs)
 
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:

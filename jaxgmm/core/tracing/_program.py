@@ -30,7 +30,13 @@ class Operation:
     run: Callable[..., list[Any]]
     inputs: list[Value]
     outputs: list[Value]
+    inner: Sequence[Jaxpr] = ()
+    """The programs that it runs, such as a loop's body."""
     equation: JaxprEqn | None = None
+
+    @property
+    def primitives(self) -> set[str]:
+        return {self.name}.union(*map(primitives, self.inner))
 
 
 class Program:
@@ -49,7 +55,7 @@ class Program:
         self.arguments = [_value(variable, number == 0) for number, variable in enumerate(traced.jaxpr.invars)]
         if traced.effects:
             self.results = [_value(atom, True) for atom in traced.jaxpr.outvars]
-            self._append(Operation("call", {}, jaxpr_as_fun(traced), self.arguments, self.results))
+            self._append(Operation("call", {}, jaxpr_as_fun(traced), self.arguments, self.results, [traced.jaxpr]))
         else:
             self.results = self._add(traced, self.arguments)
 
@@ -76,7 +82,8 @@ class Program:
             else:
                 outputs = [_value(variable, any(value.varies for value in inputs)) for variable in equation.outvars]
                 name, run = equation.primitive.name, _runner(equation)
-                self._append(Operation(name, equation.params, run, inputs, outputs, equation))
+                inner = list(jaxprs_in_params(equation.params))
+                self._append(Operation(name, equation.params, run, inputs, outputs, inner, equation))
             values.update(zip(equation.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 

@@ -31,6 +31,7 @@ from jaxgmm.models.own import FunctionModel
 from jaxgmm.runtime import precision, to_host
 
 Missing = Literal["raise", "drop", "keep"]
+SINGULAR = 5e-14  # the eigenvalue that rounding can leave in place of zero
 
 
 class UserFunction(NamedTuple):
@@ -128,16 +129,18 @@ def column(name: Any, values: np.ndarray) -> Columns:
     return Columns((name,), values[:, None], (frozenset([name]),))
 
 
-def read_matrix(name: str, values: Any, remedy: str) -> Float[np.ndarray, "m m"]:
-    """Check a symmetric, positive definite matrix."""
+def read_symmetric(name: str, values: Any) -> tuple[Float[np.ndarray, "m m"], float]:
+    """Check a matrix. Also return its least eigenvalue, once its diagonal is scaled to one."""
+    if np.iscomplexobj(values):
+        raise ValueError(f"{name} must be real, with rows for the real parts and then for the imaginary parts.")
     matrix = np.atleast_2d(np.asarray(values, float))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
         raise ValueError(f"{name} must be a finite square matrix with a row a moment, but has shape {matrix.shape}.")
-    if (np.diag(matrix) > 0).all():
-        scaled = matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
-        if np.allclose(scaled, scaled.T, atol=1e-5) and np.linalg.eigvalsh(scaled + scaled.T)[0] > 1e-13:
-            return (matrix + matrix.T) / 2
-    raise ValueError(f"{name} must be symmetric and positive definite. {remedy}")
+    spreads = np.sqrt(np.abs(np.diag(matrix)))
+    scaled = matrix / np.outer(*[np.where(spreads > 0, spreads, 1)] * 2)
+    if not np.allclose(scaled, scaled.T, atol=1e-5):
+        raise ValueError(f"{name} must be symmetric and positive definite, but it differs from its transpose.")
+    return (matrix + matrix.T) / 2, np.linalg.eigvalsh(scaled + scaled.T)[0] / 2
 
 
 def read_weight(weight: Any) -> Float[np.ndarray, "m m"] | None:
@@ -146,7 +149,12 @@ def read_weight(weight: Any) -> Float[np.ndarray, "m m"] | None:
             "weight is the first step's square matrix, with a row a moment. To weight the observations, give the name "
             "of a column as weights=."
         )
-    return None if weight is None else read_matrix("weight", weight, "To ignore a moment, remove it.")
+    if weight is None:
+        return None
+    matrix, least = read_symmetric("weight", weight)
+    if least <= SINGULAR:
+        raise ValueError("weight must be symmetric and positive definite. To ignore a moment, remove it.")
+    return matrix
 
 
 def _collapse(fitted: Fitted) -> Iterator[str]:

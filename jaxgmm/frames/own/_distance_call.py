@@ -27,11 +27,11 @@ from jaxgmm.frames.fitting import (
     fit_checked,
 )
 from jaxgmm.frames.formulas import Traced, parameter_names, read_start, trace_on_table
-from jaxgmm.frames.own._design import column, read_matrix, read_weight
+from jaxgmm.frames.own._design import SINGULAR, column, read_symmetric, read_weight
 from jaxgmm.frames.own._result import DistanceResult
 from jaxgmm.frames.own._search import Bounds, Starts, search_conventions, search_notes, with_search
 from jaxgmm.frames.results import recorded
-from jaxgmm.models.own import FunctionModel, MinimumDistance, NamedWeight
+from jaxgmm.models.own import ROUNDING, FunctionModel, MinimumDistance, NamedWeight
 from jaxgmm.runtime import precision, to_host
 
 _OPTIONS = ("optimizer", "tolerance", "max_iterations", "dtype")
@@ -40,7 +40,10 @@ _OPTIONS = ("optimizer", "tolerance", "max_iterations", "dtype")
 def _tabulate(statistics: Any, covariance: Any, **_: Any) -> Table:
     """Make a table with a row a statistic."""
     labelled = isinstance(statistics, Mapping | pd.Series)
-    values = np.asarray(pd.Series(statistics) if labelled else statistics, float)
+    values = np.asarray(pd.Series(statistics) if labelled else statistics)
+    if np.iscomplexobj(values):
+        raise ValueError("statistics are complex. List their real parts and then their imaginary parts.")
+    values = values.astype(float)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"statistics must be a vector, not shape {values.shape}. List each distinct one once.")
     labels = pd.Series(statistics).index if labelled else pd.RangeIndex(len(values))
@@ -51,19 +54,47 @@ def _tabulate(statistics: Any, covariance: Any, **_: Any) -> Table:
             f"covariance must be {len(values)} by {len(values)}, a row a statistic, not {np.shape(covariance)}. "
             "For independent statistics, pass np.diag(std_errors ** 2)."
         )
-    remedy = "Remove any statistic that the others determine, or estimate the variance from more observations."
-    matrix = read_matrix("covariance", _aligned("covariance", covariance, labels), remedy)
+    matrix, least = read_symmetric("covariance", _aligned("covariance", covariance, statistics))
+    if least < -ROUNDING * len(values):
+        raise ValueError(
+            "covariance must be positive semidefinite, but gives a combination of the statistics a negative variance. "
+            "If it was rounded, give more digits."
+        )
     table = Table.of({"statistics": values, "covariance": matrix})
     return Table(table.frame, labels, table.matrices)
 
 
-def _aligned(name: str, matrix: Any, labels: pd.Index) -> Any:
-    """Match a frame to named statistics by its labels."""
-    if not isinstance(matrix, pd.DataFrame) or isinstance(labels, pd.RangeIndex):
+def _aligned(name: str, matrix: Any, statistics: Any) -> Any:
+    """Match a frame to the statistics by its labels. Statistics that have none follow the order of its rows."""
+    if not isinstance(matrix, pd.DataFrame):
         return matrix
-    if not set(matrix.index) == set(matrix.columns) == set(labels):
-        raise ValueError(f"The rows and columns of {name} must have the labels of statistics. Or pass an array.")
+    rows, columns = matrix.index, matrix.columns
+    labels = pd.Series(statistics).index if isinstance(statistics, Mapping | pd.Series) else None
+    if labels is None or (labels.identical(pd.RangeIndex(len(labels))) and set(labels) != set(rows)):
+        return matrix[rows] if rows.is_unique and set(rows) == set(columns) else matrix
+    if not (labels.is_unique and set(rows) == set(columns) == set(labels)):
+        raise ValueError(
+            f"The rows and columns of {name} must have the labels of statistics, each once. Or pass an array."
+        )
     return matrix.loc[labels, labels]
+
+
+def _check_singular(table: Table, weight: str) -> list[str]:
+    """Refuse a weight that would invert a singular covariance. Under any other, note what is lost."""
+    covariance = table.numbers("covariance")
+    if read_symmetric("covariance", covariance)[1] > SINGULAR:
+        return []
+    if weight == "efficient":
+        raise ValueError(
+            "covariance must be positive definite for the efficient weight, which is its inverse. Use "
+            "weight='diagonal', or remove any statistic that the others determine."
+        )
+    if weight == "diagonal" and not np.diag(covariance).all():
+        raise ValueError(
+            f"The statistic {table.labels[np.diag(covariance).argmin()]!r} has a variance of zero, so its diagonal "
+            "weight is infinite. Leave it out, or give another weight."
+        )
+    return ["The covariance of the statistics is singular, so there is no J test. Use hansen_jagannathan()."]
 
 
 @dataclass(frozen=True)
@@ -100,7 +131,8 @@ def minimum_distance(
     Args:
         model: a JAX function that predicts the statistics: as a vector, or if they are named, as a dict too.
         statistics: a vector, dict or series of estimates, such as covariances or reduced-form coefficients.
-        covariance: their variance matrix, with any factor 1 / n in it. Its diagonal is their squared errors.
+        covariance: their variance matrix, with any factor 1 / n in it. Its diagonal is their squared errors. It may
+            be singular unless the weight is efficient. A frame is matched to named statistics by its labels.
         weight: "efficient" (the inverse of `covariance`), "diagonal" (one over its diagonal), "identity" or a matrix.
         misspecified: give errors that hold even if the model is false, for the nearest θ under this fixed weight.
         start, bounds, starts, seed: as in `gmm`.
@@ -120,9 +152,10 @@ def minimum_distance(
     settings = with_search(Settings.read(options | choices, linear=False), start, bounds, starts, seed)
     names, count = parameter_names(start), len(table)
     check_order(count, len(names))
+    notes = _check_singular(table, kind)
 
     arrays = [Input(column(name, table.numbers(name)), np.arange(count), single=True) for name in table.frame.columns]
-    first = weight if isinstance(weight, str) else read_weight(_aligned("weight", weight, table.labels))
+    first = weight if isinstance(weight, str) else read_weight(_aligned("weight", weight, statistics))
     function = _InOrder(_trace(model, start, table, settings.dtype), tuple(table.labels))
     stage: Stage = Stage(settings.dtype, MinimumDistance, function, *arrays, start, weight=first)
     if not (finite := to_host(settings.dtype, _finite_at_start, stage.value)).all():
@@ -137,6 +170,7 @@ def minimum_distance(
         observations(table, [], "raise", hac=False),
         count,
         {"Weight": kind, **search_conventions(settings, names)},
+        notes,
         unravel=partial(FunctionModel.unravel, stage.value),
         moment_labels=pd.DataFrame({"statistic": table.labels.to_flat_index()}),
     )

@@ -16,7 +16,7 @@ from jaxgmm.frames.data import Columns, Exclusion, Rows, Variation, first_reason
 from jaxgmm.frames.fitting import Flags, Settings, Stage
 from jaxgmm.frames.formulas import Evaluator, RowOrder, identify
 from jaxgmm.frames.own._design import UserFunction
-from jaxgmm.models import NonlinearIV
+from jaxgmm.models.own import NonlinearIV, equations_of
 from jaxgmm.runtime import precision
 
 
@@ -32,10 +32,11 @@ class Equations(NamedTuple):
 def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> Equations:
     """A lone equation has the name None."""
     with precision(settings.dtype):
-        reads = _columns_read(user)
+        origins, reads = _columns_read(user)
     is_system = None not in reads
     evaluator = Evaluator(user.table, row_order=RowOrder.of_clusters(user.table, settings.cluster))
-    terms = {name: evaluator.terms(formula) for name, formula in _formulas(instruments, list(reads)).items()}
+    formulas = _formulas(instruments, list(dict.fromkeys(origins.values())))
+    terms = {name: evaluator.terms(text) for key, text in formulas.items() for name in reads if origins[name] == key}
     exclusions = {name: [*user.exclusions(reads[name]), *z.exclusions()] for name, z in terms.items()}
     rows, present, notes = _select_rows(user, exclusions, settings)
 
@@ -59,23 +60,26 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
     return Equations(stage, rows, present if is_system else None, described)
 
 
-def _columns_read(user: UserFunction) -> dict[Hashable, list[Hashable]]:
-    """Find the equations, and the columns on which each one's residual depends."""
-    (free, fixed), names = eqx.partition(user.start, eqx.is_array), []
+def _columns_read(user: UserFunction) -> tuple[dict[Hashable, Hashable], dict[Hashable, list[Hashable]]]:
+    """Find the equations: the user's residual of which each is a part, and the columns on which it depends."""
+    (free, fixed), origins = eqx.partition(user.start, eqx.is_array), {}
 
     def residuals(_: Any, values: list[Any], theta: Any) -> list[Any]:
-        found = user.traced(eqx.combine(theta, fixed), dict(zip(user.columns, values, strict=True)))
-        names.extend(found if isinstance(found, Mapping) else ())
-        return [found[name] for name in names]
+        found, errors = user.traced(eqx.combine(theta, fixed), dict(zip(user.columns, values, strict=True))), []
+        for key, error in (found if isinstance(found, Mapping) and found else {None: found}).items():
+            parts = equations_of(key, error)
+            origins.update(dict.fromkeys(parts, key))
+            errors += parts.values()
+        return errors
 
     program = Program.of(residuals, 0.0, [x if user.vectorized else x[0] for x in user.columns.values()], free)
-    if not names or len(program.results) != len(names):  # the model explains results of the wrong shape
-        return {name: list(user.columns) for name in names or [None]}
+    if None in origins or len(program.results) != len(origins):  # the model explains results of the wrong shape
+        return origins, {name: list(user.columns) for name in origins}
     reads = {}
-    for name, result in zip(names, program.results, strict=True):
+    for name, result in zip(origins, program.results, strict=True):
         needed = {result}.union(*(operation.inputs for operation in program.needed_for([result])))
         reads[name] = [key for key, value in zip(user.columns, program.arguments[1:], strict=False) if value in needed]
-    return reads
+    return origins, reads
 
 
 def _formulas(instruments: Any, equations: list[Hashable]) -> Mapping[Hashable, str]:

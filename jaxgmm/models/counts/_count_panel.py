@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core import Weight, both_ways, check_choice, independent_columns
 from jaxgmm.models.linear import Block, DynamicPanel, GMMBlock
-from jaxgmm.models.shared import Transform, as_floats
+from jaxgmm.models.shared import Transform, as_floats, real_number
 
 CountWeight = Literal["full", "identity", "unweighted"]
 Part = Callable[[Float[Array, " d"], Float[Array, " k"]], Float[ArrayLike, ""]]
@@ -144,10 +144,7 @@ def _each_cell(
     part: Part | None, default: float, theta: Float[Array, " d"], regressors: Float[Array, "k T N"]
 ) -> Float[Array, "T N"]:
     def one_cell(theta: Float[Array, " d"], x: Float[Array, " k"]) -> Float[Array, ""]:
-        value = jnp.asarray(default if part is None else part(theta, x), x.dtype)
-        if value.size != 1:
-            raise ValueError(f"h0 and h1 must return one number for one period, not shape {value.shape}.")
-        return value.reshape(())
+        return real_number(default if part is None else part(theta, x), x.dtype, "h0 and h1", "period")
 
     return jax.vmap(jax.vmap(both_ways(one_cell), (None, 1)), (None, 1))(theta, regressors)
 

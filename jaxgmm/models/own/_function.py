@@ -1,7 +1,7 @@
 """What models built on the user's function share: its data, and parameters in the structure of its start."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -49,7 +49,7 @@ class FunctionModel(Model):
         if len({column.shape[:1] for column in columns}) != 1 or columns[0].ndim == 0:
             shapes = [column.shape for column in columns]
             raise ValueError(f"Every array in data needs a row for each observation, but the shapes are {shapes}.")
-        dtype = jnp.result_type(float, *columns, *others)
+        dtype = jnp.finfo(jnp.result_type(float, *columns, *others)).dtype  # real, even if the data are not
         self.sizes = jnp.ones(len(columns[0]), dtype)
         self._read_start(start, dtype)
 
@@ -70,10 +70,15 @@ class FunctionModel(Model):
 def as_vector(values: Any, dtype: Any, source: str) -> Float[Array, " m"]:
     """Accept a vector, a number or a list of them. `source` starts the error for anything else."""
     if isinstance(values, list | tuple) and values and all(np.ndim(part) <= 1 for part in values):
-        values = jnp.hstack(values)
+        values = jnp.hstack(real_parts(values))
     if not isinstance(values, jax.Array | np.ndarray) or values.ndim > 1:
         raise ValueError(f"{source}, but returned {described(values)}. Flatten it with ravel() or jnp.concatenate.")
-    return jnp.atleast_1d(jnp.asarray(values, dtype))
+    return jnp.asarray(jnp.hstack(real_parts([values])), dtype)
+
+
+def real_parts(parts: Sequence[Any]) -> list[Any]:
+    """Return the real part of each array, and then the imaginary part of each complex one."""
+    return [jnp.real(part) for part in parts] + [jnp.imag(part) for part in parts if jnp.iscomplexobj(part)]
 
 
 def described(value: Any) -> str:

@@ -6,11 +6,13 @@ from typing import Any, Literal, get_args
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxgmm.core import Summarised, both_ways, check_choice
+from jaxgmm.core import Summarised, both_ways, check_choice, reciprocal
 from jaxgmm.models.own._function import FunctionModel, as_vector, inverse
 from jaxgmm.models.shared import as_floats
 
 NamedWeight = Literal["efficient", "diagonal", "identity"]
+ROUNDING = 1e-6
+"""For each statistic: how far below zero rounding, even to float32, can put an eigenvalue of their correlations."""
 
 
 class MinimumDistance(FunctionModel, Summarised):
@@ -18,7 +20,8 @@ class MinimumDistance(FunctionModel, Summarised):
 
     Args:
         model: predicts the statistics; `theta` has the structure of `start`, as in `MomentFunction`.
-        covariance: the variance of `statistics` themselves, so with any factor 1 / n in it.
+        covariance: the variance of `statistics` themselves, so with any factor 1 / n in it. It may be singular,
+            unless the weight is its inverse.
         weight: the first step's: "efficient", "diagonal", "identity" or a matrix. A second step is always efficient,
             so fit the others with `estimator="one_step"`.
     """
@@ -46,7 +49,7 @@ class MinimumDistance(FunctionModel, Summarised):
         self._read_start(start, dtype)
         identity, last = jnp.eye(count, dtype=dtype), (count + 1) ** -0.5
         simplex = jnp.vstack([identity - (1 - last) / count, jnp.full(count, -last, dtype)])
-        self._noise = simplex @ jnp.linalg.cholesky(variance).T
+        self._noise = simplex @ _root(variance).T
         if isinstance(weight, str):
             check_choice("weight", weight, get_args(NamedWeight))
             self._first_covariance = {"efficient": variance, "diagonal": variance * identity}.get(weight, identity)
@@ -65,7 +68,9 @@ class MinimumDistance(FunctionModel, Summarised):
     def _predicted(self, theta: Float[Array, " d"]) -> Float[Array, " m"]:
         predicted = as_vector(self.function(self.unravel(theta)), theta.dtype, "The model must return a vector")
         if predicted.size != self.width:
-            raise ValueError(f"The model returns {predicted.size} values for {self.width} statistics.")
+            raise ValueError(
+                f"The model returns {predicted.size} values for {self.width} statistics. A complex one counts as two."
+            )
         return predicted
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "m+1 m"]:
@@ -79,3 +84,12 @@ class MinimumDistance(FunctionModel, Summarised):
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " m+1"]) -> Float[Array, "m m"]:
         return self._noise.T @ self._noise
+
+
+def _root(covariance: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """Return R with R R' = `covariance`, which may be singular. NaN if it is no variance."""
+    spreads = jnp.sqrt(jnp.diag(covariance))
+    values, vectors = jnp.linalg.eigh(covariance * reciprocal(jnp.outer(spreads, spreads)))
+    roots = jnp.sqrt(jnp.where(values < -ROUNDING * len(values), jnp.nan, jnp.maximum(values, 0)))
+    triangle = jnp.linalg.cholesky(covariance)  # unlike eigenvectors, it has a derivative wherever it exists
+    return jnp.where(jnp.isfinite(triangle).all(), triangle, spreads[:, None] * vectors * roots)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxgmm.core import Model, both_ways
-from jaxgmm.models.own._function import FunctionModel, as_vector, described, inverse
+from jaxgmm.models.own._function import FunctionModel, as_vector, described, inverse, real_parts
 from jaxgmm.models.own._totals import weighted_total
 from jaxgmm.models.shared import take_rows
 
@@ -19,7 +19,8 @@ class MomentFunction(FunctionModel):
     """The moments `function(theta, obs)` of each observation.
 
     Args:
-        function: returns a vector for one observation; `theta` has the structure of `start`.
+        function: returns a vector for one observation; `theta` has the structure of `start`. Complex
+            moments count as their real parts, followed by their imaginary parts.
         data: a pytree of arrays whose first axis runs over observations.
         start: a pytree of starting values. A fit's `params` are flat, in JAX's order (a dict by sorted
             key); `unravel` restores the structure. Leaves other than numbers and arrays stay fixed.
@@ -87,7 +88,7 @@ class MomentFunction(FunctionModel):
                 f"A vectorized moment function must return shape ({n}, m), a row for each observation, but returned "
                 f"{described(part)}. Use jnp.column_stack, and take no mean."
             )
-        return jnp.column_stack(parts).astype(theta.dtype)
+        return jnp.column_stack(real_parts(parts)).astype(theta.dtype)
 
     def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         return super().first_covariance(weights) if self._weight is None else inverse(self._weight)

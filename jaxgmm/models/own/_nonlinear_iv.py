@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxgmm.core import Model, both_ways
+from jaxgmm.core import Model, both_ways, is_guarded
 from jaxgmm.models.own._function import FunctionModel, described
 from jaxgmm.models.shared import take_rows
 
@@ -21,7 +21,8 @@ class NonlinearIV(FunctionModel):
     """The moments z e(θ) of each equation in turn, with nonlinear two-stage least squares as the first step.
 
     Args:
-        residual: `residual(theta, obs)` returns one observation's error, or for a system a dict of them.
+        residual: `residual(theta, obs)` returns one observation's error, or for a system a dict of them. A complex
+            error is the two equations "real" and "imag", or in a system "name.real" and "name.imag".
         data, start, vectorized, masked: as in `MomentFunction`.
         instruments: shape (n, m), with no constant added. For a system, a dict with a matrix for each equation.
         present: for a system, a dict that marks the rows of each equation. Its other rows may hold NaN.
@@ -119,10 +120,12 @@ class NonlinearIV(FunctionModel):
         return jnp.concatenate([on(filled(mask), slice(k, k + 1)) for k, mask in enumerate(self._present.T)], axis=1)
 
     def _called(self, theta: Float[Array, " d"], obs: Any, equations: slice = slice(None)) -> Float[Array, "... k"]:
-        found, names = self.function(self.unravel(theta), obs), self._equations
+        found, names = real_equations(self.function(self.unravel(theta), obs)), self._equations
         if names is not None and not (isinstance(found, Mapping) and set(found) == set(names)):
             returned = list(found) if isinstance(found, Mapping) else described(found)
             raise ValueError(f"The residual function must return a dict of {list(names)}, but returned {returned}.")
+        if names is None and isinstance(found, Mapping):
+            raise ValueError(f"The residuals are the equations {list(found)}. Give instruments as a dict of those.")
         errors: list[Any] = [found] if names is None else [found[name] for name in names[equations]]
         shape = self.sizes.shape * self._vectorized
         for error in (x for x in errors if not eqx.is_array(x) or np.shape(x) not in (shape, (*shape, 1))):
@@ -135,6 +138,34 @@ class NonlinearIV(FunctionModel):
     def _instrumented(self, values: Float[Array, "n k ..."], weights: Float[Array, " n"]) -> Float[Array, "m ..."]:
         products = [(values[:, k].T * weights) @ block for k, block in enumerate(self._instruments)]
         return jnp.concatenate(products, axis=-1).T
+
+
+def real_equations(found: Any) -> Any:
+    """Make two equations of each complex residual."""
+    named = found if isinstance(found, Mapping) else {None: found}
+    equations = {name: part for key, error in named.items() for name, part in equations_of(key, error).items()}
+    return equations.get(None, equations)
+
+
+def equations_of(name: Hashable, error: Any) -> dict[Hashable, Any]:
+    """A lone residual has the name None."""
+    if not (eqx.is_array(error) and jnp.iscomplexobj(error)):
+        return {name: error}
+    prefix = "" if name is None else f"{name}."
+    return {f"{prefix}real": error.real, f"{prefix}imag": error.imag}
+
+
+def _gradients(residuals: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
+    """Go backward. Behind a `jnp.where` only one of the two directions may be finite."""
+
+    def of_row(theta: Float[Array, " d"], obs: Any) -> Float[Array, "k d"]:
+        backward = jax.jacrev(residuals)(theta, obs)
+        if not is_guarded(residuals, theta, obs):
+            return backward
+        forward = jax.jacfwd(residuals)(theta, obs)
+        return jnp.where(jnp.isfinite(forward), forward, backward)
+
+    return of_row
 
 
 def _plain_total(model: NonlinearIV, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
@@ -151,7 +182,7 @@ def _differentiate_total(primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
     (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     moving = {at: change for at, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
     if len(moving) == 1 and not isinstance(tangents[1], SymbolicZero):
-        return _total(*primals), model._instrumented(model._by_row(jax.jacrev, theta), weights) @ tangents[1]
+        return _total(*primals), model._instrumented(model._by_row(_gradients, theta), weights) @ tangents[1]
 
     def of_moving(values: dict[int, Array]) -> Float[Array, " m"]:
         return _plain_total(*structure.unflatten(values.get(at, leaf) for at, leaf in enumerate(leaves)))

@@ -15,6 +15,7 @@ from jaxgmm.core import WORKING_SIZE, Model, Weight, both_ways
 from jaxgmm.models.poisson._packing import Packing
 from jaxgmm.models.poisson._panel import Cells, PoissonPanel
 from jaxgmm.models.poisson._start import climb, ran_away
+from jaxgmm.models.shared import real_number
 
 _VANISHED = 1e-9  # share of a unit's total
 _SINGULAR = 1e-12
@@ -39,10 +40,7 @@ class OnFlat:
         return both_ways(self._scalar)(theta, row)
 
     def _scalar(self, theta: Float[Array, " p"], row: Float[Array, " k"]) -> Float[Array, ""]:
-        value = jnp.asarray(self.function(self.unravel(theta), row), theta.dtype)
-        if value.size != 1:
-            raise ValueError(f"The function must return one number for one row, but returned shape {value.shape}.")
-        return value.reshape(())
+        return real_number(self.function(self.unravel(theta), row), theta.dtype, "The function", "row")
 
 
 class ShareMoments(Model):

@@ -1,6 +1,6 @@
 """What any family may use: input arrays, and transformations of a panel."""
 
-from jaxgmm.models.shared._arrays import as_floats, take_rows
+from jaxgmm.models.shared._arrays import as_floats, real_number, take_rows
 from jaxgmm.models.shared._transforms import (
     Transform,
     lagged,

@@ -3,6 +3,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,9 +45,35 @@ def test_minimum_distance_is_weighted_least_squares(weight):
         assert pickle.loads(pickle.dumps(fit)).wald("theta[0] = 1") == fit.wald("theta[0] = 1")
 
 
+@pytest.mark.parametrize("labels", [pd.RangeIndex(4), pd.RangeIndex(1, 5), None], ids=str)
+def test_frames_are_matched_by_numbered_labels_too(labels):
+    statistics = STATISTICS.to_numpy() if labels is None else STATISTICS.set_axis(labels)
+    rows = slice(None) if labels is None else [2, 0, 3, 1]
+    covariance, weight = (pd.DataFrame(x, labels, labels).iloc[rows, ::-1] for x in (VARIANCE, VARIANCE))
+    fit = jg.minimum_distance(line, statistics, covariance, [0, 0], weight=weight)
+    effect = np.linalg.solve(DESIGN.T @ VARIANCE @ DESIGN, DESIGN.T @ VARIANCE)
+    assert_allclose(fit.params, effect @ STATISTICS)
+    assert_allclose(fit.cov, effect @ VARIANCE @ effect.T)
+
+
+@pytest.mark.parametrize("misspecified", [False, True])
+@pytest.mark.parametrize(("weight", "kept"), [("diagonal", [1, 1, 1, 1]), ("identity", [0, 1, 1, 1])])
+def test_a_singular_covariance_gives_a_sandwich_and_no_j_test(weight, kept, misspecified):
+    loadings = np.array([[0.1, 0.2, 0.1, 0.3], [0.1, -0.1, 0.2, 0.1]]) * kept
+    variance = loadings.T @ loadings
+    fit = jg.minimum_distance(line, STATISTICS, variance, [0, 0], weight=weight, misspecified=misspecified)
+    w = 1 / np.diag(variance) if weight == "diagonal" else 1
+    effect = np.linalg.solve(DESIGN.T * w @ DESIGN, DESIGN.T * w)
+    assert_allclose(fit.params, effect @ STATISTICS)
+    assert_allclose(fit.cov, effect @ variance @ effect.T)
+    assert not fit.j_stat.available
+    assert "no J test" in str(fit.summary())
+    assert 0 < fit.hansen_jagannathan().pval < 1
+
+
 def test_errors_under_misspecification_follow_the_estimate_itself():
     def curve(theta):
-        return jax.numpy.exp(theta[0] * DESIGN[:, 1])
+        return jnp.exp(theta[0] * DESIGN[:, 1])
 
     def fit(statistics):
         return jg.minimum_distance(curve, statistics, VARIANCE, [0], weight="identity", misspecified=True)
@@ -68,9 +95,28 @@ def test_simulated_moments_keep_their_draws_and_count_their_noise():
 
 
 @pytest.mark.parametrize(
+    "step",
+    [lambda y: y == 0, lambda y: y != 0, lambda y: jnp.digitize(y, np.array([0.5, 1])), lambda y: jnp.signbit(y - 1)],
+)
+def test_a_matched_share_is_said_to_jump(step):
+    def censored(theta, key, obs):
+        return {"y": jnp.maximum(0, theta + jax.random.normal(key))}
+
+    y = np.maximum(0, 0.3 + np.random.default_rng(0).normal(size=500))
+    with pytest.warns(jg.EstimationWarning) as caught:
+        jg.simulated_moments(censored, lambda obs: [obs["y"], step(obs["y"])], {"y": y}, 0.0, estimator="one_step")
+    assert any("Moment 1 (counting from 0) is not smooth" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
     ("call", "message"),
     [
         (lambda: jg.minimum_distance(line, STATISTICS, np.ones((4, 4)), [0, 0]), "positive definite"),
+        (lambda: jg.minimum_distance(line, STATISTICS, 2 - np.eye(4), [0, 0], weight="identity"), "negative variance"),
+        (lambda: jg.minimum_distance(line, STATISTICS, np.diag([1, 0, 1, 1]), [0, 0], weight="diagonal"), "'b' has a"),
+        (lambda: jg.minimum_distance(line, STATISTICS.set_axis(range(1, 5)), pd.DataFrame(VARIANCE), [0, 0]), "labels"),
+        (lambda: jg.minimum_distance(line, STATISTICS * 1j, VARIANCE, [0, 0]), "complex"),
+        (lambda: jg.minimum_distance(lambda t: line(t) * 1j, STATISTICS, VARIANCE, [0, 0]), "complex"),
         (lambda: jg.minimum_distance(line, STATISTICS, np.ones(4), [0, 0]), "np.diag"),
         (lambda: jg.minimum_distance(lambda t: t[2] * DESIGN[:, 1], STATISTICS, VARIANCE, [0, 0]), "past the end"),
         (lambda: jg.minimum_distance(line, STATISTICS[:3], VARIANCE[:3, :3], [0, 0]), "4 values for 3"),
