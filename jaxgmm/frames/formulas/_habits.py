@@ -1,5 +1,6 @@
 """Habits from R and Stata that run without error in a traced function, but mean something else there."""
 
+import math
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxgmm.batch import shared_key_notes, watch_numpy
-from jaxgmm.core import Program
+from jaxgmm.core import Program, Value
 from jaxgmm.frames.formulas._traced import Traced
 
 # The operations behind means, spreads, extremes and quantiles, with the shape in which a single number reaches each.
 _SUMMARIES = {"reduce_sum": (), "reduce_max": (), "reduce_min": (), "sort": (1,)}
+_REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "argmax", "argmin")
 
 
 def habit_notes(
@@ -40,6 +42,12 @@ def habit_notes(
             f"The {role} function takes a mean or another summary of {', '.join(map(repr, names))}, but it sees "
             "one observation, whose mean is itself and whose spread is zero. Compute the sample's beforehand."
         )
+    if vectorized and columns and _pools_rows(program, len(arguments[1])):
+        yield (
+            f"The {role} function estimates something from the whole sample, such as a mean or coefficients that are "
+            "concentrated out. The standard errors and tests treat it as known, and J does not lose a degree of "
+            "freedom for it. To count it, make it a parameter with a moment of its own."
+        )
 
 
 def _summarised(program: Program, names: list[Hashable]) -> list[Hashable]:
@@ -53,3 +61,22 @@ def _summarised(program: Program, names: list[Hashable]) -> list[Hashable]:
     ]
     read = {value for operation in program.needed_for(summaries) for value in operation.inputs}
     return [name for name, value in zip(names, program.arguments[1:], strict=True) if value in read and not value.shape]
+
+
+def _pools_rows(program: Program, n: int) -> bool:
+    """Whether the results rest on a summary of most of the n rows. A lag, or a mean within a market, is none."""
+    summaries: list[Value] = []
+    for operation in program.needed_for(program.results):
+        if operation.name in _REDUCTIONS:
+            axes = operation.params["axes"]
+        elif operation.name == "dot_general":
+            axes = operation.params["dimension_numbers"][0][0]
+        elif operation.name == "sort" and len(operation.inputs) == 1:  # for a quantile, not to put rows in order
+            axes = [operation.params["dimension"]]
+        else:
+            continue
+        pooled, result = math.prod(operation.inputs[0].shape[axis] for axis in axes), operation.outputs[0]
+        if pooled >= n or (pooled > n / 2 and n not in result.shape):
+            summaries.append(result)
+    read = {value for operation in program.needed_for(summaries) for value in operation.inputs}
+    return not read.isdisjoint(program.arguments)

@@ -30,8 +30,8 @@ from jaxgmm.runtime import calls_python, fingerprint, in_class, to_host
 Function = Callable[[Any, Any], Any]
 Data = dict[Any, np.ndarray]
 
-_COMPARISONS = {"gt", "ge", "lt", "le"}
-_STEPS = {*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort", "top_k"}
+_COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to"}
+_STEPS = {*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "atan2", "argmax", "argmin", "sort", "top_k"}
 
 
 @dataclass(frozen=True)
@@ -75,13 +75,20 @@ def _may_jump(program: ClosedJaxpr, parameters: int) -> bool:
             loops = (part.params["cond_jaxpr"].eqns for part in parts if part.primitive.name == "while")
             converging = {id(test) for tests in loops for test in equations(tests) if _has_tolerance(test)}
             for part in parts:
-                compares_integers = part.primitive.name in _COMPARISONS and kind_of(part.invars[0]) == "i"
-                if (part.primitive.name in _STEPS and not compares_integers and id(part) not in converging) or (
-                    part.primitive.name == "convert_element_type"
-                    and (kind_of(part.invars[0]), kind_of(part.outvars[0])) in (("f", "i"), ("f", "b"))
+                if (part.primitive.name in _STEPS and not _is_bookkeeping(part) and id(part) not in converging) or (
+                    part.primitive.name in ("convert_element_type", "bitcast_convert_type")
+                    and (kind_of(part.invars[0]), kind_of(part.outvars[0])) in (("f", "i"), ("f", "u"), ("f", "b"))
                 ):
                     return True
     return False
+
+
+def _is_bookkeeping(test: JaxprEqn) -> bool:
+    """Comparing counters makes no jump, nor does a test for NaN or infinity, as in many of JAX's smooth functions."""
+    if test.primitive.name not in _COMPARISONS:
+        return False
+    left, right = test.invars
+    return kind_of(left) in ("i", "b") or left is right or (isinstance(right, Literal) and np.isinf(right.val).all())
 
 
 def _has_tolerance(test: JaxprEqn) -> bool:

@@ -29,7 +29,9 @@ def test_a_summary_of_one_observation_is_warned_of(summary):
 @pytest.mark.parametrize(
     ("function", "vectorized"),
     [
-        (lambda theta, obs: obs["y"] - theta * obs["x"].mean(), True),
+        (lambda theta, obs: obs["y"] - theta * jnp.roll(obs["x"], 1) - obs["wide"].mean(axis=1), True),
+        (lambda theta, obs: obs["y"] - theta * obs["x"].reshape(10, 5).mean(axis=1).repeat(5), True),
+        (lambda theta, obs: obs["y"][jnp.argsort(obs["x"])] - theta * jnp.arange(50).sum(), True),
         (lambda theta, obs: obs["y"] - jnp.sum(theta * obs["x"]), False),
         (lambda theta, obs: theta - obs["wide"].mean() - jnp.array([obs["x"], obs["y"]]).max(), False),
         (jax.grad(lambda theta, obs: jnp.sum(obs["y"] * theta - jnp.exp(theta))), False),
@@ -39,6 +41,22 @@ def test_a_summary_of_one_observation_is_warned_of(summary):
 def test_sound_functions_pass(function, vectorized):
     with pytest.raises(ValueError, match="no parameter"):
         read(function, vectorized=vectorized)
+
+
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        lambda theta, obs: obs["x"].mean(),
+        lambda theta, obs: jnp.diff(obs["x"]).std(),
+        lambda theta, obs: jnp.median(obs["x"]),
+        lambda theta, obs: obs["x"].reshape(10, 5).max(),
+        lambda theta, obs: jnp.linalg.lstsq(obs["wide"] ** theta, obs["y"])[0],
+        lambda theta, obs: jax.nn.softmax(-((obs["x"] - obs["x"][:, None]) ** 2)) @ obs["y"],
+    ],
+)
+def test_an_estimate_from_the_whole_sample_is_warned_of(estimate):
+    with pytest.raises(jg.EstimationWarning, match=r"whole sample.* J does not lose"):
+        read(lambda theta, obs: obs["y"] - theta - estimate(theta, obs), vectorized=True)
 
 
 def test_a_poisson_mean_is_checked_too():
