@@ -17,8 +17,15 @@ class Box(NamedTuple):
 
     def just_inside(self, params: Float[Array, " k"]) -> Float[Array, " k"]:
         """Step off a bound at zero by far less than rounding, so that σ² or √v has a slope there, of the right sign."""
-        margin = float(jnp.finfo(params.dtype).tiny) ** (1 / 3)
-        return jnp.clip(params, self.lower + margin, self.upper - margin)
+        return jnp.clip(params, self.lower + _margin(params), self.upper - _margin(params))
+
+    def switches_off(self, params: Float[Array, " k"], effects: Float[Array, " k"]) -> Bool[Array, " k"]:
+        """Mark the parameters that owe their effect to that step alone, as γ does in σ² r^γ when σ² is on its bound.
+
+        Such an effect is of the order of the margin. The power leaves room for the data's units.
+        """
+        stepped = self.just_inside(params) != params
+        return stepped.any() & ~stepped & (effects < _margin(params) ** 0.75)
 
     def blocks(self, params: Float[Array, " k"], direction: Float[Array, " k"]) -> Bool[Array, " k"]:
         """Mark the parameters that lie on a bound, and that `direction` does not lead inside."""
@@ -36,3 +43,8 @@ class Box(NamedTuple):
     def encloses(self, params: Float[Array, " k"]) -> Bool[Array, " k"]:
         """Mark the parameters that cannot run off to infinity on their side of zero."""
         return jnp.isfinite(jnp.where(params < 0, self.lower, self.upper))
+
+
+def _margin(params: Float[Array, " k"]) -> float:
+    """So small that it changes no sum, but its square does not underflow."""
+    return float(jnp.finfo(params.dtype).tiny) ** (1 / 3)

@@ -138,6 +138,9 @@ def examine(problem: Problem, params: Float[Array, " k"], local: Linearization) 
     sensitivity = inner(jnp.abs(slopes.T), jnp.abs(problem.theta(params)))
     if problem.chart is not None:
         slopes = inner(jax.jacfwd(problem.chart)(params).T, slopes.T)
+    if problem.box is not None:  # Newton's step would be all in a parameter that has next to no effect
+        effects = length(slopes) * jnp.maximum(jnp.abs(params), 1) / length(residual)
+        slopes = jnp.where(problem.box.switches_off(params, effects)[:, None], 0, slopes)
     lengths = length(vectors := jnp.vstack([slopes, residual, sensitivity]))
 
     def holding(held: Bool[Array, " k"] | None) -> Point:

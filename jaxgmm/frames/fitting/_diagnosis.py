@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
-from jaxgmm.core import LIKELIHOODS, Fit, Status, unclustered
+from jaxgmm.core import LIKELIHOODS, Fit, Moments, Status, unclustered
 from jaxgmm.frames.data import show_values
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.inference import effective_clusters, sizes_matter
@@ -31,6 +31,7 @@ CAUSES = {
 
 _NEARER_INFINITY = 0.5
 _COMMON_SHOCK = 1.5  # a design effect
+_FAILED_SEARCHES = (Status.NOT_CONVERGED, Status.NONFINITE, Status.UNIDENTIFIED, Status.DIVERGED, Status.DEGENERATE)
 
 
 def _agreement(fit: Fit) -> Float[Array, ""]:
@@ -140,10 +141,12 @@ class Diagnosis:
             f"probabilities on the {self.groups} make them all hold. A moment may have one sign in every row, or "
             "there may be too many moments, or false ones. Remove some, or use estimator='cue'.",
         }
-        return messages[status] + " Or use dtype='float64'." * (self.settings.dtype == "float32")
+        precision = " Or use dtype='float64'." if self.settings.dtype == "float32" else ""
+        return " ".join([*self._flat_starts(fit), messages[status] + precision + self._more_starts(status)])
 
     def cautions(self, fit: Fit, status: Status, has_law: bool) -> Iterator[str]:
         settings, groups = self.settings, self.groups
+        yield from self._flat_starts(fit)
         if status is Status.NOT_CONVERGED:
             yield self._not_converged(fit)
         passes_infinity = fit.estimator in ("cue", *LIKELIHOODS) and fit.model.linear
@@ -205,5 +208,27 @@ class Diagnosis:
         return (
             f"The {'first' if step is fit.first else 'final'} GMM step did not converge: the gradient is not zero "
             f"after {int(step.iterations)} iterations, so these numbers are not estimates. Try other starting values, "
-            "raise max_iterations, or check that the criterion has a minimum."
+            f"raise max_iterations, or check that the criterion has a minimum.{self._more_starts(Status.NOT_CONVERGED)}"
         )
+
+    def _more_starts(self, status: Status) -> str:
+        if status not in _FAILED_SEARCHES or not self.settings.takes_starts:
+            return ""
+        if self.settings.solver.starts is None:
+            return " To search from many starting values, pass starts=30."
+        return " The other starts did no better."
+
+    def _flat_starts(self, fit: Fit) -> Iterator[str]:
+        """Name the parameters that never left a bound at which their slope is zero, as that of σ² is at σ = 0."""
+        if (bounds := self.settings.solver.bounds) is None:
+            return
+        theta = np.asarray(fit.final.params)
+        stayed = (theta == np.asarray(fit.model.start)) & (theta == np.asarray(bounds, theta.dtype)).any(axis=0)
+        if not stayed.any():
+            return
+        slopes = to_host(self.settings.dtype, Moments.jacobian, fit.moments, theta)
+        for at in np.flatnonzero(stayed & (slopes == 0).all(axis=0)).tolist():
+            yield (
+                f"{self.names[at]} starts on its bound of {theta[at]:g}, where the moments have a slope of zero in it, "
+                "and the search never moved it. Start it inside its bounds."
+            )

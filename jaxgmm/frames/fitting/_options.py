@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from numbers import Integral, Real
-from typing import Any, Literal, TypedDict, cast, get_args
+from typing import Any, ClassVar, Literal, TypedDict, cast, get_args
 
 import jax
 import numpy as np
@@ -54,6 +54,7 @@ class Options(TypedDict, total=False):
 class Settings:
     """Options with the defaults filled in."""
 
+    takes_starts: ClassVar[bool] = False
     inference: Inference
     center: bool
     estimator: Estimator = "two_step"

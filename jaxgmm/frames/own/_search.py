@@ -28,6 +28,7 @@ _ALIKE = 0.01  # in standard errors: minima that are closer count as one
 
 @dataclass(frozen=True, eq=False)
 class SearchSettings(Settings):
+    takes_starts = True
     bounds: tuple[Vector, Vector] | None = None
     starts: Float[np.ndarray, "starts d"] | None = None
 

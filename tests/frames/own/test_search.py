@@ -62,3 +62,26 @@ def test_many_starts_find_the_lower_minimum_and_warn_of_a_close_one():
 def test_bad_bounds_and_starts_are_explained(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jg.gmm(moments, DATA, {"a": 0.0, "b": 0.0}, **arguments)
+
+
+def test_a_flat_start_on_a_bound_is_named_and_a_failed_search_suggests_starts():
+    def model(theta):
+        return theta["level"] + theta["spread"] ** 2 * jnp.arange(2)
+
+    problem, bounds = (model, [1, 5], np.eye(2), {"level": 0.0, "spread": 0.0}), {"spread": (0, None)}
+    with pytest.warns(jg.EstimationWarning) as caught:
+        jg.minimum_distance(*problem, bounds=bounds)
+    assert "spread starts on its bound of 0" in str(caught[0].message)
+    assert "starts=30" in str(caught[1].message)
+    with pytest.raises(jg.EstimationError, match=r"do not depend on spread.*starts=30"):
+        jg.minimum_distance(*problem)
+    assert_allclose(jg.minimum_distance(*problem, bounds=bounds, starts=30).params, [1, 2])
+
+
+def test_a_parameter_that_a_bound_switches_off_is_not_identified():
+    def model(theta):
+        return theta["level"] + theta["size"] * theta["decay"] ** jnp.arange(4)
+
+    start = {"level": 0.5, "size": 0.5, "decay": 0.3}
+    with pytest.raises(jg.EstimationError, match=r"size = 0, .* do not depend on decay"):
+        jg.minimum_distance(model, [0.3, 0.5, 0.52, 0.55], np.eye(4) / 1e4, start, bounds={"size": (0, None)})
