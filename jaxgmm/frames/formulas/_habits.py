@@ -66,7 +66,8 @@ def _summarised(program: Program, names: list[Hashable]) -> list[Hashable]:
 def _pools_rows(program: Program, n: int) -> bool:
     """Whether the results rest on a summary of most of the n rows. A lag, or a mean within a market, is none."""
     summaries: list[Value] = []
-    for operation in program.needed_for(program.results):
+    by_row = [result for result in program.results if result.shape[:1] == (n,)]  # any other is refused later
+    for operation in program.needed_for(by_row):
         if operation.name in _REDUCTIONS:
             axes = operation.params["axes"]
         elif operation.name == "dot_general":

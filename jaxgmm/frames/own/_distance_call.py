@@ -60,6 +60,8 @@ def _tabulate(statistics: Any, covariance: Any, **_: Any) -> Table:
             "covariance must be positive semidefinite, but gives a combination of the statistics a negative variance. "
             "If it was rounded, give more digits."
         )
+    if np.asarray(covariance).dtype == np.float32 and least < ROUNDING:  # it was singular until it was rounded
+        matrix = matrix - least * np.diag(np.diag(matrix))
     table = Table.of({"statistics": values, "covariance": matrix})
     return Table(table.frame, labels, table.matrices)
 
@@ -77,6 +79,13 @@ def _aligned(name: str, matrix: Any, statistics: Any) -> Any:
             f"The rows and columns of {name} must have the labels of statistics, each once. Or pass an array."
         )
     return matrix.loc[labels, labels]
+
+
+def _like(weight: Any, covariance: Any) -> Any:
+    """Put the rows of a weight in the covariance's order, if both are frames with the same labels."""
+    if not (isinstance(weight, pd.DataFrame) and isinstance(covariance, pd.DataFrame) and weight.index.is_unique):
+        return weight
+    return weight.loc[covariance.index] if set(weight.index) == set(covariance.index) else weight
 
 
 def _check_singular(table: Table, weight: str) -> list[str]:
@@ -155,7 +164,9 @@ def minimum_distance(
     notes = _check_singular(table, kind)
 
     arrays = [Input(column(name, table.numbers(name)), np.arange(count), single=True) for name in table.frame.columns]
-    first = weight if isinstance(weight, str) else read_weight(_aligned("weight", weight, statistics))
+    first = (
+        weight if isinstance(weight, str) else read_weight(_aligned("weight", _like(weight, covariance), statistics))
+    )
     function = _InOrder(_trace(model, start, table, settings.dtype), tuple(table.labels))
     stage: Stage = Stage(settings.dtype, MinimumDistance, function, *arrays, start, weight=first)
     if not (finite := to_host(settings.dtype, _finite_at_start, stage.value)).all():

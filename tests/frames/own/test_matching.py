@@ -56,6 +56,20 @@ def test_frames_are_matched_by_numbered_labels_too(labels):
     assert_allclose(fit.cov, effect @ VARIANCE @ effect.T)
 
 
+def test_a_weight_is_matched_to_the_covariance_if_the_statistics_have_no_labels():
+    frame = pd.DataFrame(VARIANCE, STATISTICS.index, STATISTICS.index)
+    weight = frame * np.diag([1, 2, 3, 4])
+    fit = jg.minimum_distance(line, STATISTICS.to_numpy(), frame, [0, 0], weight=weight.iloc[::-1, ::-1])
+    assert_allclose(fit.params, np.linalg.solve(DESIGN.T @ weight @ DESIGN, DESIGN.T @ weight @ STATISTICS))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_to_float32_does_not_make_the_variance_of_shares_regular(seed):
+    shares = np.random.default_rng(seed).dirichlet(np.ones(4))
+    with pytest.raises(ValueError, match="for the efficient weight"):
+        jg.minimum_distance(line, shares, (np.diag(shares) - np.outer(shares, shares)).astype("float32"), [0, 0])
+
+
 @pytest.mark.parametrize("misspecified", [False, True])
 @pytest.mark.parametrize(("weight", "kept"), [("diagonal", [1, 1, 1, 1]), ("identity", [0, 1, 1, 1])])
 def test_a_singular_covariance_gives_a_sandwich_and_no_j_test(weight, kept, misspecified):
