@@ -38,7 +38,7 @@ from jaxgmm.inference._kmeans import (
     kmeans_groups,
 )
 from jaxgmm.inference._likelihood import implied_probabilities, likelihood_ratio, multiplier_test
-from jaxgmm.inference._named import ByName, NamedFit, Tidy, by_name, named, t_table
+from jaxgmm.inference._named import ByName, NamedFit, Tidy, by_name, t_table
 from jaxgmm.inference._overidentification import (
     c_test,
     difference_in_hansen,

@@ -76,7 +76,7 @@ class NamedFit(eqx.Module):
         """Return the columns of `Result.tidy`, each by name."""
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        return named(self._run(_columns, self._estimate, self._law, np.asarray(level)), self.names)
+        return self._named(self._run(_columns, self._estimate, self._law, np.asarray(level)), self.names)
 
     @property
     def j_stat(self) -> Test:
@@ -117,7 +117,11 @@ class NamedFit(eqx.Module):
         return self.core.status, self.core.final.params, self.core.unmasked_cov
 
     def _column(self, name: str) -> ByName:
-        return named(self._run(_columns, self._estimate, self._law, None, name), self.names)[name]
+        return self._named(self._run(_columns, self._estimate, self._law, None, name), self.names)[name]
+
+    def _named(self, columns: Mapping[Any, Any], rows: Sequence[Any]) -> Tidy:
+        """Take the columns apart outside `_run`, which would compile a kernel for each number."""
+        return {name: dict(zip(rows, column, strict=True)) for name, column in columns.items()}
 
     def _run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return function(*args, **kwargs)
@@ -146,10 +150,6 @@ def _unravel_of(fit: Fit) -> Callable[[Array], Any] | None:
     return getattr(model, "unravel", None)
 
 
-def named(columns: Mapping[Any, Sequence[Array]], rows: Sequence[Any]) -> Tidy:
-    return {name: dict(zip(rows, column, strict=True)) for name, column in columns.items()}
-
-
 def t_table(
     estimates: Float[Array, "d ..."], variances: Float[Array, "d ..."], law: Reference | None, level: ArrayLike | None
 ) -> dict[str, Float[Array, "d ..."]]:
@@ -174,8 +174,8 @@ def _covariance(estimate: tuple[Array, Array, Array], law: Reference | None) -> 
 
 def _columns(
     estimate: tuple[Array, Array, Array], law: Reference | None, level: ArrayLike | None, only: str | None = None
-) -> dict[str, Sequence[Array]]:
+) -> dict[str, Array]:
     status, params, cov = estimate
     both = params.T, jnp.diagonal(cov, axis1=-2, axis2=-1).T
     table = t_table(*(jnp.where(Status.OK.value == status.T, part, jnp.nan) for part in both), law, level)  # pyright: ignore
-    return {name: [row.T for row in column] for name, column in table.items() if only in (name, None)}
+    return {name: jnp.moveaxis(column.T, -1, 0) for name, column in table.items() if only in (name, None)}

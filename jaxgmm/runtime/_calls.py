@@ -65,7 +65,7 @@ class _Call:
         with jax.default_device(self.accelerator or "cpu"):
             return jax.jit(program).trace(*self.arrays)
 
-    def target(self, repeats: int) -> tuple[Effort | None, Any]:
+    def target(self, repeats: int, briefly: bool) -> tuple[Effort | None, Any]:
         """Return the compiler's effort, and the device."""
         if self.accelerator:
             return None, self.accelerator
@@ -74,6 +74,7 @@ class _Call:
         if size * repeats < _SMALL:
             return "hasty", one_core
         effort, may_share = kept((self.key, repeats), lambda: _plan(self.traced.jaxpr, repeats))
+        effort = "brisk" if briefly and effort == "thorough" else effort
         return effort, shared if may_share and size >= _SMALL else one_core
 
     def compile(self, effort: Effort | None, device: Any) -> Executable:
@@ -82,16 +83,19 @@ class _Call:
             return awaited(in_background(lambda: Executable(traced, effort, device), self.dtype))
 
 
-def on_device(dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, **kwargs: Any) -> Output:
+def on_device(
+    dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, briefly: bool = False, **kwargs: Any
+) -> Output:
     """Run a module-level pure function as one compiled program. Arguments other than arrays are static.
 
     Results are NumPy arrays on every device, since JAX would round its own to float32 outside this call.
     `repeats` is roughly how often it passes over its arguments, which decides how hard the compiler should work.
+    A program that runs only `briefly` never gets the most.
     """
     skeleton, arrays = _Skeleton.split((args, kwargs))
     with precision(dtype):
         call = _Call(function, skeleton, list(map(np.asarray, arrays)), dtype)  # NumPy suits any runtime
-        target = call.target(repeats)
+        target = call.target(repeats, briefly)
         program = kept((call.key, *target), lambda: call.compile(*target))
 
         def run() -> Output:
@@ -112,12 +116,12 @@ def is_tracing(tree: Any = None) -> bool:
 
 
 def in_callers_trace(
-    dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, **kwargs: Any
+    dtype: str, function: Callable[..., Output], *args: Any, repeats: int = 1, briefly: bool = False, **kwargs: Any
 ) -> Output:
     """Call a pure function in the trace that is running. If none is, run it by `on_device`, to JAX arrays."""
     if is_tracing((args, kwargs)):
         return function(*args, **kwargs)
-    skeleton, arrays = _Skeleton.split(on_device(dtype, function, *args, repeats=repeats, **kwargs))
+    skeleton, arrays = _Skeleton.split(on_device(dtype, function, *args, repeats=repeats, briefly=briefly, **kwargs))
     with precision(dtype):
         return skeleton.fill(map(jax.device_put, arrays))
 

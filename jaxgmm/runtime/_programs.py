@@ -39,7 +39,7 @@ class Executable:
         lowered, options = traced.lower(), effort and cpu_options(effort)
         text, self._trees = lowered.as_text(), (lowered.in_tree, lowered.out_tree)
         self.length, self.code = len(text), None
-        if calls_python(traced.jaxpr) or jax_has_a_cache():
+        if calls_python(traced.jaxpr, depth=0) or jax_has_a_cache():
             self.compiled = lowered.compile(options)
             return
         runtime = device.client.platform_version, device.device_kind, device.id, has_one_thread(device)

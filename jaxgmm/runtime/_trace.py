@@ -146,9 +146,9 @@ def arguments_read(program: ClosedJaxpr) -> list[bool]:
     return dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))[1]
 
 
-def calls_python(program: ClosedJaxpr) -> bool:
-    """Whether it has host callbacks, whose code no fingerprint can see."""
-    names = (equation.primitive.name for part in _with_rules(program) for equation in _equations(part.jaxpr))
+def calls_python(program: ClosedJaxpr, depth: int = 2) -> bool:
+    """Whether it has host callbacks, whose code no fingerprint can see. At `depth` 0 its rules are not searched."""
+    names = (equation.primitive.name for part in _with_rules(program, depth) for equation in _equations(part.jaxpr))
     return any("callback" in name or name == "debug_print" for name in names)
 
 

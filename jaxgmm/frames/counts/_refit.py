@@ -11,7 +11,7 @@ from jaxgmm.core import Fit
 from jaxgmm.frames.counts._checks import count_panel_of
 from jaxgmm.frames.fitting import check_level
 from jaxgmm.frames.panels import PanelRefit
-from jaxgmm.inference import AverageEffects, Reference, Tidy, average_effects, named, t_table
+from jaxgmm.inference import AverageEffects, Reference, Tidy, average_effects, t_table
 
 Values = Mapping[str, float | str]
 Regressors = Float[Array, "N T k"]
@@ -54,11 +54,11 @@ class CountPanelRefit(PanelRefit):
     def _tabulate(self, effects: AverageEffects, labels: Any, names: tuple[str, ...], level: float) -> Tidy:
         check_level(level)
         rows = names if labels is None else [(label, name) for label in labels for name in names]
-        return named(self._run(_columns, effects, self._law, np.asarray(level)), rows)
+        return self._named(self._run(_columns, effects, self._law, np.asarray(level)), rows)
 
 
-def _columns(effects: AverageEffects, law: Reference | None, level: Array) -> dict[str, list[Array]]:
-    return {name: list(column) for name, column in t_table(effects.values, jnp.diag(effects.cov), law, level).items()}
+def _columns(effects: AverageEffects, law: Reference | None, level: Array) -> dict[str, Array]:
+    return t_table(effects.values, jnp.diag(effects.cov), law, level)
 
 
 def _slopes(fit: Fit, where: Bool[Array, "subsets N T"], count: int) -> AverageEffects:

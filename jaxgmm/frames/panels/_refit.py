@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxgmm.core import Fit, check_choice, reciprocal, unclustered
 from jaxgmm.frames.results import LinearRefit, Refit
-from jaxgmm.inference import Test, Tidy, difference_in_hansen, named
+from jaxgmm.inference import Test, Tidy, difference_in_hansen
 from jaxgmm.models.linear import base_panel
 
 Equation = Literal["level", "diff"]
@@ -19,9 +19,10 @@ class PanelRefit(Refit):
 
     def difference_in_hansen(self) -> Tidy:
         """As `PanelResult.difference_in_hansen`."""
-        groups = self._source._groups
-        columns = self._run(_columns, self._group_tests()) if groups else dict.fromkeys(("stat", "df", "pval"), ())
-        return named(columns, list(groups))
+        if not (groups := list(self._source._groups)):
+            return {"stat": {}, "df": {}, "pval": {}}
+        test = self._group_tests()
+        return self._named({"stat": test.stat, "df": test.df[0], "pval": test.pval}, groups)
 
     def residuals(self, equation: Equation = "level") -> Float[Array, " n"]:
         """As `PanelResult.residuals`."""
@@ -46,10 +47,6 @@ class DynamicPanelRefit(PanelRefit, LinearRefit):
     @property
     def _equations(self) -> Float[Array, ""]:
         return self._run(_equations, self.core, self.nobs)
-
-
-def _columns(test: Test) -> dict[str, list[Array]]:
-    return {"stat": list(test.stat), "df": list(test.df[0]), "pval": list(test.pval)}
 
 
 def _in_cells(fit: Fit, level: bool, fitted: bool) -> Float[Array, " N*T"]:

@@ -14,7 +14,7 @@ from jaxgmm.frames.fitting import CAUSES, Fitted, read_count, read_key
 from jaxgmm.inference import GroupEstimates, mean_test, spread_test
 from jaxgmm.runtime import is_tracing, key_of, padded, size_class
 
-Columns = dict[str, list[Array]]
+Columns = dict[str, Float[Array, " d"]]
 
 
 def _estimates(fitted: Fitted, groups: Hashable) -> tuple[GroupEstimates, Bool[Array, " G"]]:
@@ -57,12 +57,7 @@ def ibragimov_muller(fitted: Fitted, groups: Hashable, value: ArrayLike) -> Colu
 
 def _mean_test(params: Float[Array, "G d"], present: Bool[Array, " G"], value: ArrayLike) -> Columns:
     mean, test = mean_test(params, present, jnp.asarray(value, params.dtype))
-    return {
-        "estimate": list(mean),
-        "stat": list(test.stat),
-        "df": [present.sum() - 1] * mean.size,
-        "pval": list(test.pval),
-    }
+    return {"estimate": mean, "stat": test.stat, "df": jnp.full(mean.size, present.sum() - 1), "pval": test.pval}
 
 
 def clustering_level(fitted: Fitted, groups: Hashable, draws: int, seed: int | PRNGKeyArray) -> Columns:
@@ -72,4 +67,4 @@ def clustering_level(fitted: Fitted, groups: Hashable, draws: int, seed: int | P
 
 def _spread_test(estimates: GroupEstimates, present: Bool[Array, " G"], key: Array, draws: int) -> Columns:
     test = spread_test(estimates.params, estimates.std_errors, present, key_of(key), draws)
-    return {"stat": list(test.stat), "pval": list(test.pval)}
+    return {"stat": test.stat, "pval": test.pval}

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxgmm.frames.results._refit import LinearRefit
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.results.weak import LabelledStrength, strength
+from jaxgmm.frames.results.weak import LabelledStrength
 from jaxgmm.runtime import side_by_side
 
 
@@ -46,7 +46,7 @@ class LinearResult(Result):
 
     @cached_property
     def _strength(self) -> LabelledStrength:
-        return LabelledStrength.of(*strength(self._fitted, self._numbers._equations))
+        return LabelledStrength.of(*self._numbers._strength())
 
     def _specification_tests(self) -> list[TestResult]:
         robust = self._fitted.settings.covariance != "homoskedastic"

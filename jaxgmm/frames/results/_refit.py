@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames.results._diagonal_j import Groups, diagonal_j, hansen_jagannathan
 from jaxgmm.frames.results._resampling import Draws, bootstrap_draws
 from jaxgmm.frames.results._restrictions import profile
-from jaxgmm.frames.results.weak import TestChoice, Tester, read_null, strength
+from jaxgmm.frames.results.weak import TestChoice, Tester, endogenous, read_null, strength
 from jaxgmm.inference import (
     AcceptedSet,
     BootstrapMethod,
@@ -32,11 +33,10 @@ from jaxgmm.inference import (
     Test,
     Tidy,
     WeightedTest,
-    named,
     rescaled,
     serial_test,
 )
-from jaxgmm.runtime import in_callers_trace
+from jaxgmm.runtime import in_callers_trace, is_tracing, precision
 
 if TYPE_CHECKING:
     from jaxgmm.frames.results._result import Result
@@ -212,12 +212,12 @@ class Refit(NamedFit):
     def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> Tidy:
         """As `Result.ibragimov_muller`."""
         self._check_unchanged([groups])
-        return named(ibragimov_muller(self._fitted, groups, value), self.names)
+        return self._named(ibragimov_muller(self._fitted, groups, value), self.names)
 
     def clustering_level(self, groups: Hashable = None, *, draws: int = 10_000, seed: int | PRNGKeyArray = 0) -> Tidy:
         """As `Result.clustering_level`."""
         self._check_unchanged([groups])
-        return named(clustering_level(self._fitted, groups, draws, seed), self.names)
+        return self._named(clustering_level(self._fitted, groups, draws, seed), self.names)
 
     @property
     def _source(self) -> Any:
@@ -263,6 +263,10 @@ class Refit(NamedFit):
         if replaced := [name for name in columns if name in self._replaced]:
             raise ValueError(f"This method would read {replaced[0]!r} from the fit's own data, but refit replaced it.")
 
+    def _named(self, columns: Mapping[Any, Any], rows: Sequence[Any]) -> Tidy:
+        with nullcontext() if self._changes is None or is_tracing(columns) else precision(self._dtype):
+            return super()._named(columns, rows)
+
     def _pick(self, values: Any, places: Int[np.ndarray, " n"]) -> Any:
         """Take some rows of an array. A result does so on the host, so that all sizes of a class share one program."""
         return values[places] if self._changes is None else self._run(_pick, values, places)
@@ -279,11 +283,15 @@ class LinearRefit(Refit):
 
     def first_stage(self) -> Tidy:
         """As `LinearResult.first_stage`."""
-        return strength(self._fitted, self._equations)[0]
+        return self._strength()[0]
 
     def instrument_strength(self) -> ByName:
         """As `LinearResult.instrument_strength`."""
-        return strength(self._fitted, self._equations)[1]
+        return self._strength()[1]
+
+    def _strength(self) -> tuple[Tidy, ByName]:
+        columns, overall = strength(self._fitted, self._equations)
+        return self._named(columns, endogenous(self._fitted)), overall
 
     @property
     def _equations(self) -> Any:

@@ -31,7 +31,6 @@ from jaxgmm.inference import (
     draw_footprint,
     draws_at_once,
     map_draws,
-    named,
     population_of,
     reference,
     t_tests,
@@ -42,7 +41,8 @@ from jaxgmm.runtime import accelerator, key_of, precision
 if TYPE_CHECKING:
     from jaxgmm.frames.results._refit import Refit
 
-_LONG_JOB = 200_000_000  # array elements over all draws, from which it pays to compile well and use every core
+_LONG_JOB = 1_000_000_000  # array elements over all draws, from which it pays to compile well and use every core
+_DRAWS_A_PASS = 20  # a program of draws takes so much longer than most to compile well
 
 Statistic = Callable[..., Any]
 """A module-level function of a draw, the true parameters and further arguments."""
@@ -65,7 +65,9 @@ class Resampling(eqx.Module):
         is_short = footprint * self.draws * passes < _LONG_JOB and checkpoint is None and jax.process_count() == 1
         among = None if fitted.is_refit else np.arange(fit.model.sizes.size) < fitted.groups.count
         if is_short or fitted.is_refit:
-            return fitted.run(_in_one_program, self, fit, among, statistic, args)
+            return fitted.run(
+                _in_one_program, self, fit, among, statistic, args, repeats=self.draws // _DRAWS_A_PASS, briefly=True
+            )
         population = fitted.run(population_of, fit, self.method, None, among, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
         with jax.default_device("cpu"):
@@ -126,7 +128,7 @@ def _wald(params: Array, stacked: _Draw, restriction: Restriction) -> Float[Arra
     return jax.vmap(lambda draw: wald_test(draw.params, draw.cov, draw.law, restriction, truth).stat)(stacked)
 
 
-def _columns(sample: _Draw, stacked: _Draw, level: Array, only: str | None) -> dict[str, list[Array]]:
+def _columns(sample: _Draw, stacked: _Draw, level: Array, only: str | None) -> dict[str, Array]:
     """The intervals hold the values that the bootstrap t test does not reject."""
     count, dtype = (stacked.status == Status.OK.value).sum(), sample.t.dtype
     rank = jnp.ceil(jnp.asarray(level, dtype) * (count + 1).astype(dtype) * (1 - 4 * epsilon(sample.t))).astype(int)
@@ -140,7 +142,7 @@ def _columns(sample: _Draw, stacked: _Draw, level: Array, only: str | None) -> d
         "lower": sample.params - margin,
         "upper": sample.params + margin,
     }
-    return {name: list(column) for name, column in table.items() if only in (name, None)}
+    return {name: column for name, column in table.items() if only in (name, None)}
 
 
 def _failed(status: Int[Array, " draws"]) -> Int[Array, ""]:
@@ -168,7 +170,7 @@ class Draws(eqx.Module):
     @property
     def draws(self) -> dict[str, Float[Array, " draws"]]:
         """The estimates of each parameter; NaN where a draw failed."""
-        return dict(zip(self._refit.names, self._fitted.run(_unstacked, self._stacked.params), strict=True))
+        return self._refit._named({"": self._fitted.run(jnp.transpose, self._stacked.params)}, self._refit.names)[""]
 
     @property
     def params(self) -> ByName:
@@ -222,7 +224,7 @@ class Draws(eqx.Module):
 
     def _table(self, level: float, only: str | None) -> Tidy:
         check_level(level)
-        return named(
+        return self._refit._named(
             self._fitted.run(_columns, self._sample, self._stacked, np.asarray(level), only), self._refit.names
         )
 
@@ -248,10 +250,6 @@ class Draws(eqx.Module):
         else:
             draws = self._resampling.run(fitted, fitted.fit, _restricted, name, restriction, fitted.inference)
         return own, fitted.run(inference.bootstrap_test, own.stat, draws)
-
-
-def _unstacked(params: Float[Array, "draws d"]) -> list[Array]:
-    return list(params.T)
 
 
 def bootstrap_draws(

@@ -133,9 +133,10 @@ class Result(Estimates):
     @cached_property
     def j_stat(self) -> TestResult:
         """The test of overidentifying restrictions. After one step it rests on the two-step estimate."""
-        name, moments = self._j_name, self.n_moments
+        name, is_given = self._j_name, self._fitted.groups.kind == "statistics"
+        source = "the statistics" if is_given else f"{self.n_moments} moments from {self.n_clusters} clusters"
         why = self._no_surplus or (
-            f"the two-step fit failed: the covariance of {moments} moments from {self.n_clusters} clusters is singular"
+            f"the two-step fit failed: the covariance of {source} is singular"
             + ("" if self._fit.model.linear else ", or the optimiser did not converge")
         )
         return labelled(name, self._numbers.j_stat, why, self._singular_note)

@@ -12,12 +12,12 @@ from jaxgmm.core import Fit
 from jaxgmm.frames.fitting import Counts, Fitted
 from jaxgmm.frames.results._report import as_frame
 from jaxgmm.frames.results.weak._tester import has_first_step, own_instruments
-from jaxgmm.inference import ByName, Strength, Tidy, first_stage, has_first_stage, is_classical, named
+from jaxgmm.inference import ByName, Strength, Tidy, first_stage, has_first_stage, is_classical
 
 _RULE_OF_THUMB = 10
 
 
-def strength(fitted: Fitted, equations: Any) -> tuple[Tidy, ByName]:
+def strength(fitted: Fitted, equations: Any) -> tuple[dict[str, Array], ByName]:
     """Return the statistics of each endogenous regressor, and those of all together."""
     about = fitted.about
     if not has_first_stage(fitted.fit.model) or fitted.specification.preliminary is not None:
@@ -30,8 +30,7 @@ def strength(fitted: Fitted, equations: Any) -> tuple[Tidy, ByName]:
     known, own = np.isin(about.names, names), own_instruments(fitted, sorted(about.exogenous))
     is_clustered = bool(fitted.settings.two_way or fitted.groups.kind in ("clusters", "units"))
     sizes = fitted.counts, equations, np.asarray(about.effects), np.asarray(about.absorbed), is_clustered
-    columns, overall = fitted.run(_strength, fitted.fit, np.flatnonzero(known), np.flatnonzero(~known), own, *sizes)
-    return named(columns, names), overall
+    return fitted.run(_strength, fitted.fit, np.flatnonzero(known), np.flatnonzero(~known), own, *sizes)
 
 
 def _strength(
@@ -44,7 +43,7 @@ def _strength(
     effects: Array,
     absorbed: Array,
     is_clustered: bool,
-) -> tuple[dict[str, list[Array]], ByName]:
+) -> tuple[dict[str, Array], ByName]:
     sizes = equations, effects, absorbed, counts.clusters, counts.moments
     n, effects, absorbed, clusters, moments = (jnp.asarray(size, fit.params.dtype) for size in sizes)
     df = n - effects - moments
@@ -52,7 +51,7 @@ def _strength(
     stage = first_stage(fit, endogenous, exogenous)
     stage = stage._replace(products=jnp.where(has_first_step(fit, own), stage.products, jnp.nan))
     found = Strength.of(stage, df, None if is_classical(fit) else factor)
-    return {name: list(column) for name, column in found.by_regressor().items()}, found.overall()
+    return found.by_regressor(), found.overall()
 
 
 class LabelledStrength(NamedTuple):
