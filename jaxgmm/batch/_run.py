@@ -25,7 +25,6 @@ from jaxgmm.runtime import (
     Workers,
     awaited,
     build_kernel,
-    core_count,
     exchange,
     host_memory,
     in_background,
@@ -34,7 +33,6 @@ from jaxgmm.runtime import (
 
 # A round lasts a tenth of the time spent so far, within these limits. A crash loses one round at most.
 ROUND_SECONDS = (1.0, 60.0)
-_MOST_AHEAD = 4  # programs that wait for their turn. More might push each other out of the cache
 
 
 @dataclass(frozen=True)
@@ -49,41 +47,14 @@ class Settings:
     progress: bool | None
 
 
-class CompilerQueue:
-    """Compiles a grid's next shapes in the background, one for each core, while earlier ones are traced and run."""
-
-    def __init__(self, settings: Settings) -> None:
-        self.settings, self.traces = settings, []
-        self.started = self.reached = 0
-
-    def add(self, trace: Trace) -> None:
-        if not trace.calls_python:  # its program is not kept
-            self.traces.append(trace)
-            self._start()
-
-    def reach(self, trace: Trace) -> None:
-        """Note that this one's turn has come."""
-        self.reached = max([self.reached, *(at + 1 for at, other in enumerate(self.traces) if other is trace)])
-        self._start()
-
-    def _start(self) -> None:
-        hardware, settings = self.settings.hardware, self.settings
-        for trace in self.traces[self.started : self.reached + min(core_count(), _MOST_AHEAD)]:
-            in_background(
-                partial(build_kernel, trace, hardware, settings.batch_size, settings.replications), settings.dtype
-            )
-            self.started += 1
-
-
 def _check_memory(trace: Trace, settings: Settings) -> None:
     if (size := trace.result_bytes * settings.replications) > host_memory():
         raise MemoryError(
             f"The results of {settings.replications:,} replications need {size / 1e9:,.0f} GB, more than this machine "
             "has. Ask for fewer replications, or return less from each."
         )
-    if (
-        size := max(trace.working_bytes, trace.result_bytes) * (settings.batch_size or 0)
-    ) > 4 * settings.hardware.memory:
+    size = max(trace.working_bytes, trace.result_bytes) * (settings.batch_size or 0)
+    if size > 4 * settings.hardware.memory:  # twice all that there is, since the guess is rough
         raise MemoryError(
             f"batch_size={settings.batch_size:,} needs about {size / 1e9:,.0f} GB, more than a device has. Choose a "
             "smaller one, or leave it out."
@@ -93,7 +64,16 @@ def _check_memory(trace: Trace, settings: Settings) -> None:
 class Run:
     """The replications of one design, as this process sees them."""
 
-    def __init__(self, trace: Trace, design: Design, settings: Settings, folder: Path | None) -> None:
+    def __init__(
+        self,
+        trace: Trace,
+        design: Design,
+        settings: Settings,
+        folder: Path | None,
+        use_wait: Callable[[bool], None] = lambda _: None,
+    ) -> None:
+        """`use_wait` is called now and then while the compiler (True) or the workers (False) are awaited."""
+        self.use_wait = use_wait
         self.trace, self.design, self.settings = trace, design, settings
         self.checkpoint = Checkpoint(folder) if folder and jax.process_index() == 0 else None
         _check_memory(trace, settings)
@@ -114,7 +94,7 @@ class Run:
         settings = self.settings
         left = settings.replications - self.done or settings.replications
         build = partial(build_kernel, self.trace, settings.hardware, self.batch_size, left, self.earlier_batch_size)
-        kernel = awaited(in_background(build, settings.dtype), self.bar.compiling)
+        kernel = awaited(in_background(build, settings.dtype), self._while_compiling)
         self.batch_size = kernel.batch_size
         return Workers(self.trace, kernel, settings.hardware, self.design.traced, settings.seed, settings.dtype)
 
@@ -127,7 +107,7 @@ class Run:
             if self.done < total:
                 device = str(together(lambda: self.workers).hardware)
                 self.bar.start(self.done, label + device)
-                self._run_rounds(self.bar.advance)
+                self._run_rounds(self._while_running)
             elif self.study:
                 device, self.batch_size = self.study["device"], self.study["batch_size"]
         return Simulation(
@@ -198,6 +178,14 @@ class Run:
 
         batch_size, _, stored = exchange(starting_point)[0].partition(b"\n")
         self.batch_size, self.done = int(batch_size), self._place(0, unpack(stored))
+
+    def _while_compiling(self) -> None:
+        self.bar.compiling()
+        self.use_wait(True)
+
+    def _while_running(self, done: int) -> None:
+        self.bar.advance(done)
+        self.use_wait(False)
 
     def _run_rounds(self, advance: Callable[[int], Any]) -> None:
         total, began = self.settings.replications, time.perf_counter()

@@ -1,7 +1,7 @@
 """`simulate` and `simulate_grid`."""
 
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,14 +14,14 @@ from jaxtyping import PyTree
 
 from jaxgmm.batch._checkpoint import check_grid_folder
 from jaxgmm.batch._design import Design, Grid, check_design, grid_points
-from jaxgmm.batch._frozen import watch_numpy
 from jaxgmm.batch._grid import SimulationGrid
 from jaxgmm.batch._identity import point_folder
-from jaxgmm.batch._run import CompilerQueue, Run, Settings
+from jaxgmm.batch._lookahead import Lookahead
+from jaxgmm.batch._run import Run, Settings
 from jaxgmm.batch._simulation import Simulation
-from jaxgmm.batch._trace import current_trace, is_constant, kept_traces, reads_key, trace_replication
+from jaxgmm.batch._trace import is_constant, kept_traces, reads_key, trace_replication
 from jaxgmm.core import in_lanes, warn
-from jaxgmm.runtime import TPU_ADVICE, DeviceChoice, Trace, float_name, precision, select_hardware, together
+from jaxgmm.runtime import TPU_ADVICE, DeviceChoice, float_name, precision, select_hardware, together
 
 
 def simulate(
@@ -124,27 +124,13 @@ def _run_points(
         raise TypeError(f"replicate must be a function of a random key, not {type(replicate).__name__}.")
     if settings.hardware.left_tpu:
         warn(TPU_ADVICE)
-    runs, ignores_key, has_drawn = SimulationGrid(), False, watch_numpy(replicate)
+    runs, ignores_key = SimulationGrid(), False
     with precision(settings.dtype), settings.hardware.as_default():
-        designs, ahead, notes = [Design(point) for point in points], CompilerQueue(settings), {}
-        traces: dict[Hashable, Trace] = {}
-        for design, folder in zip(designs, folders, strict=True):  # a mistake at the last point shows at once
-            if design.signature not in traces:
-                trace, found = together(partial(current_trace, replicate, design, settings.hardware.platform))
-                traces[design.signature], notes = trace, notes | dict.fromkeys(found)
-                if folder is None or not folder.exists():  # a checkpoint may have its own batch size, or be finished
-                    ahead.add(trace)
-        if has_drawn():
-            warn(
-                "replicate draws with NumPy. It is traced once, so all replications share those draws. Draw from the "
-                "key, with jax.random or jg.random. Make any draws that should stay fixed outside replicate."
-            )
-        for note in notes:
-            warn(note)
-        for number, (design, folder) in enumerate(zip(designs, folders, strict=True), start=1):
-            trace = traces[design.signature]
-            ahead.reach(trace)
-            run = together(partial(Run, trace, design, settings, folder))
+        places = list(zip(map(Design, points), folders, strict=True))
+        ahead = Lookahead(replicate, places, settings)
+        for number, (design, folder) in enumerate(places, start=1):
+            trace = ahead.trace_of(design)
+            run = together(partial(Run, trace, design, settings, folder, ahead.use_wait))
             runs.append(run.finish(f"Point {number} of {len(points)}, " if len(points) > 1 else ""))
             ignores_key |= is_constant(runs[-1].values) and not reads_key(trace)
     if ignores_key:

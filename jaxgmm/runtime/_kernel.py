@@ -12,13 +12,14 @@ from jaxtyping import Array, UInt32
 from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._devices import Hardware
 from jaxgmm.runtime._programs import Executable, kept
-from jaxgmm.runtime._trace import Trace
+from jaxgmm.runtime._trace import Trace, operation_count
 
 _CPU_BATCH_BYTES = 1280 << 10  # about a core's cache; more only makes fits wait for each other
 _CPU_BATCH, _ACCELERATOR_BATCH = 64, 1 << 16  # upper limits
 _BUFFER_BYTES = 1 << 18  # results of one dispatch, unless one batch needs more
 _BATCHES_PER_ACCELERATOR = 8  # at least, so that devices end together, and progress is shown and stored on the way
 _ACCELERATOR_BATCH_BYTES = 1 << 30  # of one operation; more only lengthens the wait between checkpoints
+_MANY_OPERATIONS = 4000  # past which the best code costs seconds more to compile, and runs about a tenth faster
 
 
 class Kernel:
@@ -77,7 +78,8 @@ class Kernel:
         seed, index, *design = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
         with collector_paused():
             traced = jax.jit(run_batches, out_shardings=here).trace(seed, index, index, *design)
-            return Executable(traced, "thorough" if device.platform == "cpu" else None, device)
+            effort = "moderate" if operation_count(traced.jaxpr) > _MANY_OPERATIONS else "thorough"
+            return Executable(traced, effort if device.platform == "cpu" else None, device)
 
 
 def build_kernel(

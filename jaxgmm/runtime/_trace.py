@@ -152,6 +152,10 @@ def calls_python(program: ClosedJaxpr, depth: int = 2) -> bool:
     return any("callback" in name or name == "debug_print" for name in names)
 
 
+def operation_count(program: ClosedJaxpr) -> int:
+    return sum(1 for _ in _equations(program.jaxpr))
+
+
 def iterates(program: ClosedJaxpr) -> bool:
     """Whether it has a loop that runs until a condition holds."""
     return any(equation.primitive.name == "while" for equation in _equations(program.jaxpr))

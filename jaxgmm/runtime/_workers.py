@@ -18,7 +18,7 @@ from jaxgmm.runtime._kernel import Kernel
 from jaxgmm.runtime._settings import precision
 from jaxgmm.runtime._trace import Columns, Trace
 
-_DISPATCH_SECONDS = 0.05  # long enough to hide Python, short enough to stop promptly
+_DISPATCH_SECONDS = 0.2  # long enough to hide the wait for Python, which may be tracing; short enough to stop promptly
 
 
 class Workers:

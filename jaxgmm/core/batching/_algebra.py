@@ -43,7 +43,7 @@ def sum_of_products(left: Float[Array, "n ... B"], right: Float[Array, "n ... B"
     return jax.lax.fori_loop(0, len(left) // piece, add_piece, sum_of_products(left[:spare], right[:spare]))
 
 
-def _row_by_row(next_row: Callable[[Array, Array], Array], like: Float[Array, "m m B"]) -> Float[Array, "m m B"]:
+def _row_by_row(next_row: Callable[[Array, Array], Array], like: Float[Array, "m k B"]) -> Float[Array, "m k B"]:
     """Fill a matrix whose row j depends on those before. Each waits a turn to be stored, or XLA would copy them all."""
 
     def advance(j: Int[Array, ""], state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -64,17 +64,14 @@ def cholesky(matrix: Float[Array, "m m B"]) -> Float[Array, "m m B"]:
     return jnp.where(columns[-1, -1] > 0, columns.swapaxes(0, 1), jnp.nan)
 
 
-def invert_lower(matrix: Float[Array, "m m B"]) -> Float[Array, "m m B"]:
-    """Invert the lower triangle by substitution, row by row."""
-    order = len(matrix)
-    pivots = matrix.reshape(order * order, 1, -1)[:: order + 1]
-    below = jnp.where(jnp.tri(order, k=-1, dtype=bool)[..., None], matrix / pivots, 0)
+def solve_lower(matrix: Float[Array, "m m B"], right: Float[Array, "m k B"]) -> Float[Array, "m k B"]:
+    """Solve with the lower triangle by substitution, row by row."""
+    below = jnp.where(jnp.tri(len(matrix), k=-1, dtype=bool)[..., None], matrix, 0)
 
-    def next_row(j: Int[Array, ""], rows: Float[Array, "m m B"]) -> Float[Array, "m B"]:
-        earlier = sum_of_products(rows, _at(below, j)[:, None])
-        return jnp.where(_on_row(earlier, j), 1 / _at(pivots, j), -earlier)
+    def next_row(j: Int[Array, ""], rows: Float[Array, "m k B"]) -> Float[Array, "k B"]:
+        return (_at(right, j) - sum_of_products(rows, _at(below, j)[:, None])) / _at(_at(matrix, j), j)
 
-    return _row_by_row(next_row, matrix)
+    return _row_by_row(next_row, right)
 
 
 def thin_qr(matrix: Float[Array, "m d B"]) -> tuple[Float[Array, "m d B"], Float[Array, "d d B"]]:

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.backend import get_default_device
 from jaxtyping import Array
 
-from jaxgmm.core.batching._algebra import SHORT, cholesky, invert_lower, sum_of_products, thin_qr
+from jaxgmm.core.batching._algebra import SHORT, cholesky, solve_lower, sum_of_products, thin_qr
 from jaxgmm.core.tracing import Operation, Program, for_any, stored
 
 Output = TypeVar("Output")
@@ -194,17 +194,18 @@ class _Batch:
             return thin_qr(matrix.array) if operation.outputs[0].shape == shape and not params["pivoting"] else None
         if not params["left_side"] or params["unit_diagonal"]:
             return None
-        lower = params["lower"]
-        inverse = self.inverse(matrix, lower)
-        columns = inverse.swapaxes(0, 1) if lower != params["transpose_a"] else inverse
-        return [sum_of_products(columns[:, :, None], self.spread(right)[:, None])]
-
-    def inverse(self, triangle: Any, lower: bool) -> Array:
-        """Invert a triangle, or if it is upper its transpose, once for all the systems that are solved with it."""
-        if (id(triangle), lower) not in self.inverses:
-            array = triangle.array if _varies(triangle) else jnp.asarray(triangle)[..., None]
-            self.inverses[id(triangle), lower] = invert_lower(array if lower else array.swapaxes(0, 1)), triangle
-        return self.inverses[id(triangle), lower][0]
+        lower, is_forward = params["lower"], params["lower"] != params["transpose_a"]
+        array = matrix.array if _varies(matrix) else jnp.asarray(matrix)[..., None]
+        array, key, right = array if lower else array.swapaxes(0, 1), (id(matrix), lower), self.spread(right)
+        # A first system with few columns is solved as it stands. For any others the triangle is inverted, once.
+        if key not in self.inverses and is_forward and _varies(matrix) and 2 * right.shape[1] < len(right):
+            self.inverses[key] = None, matrix
+            return [solve_lower(array, right)]
+        if self.inverses.get(key, [None])[0] is None:
+            identity = jnp.broadcast_to(jnp.eye(len(array), dtype=array.dtype)[..., None], array.shape)
+            self.inverses[key] = solve_lower(array, identity), matrix
+        inverse = self.inverses[key][0]
+        return [sum_of_products((inverse.swapaxes(0, 1) if is_forward else inverse)[:, :, None], right[:, None])]
 
     def loop(self, operation: Operation, inputs: list[Any]) -> list[Any] | None:
         """Run a loop that takes the same number of turns for all members."""
