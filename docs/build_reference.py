@@ -10,12 +10,13 @@ from typing import Any
 
 import jaxgmm as jg
 from jaxgmm.batch import SimulationGrid
-from jaxgmm.frames.counts import CountPanelResult
-from jaxgmm.frames.iv import IVResult
-from jaxgmm.frames.optimal import OptimalResult
-from jaxgmm.frames.own import DistanceResult, NonlinearIVResult, OwnResult
+from jaxgmm.frames.families.counts import CountPanelResult
+from jaxgmm.frames.families.iv import IVResult
+from jaxgmm.frames.families.optimal import OptimalResult
+from jaxgmm.frames.families.own import DistanceResult, NonlinearIVResult, OwnResult
+from jaxgmm.frames.families.poisson import AbsorbedPoissonResult, PoissonResult
+from jaxgmm.frames.families.static import ExogeneityResult, StaticPanelResult
 from jaxgmm.frames.panels import DynamicPanelResult
-from jaxgmm.frames.poisson import AbsorbedPoissonResult, PoissonResult
 from jaxgmm.frames.results import (
     BootstrapResult,
     Comparison,
@@ -26,7 +27,6 @@ from jaxgmm.frames.results import (
     TestResult,
     WeightedTestResult,
 )
-from jaxgmm.frames.static import ExogeneityResult, StaticPanelResult
 from jaxgmm.inference import AcceptedSet
 
 PAGE = Path(__file__).with_name("reference.md")

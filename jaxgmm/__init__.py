@@ -15,17 +15,17 @@ from jaxgmm.runtime import cache_compilations, describe_devices
 
 if TYPE_CHECKING:
     from jaxgmm import plots as plots
-    from jaxgmm.frames.counts import count_panel
     from jaxgmm.frames.data import load_arellano_bond
-    from jaxgmm.frames.dynamic import dynamic_panel
-    from jaxgmm.frames.iv import iv
-    from jaxgmm.frames.optimal import clustered_panel, moving_clusters
-    from jaxgmm.frames.own import gmm, minimum_distance, nonlinear_iv, simulated_moments
+    from jaxgmm.frames.families.counts import count_panel
+    from jaxgmm.frames.families.dynamic import dynamic_panel
+    from jaxgmm.frames.families.iv import iv
+    from jaxgmm.frames.families.optimal import clustered_panel, moving_clusters
+    from jaxgmm.frames.families.own import gmm, minimum_distance, nonlinear_iv, simulated_moments
+    from jaxgmm.frames.families.poisson import poisson_fe
+    from jaxgmm.frames.families.stata import from_stata
+    from jaxgmm.frames.families.static import static_panel, strict_exogeneity
     from jaxgmm.frames.panels import GMMStyle, IVStyle
-    from jaxgmm.frames.poisson import poisson_fe
     from jaxgmm.frames.results import Result, compare
-    from jaxgmm.frames.stata import from_stata
-    from jaxgmm.frames.static import static_panel, strict_exogeneity
 
 __version__ = version("jaxgmm")
 
@@ -34,21 +34,21 @@ _FRONT_END = {
     "GMMStyle": "panels",
     "IVStyle": "panels",
     "Result": "results",
-    "clustered_panel": "optimal",
+    "clustered_panel": "families.optimal",
     "compare": "results",
-    "count_panel": "counts",
-    "dynamic_panel": "dynamic",
-    "from_stata": "stata",
-    "gmm": "own",
-    "iv": "iv",
+    "count_panel": "families.counts",
+    "dynamic_panel": "families.dynamic",
+    "from_stata": "families.stata",
+    "gmm": "families.own",
+    "iv": "families.iv",
     "load_arellano_bond": "data",
-    "minimum_distance": "own",
-    "moving_clusters": "optimal",
-    "nonlinear_iv": "own",
-    "poisson_fe": "poisson",
-    "simulated_moments": "own",
-    "static_panel": "static",
-    "strict_exogeneity": "static",
+    "minimum_distance": "families.own",
+    "moving_clusters": "families.optimal",
+    "nonlinear_iv": "families.own",
+    "poisson_fe": "families.poisson",
+    "simulated_moments": "families.own",
+    "static_panel": "families.static",
+    "strict_exogeneity": "families.static",
 }
 
 __all__ = [

@@ -12,6 +12,7 @@ from scipy.stats import chi2, norm
 
 from jaxgmm.batch import Key, Simulation, named_leaves
 from jaxgmm.core import warn
+from jaxgmm.frames.families.static import ExogeneityResult
 from jaxgmm.frames.fitting import check_level
 from jaxgmm.frames.results import (
     BootstrapResult,
@@ -24,7 +25,6 @@ from jaxgmm.frames.results import (
     choose_terms,
     read_range,
 )
-from jaxgmm.frames.static import ExogeneityResult
 
 try:
     from matplotlib.axes import Axes

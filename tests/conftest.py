@@ -25,9 +25,9 @@ core/test_weighted_chi2
 inference/test_bootstrap inference/test_diagnostics inference/test_diagonal_j inference/test_weak
 inference/test_misleading_defaults frames/results/test_weak
 models/counts/test_coverage models/optimal/test_coverage
-frames/counts/ frames/dynamic/test_ahn_schmidt frames/fitting/ frames/optimal/ frames/poisson/ frames/static/
-frames/formulas/test_endogeneity frames/formulas/test_identification frames/formulas/test_user_functions
-frames/own/
+frames/families/counts/ frames/families/dynamic/test_ahn_schmidt frames/families/optimal/ frames/families/own/
+frames/families/poisson/ frames/families/static/ frames/fitting/
+frames/formulas/test_endogeneity frames/formulas/test_identification frames/functions/test_user_functions
 frames/results/test_prediction frames/results/test_results frames/results/test_storage frames/test_pitfalls
 runtime/test_environment runtime/test_stand_in
 studies/ test_accelerators test_cli.py::test_example test_docs.py::test_examples test_notebooks test_plots

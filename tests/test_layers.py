@@ -16,7 +16,8 @@ FAMILIES = "own iv dynamic static poisson counts optimal"
 RANKS = {
     (): ["core", "inference", "models", "runtime", "batch", "random", "frames", "plots", "studies", "cli"],
     ("models",): ["shared", "linear", FAMILIES],
-    ("frames",): ["data", "storage", "formulas", "fitting", "results", "panels", FAMILIES, "stata"],
+    ("frames",): ["data", "storage", "formulas functions", "fitting", "results", "panels", "families"],
+    ("frames", "families"): [FAMILIES, "stata"],
 }
 
 

@@ -1,8 +1,6 @@
 """The front end: formulas, frames, labelled results and reports.
 
-Imports run from `stata` and the families down through `panels`, `results`, `fitting`, `formulas` and `storage` to
-`data`. No family imports another, and each folder's `__init__` is all that the others use. The modules beside this one
-are for pickles.
+`families` has the calls. The other folders are the machinery that they share.
 
 A front end has two halves. Reading, on the host, evaluates the formula, selects rows, drops collinear terms and checks
 the data. It yields a `Specification`: the labels and settings, and the way from the terms to a fit as `Stage`s, which

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxgmm.core import EstimationError, Fit, Model, unclustered
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._stages import Stage
-from jaxgmm.frames.formulas import Traced
+from jaxgmm.frames.functions import Traced
 from jaxgmm.runtime import to_host
 
 _PIECES, _NARROWINGS = 8, 10

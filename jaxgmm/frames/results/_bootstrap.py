@@ -15,13 +15,12 @@ from jaxgmm import inference
 from jaxgmm.batch import Summary
 from jaxgmm.core import EstimationError, Status, warn
 from jaxgmm.frames.fitting import CAUSES, Fitted, read_seed
-from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._estimates import Estimates
 from jaxgmm.frames.results._refit import Refit
 from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
 from jaxgmm.frames.results._resampling import Draws, Folder, bootstrap_draws
 from jaxgmm.frames.results._restrictions import check_answered
-from jaxgmm.inference import BootstrapMethod, Test
+from jaxgmm.inference import BootstrapMethod, Hypothesis, Test
 
 _DRAWS = {
     "pairs": "whole clusters, moments recentred at the estimate (Hall-Horowitz)",

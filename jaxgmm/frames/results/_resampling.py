@@ -14,12 +14,12 @@ from jaxgmm import inference
 from jaxgmm.batch import simulate_unchanging
 from jaxgmm.core import LIKELIHOODS, Fit, Status, check_choice, efficient_fit, epsilon
 from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_key
-from jaxgmm.frames.formulas import Hypothesis, read_hypothesis
 from jaxgmm.frames.results._restrictions import TESTS
 from jaxgmm.inference import (
     BootstrapMethod,
     ByName,
     FixedG,
+    Hypothesis,
     Inference,
     Interval,
     Population,
@@ -32,6 +32,7 @@ from jaxgmm.inference import (
     draws_at_once,
     map_draws,
     population_of,
+    read_hypothesis,
     reference,
     t_tests,
     wald_test,

@@ -13,9 +13,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxgmm import inference
 from jaxgmm.core import LIKELIHOODS, EstimationError, Fit, efficient_fit, warn
 from jaxgmm.frames.fitting import Fitted
-from jaxgmm.frames.formulas import Hypothesis, read_hypothesis
 from jaxgmm.frames.results._estimates import check_term
-from jaxgmm.inference import Reference, Test, criterion_profile
+from jaxgmm.inference import Hypothesis, Reference, Test, criterion_profile, read_hypothesis
 
 _PROFILE_POINTS = 41
 TESTS = {"Wald": inference.wald, "LM": inference.lm, "QLR": inference.qlr}

@@ -15,7 +15,6 @@ from jaxgmm.batch import Summary
 from jaxgmm.core import LIKELIHOODS, EstimationError, Fit
 from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.fitting import Fitted, Options, Replacement, Specification, Suspects, check_level, read_moments
-from jaxgmm.frames.formulas import Hypothesis
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
 from jaxgmm.frames.results._conventions import describe
 from jaxgmm.frames.results._diagonal_j import (
@@ -34,7 +33,7 @@ from jaxgmm.frames.results._restrictions import Profile, check_answered, label_p
 from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._support import label_probabilities, label_sensitivity
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, Tester, confidence_set, robust_test
-from jaxgmm.inference import BootstrapMethod, Distance, Init, Objective, Test
+from jaxgmm.inference import BootstrapMethod, Distance, Hypothesis, Init, Objective, Test
 from jaxgmm.runtime import side_by_side
 
 

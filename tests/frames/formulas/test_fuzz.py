@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from jaxgmm.frames.families.stata._varlist import Variable, read_varlist
+from jaxgmm.frames.families.stata._xtabond2 import translate
 from jaxgmm.frames.formulas import read_panel
-from jaxgmm.frames.stata._varlist import Variable, read_varlist
-from jaxgmm.frames.stata._xtabond2 import translate
 from jaxgmm.inference import read_hypothesis
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Int
 
 from jaxgmm.core import EstimationError, Fit, Status, check_choice, warn
 from jaxgmm.frames.fitting import Fitted, check_level
-from jaxgmm.frames.formulas import read_hypothesis
 from jaxgmm.frames.results._estimates import check_term
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.inference import (
@@ -24,6 +23,7 @@ from jaxgmm.inference import (
     Test,
     accepted_set,
     hypotheses,
+    read_hypothesis,
     run_robust_test,
     sizes_matter,
 )

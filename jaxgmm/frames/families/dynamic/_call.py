@@ -1,0 +1,93 @@
+"""Difference and system GMM from a formula."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal, Unpack, get_args
+
+import numpy as np
+
+from jaxgmm.core import check_choice
+from jaxgmm.frames.data import INTERCEPT, TimeStep, select_rows
+from jaxgmm.frames.families.dynamic._design import DynamicDesign, limit_by_sargan
+from jaxgmm.frames.families.dynamic._result import AhnSchmidtResult
+from jaxgmm.frames.fitting import Options, Settings, Weights, check_switches, count_rows, fit_checked
+from jaxgmm.frames.formulas import read_panel
+from jaxgmm.frames.panels import DynamicPanelResult, GMMStyle, InstrumentChoice, IVStyle
+from jaxgmm.frames.results import recorded
+from jaxgmm.models.linear import Equation, FirstWeight
+from jaxgmm.models.shared import Transform
+
+
+@recorded
+def dynamic_panel(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    instruments: Sequence[GMMStyle | IVStyle] | None = None,
+    endogenous: str | Sequence[str] = (),
+    predetermined: str | Sequence[str] = (),
+    max_lags: int | Literal["sargan"] | None = None,
+    collapse: bool = False,
+    transform: Transform = "fd",
+    system: bool = False,
+    ahn_schmidt: bool = False,
+    time_effects: bool | Equation = False,
+    first_weight: FirstWeight = "full",
+    time_step: TimeStep = None,
+    **options: Unpack[Options],
+) -> DynamicPanelResult:
+    """Fit a dynamic panel by difference or system GMM. The defaults are xtabond2's `noleveleq twostep robust`.
+
+    Args:
+        formula: such as "n ~ lag(n, 1:2) + lag(w, 0:1) + k". `lag` and `diff` follow the calendar within a unit.
+            There is an intercept only in the system.
+        data: a pandas or Polars frame, or a dict of arrays, in any row order. NaN marks a missing value.
+        unit, time: the index columns; by default the two levels of the frame's index.
+        instruments: `GMMStyle` and `IVStyle` groups. Without them, the next four arguments build the groups:
+            lags of the outcome are GMM-style, and regressors that are not named are strictly exogenous.
+        endogenous: variables to instrument by their lags from 2.
+        predetermined: variables to instrument by their lags from 1.
+        max_lags: how many lags of each variable to use; by default all. "sargan" takes as many as keep a period's
+            instruments within a twentieth of the units.
+        collapse: one instrument for each lag, rather than for each period and lag.
+        transform: "fd" for first differences, "fod" for forward orthogonal deviations.
+        system: add the equations in levels (Blundell and Bond).
+        ahn_schmidt: add the quadratic moments of serially uncorrelated errors, which need no stationary start.
+        time_effects: add period dummies: True, or the equation that they instrument ("both", "diff", "level").
+        first_weight: "full", "block" or "identity": xtabond2's h(3), h(2) and h(1).
+        time_step: the length of a period: a number, or for dates such as "year", "5 years" or "quarter". By
+            default it is inferred, and the summary says what it is.
+        **options: estimator, covariance, weights, weight_type, cluster, inference, center, small_sample, optimizer,
+            tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+    """
+    check_switches(ahn_schmidt=ahn_schmidt, system=system)
+    settings = Settings.read(options, linear=not ahn_schmidt, panel=True, takes=("weights", "two_way"))
+    check_choice("transform", transform, get_args(Transform))
+    check_choice("time_effects", time_effects, (False, True, *get_args(Equation)))
+    check_choice("first_weight", first_weight, get_args(FirstWeight))
+    if time_effects == "level" and not system:
+        raise ValueError("time_effects='level' is for the level equation, which needs system=True.")
+    if ahn_schmidt and settings.covariance == "homoskedastic":
+        raise ValueError("The Ahn-Schmidt moments have no homoskedastic covariance. Use a robust one.")
+    if ahn_schmidt and settings.weights is not None:
+        raise ValueError("The Ahn-Schmidt moments multiply errors of several periods, and take no weights.")
+    choice = InstrumentChoice.read(instruments, endogenous, predetermined, max_lags, collapse)
+
+    evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step)
+    system = bool(system)
+    intercept, regressors = system and INTERCEPT in regressors.names, regressors.without_intercept()
+    groups, notes = choice.groups(outcome, regressors, evaluator, index)
+    standard = [group.columns for group in groups if isinstance(group.style, IVStyle)]
+    if weights := Weights.read(evaluator.table, settings):
+        standard.append(weights.positive)
+    sample = select_rows(evaluator.table, index, [outcome, regressors, *standard], transform, system)
+    sample.notes.extend(notes)
+    weights = weights and weights.on(sample.rows)
+    if max_lags == "sargan":
+        groups = limit_by_sargan(groups, count_rows(weights, sample.rows, np.ones(len(sample.complete), int)))
+    dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None
+    design = DynamicDesign(index, sample, outcome, regressors, groups, intercept, dummies, transform, system)
+    specification, tested = design.specify(first_weight, ahn_schmidt, settings, weights)
+    kind = AhnSchmidtResult if ahn_schmidt else DynamicPanelResult
+    return kind(fit_checked(specification), index, sample.cells, tested)

@@ -1,0 +1,37 @@
+"""Linear instrumental variables from a formula."""
+
+from collections.abc import Hashable
+from typing import Any, Literal, Unpack
+
+from jaxgmm.frames.data import Table
+from jaxgmm.frames.families.iv._design import specify
+from jaxgmm.frames.families.iv._result import IVResult
+from jaxgmm.frames.fitting import SAMPLING, Options, Settings, fit_checked, read_absorb
+from jaxgmm.frames.results import recorded
+
+
+@recorded
+def iv(
+    formula: str,
+    data: Any,
+    *,
+    absorb: Hashable | list[Hashable] = None,
+    missing: Literal["raise", "drop"] = "raise",
+    **options: Unpack[Options],
+) -> IVResult:
+    """Fit a linear model by GMM, with two-stage least squares as the first step.
+
+    Args:
+        formula: such as "lwage ~ exper + [educ ~ motheduc + fatheduc]". The brackets hold the endogenous
+            regressors and their excluded instruments; without them this is least squares. "0 +" removes the
+            intercept.
+        data: a pandas or Polars frame, or a dict of arrays.
+        absorb: columns whose levels each have an effect, which is taken out of every term and not reported. They
+            may be many, and they replace the intercept.
+        missing: "drop" leaves out incomplete rows, with a warning.
+        **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
+            small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+    """
+    settings, table = Settings.read(options, linear=True, takes=SAMPLING), Table.of(data)
+    specification, design = specify(formula, table, read_absorb(absorb), missing, settings)
+    return IVResult(fit_checked(specification, design.absorbed), design)

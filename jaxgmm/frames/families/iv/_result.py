@@ -1,0 +1,67 @@
+"""The labelled result of linear instrumental variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core import EstimationError
+from jaxgmm.frames.families.iv._design import IVDesign
+from jaxgmm.frames.families.iv._refit import IVRefit, read_endogenous
+from jaxgmm.frames.fitting import Suspects
+from jaxgmm.frames.results import LinearResult, NewRows, TestResult, endogenous, labelled
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class IVResult(LinearResult):
+    """A fitted linear IV model."""
+
+    _design: IVDesign
+    _kind = IVRefit
+
+    def c_test(self, suspects: Suspects) -> TestResult:
+        """Test some instruments, given that the others are valid: the difference in J, under one Ω.
+
+        An exogenous regressor that is doubted stays in the equation, and is treated as endogenous.
+        """
+        return super().c_test(suspects)
+
+    def endogeneity_test(self, regressors: str | Sequence[str] | None = None) -> TestResult:
+        """Test that some endogenous regressors, by default all, are in fact exogenous. It is as robust as the fit.
+
+        This is the C test of their use as instruments, which under homoskedasticity is Durbin's test.
+        """
+        design, tested = self._design, read_endogenous(self._fitted, regressors)
+        wider = design.instruments.join(design.regressors.select([name in tested for name in design.regressors.names]))
+        if not (keep := design.identify(wider, design.instruments.names).keep).all():
+            name = wider.select(~keep).names[0]
+            raise EstimationError(f"The instruments predict {name} exactly, so there is nothing to test.")
+        why = "the other moments do not identify the model, or a two-step fit failed"
+        return labelled("Endogeneity", self._numbers.endogeneity_test(tested), why)
+
+    def residuals(self) -> pd.Series:
+        """Return y − x'θ, less any absorbed effects, for the rows used, under the data's own labels."""
+        return self._on_rows(self._numbers.residuals(), "residual")
+
+    def fitted_values(self) -> pd.Series:
+        """Return x'θ for the rows used, with any absorbed effects."""
+        return self.residuals().rsub(self._design.outcome.values[self._design.rows.used, 0]).rename("fitted")
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Return x'θ for each row of `data`, by default the fit's own; NaN where a regressor is missing."""
+        if self._design.absorbed:
+            raise ValueError("predict would leave out the absorbed effects, which are not kept. Use fitted_values().")
+        rows = NewRows.read(self._origin, data)
+        return rows.labelled(rows.linear_index(self.params))
+
+    def _further_tests(self) -> list[str]:
+        return self._strength.lines() if endogenous(self._fitted) else []
+
+    def _advice(self) -> list[str]:
+        return [*super()._advice(), *(self._strength.advice() if endogenous(self._fitted) else [])]
+
+    def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
+        rows = self._fitted.about.rows
+        return pd.Series(np.array(values[: rows.used.sum()], float), index=rows.table.labels[rows.used], name=name)

@@ -1,0 +1,87 @@
+"""GMM for the user's own moments, or residuals and instruments."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
+
+from jaxtyping import ArrayLike, Float
+
+from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight, robust_settings
+from jaxgmm.frames.families.own._instruments import read_equations
+from jaxgmm.frames.families.own._result import NonlinearIVResult, OwnResult
+from jaxgmm.frames.families.own._search import Bounds, Starts, with_search
+from jaxgmm.frames.fitting import SAMPLING, Options, Settings, Stage
+from jaxgmm.frames.results import recorded
+from jaxgmm.models import MomentFunction
+
+
+@recorded
+def gmm(
+    moments: Callable[[Any, Any], Any],
+    data: Any,
+    start: Any,
+    *,
+    weight: Float[ArrayLike, "m m"] | None = None,
+    missing: Missing = "raise",
+    vectorized: bool = False,
+    bounds: Bounds = None,
+    starts: Starts = None,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> OwnResult:
+    """Fit E[moments(theta, obs)] = 0. Every derivative comes from autodiff.
+
+    Args:
+        moments: a JAX function that returns one observation's moments as a vector. `theta` has the structure
+            of `start`, and `obs[name]` is that observation's value in a column.
+        data: a pandas or Polars frame, or a dict of arrays with a row an observation (matrices too).
+        start: the starting values: a dict, an array, or any pytree of them, such as an equinox module. Leaves
+            other than numbers and arrays stay fixed.
+        weight: the first-step W in g'W g, symmetric and positive definite. Default: the identity.
+        missing: "drop" leaves out rows with NaN in a column that `moments` reads, with a warning. With "keep" the
+            function gets the NaN, and must mask it with `jnp.where`.
+        vectorized: `moments` gets whole columns, and returns a row for each observation.
+        bounds: a (lower, upper) pair by parameter name, with None for no bound. An array's name covers its entries.
+        starts: how many starts each step searches from, `start` included, or a list of further ones.
+        seed: for drawing `starts`.
+        **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
+            small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+    """
+    settings = robust_settings(options, SAMPLING)
+    user = UserFunction.read("moment", moments, data, start, missing, vectorized, settings.dtype)
+    settings = with_search(settings, user.start, bounds, starts, seed)
+    rows = user.rows(user.exclusions(), settings)
+    arguments = user.traced, user.obs(rows), user.start
+    stage = Stage(settings.dtype, MomentFunction, *arguments, weight=read_weight(weight), **user.layout)
+    conventions = {"First weight": "the identity" if weight is None else "given by the user"}
+    return OwnResult(user.fit("GMM", stage, rows, settings, conventions))
+
+
+@recorded
+def nonlinear_iv(
+    residual: Callable[[Any, Any], Any],
+    data: Any,
+    start: Any,
+    instruments: str | Mapping[Any, str],
+    *,
+    missing: Missing = "raise",
+    vectorized: bool = False,
+    bounds: Bounds = None,
+    starts: Starts = None,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> NonlinearIVResult:
+    """Fit E[z residual(theta, obs)] = 0, with nonlinear two-stage least squares as the first step.
+
+    Args:
+        residual: a JAX function that returns one observation's error. For a system it returns a dict of them.
+        instruments: a formula such as "z1 + z2", with an intercept unless it has "0 +". List the exogenous
+            regressors too. For a system, one formula for all equations or a dict with one for each.
+        missing: with "drop", each equation keeps the rows that are complete in its own columns and instruments.
+        data, start, vectorized, bounds, starts, seed, **options: as in `gmm`.
+    """
+    settings = Settings.read(options, linear=False, takes=SAMPLING)
+    user = UserFunction.read("residual", residual, data, start, missing, vectorized, settings.dtype)
+    settings = with_search(settings, user.start, bounds, starts, seed)
+    equations = read_equations(user, instruments, settings)
+    fitted = user.fit("Nonlinear IV", equations.stage, equations.rows, settings, **equations.described)
+    return NonlinearIVResult(fitted, equations.present)

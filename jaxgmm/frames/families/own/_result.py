@@ -1,0 +1,108 @@
+"""The labelled results of this family."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+
+from jaxgmm.core import EstimationError, Fit
+from jaxgmm.frames.families.own._search import distinct_minima
+from jaxgmm.frames.fitting import Options, row_residuals
+from jaxgmm.frames.results import Refit, Result
+
+
+class ResidualRefit(Refit):
+    """The refit of a user's model that has residuals."""
+
+    def residuals(self) -> Float[Array, "n ..."]:
+        """As the result's. A system has a column for each equation, which is zero in the rows that it lacks."""
+        return self._run(row_residuals, self.core)
+
+
+class _WithoutData:
+    def diagonal_j(self, *_: Any, **__: Any) -> NoReturn:
+        raise EstimationError("diagonal_j needs data, which minimum distance lacks. Use hansen_jagannathan().")
+
+    def ibragimov_muller(self, *_: Any, **__: Any) -> NoReturn:
+        raise EstimationError("ibragimov_muller needs groups of data, which minimum distance lacks.")
+
+    def clustering_level(self, *_: Any, **__: Any) -> NoReturn:
+        raise EstimationError("clustering_level needs groups of data, which minimum distance lacks.")
+
+
+class DistanceRefit(_WithoutData, Refit):
+    """The refit of a minimum-distance model."""
+
+    def residuals(self) -> Float[Array, " m"]:
+        """As the result's."""
+        return self._run(_gaps, self.core)
+
+
+def _gaps(fit: Fit) -> Float[Array, " m"]:
+    return fit.model.residuals(fit.params)
+
+
+class OwnResult(Result):
+    """A fit of the user's own model."""
+
+    @property
+    def minima(self) -> pd.DataFrame:
+        """What `starts` found in the final step: a row for each distinct minimum, the estimate first.
+
+        Beside the parameters stand the `criterion`, how many `starts` ended there, and their `status`. Searches that
+        failed in one way share a row, which shows the lowest of them.
+        """
+        return distinct_minima(self._fitted)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class NonlinearIVResult(OwnResult):
+    """A fitted model of residuals and instruments."""
+
+    _present: Mapping[Hashable, Bool[np.ndarray, " n"]] | None
+    _kind = ResidualRefit
+
+    def residuals(self) -> pd.Series | pd.DataFrame:
+        """Return the residuals of the rows used. A system has a column an equation, NaN in the rows that it lacks."""
+        rows = self._fitted.about.rows
+        labels = rows.table.labels[rows.used]
+        values = np.array(self._numbers.residuals()[: len(labels)], float)
+        if self._present is None:
+            return pd.Series(values, labels, name="residual")
+        columns = zip(self._present.items(), values.T, strict=True)
+        return pd.DataFrame({name: np.where(present, errors, np.nan) for (name, present), errors in columns}, labels)
+
+
+class DistanceResult(_WithoutData, OwnResult):
+    """A minimum-distance fit. `nobs` counts the statistics, and `j_stat` is the minimum under the efficient weight."""
+
+    _kind = DistanceRefit
+
+    def residuals(self) -> pd.Series:
+        """Return each statistic less its prediction."""
+        values = np.array(self._numbers.residuals(), float)
+        return pd.Series(values, self._fitted.about.rows.table.labels, name="residual")
+
+    @property
+    def conventions(self) -> dict[str, str]:
+        usual = super().conventions
+        misspecified = ", valid if the model is false" * (self._fit.covariance == "doubly_corrected")
+        return {name: text for name, text in usual.items() if name not in ("Moments", "Small sample", "Rows")} | {
+            "Estimator": f"minimum distance,{usual['Estimator'].partition(',')[2]}",
+            "Variance": f"sandwich, from the given covariance{misspecified}",
+            "Inference": usual["Inference"].removeprefix("large-G; "),
+        }
+
+    @property
+    def _refusals(self) -> dict[str, str]:
+        return dict.fromkeys((*Options.__annotations__, "rows"), "minimum distance has only statistics")
+
+    def _counts(self) -> dict[str, int]:
+        return {"Statistics": self.n_moments}
+
+    def _advice(self) -> list[str]:
+        rejected = "The J test rejects at 5%. If the model is false, only misspecified=True gives valid errors."
+        return [rejected] * (self.j_stat.pval < 0.05 and self._fit.covariance != "doubly_corrected")

@@ -1,0 +1,79 @@
+"""The method of simulated moments."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+from jaxgmm.core import check_limit
+from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight, robust_settings
+from jaxgmm.frames.families.own._result import OwnResult
+from jaxgmm.frames.families.own._search import Bounds, Starts, with_search
+from jaxgmm.frames.fitting import SAMPLING, Options, Stage, read_count, read_seed
+from jaxgmm.frames.functions import Frozen
+from jaxgmm.frames.results import recorded
+from jaxgmm.models.own import Shortfall, SimulatedMoments
+from jaxgmm.runtime import seeded_key
+
+_USUAL = 200  # simulations, which a sample of any size may have
+
+
+@recorded
+def simulated_moments(
+    simulate: Callable[[Any, PRNGKeyArray, Any], Mapping[Any, Any]],
+    statistics: Callable[[Any], Any],
+    data: Any,
+    start: Any,
+    simulations: int = 20,
+    seed: int = 0,
+    *,
+    weight: Float[ArrayLike, "m m"] | None = None,
+    missing: Missing = "raise",
+    bounds: Bounds = None,
+    starts: Starts = None,
+    **options: Unpack[Options],
+) -> OwnResult:
+    """Match the mean of `statistics` in the data to its mean in simulations. Errors include the simulation noise.
+
+    Args:
+        simulate: `simulate(theta, key, obs)` draws one observation with `jax.random`, and returns a dict of the
+            columns that it replaces. Keys stay the same at every `theta`, in which the draws must be continuous.
+        statistics: `statistics(obs)` returns a vector for one observation, real or simulated.
+        simulations: draws for each observation. They raise the variance by a share of 1 / `simulations`.
+        seed: for the draws, and for `starts`.
+        weight: the first-step W. Default: one over each statistic's variance in the data.
+        data, start, missing, bounds, starts, **options: as in `gmm`.
+    """
+    settings, simulations = robust_settings(options, SAMPLING), read_count("simulations", simulations, 1)
+    if settings.weight_type == "frequency":
+        raise ValueError("Frequency weights would hide simulation noise, as copies share their draws. Repeat the rows.")
+    if not (callable(simulate) and callable(statistics)):
+        raise TypeError("simulate must be a function of (theta, key, obs), and statistics a function of obs.")
+
+    parts = Frozen(simulate), Frozen(statistics)
+
+    def moments(theta: Any, obs: Any) -> Float[Array, " m"]:
+        return Shortfall(*parts, 1)(theta, (obs, np.zeros(2, np.uint32)))  # pyright: ignore
+
+    user = UserFunction.read("simulation", moments, data, start, missing, False, settings.dtype)
+    user = user._replace(subject=getattr(simulate, "__name__", "<lambda>").replace("<lambda>", "simulate"))
+    settings, rows = with_search(settings, user.start, bounds, starts, seed), user.rows(user.exclusions(), settings)
+    if simulations > _USUAL:
+        check_limit("simulated observations", simulations * int(rows.used.sum()), "simulations times the rows")
+    functions = [
+        replace(user.traced, function=part, fingerprint=f"{user.traced.fingerprint} {part.structures}")
+        for part in parts
+    ]
+    choices = {"simulations": simulations, "weight": read_weight(weight), "masked": missing == "keep"}
+    stage = Stage(settings.dtype, _seeded, *functions, user.obs(rows), user.start, seed=read_seed(seed), **choices)
+    conventions = {
+        "Simulations": f"{simulations:,} for each observation, with seed {seed}; the errors include their noise",
+        "First weight": "one over each statistic's variance" if weight is None else "given by the user",
+    }
+    return OwnResult(user.fit("Simulated moments", stage, rows, settings, conventions))
+
+
+def _seeded(*arguments: Any, seed: UInt32[Array, ""], **choices: Any) -> SimulatedMoments:
+    return SimulatedMoments(*arguments, key=seeded_key(seed), **choices)  # pyright: ignore[reportCallIssue]

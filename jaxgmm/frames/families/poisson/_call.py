@@ -1,0 +1,231 @@
+"""Poisson fixed effects, and its efficient alternative, from a formula."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from operator import attrgetter
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxgmm.core import EstimationError, Fit, check_limit
+from jaxgmm.frames.data import Columns, TimeStep, check_counts, noted
+from jaxgmm.frames.families.poisson._absorbed import AbsorbedPoissonResult, fit_absorbed
+from jaxgmm.frames.families.poisson._design import PoissonDesign, check_size, identified_model
+from jaxgmm.frames.families.poisson._dispersion import fit_dispersion
+from jaxgmm.frames.families.poisson._functions import (
+    EffectSpecification,
+    describe_effect_model,
+    read_effect_model,
+    read_mean,
+)
+from jaxgmm.frames.families.poisson._repeating import Everyone
+from jaxgmm.frames.families.poisson._result import PoissonResult
+from jaxgmm.frames.families.poisson._sample import CountSample, Layout, read_exposure, select_counts
+from jaxgmm.frames.fitting import (
+    SAMPLING,
+    Description,
+    Options,
+    Settings,
+    Specification,
+    Stage,
+    Weights,
+    check_switches,
+    fit_checked,
+    read_absorb,
+    refuse,
+)
+from jaxgmm.frames.formulas import read_panel, stored_lags
+from jaxgmm.frames.functions import Function
+from jaxgmm.frames.results import recorded
+from jaxgmm.models.poisson import AssumingPoisson, Dispersion, EfficientPoissonFE
+
+
+@recorded
+def poisson_fe(
+    formula: str,
+    data: Any,
+    *,
+    unit: Hashable = None,
+    time: Hashable = None,
+    time_effects: bool = False,
+    absorb: Hashable | list[Hashable] = None,
+    exposure: str | None = None,
+    mean: Function | None = None,
+    start: Any = None,
+    efficient: bool = False,
+    effect_mean: EffectSpecification = None,
+    effect_variance: EffectSpecification = None,
+    clip: bool = True,
+    time_step: TimeStep = None,
+    **options: Unpack[Options],
+) -> PoissonResult | AbsorbedPoissonResult:
+    """Fit E(y | c, x) = c μ(x, θ), with an effect c for each unit and strictly exogenous x.
+
+    Only the mean has to be right: y may be any outcome that is not negative, and errors are clustered by unit.
+
+    Args:
+        formula: such as "patents ~ lag(log(rd), 0:2)". The effects absorb the intercept.
+        data: a pandas or Polars frame, or a dict of arrays, in any row order. NaN marks a missing value.
+        unit, time: the index columns; by default the two levels of the frame's index.
+        time_effects: multiply μ by a factor for each period.
+        absorb: columns whose levels each have a further effect, which is not reported. They may be many.
+        exposure: a column or term, in levels, that multiplies μ.
+        mean: μ as a JAX function `mean(theta, obs)`, where `obs[name]` is a term of the formula or a column of the
+            data. Default: exp(x'θ).
+        start: the starting values that `mean` needs: a dict, an array, or any pytree of them.
+        efficient: use Verdier's optimal instruments for overdispersed and serially correlated counts.
+        effect_mean, effect_variance: with `efficient`, models for E(c | x) and Var(c | x). Default: constants.
+            Terms such as "x + size" give one that is log-linear in their unit means. A pair (function, start)
+            gives `function(eta, unit)`, where `unit[name]` is the unit's mean of a term or column.
+        clip: with `efficient`, keep the estimated variance of the counts positive definite.
+        time_step: the length of a period, as in `dynamic_panel`.
+        **options: covariance, weights, weight_type, cluster, hac, inference, center, small_sample, optimizer,
+            tolerance, max_iterations and dtype; see docs/estimation.md.
+            covariance="homoskedastic" assumes independent Poisson counts.
+    """
+    check_switches(time_effects=time_effects, efficient=efficient, clip=clip)
+    if not efficient and (effect_mean is not None or effect_variance is not None or not clip):
+        raise ValueError("effect_mean, effect_variance and clip apply only with efficient=True.")
+    if mean is None and start is not None:
+        raise ValueError("start applies to a mean function of your own. The exponential mean needs none.")
+    settings = _read_settings(options, efficient)
+    absorb = read_absorb(absorb)
+    if by_observation := bool(absorb) or settings.is_correlated:
+        _check_by_observation(settings, efficient or mean is not None)
+    consecutive = efficient or settings.hac is not None
+    evaluator, index, outcome, terms = read_panel(formula, data, unit, time, time_step, consecutive)
+    table, dates = evaluator.table, index.note_scattered_dates() if time_effects else []
+    check_counts(outcome, table)
+    terms = terms.without_intercept()
+    function = None if mean is None else read_mean(mean, start, terms, table)
+    regressors = terms if function is None else function.columns
+    scale = None if exposure is None else read_exposure(exposure, outcome, evaluator)
+
+    unusable = [reason for columns in (outcome, regressors, scale) if columns for reason in columns.exclusions()]
+    unusable += [] if scale is None else [("the exposure is zero", scale.values[:, 0] == 0)]
+    if weights := Weights.read(table, settings):
+        unusable.append(weights.zero)
+    if by_observation:
+        design = PoissonDesign(table, index, outcome, regressors, scale, None, {}, weights)
+        return fit_absorbed(design, absorb, time_effects, unusable, settings, [*dates, *_feedback(design, terms)])
+    sample = select_counts(table, index, outcome.values[:, 0], unusable, time_effects)
+    layout = Layout.of(index, sample.rows.used)
+    periods = {int(period): index.period_name(period) for period in sample.periods} if time_effects else {}
+    check_limit("columns", len(periods), "The number of time effects")
+    effects, weights = dict(list(periods.items())[1:]), weights and weights.on(sample.rows)
+    design = PoissonDesign(table, index, outcome, regressors, scale, function, effects, weights)
+    model, design, dropped = identified_model(design, layout, sample.rows)
+    about = _describe(design, sample, periods, [*dates, *sample.notes, *dropped, *_feedback(design, terms)])
+
+    final, plain, dispersion, effect_models = model, None, None, None
+    if efficient:
+        check_size(layout.cells.size, len(about.names))
+        everyone = Layout.of(index, sample.complete)
+        given = {"effect_mean": effect_mean, "effect_variance": effect_variance}
+        effect_models = [read_effect_model(role, given[role], terms, evaluator, everyone) for role in given]
+        plain, params = _preliminary(model, about, settings)
+        found = fit_dispersion(design, model, params, everyone, layout.units, effect_models, clip)
+        final, dispersion = Stage("float64", EfficientPoissonFE, model, params, found), jax.device_get(found.value)
+        about = _describe_efficient(about, dispersion, given, clip)
+    elif settings.covariance == "homoskedastic":
+        plain, params = _preliminary(design.with_copies(model, sample.rows), about, settings)
+        final = model.then(AssumingPoisson, params, model.then(attrgetter("sizes")))
+    fitted = fit_checked(Specification.of(design.with_copies(final, sample.rows), about, settings, plain))
+    for_refit = Everyone(sample.complete, effect_models, clip)
+    return PoissonResult(fitted, design, layout, model.value.panel, sample.zero_units, dispersion, for_refit)
+
+
+def _read_settings(options: Mapping[str, Any], efficient: bool) -> Settings:
+    for name in options.keys() & {"estimator", "max_rounds"}:
+        raise ValueError(f"{name} does not apply: the model is exactly identified, so every GMM estimator is the same.")
+    settings = Settings.read({**options, "estimator": "one_step"}, linear=False, panel=True, takes=SAMPLING)
+    if efficient and settings.covariance == "homoskedastic":
+        raise ValueError("covariance='homoskedastic' assumes Poisson counts, which efficient=True does not. Drop one.")
+    refuse(
+        {
+            "efficient=True weights the rows by its own model of the variance, and takes no weights. Drop one.": (
+                efficient and settings.weights is not None
+            ),
+            "covariance='homoskedastic' assumes Poisson counts, whose variance no analytic weight changes. Use a "
+            "robust one.": (
+                settings.covariance == "homoskedastic"
+                and settings.weights is not None
+                and settings.weight_type != "frequency"
+            ),
+        }
+    )
+    return settings
+
+
+def _check_by_observation(settings: Settings, is_general: bool) -> None:
+    unsuited = {
+        "mean or efficient=True": is_general,
+        "small_sample": settings.small_sample,
+        "optimizer, tolerance or max_iterations": settings.optimizer or settings.tolerance or settings.max_iterations,
+    }
+    why = "With absorb, hac or two-way clusters, the exponential mean is fitted by reweighted least squares"
+    refuse({f"{why}, which does not take {name}. Drop one or the other.": given for name, given in unsuited.items()})
+
+
+def _preliminary(model: Stage, about: Description, settings: Settings) -> tuple[Stage[Fit], Stage]:
+    """Return the plain fit, and its estimate, on which the final model rests."""
+    plain = {"cluster": None, "inference": "large_g", "center": False, "covariance": "corrected"}
+    fitted = fit_checked(Specification.of(model, about, dataclasses.replace(settings, **plain)))
+    if not fitted.converged:
+        raise EstimationError("The preliminary Poisson fit did not converge. Raise max_iterations, or start elsewhere.")
+    return fitted.specification.estimation, fitted.specification.estimation.then(attrgetter("final.params"))
+
+
+def _feedback(design: PoissonDesign, terms: Columns) -> list[str]:
+    """Warn about regressors that are built from the outcome."""
+    stored = stored_lags(terms, design.outcome, design.table, design.index)
+    if not (built := [*terms.select(terms.built_from(design.outcome)).names, *stored]):
+        return []
+    return noted(
+        f"{', '.join(built)} is built from the outcome, so it is not strictly exogenous and the estimates are biased "
+        "in a short panel. Use count_panel, which allows feedback."
+    )
+
+
+def _describe(design: PoissonDesign, sample: CountSample, periods: dict[int, str], notes: list[str]) -> Description:
+    form = "exponential" if design.mean is None else "the user's function"
+    exposure = "" if design.exposure is None else f", times the exposure {design.exposure.names[0]}"
+    conventions = {"Mean": f"{form}{exposure}, times an effect for each unit", "Time step": design.index.step}
+    if periods:
+        omitted = (name for period, name in periods.items() if period not in design.effects)
+        conventions["Time effects"] = f"in logs; omitted: {', '.join(omitted)}"
+    outcome, names, units = design.outcome.names[0], design.names, int(sample.rows.owner.max()) + 1
+    return Description(
+        "Poisson fixed effects",
+        outcome,
+        names,
+        sample.rows,
+        len(names),
+        conventions,
+        notes,
+        units,
+        weights=design.weights,
+        moment_labels=pd.DataFrame({"instrument": names}),
+    )
+
+
+def _describe_efficient(
+    about: Description, dispersion: Dispersion, given: Mapping[str, EffectSpecification], clip: bool
+) -> Description:
+    theta, gamma = float(np.asarray(dispersion.overdispersion)), float(np.asarray(dispersion.serial_covariance))
+    at_bound = abs(gamma) == theta / 2
+    state = ("clipped" if at_bound else "within its bounds") if clip else "not clipped"
+    conventions = {
+        **about.conventions,
+        "Dispersion": f"overdispersion {theta:.4g}, serial covariance {gamma + 0:.4g}; {state}",
+        **{role.replace("_", " ").capitalize(): describe_effect_model(model) for role, model in given.items()},
+    }
+    notes = list(about.notes)
+    if abs(gamma) > theta / 2:
+        notes += noted(
+            "The estimated dispersion need not give the counts a positive definite variance, which can make the "
+            "estimates much noisier than those of Poisson fixed effects. Use clip=True."
+        )
+    return dataclasses.replace(about, method=f"Efficient {about.method}", conventions=conventions, notes=notes)

@@ -1,0 +1,91 @@
+"""The user's functions in a Poisson panel: of an observation for μ, and of a unit for the effect's moments."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxgmm.core import parameter_names
+from jaxgmm.frames.data import Columns, Table, noted
+from jaxgmm.frames.families.poisson._sample import Layout
+from jaxgmm.frames.formulas import Evaluator
+from jaxgmm.frames.functions import Function, habit_notes, read_start, trace_on_table
+from jaxgmm.models.poisson import EffectModel
+from jaxgmm.runtime import precision
+
+EffectSpecification = str | tuple[Function, Any] | None
+
+
+@dataclass(frozen=True)
+class _ByName:
+    function: Function
+    columns: tuple[str, ...]
+
+    def __call__(self, theta: Any, row: Float[Array, " k"]) -> Any:
+        return self.function(theta, dict(zip(self.columns, row, strict=True)))
+
+
+class UserFunction(NamedTuple):
+    function: _ByName
+    start: Any
+    parameters: tuple[str, ...]
+    columns: Columns
+    """What it reads."""
+
+    @staticmethod
+    def read(role: str, function: Function, start: Any, terms: Columns, table: Table) -> "UserFunction":
+        """Find out which of the formula's terms and the data's columns `function` reads."""
+        if not callable(function) or start is None:
+            raise TypeError(f"{role} needs a function of (parameters, data), and the parameters' starting values.")
+        start = read_start(start)
+        with precision("float64"):
+            traced, read = trace_on_table(role, function, start, with_terms(table, terms))
+            noted(*habit_notes(role, traced, start, read, False))
+        built_from = dict(zip(terms.names, terms.variables, strict=True))
+        variables = tuple(built_from.get(name, frozenset([name])) for name in read)
+        columns = Columns(tuple(read), np.column_stack(list(read.values())).astype(float), variables)
+        return UserFunction(_ByName(traced, columns.names), start, parameter_names(start), columns)
+
+
+def with_terms(table: Table, terms: Columns) -> Table:
+    """Return what a user's function may read: the data's columns, and the formula's terms by name."""
+    return Table(table.frame.assign(**dict(zip(terms.names, terms.values.T, strict=True))), table.labels)
+
+
+def read_mean(function: Function, start: Any, terms: Columns, table: Table) -> UserFunction:
+    mean = UserFunction.read("mean", function, start, terms, table)
+    if unread := [name for name in terms.names if name not in mean.columns.names]:
+        raise ValueError(f"The mean function does not read obs[{unread[0]!r}]. Use it, or remove it from the formula.")
+    return mean
+
+
+def read_effect_model(
+    role: str, specification: EffectSpecification, terms: Columns, evaluator: Evaluator, layout: Layout
+) -> EffectModel | None:
+    """Return the model with what it reads in every cell, still to be averaged within units."""
+    if specification is None:
+        return None
+    if isinstance(specification, str):
+        columns, function, start = evaluator.terms(specification).without_intercept(), None, None
+    elif isinstance(specification, tuple) and len(specification) == 2:
+        function, start, _, columns = UserFunction.read(role, *specification, terms, evaluator.table)
+    else:
+        raise TypeError(f"{role} must be terms, such as 'x + z', or a pair (function, start), not {specification!r}.")
+    if not columns.names:
+        return None
+    present = layout.cells >= 0
+    values = columns.values[layout.cells[present]]
+    if not (finite := np.isfinite(values).all(axis=0)).all():
+        name, column = columns.names[finite.argmin()], columns.values[:, finite.argmin()]
+        row = evaluator.table.row(layout.marks(present, len(column)) & ~np.isfinite(column))
+        raise ValueError(f"{role} reads {name}, which is missing or infinite in {row}. Fill it in, or drop the row.")
+    return EffectModel(layout.input(columns), function, start)  # pyright: ignore[reportArgumentType]
+
+
+def describe_effect_model(specification: EffectSpecification) -> str:
+    if specification is None:
+        return "constant"
+    return (
+        f"log-linear in the unit means of {specification}" if isinstance(specification, str) else "the user's function"
+    )

@@ -1,0 +1,149 @@
+"""The labelled result of Poisson fixed effects."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxgmm.frames.data import PanelIndex
+from jaxgmm.frames.families.poisson._design import PoissonDesign
+from jaxgmm.frames.families.poisson._functions import with_terms
+from jaxgmm.frames.families.poisson._repeating import REFUSALS, Everyone, PoissonRefit
+from jaxgmm.frames.families.poisson._sample import Layout
+from jaxgmm.frames.fitting import Specification
+from jaxgmm.frames.results import NewPanelRows, Result, TestResult
+from jaxgmm.inference import Hypothesis
+from jaxgmm.models.poisson import Dispersion, Mean, Packing, PoissonPanel
+from jaxgmm.runtime import in_class
+
+
+def _log_mean_totals(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
+    return panel.normalise(panel.log_mean(theta))[1]
+
+
+def _log_means(
+    theta: Float[Array, " d"],
+    x: Float[Array, "n k"],
+    period: Int[Array, " n"],
+    effects: tuple[int, ...],
+    mean: Mean | None,
+) -> Float[Array, " n"]:
+    """Return log μ without the exposure, for rows that are each taken as a unit."""
+    panel = PoissonPanel(jnp.ones((len(x), 1)), x[:, None], None, effects, mean, Packing(period[:, None]))
+    return panel.log_mean(theta)[:, 0]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PoissonResult(Result):
+    """A fitted count panel with multiplicative unit effects."""
+
+    _design: PoissonDesign
+    _layout: Layout
+    _panel: PoissonPanel
+    _zero_units: pd.Index
+    _dispersion: Dispersion | None
+    _everyone: Everyone
+    _kind = PoissonRefit
+
+    @property
+    def zero_units(self) -> pd.Index:
+        """The units whose count is always zero. They are not in `n_units`."""
+        return self._zero_units.copy()
+
+    def fitted_values(self) -> pd.Series:
+        """Return ĉ μ̂ for the rows used, labelled by unit and time. It adds up to each unit's total."""
+        found = self._fitted.run(PoissonPanel.fitted, self._panel, self._theta)[in_class(self._layout.cells, -1) >= 0]
+        scales = self._design.scales.values[self._rows] if self._design.scales else 1
+        return pd.Series(np.array(found, float) / scales, self._index.labels(self._rows), name="fitted")
+
+    def residuals(self) -> pd.Series:
+        """Return y − ĉ μ̂, labelled like `fitted_values`."""
+        return pd.Series(np.array(self._numbers.residuals(), float), self._index.labels(self._rows), name="residual")
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Return ĉ μ̂ for each row of `data`, by default the fit's own. Units that were always zero get zero."""
+        rows, model = NewPanelRows.of_panel(self._origin, self._index, data), self._design
+        if model.mean is None:
+            x = rows.regressors(model.regressors.names)
+        else:
+            table = with_terms(rows.evaluator.table, rows.terms)
+            x = np.column_stack([table.numbers(name) for name in model.regressors.names]).astype(float)
+        arrays = in_class(x), in_class(rows.period.clip(0))
+        logs = self._fitted.run(_log_means, self._theta, *arrays, tuple(model.effects), self._panel.mean)[: len(x)]
+        effects = pd.concat([self.log_effects(), pd.Series(-np.inf, self._zero_units)])
+        values = np.exp(np.where(np.isnan(x).any(axis=1), np.nan, logs) + rows.unit_effects(effects))
+        if model.effects:
+            values[~rows.in_periods(np.unique(self._index.period[self._fitted.about.rows.used]))] = np.nan
+        if model.exposure is not None:
+            values *= rows.evaluator.variables([self._origin.calls[0][1]["exposure"]], numeric=True).values[:, 0]
+        return rows.labelled(values)
+
+    def log_effects(self) -> pd.Series:
+        """Return log ĉ = log(Σ y / Σ μ̂) for each unit used. In a short panel these are noisy."""
+        means = self._on_units(self._fitted.run(_log_mean_totals, self._panel, self._theta))
+        return (self._on_units(np.log(self._panel.totals[: self.n_units])) - means).rename("log_effect")
+
+    def dispersion(self) -> pd.DataFrame:
+        """Return what the efficient alternative estimated, a row for each unit used.
+
+        The columns are `overdispersion` (θ), `serial_covariance` (γ), `effect_mean` and `effect_variance`.
+        """
+        if (found := self._dispersion) is None:
+            raise ValueError("Only the efficient alternative estimates the dispersion. Fit with efficient=True.")
+        scale = np.exp(-np.asarray(found.log_scale, float))
+        columns = {
+            "overdispersion": found.overdispersion,
+            "serial_covariance": found.serial_covariance,
+            "effect_mean": scale * found.effect_mean,
+            "effect_variance": scale**2 * found.effect_variance,
+        }
+        return pd.DataFrame({name: self._on_units(values) for name, values in columns.items()})
+
+    @cached_property
+    def j_stat(self) -> TestResult:
+        """Unavailable: there are as many moments as parameters."""
+        return TestResult("Hansen J", math.nan, math.nan, 0, "chi2", self._no_surplus)
+
+    def qlr(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> TestResult:
+        """Test linear restrictions by the rise in the efficiently weighted criterion."""
+        return super().qlr(hypothesis, value)
+
+    @property
+    def _index(self) -> PanelIndex:
+        return self._design.index
+
+    @property
+    def _panel_index(self) -> PanelIndex:
+        return self._index
+
+    @property
+    def _refusals(self) -> dict[str, str]:
+        return REFUSALS
+
+    def _repeatable(self) -> Specification:
+        return self._everyone.repeatable(self._design, self._fitted.specification)
+
+    @property
+    def _theta(self) -> Array:
+        return self._fit.final.params
+
+    @property
+    def _rows(self) -> Int[np.ndarray, " n"]:
+        return self._layout.cells[self._layout.cells >= 0]
+
+    def _on_units(self, values: ArrayLike) -> pd.Series:
+        return pd.Series(
+            np.resize(np.asarray(values, float), self._layout.units.sum()), self._index.units[self._layout.units]
+        )
+
+    def _counts(self) -> dict[str, int]:
+        counts = {name: count for name, count in super()._counts().items() if name != "Moments"}
+        return counts | {"Always zero": len(self._zero_units)}
+
+    def _specification_tests(self) -> list[TestResult]:
+        return []

@@ -1,0 +1,3 @@
+"""Commands pasted from Stata."""
+
+from jaxgmm.frames.families.stata._call import from_stata

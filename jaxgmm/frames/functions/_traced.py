@@ -1,0 +1,223 @@
+"""A user's JAX function on the columns of a table: what it reads, in which types, and whether JAX can follow it."""
+
+import uuid
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jaxtyping import Array
+
+from jaxgmm.frames.data import Table
+from jaxgmm.frames.functions._frozen import Frozen
+from jaxgmm.frames.functions._number_types import (
+    TYPE_ERRORS,
+    Types,
+    equations,
+    is_exact_as_float,
+    kind_of,
+    own_type,
+    whole_type,
+    widened,
+)
+from jaxgmm.frames.functions._ranges import is_at_risk, lookup_shapes, spoilt_rows
+from jaxgmm.runtime import calls_python, fingerprint, in_class, to_host
+
+Function = Callable[[Any, Any], Any]
+Data = dict[Any, np.ndarray]
+
+_COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to"}
+_STEPS = {*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "atan2", "argmax", "argmin", "sort", "top_k"}
+
+
+@dataclass(frozen=True)
+class Traced:
+    """A function that is known by what it computes. So the same one, defined again, needs no compiling."""
+
+    function: Callable[..., Any]
+    fingerprint: str
+    types: tuple[tuple[Hashable, type], ...] = ()
+    """The columns that it needs as integers or booleans."""
+    may_jump: bool = False
+    """Whether it compares or rounds something that depends on the parameters."""
+
+    @staticmethod
+    def of(function: Frozen, program: ClosedJaxpr, parameters: int, types: Types | None = None) -> "Traced":
+        """The first so many inputs of `program` are the parameters. No two that call back to Python are the same."""
+        identity = uuid.uuid4().hex if calls_python(program) else f"{fingerprint(program)} {function.structures}"
+        return Traced(function, identity, tuple((types or {}).items()), _may_jump(program, parameters))
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The last argument is the observation."""
+        return self.function(*arguments[:-1], _typed(arguments[-1], dict(self.types)))
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and (other.fingerprint, other.types) == (self.fingerprint, self.types)
+
+
+def _typed(obs: Any, types: Types) -> Any:
+    return {name: obs[name].astype(types[name]) if name in types else obs[name] for name in obs} if types else obs
+
+
+def _may_jump(program: ClosedJaxpr, parameters: int) -> bool:
+    varying = set(program.jaxpr.invars[:parameters])
+    for equation in program.jaxpr.eqns:
+        if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
+            varying.update(equation.outvars)
+            parts = list(equations([equation]))
+            loops = (part.params["cond_jaxpr"].eqns for part in parts if part.primitive.name == "while")
+            converging = {id(test) for tests in loops for test in equations(tests) if _has_tolerance(test)}
+            for part in parts:
+                if (part.primitive.name in _STEPS and not _is_bookkeeping(part) and id(part) not in converging) or (
+                    part.primitive.name in ("convert_element_type", "bitcast_convert_type")
+                    and (kind_of(part.invars[0]), kind_of(part.outvars[0])) in (("f", "i"), ("f", "u"), ("f", "b"))
+                ):
+                    return True
+    return False
+
+
+def _is_bookkeeping(test: JaxprEqn) -> bool:
+    """Comparing counters makes no jump, nor does a test for NaN or infinity, as in many of JAX's smooth functions."""
+    if test.primitive.name not in _COMPARISONS:
+        return False
+    left, right = test.invars
+    return kind_of(left) in ("i", "b") or left is right or (isinstance(right, Literal) and np.isinf(right.val).all())
+
+
+def _has_tolerance(test: JaxprEqn) -> bool:
+    """A loop that stops at a tolerance makes no jump that matters, and looking for one costs more than the fit."""
+    return any(isinstance(atom, Literal) and 0 < abs(atom.val) <= 1e-6 for atom in test.invars)
+
+
+class _Probe(Mapping):
+    """An observation, or the `whole` sample, that records which columns are read, and the type that each was given."""
+
+    def __init__(self, table: Table, whole: bool, choose: Callable[[np.ndarray], type]):
+        self.table, self.rows, self.choose = table, slice(None) if whole else 0, choose
+        self.columns: Data = {}
+        self.types: Types = {}
+
+    def __getitem__(self, name: Any) -> Array:
+        if not isinstance(name, Hashable):
+            raise TypeError("obs takes one column at a time. For a vector write jnp.array([obs['a'], obs['b']]).")
+        if name not in self.columns:
+            self.columns[name] = self.table.numbers(name)
+            if (kind := self.choose(self.columns[name])) is not float:
+                self.types[name] = kind
+        return jnp.zeros_like(self.columns[name][self.rows], self.types.get(name, float))
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"obs is a dict and has no attribute {name!r}. For a column write obs[{name!r}].")
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table.frame.columns
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.table.frame.columns)
+
+    def __len__(self) -> int:
+        return self.table.frame.shape[1]
+
+
+def trace_on_table(
+    role: str, function: Function, start: Any, table: Table, whole: bool = False, sees_missing: bool = False
+) -> tuple[Traced, Data]:
+    """Check a function of (theta, obs), and return it with the columns that it reads, by row or `whole`."""
+    free, fixed = eqx.partition(start, eqx.is_array)
+
+    def stored(types: Types) -> Data:
+        kept = {name for name in types if not is_exact_as_float(probe.columns[name])}
+        return {name: own if name in kept else own.astype(float, copy=False) for name, own in probe.columns.items()}
+
+    def trace(types: Types, function: Function = function) -> ClosedJaxpr:
+        example = {name: values[probe.rows] for name, values in stored(types).items()}
+        return jax.make_jaxpr(lambda theta, obs: function(eqx.combine(theta, fixed), _typed(obs, types)))(free, example)
+
+    def checked(types: Types) -> tuple[Traced, Data]:
+        frozen, data = Frozen(function), stored(types)
+        program = trace(types, frozen)
+        traced = Traced.of(frozen, program, len(jax.tree.leaves(free)), types)
+        check_ranges(f"The {role} function", traced, program, start, data, table, whole)
+        return traced, data
+
+    try:
+        probe = _explore(lambda theta, obs: function(eqx.combine(theta, fixed), obs), free, table, whole, sees_missing)
+        if not probe.columns:
+            raise ValueError(f"The {role} function reads nothing from obs. It must compute from an observation's data.")
+        types = probe.types and widened(probe.types, probe.columns, trace)
+        try:
+            return checked(types)
+        except OverflowError as error:  # long integers were kept exact, which arithmetic does not need
+            try:
+                return checked({name: kind for name, kind in types.items() if is_exact_as_float(probe.columns[name])})
+            except (*TYPE_ERRORS, OverflowError):
+                raise ValueError(*error.args) from None
+    except jax.errors.JAXTypeError as error:
+        raise not_pure(f"The {role} function", error) from error
+    except KeyError as error:
+        raise ValueError(f"The {role} function asks for {error}, which is not in start. Add it there.") from error
+    except TypeError as error:
+        if "string indexing" in str(error):
+            error.add_note(f"The {role} function reads an array by name. For names in theta, give start as a dict.")
+        raise
+
+
+def _explore(function: Function, start: Any, table: Table, whole: bool, sees_missing: bool) -> _Probe:
+    """Find types with which the function runs. If none will do, raise the error with the columns' own."""
+
+    def as_index(values: np.ndarray) -> type:
+        return float if sees_missing and np.isnan(values).any() else whole_type(values)
+
+    errors = []
+    for choose in (own_type, as_index, lambda _: float):
+        probe = _Probe(table, whole, choose)
+        try:
+            jax.eval_shape(lambda theta, probe=probe: function(theta, probe), start)
+        except TYPE_ERRORS as error:
+            errors.append(error)
+        else:
+            return probe
+    raise errors[0]
+
+
+def check_ranges(
+    subject: str, traced: Traced, program: ClosedJaxpr, start: Any, data: Data, table: Table, whole: bool = False
+) -> None:
+    """Refuse a function whose result in a complete row rests on an index past the end, or on an integer that wraps."""
+    if not (data and is_at_risk(program)):
+        return
+    complete = ~np.any([np.isnan(values).reshape(len(table), -1).any(axis=1) for values in data.values()], axis=0)
+    rows = np.where(complete, np.arange(len(table)), complete.argmax())
+    rows = rows if whole else in_class(rows, rows[0])
+    arguments = traced, start, {name: values[rows] for name, values in data.items()}, whole
+    # JAX remembers a constant that it has seen in float64, and cannot replay that in float32.
+    is_wide = any(getattr(variable.aval, "dtype", None) == "float64" for variable in program.jaxpr.constvars)
+    dtype = "float64" if is_wide else jnp.result_type(float).name
+    past_the_end, wraps = to_host(dtype, spoilt_rows, *arguments)[:, : len(table)] & complete
+    if wraps.any():
+        columns = ", ".join(repr(name) for name, kind in traced.types if kind is int) or "its own values"
+        raise OverflowError(
+            f"{subject} overflows in integer arithmetic on {columns}, in {table.row(wraps)}. Write 1.0 * obs[name] "
+            "where a column is a quantity and no index."
+        )
+    if past_the_end.any():
+        shapes = " or ".join(map(str, lookup_shapes(program)))
+        where = "every row" if past_the_end[complete].all() else table.row(past_the_end)
+        raise ValueError(
+            f"{subject} reads an index past the end of an array of shape {shapes}, in {where}. Indices count from 0. "
+            "Give start a value for every parameter, and a lookup table an entry for every code."
+        )
+
+
+def not_pure(name: str, error: Exception) -> TypeError:
+    return TypeError(
+        f"{name} must be pure JAX: use jax.numpy rather than numpy or math, and jnp.where rather than `if` on "
+        f"parameters or data. JAX said: {str(error).splitlines()[0]}"
+    )

@@ -1,4 +1,0 @@
-"""Linear instrumental variables."""
-
-from jaxgmm.frames.iv._call import iv
-from jaxgmm.frames.iv._result import IVResult

@@ -1,6 +1,0 @@
-"""GMM for the user's own moments."""
-
-from jaxgmm.frames.own._call import gmm, nonlinear_iv
-from jaxgmm.frames.own._distance_call import minimum_distance
-from jaxgmm.frames.own._result import DistanceResult, NonlinearIVResult, OwnResult
-from jaxgmm.frames.own._simulated_call import simulated_moments

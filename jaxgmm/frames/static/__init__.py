@@ -1,6 +1,0 @@
-"""Static panels, and the test of strict exogeneity."""
-
-from jaxgmm.frames.static._call import static_panel
-from jaxgmm.frames.static._exogeneity_call import strict_exogeneity
-from jaxgmm.frames.static._exogeneity_result import ExogeneityResult
-from jaxgmm.frames.static._result import StaticPanelResult
