@@ -14,6 +14,8 @@ from jaxgmm.inference._reference import FixedG, Inference, LargeG, Test, referen
 class Panel(Protocol):
     """What the test needs of a model on units."""
 
+    copies: Float[Array, " N"] | None
+
     def differenced_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]: ...
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]: ...
@@ -40,35 +42,41 @@ def serial_correlation(fit: Fit, order: int, *, inference: Inference = "large_g"
 def serial_test(
     fit: Fit, order: ArrayLike, inference: Inference, variance_scale: ArrayLike, error_scale: ArrayLike
 ) -> Test:
-    """The test, with small-sample factors on the estimate's variance and on σ²."""
+    """The test, with small-sample factors on the estimate's variance and on σ².
+
+    With v_i a unit's differenced residuals, w_i those `order` periods earlier, and c_i = w_i'v_i,
+
+        z = Σ c_i / √(Σ c_i² − 2 q'P Σ s_i c_i + q'V q),   q = Σ (∂v_i/∂θ)'w_i.
+
+    s_i are the unit's moments, P is such that the estimate errs by −P Σ s_i, and V is its variance. In a linear
+    model q = −Σ ΔX_i'w_i and P = −(X'ZWZ'X)⁻¹X'ZW, which gives the paper's m₂ statistic.
+    """
     check_choice("inference", inference, get_args(Inference))
     model, panel, theta = fit.model, unclustered(fit.model), fit.params
-    copies = panel.copies
     if not isinstance(panel, Panel) or fit.moments.shift is not None:
         raise TypeError("The serial correlation test is for dynamic panels, and not for bootstrap draws.")
     if isinstance(order, int) and order < 1:
         raise ValueError(f"order must be at least 1, not {order}.")
-    residuals, pull_back = jax.vjp(lambda theta: panel.differenced_residuals(theta).T, theta)
-    periods, white_noise = len(residuals), cast(HomoskedasticPanel, panel)
-    earlier = (jnp.arange(periods)[:, None] - order == jnp.arange(periods)).astype(residuals.dtype) @ residuals
-    if fit.moments.dependence.scales_first_weight:
-        earlier = jnp.where(white_noise.used.T[:periods], earlier, 0)
-    products = jnp.sum(earlier * residuals, axis=0)
-    (slope,) = pull_back(earlier)
-    total, cov, law = products.sum(), variance_scale * fit.cov, LargeG()
+    v, pull_back = jax.vjp(lambda theta: panel.differenced_residuals(theta).T, theta)
+    periods, is_classical = jnp.arange(len(v)), fit.moments.dependence.scales_first_weight
+    w = (periods[:, None] - order == periods).astype(v.dtype) @ v  # by a matrix, since `order` may be traced
+    if is_classical:
+        w = jnp.where(cast(HomoskedasticPanel, panel).used.T[: len(v)], w, 0)
+    c, (q,) = jnp.sum(w * v, axis=0), pull_back(w)
+    cov, law = variance_scale * fit.cov, LargeG()
 
-    if fit.moments.dependence.scales_first_weight:
-        error_variance = error_scale * model.error_variance(theta, fit.moments.weights)
-        own, with_moments = (error_variance * part for part in white_noise.white_noise_covariances(earlier.T))
+    if is_classical:  # the two sums are replaced by their expectations under white noise
+        sigma2 = error_scale * model.error_variance(theta, fit.moments.weights)
+        sum_cc, sum_sc = (sigma2 * part for part in cast(HomoskedasticPanel, panel).white_noise_covariances(w.T))
     elif inference == "large_g":
-        of_one_copy = products if copies is None else products * reciprocal(copies)
-        own, with_moments = products @ of_one_copy, panel.total(theta, of_one_copy)
-    else:
-        clusters = fit.moments.n_clusters
-        centred = sum_by_cluster(model, products) - model.sizes * total / model.sizes.sum()
+        of_one_copy = c if panel.copies is None else c * reciprocal(panel.copies)
+        sum_cc, sum_sc = c @ of_one_copy, panel.total(theta, of_one_copy)
+    else:  # the sums run over clusters, with c centred
+        centred = sum_by_cluster(model, c) - model.sizes * c.sum() / model.sizes.sum()
         paired = fit.moments.dependence.paired(centred[None], fit.moments.weights)[0]
-        own, with_moments = paired @ centred, paired @ fit.moments.contributions(theta)
+        sum_cc, sum_sc = paired @ centred, paired @ fit.moments.contributions(theta)
+        clusters = fit.moments.n_clusters
         law = FixedG(clusters, jnp.zeros_like(clusters), jnp.zeros_like(clusters))
         cov = cov * reference(fit, "fixed_g").variance_factor / law.variance_factor
-    variance = own - 2 * slope @ fit.final.projection @ with_moments + slope @ cov @ slope
-    return two_sided(law.test(jnp.where(variance > 0, total**2 / variance, jnp.nan), 1), total)
+    variance = sum_cc - 2 * q @ fit.final.projection @ sum_sc + q @ cov @ q
+    return two_sided(law.test(jnp.where(variance > 0, c.sum() ** 2 / variance, jnp.nan), 1), c.sum())
