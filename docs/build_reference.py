@@ -19,15 +19,14 @@ from jaxgmm.frames.families.static import ExogeneityResult, StaticPanelResult
 from jaxgmm.frames.panels import DynamicPanelResult
 from jaxgmm.frames.results import (
     BootstrapResult,
-    Comparison,
     ConfidenceSet,
     Draws,
     Refit,
-    SimulationTable,
     TestResult,
     WeightedTestResult,
 )
 from jaxgmm.inference import AcceptedSet
+from jaxgmm.tables import Comparison, SimulationTable
 
 PAGE = Path(__file__).with_name("reference.md")
 MODULES = (jg, jg.plots, jg.random, jg.core, jg.models, jg.inference)

@@ -14,7 +14,7 @@ FILES = sorted(ROOT.rglob("*.py"))
 FAMILIES = "own iv dynamic static poisson counts optimal"
 # From the bottom up. Folders of one rank do not import each other.
 RANKS = {
-    (): ["core", "inference", "models", "runtime", "batch", "random", "frames", "plots", "studies", "cli"],
+    (): ["core", "inference", "models", "runtime", "tables", "batch", "random", "frames", "plots", "studies", "cli"],
     ("models",): ["shared", "linear", FAMILIES],
     ("frames",): ["data", "storage", "formulas functions", "fitting", "results", "panels", "families"],
     ("frames", "families"): [FAMILIES, "stata"],
@@ -84,10 +84,11 @@ def test_private_attributes_of_fits_and_models_stay_in_their_folder():
     ("pattern", "folders"),
     [
         (r"jax\._src|jaxlib\.|jax\.config|os\.environ|import threading", ["runtime"]),
-        (r"(import|from) (pandas|formulaic)", ["frames", "plots", "studies"]),
+        (r"(import|from) (pandas|formulaic)", ["tables", "frames", "plots", "studies"]),
+        (r"import_module\(f?.jaxgmm\.", ["__init__", "studies"]),  # it hides an import from these tests
         (r"catch_warnings|simplefilter|filterwarnings", ["cli"]),  # the filters are shared by all threads
     ],
-    ids=["runtime", "tables", "filters"],
+    ids=["runtime", "tables", "hidden imports", "filters"],
 )
 def test_dependencies_keep_to_their_folders(pattern, folders):
     users = {parts(path)[0] for path in FILES if re.search(pattern, path.read_text(encoding="utf-8"))}

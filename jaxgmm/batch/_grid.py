@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxgmm.batch._simulation import Failures, Key, Simulation, entry_name, format_design, named_leaves
 from jaxgmm.batch._statistics import MonteCarloEstimate
+from jaxgmm.tables import Cell, GridRow, SimulationTable, tabulate
 
 Entries = Key | list[Key]
 OneTruth = ArrayLike | str | Callable[[Mapping[str, Any]], ArrayLike]
@@ -17,20 +18,6 @@ Request = tuple[str, Key, Any]  # a statistic, its entry, and any second argumen
 
 _NEED_TRUTH = ("bias", "rmse", "median_bias", "mad", "coverage")
 _OF_INTERVALS = ("coverage", "length")
-
-
-class Cell(NamedTuple):
-    value: float
-    std_error: float
-    failed: int
-
-
-class GridRow(NamedTuple):
-    design: dict[str, Any]
-    """The parameters, and the estimator, that tell it from the other rows."""
-    cells: dict[tuple[str, str], Cell]
-    """By statistic and entry."""
-    replications: int
 
 
 class SimulationGrid(list[Simulation]):
@@ -59,7 +46,7 @@ class SimulationGrid(list[Simulation]):
         failures: Failures = "joint",
         alpha: float = 0.05,
         digits: int = 3,
-    ) -> Any:
+    ) -> SimulationTable:
         """Return a `SimulationTable` with a row for each design: these summaries, and their Monte Carlo errors.
 
         Args:
@@ -89,8 +76,7 @@ class SimulationGrid(list[Simulation]):
             for estimator, cells in tabulator.cells(requests).items():
                 label = design | {"estimator": estimator} if estimators else design
                 rows.append(GridRow(label, cells, run.replications))
-        # Only now, since a simulation need not wait for pandas.
-        return import_module("jaxgmm.frames.results").tabulate(rows, alpha, digits, failures)
+        return tabulate(rows, alpha, digits, failures)
 
     def to_frame(self) -> Any:
         """Return a long DataFrame, with a row for each design and replication, failed ones included.

@@ -1,3 +1,3 @@
 """Pickles name this module, so it must stay."""
 
-from jaxgmm.frames.results import restore_table as restore  # noqa: F401
+from jaxgmm.tables import restore  # noqa: F401

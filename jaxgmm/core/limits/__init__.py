@@ -5,6 +5,7 @@ Each lies above what applied work needs, and stops a slip from exhausting the me
 
 from collections.abc import Iterable, Sized
 from itertools import islice
+from numbers import Integral
 from typing import Any, NamedTuple
 
 from jaxgmm.core._errors import EstimationError
@@ -57,6 +58,14 @@ def check_limit(name: str, count: int, subject: str = "") -> None:
     if count > most:
         shown = f"{count:,}" if count < 10**18 else "over 10^18"
         raise EstimationError(f"{subject or name} is {shown}, past the limit of {most:,}. {remedy}.")
+
+
+def read_count(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if name in LIMITS:
+        check_limit(name, int(value))
+    return int(value)
 
 
 def listed_within(name: str, values: Iterable[Any], subject: str) -> list[Any]:

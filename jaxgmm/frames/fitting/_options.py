@@ -3,14 +3,14 @@
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, ClassVar, Literal, TypedDict, cast, get_args
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, UInt32
 
-from jaxgmm.core import HAC, LIKELIHOODS, LIMITS, Covariance, Estimator, Solver, check_choice, check_limit, key_words
+from jaxgmm.core import HAC, LIKELIHOODS, Covariance, Estimator, Solver, check_choice, key_words, read_count
 from jaxgmm.frames.data import suggestion
 from jaxgmm.frames.fitting._sampling_options import WeightType, read_sampling, sampling_conflicts
 from jaxgmm.inference import Inference
@@ -196,14 +196,6 @@ def check_switches(**switches: object) -> None:
 
 def as_list(names: str | Sequence[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else [] if names is None else list(names)
-
-
-def read_count(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if name in LIMITS:
-        check_limit(name, int(value))
-    return int(value)
 
 
 def check_level(level: object, name: str = "level", example: float = 0.95) -> None:

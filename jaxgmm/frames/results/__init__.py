@@ -1,8 +1,7 @@
 """What every result shares: estimates, tests, the bootstrap, reports, tables and storage."""
 
 from jaxgmm.frames.results._bootstrap import BootstrapResult
-from jaxgmm.frames.results._compare import Comparison, compare
-from jaxgmm.frames.results._compare import restore as restore_table
+from jaxgmm.frames.results._compare import compare
 from jaxgmm.frames.results._diagonal_j import WeightedTestResult
 from jaxgmm.frames.results._estimates import Several, by_name, check_term, choose_terms
 from jaxgmm.frames.results._linear import LinearResult
@@ -12,7 +11,6 @@ from jaxgmm.frames.results._repeating import NewColumns, Refitter
 from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
 from jaxgmm.frames.results._resampling import Draws
 from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.results._simulation_table import SimulationTable, tabulate
 from jaxgmm.frames.results._storage import Stored, recorded
 from jaxgmm.frames.results._storage import restore as restore_result
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, endogenous, read_range

@@ -2,59 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
-
-import pandas as pd
 
 from jaxgmm.core import warn
 from jaxgmm.frames.fitting import check_switches, read_count
 from jaxgmm.frames.results._estimates import Estimates, Several, by_name, choose_terms
-from jaxgmm.frames.results._typesetting import Grid
+from jaxgmm.tables import Comparison
 
 Row = list[str]
-
-
-@dataclass(frozen=True, repr=False)
-class Comparison:
-    """A table of fits. It prints as text, and shows as HTML in a notebook."""
-
-    _grid: Grid
-
-    def to_text(self) -> str:
-        """Return aligned plain text."""
-        return self._grid.text()
-
-    def to_markdown(self) -> str:
-        """Return a pipe table, as GitHub, Pandoc and Quarto read it."""
-        return self._grid.markdown()
-
-    def to_html(self) -> str:
-        """Return a fragment to put in a page."""
-        return self._grid.html()
-
-    def to_latex(self) -> str:
-        """Return a `tabular`, which needs the package booktabs."""
-        return self._grid.latex()
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return the cells as text, with a column for each fit."""
-        names, *rows = [*self._grid.head, *(row for block in self._grid.blocks for row in block)]
-        return pd.DataFrame([row[1:] for row in rows], pd.Index([row[0] for row in rows]), pd.Index(names[1:]))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return restore, (self._grid.head, self._grid.blocks, self._grid.notes)
-
-    __repr__, _repr_html_ = to_text, to_html
-
-
-def restore(head: list[Row], blocks: list[list[Row]], notes: list[str]) -> Comparison:
-    """Open a pickled table."""
-    return Comparison(Grid(head, blocks, notes))
-
-
-restore.__module__ = "jaxgmm.frames._compare"  # as pickles name it
 
 
 def compare(
@@ -88,7 +44,7 @@ def compare(
     key = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1))
     note = "Standard errors in parentheses." + f" {key}." * bool(key)
     details = _details(list(named.values()), digits) + (_criteria(list(named.values()), digits) if criteria else [])
-    return Comparison(Grid(head, [estimates, details], [note]))
+    return Comparison(head, [estimates, details], [note])
 
 
 def _read_levels(stars: Any) -> list[float]:

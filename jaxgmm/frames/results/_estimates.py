@@ -12,7 +12,7 @@ from jaxgmm.frames.data import suggestion
 from jaxgmm.frames.fitting import Fitted, as_list
 from jaxgmm.frames.results._report import TestResult, coefficient_rows, list_counts
 from jaxgmm.frames.results._storage import Stored
-from jaxgmm.frames.results._typesetting import Grid
+from jaxgmm.tables import Comparison
 
 
 class Estimates(Stored, ABC):
@@ -86,7 +86,9 @@ class Estimates(Stored, ABC):
 
     def _repr_html_(self) -> str:
         head, *body = coefficient_rows(self.tidy())
-        return Grid([head], [body], [list_counts(self._counts(), "; "), *self.notes]).html(self._title)
+        return Comparison(
+            [head], [body], [list_counts(self._counts(), "; "), *self.notes], _caption=self._title
+        ).to_html()
 
     # The hooks of maketables. It would ignore them if there were an attribute `bse`.
 

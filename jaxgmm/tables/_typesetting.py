@@ -3,7 +3,11 @@
 import html
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Rows = Sequence[Sequence[str]]
 
@@ -20,15 +24,17 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
 _NUMBER = re.compile(r"(-?\d[\d.]*(?:e[-+]\d+)?)(\**)")
 
 
-@dataclass(frozen=True)
-class Grid:
-    """The first column holds labels. Rules part the head and the blocks."""
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """A table of fits. It prints as text, and shows as HTML in a notebook."""
 
-    head: Rows
-    blocks: Sequence[Rows]
-    notes: Sequence[str] = ()
+    _head: Rows  # the first column holds labels, and rules part the head and the blocks
+    _blocks: Sequence[Rows]
+    _notes: Sequence[str]
+    _caption: str = field(default="", kw_only=True)
 
-    def text(self) -> str:
+    def to_text(self) -> str:
+        """Return aligned plain text."""
         sections = self._sections(str)
         widths = [max(map(len, column)) for column in zip(*(row for rows in sections for row in rows), strict=True)]
         rule = "-" * (sum(widths) + 3 * (len(widths) - 1))
@@ -36,14 +42,17 @@ class Grid:
         def line(row: Sequence[str]) -> str:
             return "   ".join([row[0].ljust(widths[0]), *map(str.center, row[1:], widths[1:])]).rstrip()
 
-        return "\n".join([*(text for rows in sections for text in (*map(line, rows), rule)), *self.notes])
+        return "\n".join([*(text for rows in sections for text in (*map(line, rows), rule)), *self._notes])
 
-    def markdown(self) -> str:
+    def to_markdown(self) -> str:
+        """Return a pipe table, as GitHub, Pandoc and Quarto read it."""
         first, *rest = (f"| {' | '.join(row)} |" for rows in self._sections(_markdown) for row in rows)
-        alignment = "|:--|" + ":-:|" * (len(self.head[0]) - 1)
-        return "\n\n".join(["\n".join([first, alignment, *rest]), *map(_markdown, self.notes)])
+        alignment = "|:--|" + ":-:|" * (len(self._head[0]) - 1)
+        return "\n\n".join(["\n".join([first, alignment, *rest]), *map(_markdown, self._notes)])
 
-    def html(self, caption: str = "") -> str:
+    def to_html(self) -> str:
+        """Return a fragment to put in a page."""
+
         def group(tag: str, cell: str, rows: Rows) -> str:
             lines = (
                 f'<tr><th style="text-align:left;font-weight:normal">{label}</th>'
@@ -57,17 +66,18 @@ class Grid:
         return "\n".join(
             [
                 '<div class="tex2jax_ignore mathjax_ignore"><table style="border-collapse:collapse">',
-                *[f'<caption style="caption-side:top">{_html(caption)}</caption>'] * bool(caption),
+                *([f'<caption style="caption-side:top">{_html(self._caption)}</caption>'] if self._caption else []),
                 group("thead", "th", head),
                 *(group("tbody", "td", rows) for rows in blocks),
                 "</table>",
-                *(f"<p><small>{_html(note)}</small></p>" for note in self.notes),
+                *(f"<p><small>{_html(note)}</small></p>" for note in self._notes),
                 "</div>",
             ]
         )
 
-    def latex(self) -> str:
-        width = len(self.head[0])
+    def to_latex(self) -> str:
+        """Return a `tabular`, which needs the package booktabs."""
+        width = len(self._head[0])
         sections = ("\n".join(" & ".join(row) + r" \\" for row in rows) for rows in self._sections(_latex))
         return "\n".join(
             [
@@ -75,14 +85,34 @@ class Grid:
                 r"\toprule",
                 "\n\\midrule\n".join(sections),
                 r"\bottomrule",
-                *(rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(note)}}} \\" for note in self.notes),
+                *(rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(note)}}} \\" for note in self._notes),
                 r"\end{tabular}",
             ]
         )
 
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the cells as text, with a column for each fit."""
+        import pandas as pd
+
+        names, *rows = [*self._head, *(row for block in self._blocks for row in block)]
+        return pd.DataFrame([row[1:] for row in rows], pd.Index([row[0] for row in rows]), pd.Index(names[1:]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (self._head, self._blocks, self._notes)
+
+    __repr__, _repr_html_ = to_text, to_html
+
     def _sections(self, escape: Callable[[str], str]) -> list[Rows]:
-        sections = (rows for rows in (self.head, *self.blocks) if rows)
+        sections = (rows for rows in (self._head, *self._blocks) if rows)
         return [[[escape(" ".join(cell.splitlines())) for cell in row] for row in rows] for rows in sections]
+
+
+def restore(head: Rows, blocks: Sequence[Rows], notes: Sequence[str]) -> Comparison:
+    """Open a pickled table."""
+    return Comparison(head, blocks, notes)
+
+
+restore.__module__ = "jaxgmm.frames._compare"  # as pickles name it
 
 
 def _markdown(text: str) -> str:

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import pandas as pd
+from jaxgmm.core import read_count
+from jaxgmm.tables._typesetting import Comparison
 
-from jaxgmm.batch import GridRow
-from jaxgmm.frames.fitting import read_count
-from jaxgmm.frames.results._compare import Comparison
-from jaxgmm.frames.results._typesetting import Grid
+if TYPE_CHECKING:
+    import pandas as pd
 
 _TITLES = {
     **{"mean": "Mean", "bias": "Bias", "sd": "SD", "rmse": "RMSE", "median_bias": "Median bias", "mad": "MAD"},
@@ -18,13 +17,27 @@ _TITLES = {
 }
 
 
+class Cell(NamedTuple):
+    value: float
+    std_error: float
+    failed: int
+
+
+class GridRow(NamedTuple):
+    design: dict[str, Any]
+    """The parameters, and the estimator, that tell it from the other rows."""
+    cells: dict[tuple[str, str], Cell]
+    """By statistic and entry."""
+    replications: int
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class SimulationTable(Comparison):
     """A row for each design of a grid. A pickle keeps its text alone; for the numbers, pickle `to_frame()`."""
 
-    _frame: pd.DataFrame
+    _frame: "pd.DataFrame"
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> "pd.DataFrame":
         """Return the numbers, indexed by design, in columns such as `bias(x)` and `bias(x) se`, and `failed`.
 
         With `failures="separate"` each summary also has its own count, as in `bias(x) failed`. `failed` is the largest.
@@ -33,6 +46,8 @@ class SimulationTable(Comparison):
 
 
 def tabulate(rows: Sequence[GridRow], alpha: float, digits: int, failures: str) -> SimulationTable:
+    import pandas as pd
+
     form = f"z.{read_count('digits', digits, 1)}f"
     columns, parameters = list(dict.fromkeys(column for row in rows for column in row.cells)), list(rows[0].design)
     titles = _TITLES | {"rejection_rate": f"Rejects at {100 * alpha:g}%"}
@@ -62,7 +77,7 @@ def tabulate(rows: Sequence[GridRow], alpha: float, digits: int, failures: str) 
     note = f"Monte Carlo errors in parentheses. {counts} replications, of which {left_out}."
     index = pd.MultiIndex.from_frame(pd.DataFrame([row.design for row in rows]))
     frame = pd.DataFrame(list(map(numbers, rows)), index if index.nlevels > 1 else index.get_level_values(0))
-    return SimulationTable(Grid(head, [list(map(line, rows))], [note]), frame)
+    return SimulationTable(head, [list(map(line, rows))], [note], frame)
 
 
 def _failed(row: GridRow) -> list[int]:
