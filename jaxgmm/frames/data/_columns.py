@@ -1,7 +1,7 @@
 """Named columns on the rows of the data."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -9,7 +9,41 @@ from jaxtyping import Bool, Float, Int
 from jaxgmm.frames.data._rows import Exclusion
 from jaxgmm.frames.data._table import Table
 
-INTERCEPT = "Intercept"
+INTERCEPT, COLUMN = "Intercept", "<column>"
+
+
+class Operation(NamedTuple):
+    """A step in the evaluation of a term, which `refit` replays. The term's name holds data, and is never parsed."""
+
+    name: str
+    """Such as "Add", "np.clip", ".clip" for a method, or `COLUMN`."""
+    arguments: Sequence[Any]
+    """Earlier steps, and constants. The last have `keywords`."""
+    keywords: Sequence[str] = ()
+    inherits_missing: bool = False
+    code: Any = None
+    result: Any = None
+
+
+class Source(frozenset[str]):
+    """The columns of the data that a term reads, with the last step of its evaluation."""
+
+    step: Operation
+
+    @staticmethod
+    def of(columns: Iterable[str], step: Operation) -> "Source":
+        source = Source(columns)
+        source.step = step
+        return source
+
+
+def last_step(variables: frozenset[str]) -> Operation:
+    """A term that has no `Source` is a column of the data, or reads none."""
+    return variables.step if isinstance(variables, Source) else Operation(COLUMN, tuple(variables))
+
+
+def lag_of(variables: frozenset[str], periods: int) -> frozenset[str]:
+    return Source.of(variables, Operation("lag", (last_step(variables), periods))) if periods else variables
 
 
 class Columns(NamedTuple):

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 
 from jaxgmm.core import LIMITS, EstimationError, check_limit
 from jaxgmm.frames.data._calendar import read_any_spacing, read_calendar
-from jaxgmm.frames.data._columns import Columns
+from jaxgmm.frames.data._columns import Columns, lag_of
 from jaxgmm.frames.data._grid import IrregularTimesError, TimeStep
 from jaxgmm.frames.data._labels import warn_of_spellings
 from jaxgmm.frames.data._messages import noted, show
@@ -149,7 +149,7 @@ class PanelIndex:
         """Give each column a lag of its own."""
         names = tuple(f"lag({name}, {lag})" if lag else name for name, lag in zip(columns.names, lags, strict=True))
         values = np.reshape(list(map(self.lag, columns.values.T, lags)), columns.values.T.shape).T
-        return Columns(names, values, columns.variables)
+        return Columns(names, values, tuple(map(lag_of, columns.variables, lags)))
 
     def lag(self, values: Any, periods: int = 1) -> pd.Series:
         """Return the value that each row's unit had so many calendar periods earlier."""

@@ -1,7 +1,7 @@
 """Other values for some columns of the data, and the inputs that follow from them."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,22 +13,16 @@ from jax.core import Tracer  # pyright: ignore[reportAttributeAccessIssue]
 from jaxtyping import Array, Bool, Int
 
 from jaxgmm.core import suggestion
-from jaxgmm.frames.data import PanelIndex, Table, is_numeric
+from jaxgmm.frames.data import COLUMN, PanelIndex, Table, is_numeric, last_step
 from jaxgmm.frames.fitting._stages import Input
-from jaxgmm.frames.formulas import Evaluator, Recomputation, Untraceable
+from jaxgmm.frames.formulas import Replay, Untraceable, only, take
 
 
 @dataclass(frozen=True)
-class Replacement:
-    """Terms are computed on a panel's grid, periods by units, where a lag is a shift. Elsewhere they lie in rows."""
+class Replacement(Replay):
+    """The rows that are not kept are filled in as padding is."""
 
-    table: Table
-    index: PanelIndex | None
-    columns: Mapping[Hashable, Any]
-    rows: Bool[Array, " n"] | None = None
-    """The rows of the data, or the units of a panel, that are kept. The others are filled in as padding is."""
     moments: Bool[Array, " m"] | None = None
-    xp: Any = jnp
 
     def lay_out(self, source: Input) -> Array:
         """Return what `source` holds under the new values."""
@@ -47,7 +41,7 @@ class Replacement:
         if self.rows is None:
             return None
         own = cells.reshape(len(cells), -1).max(axis=1)
-        return _take(self.rows, own if self.index is None else self.index.unit[own])
+        return take(self.rows, own if self.index is None else self.index.unit[own])
 
     def repeating(self, values: Any, cells: Int[np.ndarray, "n ..."]) -> Any:
         """Put the first row that is kept in the place of each that is not."""
@@ -57,87 +51,51 @@ class Replacement:
 
     def _recomputed(self, source: Input) -> Array:
         names, _, variables = source.terms
-        moves = [not needs.isdisjoint(self.columns) for needs in variables]
-        own = source.exact[:, None] if source.single and source.cells.ndim == 1 else source.exact
-        if not any(moves):
+        if not any(self.moves(last_step(needs)) for needs in variables):
             return jnp.asarray(source.exact)
-        own = own[..., None] if source.single and source.cells.ndim > 1 else own
-        terms = []
-        for name, needs, old, is_new in zip(
-            names, variables, np.moveaxis(own, source.cells.ndim, 0), moves, strict=True
-        ):
-            terms.append((self._term(name, needs, old, source.cells) if is_new else jnp.asarray(old)).T)
-        return terms[0].T if source.single else jnp.stack(terms).T
+        if source.single:
+            return self._term(names[0], variables[0], source.exact, source.cells)
+        listed = zip(names, variables, np.moveaxis(source.exact, -1, 0), strict=True)
+        return jnp.stack([self._term(name, needs, old, source.cells).T for name, needs, old in listed]).T
 
     def _term(self, name: Any, variables: frozenset[str], old: np.ndarray, cells: np.ndarray) -> Array:
-        if self.index is None and variables == {name}:  # as a user's function gets it: a matrix, integers or NaN
+        step, known = last_step(variables), ~np.isnan(old)
+        if not self.moves(step):
+            return jnp.asarray(old)
+        if step.name == COLUMN and (self.index is None or name in self.table.matrices):
             values = jnp.asarray(self.columns[name], float if old.dtype.kind == "f" else None)
-            return self._in_cells(values, cells)
+            return values if np.array_equal(cells, np.arange(len(values))) else values[cells]  # as a function gets it
         try:
             with np.errstate(all="ignore"):
-                repeated = self._own._in_cells(self._own._recomputation.term(name, variables), cells)
+                repeated = self._in_cells(self._as_read.value(step), cells)
+                values = self._in_cells(self.value(step), cells)
+            if not np.allclose(repeated[known], old[known], 1e-6, 1e-6 * np.abs(old[known]).max(initial=0)):
+                raise Untraceable("it")
         except Untraceable as error:
             raise _refusal(name, variables & self.columns.keys(), str(error)) from None
-        known = ~np.isnan(old)
-        if not np.allclose(repeated[known], old[known], 1e-6, 1e-6 * np.abs(old[known]).max(initial=0)):
-            raise _refusal(name, variables & self.columns.keys(), "it")
-        values = self._in_cells(self._recomputation.term(name, variables), cells)
         # A model would skip a new NaN, and so change the sample. An infinity fails the fit instead.
-        return _where_known(jnp, known, jnp.where(jnp.isnan(values), jnp.inf, values))
+        return only(jnp, known, jnp.where(jnp.isnan(values), jnp.inf, values))
 
     @cached_property
-    def _own(self) -> "Replacement":
-        """The data themselves, on which a recomputed term must come out as it was read."""
-        return replace(self, columns={name: self.table.numbers(name) for name in self._numbers}, xp=np)
-
-    @property
-    def _numbers(self) -> list[Any]:
-        return [name for name in self.columns if name not in self.table.matrices]
-
-    @cached_property
-    def _recomputation(self) -> Recomputation:
-        xp, columns = self.xp, {}
-        for name in self._numbers:
-            values, known = xp.asarray(self.columns[name], float), ~np.isnan(self._arrange(self.table.numbers(name)))
-            values = (
-                values.T if values.ndim == 2 else values if self.index is None else _take(values, self.index.rows.T)
-            )
-            columns[name] = _where_known(xp, known, values)
-        evaluator = Evaluator(self.table) if self.index is None else Evaluator(self.table, self.index.lag)
-        return Recomputation(xp, evaluator, columns, self._arrange, self._lag)
-
-    def _arrange(self, rows: np.ndarray) -> np.ndarray:
-        return rows if self.index is None else _where_known(np, self.index.rows.T >= 0, rows[self.index.rows.T])
-
-    def _lag(self, values: Any, periods: int) -> Any:
-        assert self.index is not None
-        count, shift = len(values), abs(periods)
-        longer = self.xp.pad(values, ((shift, shift), (0, 0)), constant_values=np.nan)
-        return _where_known(self.xp, self.index.rows.T >= 0, longer[shift - periods :][:count])
+    def _as_read(self) -> Replay:
+        """The data themselves, on which a term that is replayed must come out as it was."""
+        columns = {name: self.table.numbers(name) for name in self.columns}
+        rows = None if self.rows is None else np.ones(len(self.rows), bool)
+        return Replay(self.table, self.index, columns, rows, xp=np)
 
     def _in_cells(self, values: Any, cells: Int[np.ndarray, "..."]) -> Any:
         if self.index is None:
-            return values if np.array_equal(cells, np.arange(len(values))) else values[cells]
+            return take(values, cells)
         if cells.shape == self.index.rows.shape and ((cells == self.index.rows) | (cells < 0)).all():
             return values.T
-        return _take(values.ravel(), (self.index.period * len(self.index.units) + self.index.unit)[cells.T]).T
-
-
-def _take(values: Any, places: Int[np.ndarray, "..."]) -> Any:
-    """Spare the gather where the values are in order already."""
-    if np.array_equal(places.T.ravel(), np.arange(values.size)):
-        return values.reshape(places.T.shape).T
-    return values[places]
-
-
-def _where_known(xp: Any, known: np.ndarray, values: Any) -> Any:
-    return values if known.all() else xp.where(known, values, np.nan)
+        return take(values.ravel(), (self.index.period * len(self.index.units) + self.index.unit)[cells.T]).T
 
 
 def _refusal(term: str, columns: frozenset[Any], part: str) -> ValueError:
+    change = f"from new values of {', '.join(sorted(columns))}" if columns else "on the rows that are kept"
     return ValueError(
-        f"refit cannot compute {term} from new values of {', '.join(sorted(columns))}, since it cannot follow "
-        f"{'it' if part == term else part} in JAX. Fit with that term as a column of its own, and replace that column."
+        f"refit cannot compute {term} {change}, since it cannot follow {'it' if part == term else part} in JAX. Fit "
+        "with that term as a column of its own, and replace that column."
     )
 
 

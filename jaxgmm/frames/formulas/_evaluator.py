@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.core import check_limit
-from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex, Table, TimeStep, as_float, is_numeric, steadied
+from jaxgmm.frames.data import INTERCEPT, Columns, PanelIndex, Table, TimeStep, as_float, is_numeric, lag_of, steadied
 from jaxgmm.frames.formulas._dialects import refuse_foreign_syntax
 from jaxgmm.frames.formulas._row_order import RowOrder
 from jaxgmm.frames.formulas._syntax import (
@@ -105,7 +105,7 @@ class Evaluator:
         values = np.ones((len(self.table), intercept + len(terms)), order="F")
         for position, (name, lag) in enumerate(terms.values(), intercept):
             values[:, position] = self.lag(numbers[name], lag) if lag else numbers[name]
-        variables = (*[frozenset()] * intercept, *(frozenset([name]) for name, _ in terms.values()))
+        variables = (*[frozenset()] * intercept, *(lag_of(frozenset([name]), lag) for name, lag in terms.values()))
         return Columns((*[INTERCEPT] * intercept, *terms), values, variables)
 
 

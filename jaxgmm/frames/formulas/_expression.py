@@ -1,6 +1,6 @@
 """The Python code in a term, evaluated one operation at a time so that a missing value stays missing.
 
-NumPy alone would not do: NaN > 0 is False, and True + True is True.
+NumPy alone would not do: NaN > 0 is False, and True + True is True. Each operation is recorded for `refit`.
 """
 
 import ast
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core import check_limit
-from jaxgmm.frames.data import is_numeric
+from jaxgmm.frames.data import COLUMN, Operation, is_numeric
 from jaxgmm.frames.formulas._functions import OWN_SCOPE, TYPES, columns_in, find_function, is_in_module, quoted_name
 from jaxgmm.frames.formulas._size import WIDE
 from jaxgmm.frames.formulas._syntax import alias, unalias
@@ -27,7 +27,7 @@ _SELF_REPORTING = _TESTS | {
     *("fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "interpolate", "replace"),
     *("lag", "diff", "shift", "roll", "rolling", "expanding", "ewm", "groupby", "nansum", "nanmean"),
 }
-_POOLED = {"center", "scale", "standardize"}  # one NaN would spoil every row
+_SPOILT_BY_NAN = {"center", "scale", "standardize", "astype"}
 # Functions that make several columns, and their first arguments.
 _BASES = {"poly": ("x", "degree"), "C": ("x", "contrasts", "levels"), "hashed": ("x", "levels")}
 _BASES |= dict.fromkeys(("bs", "cc", "cr", "cs"), ("x", "df"))
@@ -80,21 +80,22 @@ class Interpreter:
 
     def _evaluate(self, node: ast.expr) -> Value:
         if (quoted := quoted_name(node)) is not None:
-            return self._value(self.columns[alias(quoted)])
+            return self._column(alias(quoted))
         if is_in_module(node, self.functions):
             return Value(_run(node, dict(self.functions)))
         match node:
             case ast.Name(name):
-                return self._value({**TYPES, **self.functions, **self.columns}[name])
+                return self._column(name) if name in self.columns else Value({**TYPES, **self.functions}[name])
             case ast.Call():
                 return self._call(node)
             case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.BitXor() as operator, right):
                 sides = [as_condition(self._visit(side)) for side in (left, right)]
                 result = self._apply(node, sides)
                 for guard, side in zip((left, right), sides, strict=True):
-                    if _tests_for_missing(guard) and not isinstance(operator, ast.BitXor):  # x.notna() & (x > 0)
-                        undecided = np.asarray(side.data) == isinstance(operator, ast.BitAnd)
-                        result = result._replace(missing=result.missing & undecided | side.missing)
+                    if _tests_for_missing(guard) and np.any(result.missing) and not isinstance(operator, ast.BitXor):
+                        # x.notna() & (x > 0) is np.where(x.notna(), x > 0, False)
+                        inputs = [side, result, side] if isinstance(operator, ast.BitAnd) else [side, side, result]
+                        result = self._record(node, "where", result.data, inputs, picked=chosen(inputs, "where"))
                 return result
             case ast.UnaryOp(ast.Invert(), operand):
                 return self._apply(node, [as_condition(self._visit(operand))])
@@ -110,39 +111,44 @@ class Interpreter:
             case ast.BinOp() | ast.UnaryOp():
                 return self._apply(node, [as_number(self._visit(part)) for part in _operands(node)])
             case ast.Subscript(whole, index):
-                operands = [Value(self._visit(whole).marked), self._visit(index)]
-                return self._value(self._apply(node, operands).data)
+                whole = self._visit(whole)
+                return self._apply(node, [whole._replace(data=whole.marked), self._visit(index)], picked=())
             case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]) if ast.dump(left) == ast.dump(right):
-                return self._apply(node, [Value(self._visit(left).marked)] * 2)  # x == x asks whether x is known
+                side = self._visit(left)  # x == x asks whether x is known
+                return self._apply(node, [side._replace(data=side.marked)] * 2, picked=())
             case ast.Compare(_, _, [ast.BinOp(ast.Constant(), ast.BitAnd() | ast.BitOr()), *_]):  # a > 0 & b
                 raise ValueError(_ON_COLUMNS)
         if isinstance(node, OWN_SCOPE):
             read = columns_in(ast.unparse(node), set(map(unalias, self.columns)), self.functions)
             data = _run(node, {**self.functions, **self.columns})
             data = np.asarray(data) if isinstance(node, ast.ListComp) and len(data) == self.length else data
-            return self._value(data, [self._value(self.columns[alias(name)]) for name in read])
+            return self._record(node, type(node).__name__, data, [self._column(alias(name)) for name in read])
         return self._apply(node, list(map(self._visit, _operands(node))))
 
-    def _apply(self, node: ast.expr, operands: Sequence[Value]) -> Value:
+    def _apply(self, node: ast.expr, operands: Sequence[Value], picked: Sequence[Value] | None = None) -> Value:
         """Carry out the one operation at the top of `node`."""
         shallow, names = copy.copy(node), (ast.Name(f"_{at}", ast.Load()) for at in range(len(operands)))
         for field, child in ast.iter_fields(node):
-            parts = [next(names) if isinstance(part, ast.expr) else part for part in _listed(child)]
-            setattr(shallow, field, parts if isinstance(child, list) else parts[0])
-        return self._value(_run(shallow, {f"_{at}": value.data for at, value in enumerate(operands)}), operands)
+            if isinstance(child, list):
+                setattr(shallow, field, [next(names) if isinstance(part, ast.expr) else part for part in child])
+            elif isinstance(child, ast.expr):
+                setattr(shallow, field, next(names))
+        data = _run(shallow, {f"_{at}": value.data for at, value in enumerate(operands)})
+        signs = node.ops if isinstance(node, ast.Compare) else [getattr(node, "op", node)]
+        name = f".{node.attr}" if isinstance(node, ast.Attribute) else " ".join(type(sign).__name__ for sign in signs)
+        return self._record(node, name, data, operands, picked=picked)
 
     def _call(self, node: ast.Call) -> Value:
         inputs = [*map(self._visit, node.args), *(self._visit(keyword.value) for keyword in node.keywords)]
         keywords, function = [keyword.arg or "" for keyword in node.keywords], node.func
-        name = function.attr if isinstance(function, ast.Attribute) else ast.unparse(function)
-        is_method = isinstance(function, ast.Attribute) and not is_in_module(function, self.functions)
-        if isinstance(function, ast.Attribute) and is_method:
-            inputs, callee = [self._visit(function.value), *inputs], _method(name)
-        elif isinstance(function, ast.Name):
-            callee = find_function(unalias(name), self.functions)
+        if isinstance(function, ast.Name):
+            title, callee = function.id, find_function(unalias(function.id), self.functions)
+        elif is_in_module(function, self.functions):
+            title, callee = ast.unparse(function), self._visit(function).data
         else:
-            callee = self._visit(function).data
-        is_stateful = getattr(callee, "__is_stateful_transform__", False)
+            owner, method = (function.value, function.attr) if isinstance(function, ast.Attribute) else (function, "")
+            title, callee, inputs = f".{method}", _method(method or "__call__"), [self._visit(owner), *inputs]
+        name, is_stateful = title.rpartition(".")[2], getattr(callee, "__is_stateful_transform__", False)
         state = {"_state": self.state.setdefault(ast.unparse(node), {})} if is_stateful else {}
 
         def call(arguments: Sequence[Any]) -> Any:
@@ -154,28 +160,40 @@ class Interpreter:
         if name == "I" and len(inputs) == 1:
             return inputs[0]
         if name in ("where", "mask", "select"):
-            return self._value(*chosen(call, inputs, name, is_method))
-        if name in _POOLED:
-            return self._value(on_known_rows(call, inputs, self.length))
-        if name == "astype":
-            return self._value(on_known_rows(call, inputs, self.length), inputs)
+            at = int(title.startswith("."))
+            inputs[at] = as_condition(inputs[at])
+            data = call([value.data for value in inputs])
+            return self._record(
+                node, title, data, inputs, keywords, None if name == "select" else chosen(inputs, title)
+            )
+        if name in _SPOILT_BY_NAN:
+            return self._record(node, title, on_known_rows(call, inputs, self.length), inputs, keywords)
         if isinstance(callee, np.ufunc) and not name.startswith(("bitwise", "invert")):
             inputs = list(map(as_number, inputs))
         data = call([value.labelled if name == "C" else value.marked for value in inputs])
         if isinstance(data, float | np.floating | np.ndarray) and np.all(pd.isna(data)) and np.any(union(inputs)):
             data = on_known_rows(call, inputs, self.length)  # such as np.median(x)
-        result = self._value(data, () if name in _SELF_REPORTING else inputs)
+        result = self._record(node, title, data, inputs, keywords, () if name in _SELF_REPORTING else None)
         return cancelled(result, inputs[0], self.rounding) if name == "diff" else result
 
-    def _value(self, data: Any, inputs: Sequence[Value] = ()) -> Value:
-        return Value.of(data, inputs, self.length)
+    def _column(self, name: str) -> Value:
+        return Value.of(self.columns[name], (), self.length)._replace(step=Operation(COLUMN, [unalias(name)]))
+
+    def _record(
+        self, node: ast.expr, name: str, data: Any, inputs: Sequence[Value], keywords: Any = (), picked: Any = None
+    ) -> Value:
+        """The result is missing where it is NaN, and where any input is. If given, only those `picked` count."""
+        value = Value.of(data, inputs if picked is None else picked, self.length)
+        result = None if isinstance(data, list | tuple) else value  # a list does not mark its missing values
+        step = Operation(name, [part.step or part for part in inputs], keywords, picked is None, node, result)
+        return value._replace(step=step) if any(part.step for part in inputs) else value
 
 
 def _check_sizes(name: str, inputs: Sequence[Value], keywords: Sequence[str]) -> None:
     """Refuse a basis with too many columns, before it is computed."""
     positional = _BASES[name][: len(inputs) - len(keywords)]
     named = zip(keywords, inputs[len(inputs) - len(keywords) :], strict=True)
-    for argument, (size, _) in (*zip(positional, inputs, strict=False), *named):
+    for argument, (size, *_) in (*zip(positional, inputs, strict=False), *named):
         if argument in ("degree", "df", "levels") and isinstance(size, int | np.integer | Sized):
             count = len(size) if isinstance(size, Sized) else int(size)
             check_limit(argument, count)
@@ -185,10 +203,6 @@ def _check_sizes(name: str, inputs: Sequence[Value], keywords: Sequence[str]) ->
 
 def _method(name: str) -> Callable[..., Any]:
     return lambda owner, *arguments, **named: getattr(owner, name)(*arguments, **named)
-
-
-def _listed(child: Any) -> list[Any]:
-    return child if isinstance(child, list) else [child]
 
 
 def _operands(node: ast.expr) -> list[ast.expr]:

@@ -1,8 +1,9 @@
 """Formulas with transformations, interactions or categories: formulaic parses and encodes them."""
 
 import inspect
+import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,11 @@ from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor
 
 from jaxgmm.frames.data import (
+    COLUMN,
+    INTERCEPT,
     Columns,
+    Operation,
+    Source,
     Table,
     as_float,
     holds_labels,
@@ -30,14 +35,19 @@ from jaxgmm.frames.formulas._expression import Interpreter
 from jaxgmm.frames.formulas._functions import columns_in, formula_functions
 from jaxgmm.frames.formulas._row_order import Order, RowOrder
 from jaxgmm.frames.formulas._size import check_columns, check_formula
-from jaxgmm.frames.formulas._syntax import Source, alias, unalias
+from jaxgmm.frames.formulas._syntax import alias, unalias
 from jaxgmm.frames.formulas._values import Value
 
 _OBJECT = np.dtype(object)  # given a mere type or name, pandas' astype silences all threads' warnings for a moment
 
 
 class _Encoder(PandasMaterializer):
-    """Finds the Python code of a formula already evaluated, in its context."""
+    """Finds the Python code of a formula already evaluated, in its context. Records how it encodes that."""
+
+    @PandasMaterializer.override
+    def _init(self) -> None:
+        self.parts: dict[str, Any] = {}  # the step behind each column of a factor, by its label
+        self.steps = {INTERCEPT: Operation(COLUMN, ())}  # and of a term
 
     @PandasMaterializer.override
     def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> tuple[Any, set[Any]]:
@@ -61,7 +71,17 @@ class _Encoder(PandasMaterializer):
             if not (found := levels.isin(known)).all():
                 filled = levels.astype(_OBJECT).where(found, known[0])
                 factor = factor.replace(values=FactorValues(filled, factor.metadata))
-        return super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)
+        encoded = super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)
+        value = self.context.get(factor.expr) or Value(None, step=Operation(COLUMN, [unalias(factor.expr)]))
+        parts = [value.step or value] if factor.expr in encoded else _parts(value, levels, encoded.values())
+        self.parts.update(zip(encoded, parts, strict=True))
+        return encoded
+
+    @PandasMaterializer.override
+    def _get_columns_for_term(self, factors: list[dict[str, Any]], spec: ModelSpec, scale: float = 1) -> dict[str, Any]:
+        for labels in itertools.product(*factors):
+            self.steps[":".join(labels)] = Operation("<product>", [scale, *map(self.parts.get, labels)], (), True)
+        return super()._get_columns_for_term(factors, spec, scale)
 
 
 @dataclass(frozen=True)
@@ -111,10 +131,10 @@ class Materializer:
 
         values = np.array(matrix, dtype=float, order="F").reshape(len(self.table), -1)
         variables: list[frozenset[str]] = []
-        for term, products, labels in matrix.model_spec.structure:
+        for term, _, labels in matrix.model_spec.structure:
             read = frozenset().union(*(needs[factor.expr] for factor in term.factors))
             positions = matrix.model_spec.term_indices[term]
-            variables += [Source.of(read, unalias(label), _factors(label, products)) for label in labels]
+            variables += [Source.of(read, encoder.steps[label]) for label in labels]
             for factor in term.factors:
                 absent = np.broadcast_to(evaluated.get(factor.expr, Value(None)).missing, len(values))
                 if (levels := _levels(encoder, factor)) is not None:  # formulaic codes a missing level as the base
@@ -204,13 +224,17 @@ class Materializer:
                     raise not_a_number(name, column)
 
 
-def _factors(label: str, products: Sequence[Any]) -> list[tuple[str, str | None]]:
-    """Match a column's label, such as x:C(g)[T.2], with the code in one of the products that its term expands to."""
-    for product in products:
-        codes = [scoped.factor.expr for scoped in product.factors]
-        if found := re.fullmatch(":".join(rf"{re.escape(code)}(?:\[(.*?)\])?" for code in codes), label, re.DOTALL):
-            return list(zip(codes, found.groups(), strict=True))
-    return []
+def _parts(factor: Value, levels: pd.Series | None, columns: Iterable[Any]) -> list[Operation]:
+    """Return the step to each column of a basis, such as poly(x, 2), or of a category, where the level decides it."""
+    whole, columns = factor.step or factor, list(map(np.asarray, columns))
+    if levels is None:
+        results = (Value.of(column, (), len(column)) for column in columns)
+        return [Operation("<part>", [whole, at], (), True, result=result) for at, result in enumerate(results)]
+    codes, seen = pd.factorize(levels)
+    level = Operation("<level>", [whole, np.asarray(seen)], (), True, result=Value(codes, codes < 0))
+    examples = np.zeros(len(seen) + 1, int)  # a row with each level, and one for those that have none
+    examples[codes] = np.arange(len(codes))
+    return [Operation("<contrast>", [level, column[examples]], (), True) for column in columns]
 
 
 def _take(values: Any, order: Order) -> pd.Series:

@@ -4,7 +4,7 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 from jaxgmm.core import check_limit
 
@@ -15,23 +15,6 @@ _BRACKET = re.compile(rf"{_STRING}|(?P<open>(?:(?<![\w.])[\w.]+)?[({{\[])|(?P<cl
 _LAGS = re.compile(r"\s*(?:[kn]\s*=\s*)?(-?\d+)\s*(?::\s*(-?\d+)\s*)?")
 _PLAIN_TERM = re.compile(r"lag\(([A-Za-z_]\w*), (-?\d+)\)|([A-Za-z_]\w*)", re.ASCII)
 _PLAIN_SUM = re.compile(r"([01]\+)?(#|\(#(\+#)*\))(\+(#|\(#(\+#)*\)))*")  # with # for each term
-
-
-class Source(frozenset[str]):
-    """The columns of the data from which a term's column is computed, and the user's code that does it.
-
-    Its name is only for show. That holds the names of columns and levels, which are data and must never be parsed.
-    """
-
-    name: str
-    factors: Sequence[tuple[str, str | None]]
-    """The code of each, and which of its columns is meant, such as "T.2"."""
-
-    @staticmethod
-    def of(columns: Iterable[str], name: str, factors: Iterable[tuple[str, str | None]]) -> "Source":
-        source = Source(columns)
-        source.name, source.factors = name, tuple(factors)
-        return source
 
 
 def alias(name: str) -> str:

@@ -14,6 +14,8 @@ class Value(NamedTuple):
     data: Any
     missing: Any = np.False_
     """A flag for each row, or one for all. `data` may hold anything there."""
+    step: Any = None
+    """The `Operation` that computed it, unless it reads no column."""
 
     @staticmethod
     def of(data: Any, inputs: Sequence["Value"], length: int) -> "Value":
@@ -80,16 +82,9 @@ def on_known_rows(call: Call, inputs: Sequence[Value], length: int) -> Any:
     return pd.Series(data).set_axis(np.flatnonzero(known)).reindex(range(length))
 
 
-def chosen(call: Call, inputs: Sequence[Value], name: str, is_method: bool) -> tuple[Any, list[Value]]:
-    """Evaluate np.where or its like. A row is missing if its condition is, or the value that it picks.
-
-    Return the data, and what to count as their inputs.
-    """
-    if name == "select":
-        return call([value.data for value in inputs]), list(inputs)
-    at = int(is_method)
-    inputs = [as_condition(value) if place == at else value for place, value in enumerate(inputs)]
-    data = call([value.data for value in inputs])
-    first = np.asarray(inputs[at].data, bool) != (name == "mask")
+def chosen(inputs: Sequence[Value], function: str) -> list[Value]:
+    """Return the condition of np.where, .where or .mask, and what it picks. A row is missing if one of them is."""
+    at = int(function.startswith("."))
+    first = np.asarray(inputs[at].data, bool) != (function == ".mask")
     branches = [value.missing for place, value in enumerate(inputs) if place != at] + [np.False_] * 2
-    return data, [inputs[at], Value(None, np.where(first, branches[0], branches[1]))]
+    return [inputs[at], Value(None, np.where(first, branches[0], branches[1]))]

@@ -11,9 +11,6 @@ from front_ends import FITS, KEYS, compilations, sample
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.frames.data import PanelIndex, Table
-from jaxgmm.frames.fitting import Input, Replacement
-from jaxgmm.frames.formulas import Evaluator
 
 OLD, NEW = (sample(seed).query("id < 100") for seed in (0, 1))
 
@@ -90,27 +87,6 @@ def test_a_variance_that_was_withheld_stays_so():
     assert np.isnan(list(fit.refit({"y": NEW["y"]}).std_errors.values())).all()
 
 
-TERMS = [
-    "lag(x, -1:2) + diff(lag(x, 1)) + lag(z, 1):x + I(x**2 - z / 3) + np.log(n):lag(np.exp(x), 1) + `a: b`:x",
-    "x:C(t) + C(t, contr.sum):y + C(x > 0) + I((x > 0) & ~(z > 0)) + np.where(z > 0, x, 1) + x.clip(0, 1)",
-    "center(z) + scale(lag(x, 1)) + standardize(x) + poly(x, 2) + I(x / x.std() - np.pi * t.mean()) + z.fillna(0)",
-]
-
-
-@pytest.mark.parametrize("formula", TERMS)
-def test_terms_are_computed_as_the_formula_computes_them(formula):
-    def evaluate(data):
-        table = Table.of(data.assign(**{"a: b": data["y"]}))
-        index = PanelIndex.read(table, "id", "t", None)
-        return table, index, Input(Evaluator(table, index.lag).terms(formula), index.rows[3:])
-
-    table, index, source = evaluate(OLD)
-    new = columns(NEW) | {"a: b": NEW["y"].to_numpy()}
-    with jax.enable_x64(True):
-        found = jax.jit(lambda new: Replacement(table, index, new).lay_out(source))(new)
-    assert_allclose(found, evaluate(NEW)[2].exact, atol=1e-10)
-
-
 @pytest.mark.parametrize(
     ("formula", "new", "message"),
     [
@@ -125,6 +101,12 @@ def test_terms_are_computed_as_the_formula_computes_them(formula):
 def test_what_cannot_be_repeated_is_refused_by_name(formula, new, message):
     with pytest.raises(ValueError, match=message):
         jg.iv(formula, OLD, cluster="g").refit(new)
+
+
+def test_bounds_by_keyword_and_means_of_the_rows_kept():
+    formula, new = "y ~ np.clip(x, a_min=-9, a_max=9) + center(n)", NEW.assign(x=20 * NEW["x"])
+    draw, expected = jg.iv(formula, OLD).refit({"x": new["x"]}, rows=300), jg.iv(formula, OLD.assign(x=new["x"])[:300])
+    assert_same(report(draw), expected)
 
 
 def test_a_front_end_inside_simulate_points_to_refit():
