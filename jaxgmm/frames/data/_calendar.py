@@ -78,7 +78,8 @@ def _typed(values: pd.Series, name: Hashable) -> pd.Series:
     unreadable = ~text.str.fullmatch(pattern)
     if not unreadable.any():
         parsed = readers[pattern]()
-        if not (unreadable := parsed.isna()).any():
+        unreadable = parsed.isna()
+        if not unreadable.any():
             return parsed
     raise ValueError(
         f"Column {name!r} holds {show(values[unreadable].iloc[0])}, which cannot be read as a time without "  # pyright: ignore

@@ -49,7 +49,9 @@ def read_dates(dates: pd.Series, step: TimeStep, times: pd.Index, visits: Visits
         )
     order = np.argsort(days)
     distances, steps = np.diff(days[order]), np.diff(calendar.positions[order])
-    if (steps > 1).any() and (invented := (steps > 1) & (distances < 1.25 * np.median(distances[steps == 1]))).any():
+    usual = np.median(distances[steps == 1]) if (steps == 1).any() else 0
+    invented = (steps > 1) & (distances < 1.25 * usual)
+    if invented.any():
         before, after = order[invented.argmax() :][:2]
         raise IrregularTimesError(
             f"Column {times.name!r} is not regularly spaced: {show(times[before])} and {show(times[after])} are about "
@@ -75,7 +77,8 @@ def _readings(days: Counts, local: Counts, universal: Counts) -> Iterator[tuple[
     """Yield each way to count that keeps the times apart, with its units. Of equals, the first is preferred."""
     distances = np.diff(np.sort(days))
     for slip in (0, _SLIP) if (distances >= 20).all() else ():
-        steps = np.diff(np.sort(months := _months(days - slip)))
+        months = _months(days - slip)
+        steps = np.diff(np.sort(months))
         is_monthly = (np.abs(distances - _MONTH * steps) <= _SLIP + 1).all()
         if steps.all() and (is_monthly or (not slip and (distances % distances.min()).any())):
             yield months, _MONTHS

@@ -42,7 +42,8 @@ def on_grid(numbers: np.ndarray, step: object, times: pd.Index) -> tuple[Int[np.
     else:  # averaging over the whole span undoes rounding
         size = float(offsets.max() / np.round(gaps / gaps[gaps < 1.5 * gaps.min()].mean()).sum())
     counts = offsets / size
-    if (off := abs(counts - np.round(counts)) > (1e-9 if whole else _ROUNDING)).any():
+    off = abs(counts - np.round(counts)) > (1e-9 if whole else _ROUNDING)
+    if off.any():
         raise IrregularTimesError(
             f"Column {times.name!r} is not regularly spaced: {show(times[off.argmax()])} is not a whole number of "
             f"steps after {show(times[offsets.argmin()])}. Correct it, set time_step to a step that divides every "

@@ -21,7 +21,7 @@ def show(value: Any) -> str:
 
 
 def first_few(names: Sequence[str]) -> str:
-    return ", ".join(names[:5]) + ", ..." * (len(names) > 5)
+    return ", ".join([*names[:5], "..."] if len(names) > 5 else names)
 
 
 def noted(*notes: str) -> list[str]:

@@ -26,10 +26,10 @@ def check_arithmetic(text: str, is_quantity: Callable[[Factor], bool]) -> None:
                 f"In a formula - removes a term, and there is no {b} to remove. For a difference write "
                 f"I({_written([term for term in left if term.degree][-1:] or left)} - {b})."
             )
-        if symbol in ("*", ":", "/") and (left != right or len(left) == 1):
-            shared = _factors(left).keys() & _factors(right).keys()
-            for name in sorted(unalias(name) for name in shared if is_quantity(_factors(left)[name])):
-                raise ValueError(f"In a formula {name}{symbol}{name} is just {name}. For a square write I({name}**2).")
+        shared = [name for name in _factors(left).keys() & _factors(right).keys() if is_quantity(_factors(left)[name])]
+        if shared and symbol in ("*", ":", "/") and (left != right or len(left) == 1):
+            name = min(map(unalias, shared))
+            raise ValueError(f"In a formula {name}{symbol}{name} is just {name}. For a square write I({name}**2).")
         if symbol in ("**", "^") and len(left) == 1:
             raise ValueError(f"In a formula a power of {a} is just {a}. For a power write I(x**2).")
         if symbol in ("*", "/") and not (_factors(left) and _factors(right)):

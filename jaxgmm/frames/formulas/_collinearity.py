@@ -68,13 +68,14 @@ class Identified(NamedTuple):
 
     def refuse_if_narrow(self) -> "Identified":
         """For estimators that need the inverse of X'X."""
-        for at in np.flatnonzero(self.keep & (self.margins < _NARROW)):
-            others = first_few(self.terms.select(self.partners[at]).names)
-            raise EstimationError(
-                f"{self.terms.names[at]} is not collinear with {others}, but too nearly so to be fitted. Centre the "
-                "variable that has a large mean, as in I(center(year)**2)."
-            )
-        return self
+        narrow = self.keep & (self.margins < _NARROW)
+        if not narrow.any():
+            return self
+        others = first_few(self.terms.select(self.partners[narrow.argmax()]).names)
+        raise EstimationError(
+            f"{self.terms.names[narrow.argmax()]} is not collinear with {others}, but too nearly so to be fitted. "
+            "Centre the variable that has a large mean, as in I(center(year)**2)."
+        )
 
     def _is_power(self, at: int) -> bool:
         variables = self.terms.variables

@@ -47,13 +47,14 @@ def stored_lags(regressors: Columns, variable: Columns, table: Table, index: Pan
         return {}
     cells = index.rows[:: -(-len(index.rows) // _UNITS)]
     names, x = _grids(regressors, regressors.variables, table, cells)
-    targets, y = _grids(variable, variable.variables[:1] * (len(variable.variables[0]) == 1), table, cells)
+    targets, y = _grids(variable, variable.variables[:1] if len(variable.variables[0]) == 1 else (), table, cells)
     found: dict[str, StoredLag] = {}
     for form, (a, b) in {"lag": (_change(x), _change(y)), "level": (_change(x), y), "change": (x, _change(y))}.items():
         for lag, i, j in _matches(a, b):
             found.setdefault(names[i], StoredLag(names[i], targets[j], lag, form))
     uses = {name: [name, *sorted(used)] for name, used in zip(regressors.names, regressors.variables, strict=True)}
-    return {name: found[hits[0]] for name, parts in uses.items() if (hits := [part for part in parts if part in found])}
+    hits = {name: [found[part] for part in parts if part in found] for name, parts in uses.items()}
+    return {name: lags[0] for name, lags in hits.items() if lags}
 
 
 def _grids(terms: Columns, sources: tuple, table: Table, cells: np.ndarray) -> tuple[list[str], Grid]:

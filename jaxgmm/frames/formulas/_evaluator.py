@@ -74,7 +74,8 @@ class Evaluator:
 
     def _evaluate(self, text: str, numeric: bool = False) -> Columns:
         text = expand_lags(text)
-        if (columns := self._plain(text)) is None or (self.like and self.like._plain(text) is None):
+        columns = self._plain(text)
+        if columns is None or (self.like and self.like._plain(text) is None):
             from jaxgmm.frames.formulas._materializer import Materializer
 
             like = self.like and Materializer(self.like.table, self.like.lag)
@@ -102,11 +103,12 @@ class Evaluator:
         if not all(map(is_numeric, data.values())) or INTERCEPT in terms:
             return None
         numbers = {name: as_float(column) for name, column in data.items()}
-        values = np.ones((len(self.table), intercept + len(terms)), order="F")
-        for position, (name, lag) in enumerate(terms.values(), intercept):
-            values[:, position] = self.lag(numbers[name], lag) if lag else numbers[name]
-        variables = (*[frozenset()] * intercept, *(lag_of(frozenset([name]), lag) for name, lag in terms.values()))
-        return Columns((*[INTERCEPT] * intercept, *terms), values, variables)
+        variables: dict[str, frozenset[str]] = {INTERCEPT: frozenset()} if intercept else {}
+        values = np.ones((len(self.table), len(variables) + len(terms)), order="F")
+        for term, (name, lag) in terms.items():
+            values[:, len(variables)] = self.lag(numbers[name], lag) if lag else numbers[name]
+            variables[term] = lag_of(frozenset([name]), lag)
+        return Columns(tuple(variables), values, tuple(variables.values()))
 
 
 def read_panel(

@@ -7,8 +7,9 @@ import ast
 import copy
 import math
 import sys
-from collections.abc import Callable, Mapping, MutableMapping, Sequence, Sized
+from collections.abc import Mapping, MutableMapping, Sequence, Sized
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,9 +74,10 @@ class Interpreter:
     def _cause(self, node: ast.expr, error: Exception) -> str:
         if "truth value" in str(error) or isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr):
             return _ON_COLUMNS
-        for part in _operands(node) if isinstance(error, TypeError) else ():
-            if isinstance(part, ast.Name) and part.id in self.columns and not is_numeric(self.columns[part.id]):
-                return f"{part.id} is not numeric. Convert it with pd.to_numeric, or write C({part.id})"
+        names = [part.id for part in _operands(node) if isinstance(part, ast.Name) and part.id in self.columns]
+        text = [name for name in names if not is_numeric(self.columns[name])]
+        if text and isinstance(error, TypeError):
+            return f"{text[0]} is not numeric. Convert it with pd.to_numeric, or write C({text[0]})"
         return str(error).rstrip(".")
 
     def _evaluate(self, node: ast.expr) -> Value:
@@ -146,8 +148,9 @@ class Interpreter:
         elif is_in_module(function, self.functions):
             title, callee = ast.unparse(function), self._visit(function).data
         else:
-            owner, method = (function.value, function.attr) if isinstance(function, ast.Attribute) else (function, "")
-            title, callee, inputs = f".{method}", _method(method or "__call__"), [self._visit(owner), *inputs]
+            method = function if isinstance(function, ast.Attribute) else ast.Attribute(function, "__call__")
+            title, callee = f".{method.attr}", partial(_call_method, method.attr)
+            inputs.insert(0, self._visit(method.value))
         name, is_stateful = title.rpartition(".")[2], getattr(callee, "__is_stateful_transform__", False)
         state = {"_state": self.state.setdefault(ast.unparse(node), {})} if is_stateful else {}
 
@@ -201,8 +204,8 @@ def _check_sizes(name: str, inputs: Sequence[Value], keywords: Sequence[str]) ->
                 check_limit("cells", count * np.size(inputs[0].data), f"{argument} times the number of rows")
 
 
-def _method(name: str) -> Callable[..., Any]:
-    return lambda owner, *arguments, **named: getattr(owner, name)(*arguments, **named)
+def _call_method(name: str, owner: Any, /, *arguments: Any, **named: Any) -> Any:
+    return getattr(owner, name)(*arguments, **named)
 
 
 def _operands(node: ast.expr) -> list[ast.expr]:

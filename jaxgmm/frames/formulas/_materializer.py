@@ -170,7 +170,8 @@ class Materializer:
     def _check_levels(self, factor: Factor, levels: pd.Series, spec: ModelSpec) -> None:
         warn_of_spellings(pd.Index(levels.dropna().unique(), name=unalias(factor.expr)), "categories")
         known = _categories(spec, factor)
-        if known is not None and (unseen := (levels.notna() & ~levels.isin(known)).to_numpy()).any():
+        unseen = (levels.notna() & ~levels.isin(known or ())).to_numpy()
+        if known is not None and unseen.any():
             raise ValueError(
                 f"{unalias(factor.expr)} is {show(levels.iloc[unseen.argmax()])} in {self.table.row(unseen)}, which is "
                 "not among the categories that have a coefficient. Recode it, or drop such rows."

@@ -136,9 +136,16 @@ def _key(step: Operation) -> str:
 
 def _is_by_row(step: Operation) -> bool:
     """Whether an operation is known to compute each row from that row alone."""
-    if _key(step) in ("isin", "map", "replace"):  # which may look values up in another column
-        return not any(isinstance(argument, Operation) for argument in step.arguments[1:])
-    return _key(step) in _BY_ROW or getattr(step.arguments[0], "name", None) in (".str", ".dt")
+    looks_up = _key(step) in ("isin", "map", "replace") and any(isinstance(x, Operation) for x in step.arguments[1:])
+    is_known = _key(step) in _BY_ROW or getattr(step.arguments[0], "name", None) in (".str", ".dt")
+    return is_known and not looks_up and {"method", "limit"}.isdisjoint(step.keywords)  # as in a forward fill
+
+
+def crosses_rows(step: Any) -> bool:
+    """Whether a step, or one before it, may read other rows than by a lag on the calendar."""
+    if not isinstance(step, Operation) or step.name == COLUMN:
+        return False
+    return not (_is_by_row(step) or step.name in ("lag", "diff")) or any(map(crosses_rows, step.arguments))
 
 
 class Untraceable(Exception):
@@ -163,8 +170,7 @@ class Replay:
             return False
         if step.name == COLUMN:
             return not self.columns.keys().isdisjoint(step.arguments)
-        is_within_rows = self.rows is None or _is_by_row(step) or step.name in ("lag", "diff")
-        return not is_within_rows or any(map(self.moves, step.arguments))
+        return (self.rows is not None and crosses_rows(step)) or any(map(self.moves, step.arguments))
 
     def value(self, step: Any) -> Any:
         if isinstance(step, Value):

@@ -3,7 +3,6 @@
 No list of such functions could be complete, so the term is evaluated again with the rows in another order.
 """
 
-import ast
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from jaxtyping import Int
 
 from jaxgmm.core import warn
 from jaxgmm.frames.data import Table
+from jaxgmm.frames.formulas._replay import crosses_rows
 from jaxgmm.frames.formulas._syntax import unalias
 from jaxgmm.frames.formulas._values import Value
 
@@ -35,7 +35,7 @@ class RowOrder(NamedTuple):
 
     def check(self, code: str, value: Value, evaluate: Callable[[Order], Value]) -> None:
         """Refuse a term that crosses a panel's units. Clusters may be stretches of one series, so there just warn."""
-        if not _may_run_down(code):
+        if not crosses_rows(value.step):
             return
         rank = pd.Series(self.group).groupby(self.group).cumcount() if self.period is None else self.period
         shuffled = np.random.default_rng(0).permutation(self.group.max() + 1)[self.group]
@@ -59,15 +59,6 @@ class RowOrder(NamedTuple):
             return False
         order = np.lexsort((self.period, self.group))
         return bool(np.any((np.diff(self.group[order]) == 0) & (np.diff(self.period[order]) > 1)))
-
-
-def _may_run_down(code: str) -> bool:
-    """Whether there is more than arithmetic, NumPy's elementwise functions and the formula's own."""
-    return any(
-        isinstance(node, ast.Subscript | ast.comprehension)
-        or (isinstance(node, ast.Attribute) and not isinstance(getattr(np, node.attr, None), np.ufunc))
-        for node in ast.walk(ast.parse(code.strip(), mode="eval"))
-    )
 
 
 def _agree(value: Value, reordered: Value, order: Order) -> bool:

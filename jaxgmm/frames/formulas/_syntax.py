@@ -71,8 +71,10 @@ def blank_python(text: str) -> str:
     for token in _BRACKET.finditer(text):
         if token["open"]:
             stack.append(token)
-        elif token["close"] and stack and (opening := stack.pop())[0] not in ("(", "["):
-            blanked[opening.end() : token.start()] = "_" * (token.start() - opening.end())
+        elif token["close"] and stack:
+            opening = stack.pop()
+            if opening[0] not in ("(", "["):
+                blanked[opening.end() : token.start()] = "_" * (token.start() - opening.end())
     return "".join(blanked)
 
 
