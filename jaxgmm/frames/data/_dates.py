@@ -20,6 +20,9 @@ _DAYS = {"week": 7, "day": 1}
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _DAY, _MONTH = 86_400, 365.25 / 12
 _SLIP = 7  # days by which a period of whole weeks, such as a year of 52 or 53, can end after the calendar's
+# The most weekdays in a row that count as holidays. A whole week is more likely lost data, unless the user says that
+# these are trading days: some exchanges close for six or seven at their new year.
+_HOLIDAYS_INFERRED, _HOLIDAYS_GIVEN = 4, 9
 
 
 def read_dates(dates: pd.Series, step: TimeStep, times: pd.Index, visits: Visits) -> Calendar:
@@ -43,10 +46,10 @@ def read_dates(dates: pd.Series, step: TimeStep, times: pd.Index, visits: Visits
         raise errors[0]
     calendar = min(calendars, key=lambda calendar: calendar.positions.max())
     if calendar.step == "1 day" and np.is_busday(days.astype("datetime64[D]")).all() and np.ptp(days) >= 7:
-        raise ValueError(
-            f"Column {times.name!r} holds weekdays only, such as {show(times[0])}. Say whether a weekend is a gap: "
-            "time_step='day' or time_step='business day'."
-        )
+        trading, business = _trading_days(days, _HOLIDAYS_INFERRED), _trading_days(days, 0)
+        holidays = business.positions.max() - trading.positions.max()
+        # Exchanges close on under a tenth of weekdays, and three more allow for a short sample around Christmas.
+        return trading if holidays <= len(days) / 10 + 3 else business
     order = np.argsort(days)
     distances, steps = np.diff(days[order]), np.diff(calendar.positions[order])
     usual = np.median(distances[steps == 1]) if (steps == 1).any() else 0
@@ -59,6 +62,17 @@ def read_dates(dates: pd.Series, step: TimeStep, times: pd.Index, visits: Visits
             "periods 1, 2, 3, ..., or set time_step."
         )
     return calendar
+
+
+def _trading_days(days: Counts, longest: int) -> Calendar:
+    """Skip weekends, and as holidays up to `longest` weekdays in a row that have no data. More stay a gap."""
+    dates, which = np.unique(days.astype("datetime64[D]"), return_inverse=True)
+    closed = np.busday_count(dates[:-1] + 1, dates[1:])
+    gaps = np.where(closed > longest, closed, 0)
+    holidays = (closed - gaps).sum()
+    step = f"1 trading day, skipping {quantity(holidays, 'holiday')}" if holidays else "1 business day"
+    kept = f", with {quantity((gaps > 0).sum(), 'gap')}" if gaps.any() else ""
+    return Calendar(np.append(0, np.cumsum(1 + gaps))[which], step + kept)
 
 
 def _seconds(dates: pd.Series) -> tuple[Counts, Counts]:
@@ -90,11 +104,13 @@ def _readings(days: Counts, local: Counts, universal: Counts) -> Iterator[tuple[
 
 
 def _given(days: Counts, step: TimeStep, times: pd.Index, visits: Visits) -> Calendar:
+    if re.fullmatch(r"\s*1?\s*trading days?\s*", str(step)):
+        return _trading_days(days, _HOLIDAYS_GIVEN)
     match = re.fullmatch(r"\s*(\d*)\s*(year|quarter|month|week|business day|day)s?\s*", str(step))
     if not match:
         raise ValueError(
             f"Column {times.name!r} holds dates, so time_step must be like 'year', '5 years', 'quarter', "
-            f"'month', 'week', 'day' or 'business day', not {step!r}."
+            f"'month', 'week', 'day', 'business day' or 'trading day', not {step!r}."
         )
     count, unit = int(match[1] or 1), match[2]
     name = quantity(count, unit)

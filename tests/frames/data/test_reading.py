@@ -53,6 +53,35 @@ def test_consecutive_times_have_no_gap_and_a_missing_one_leaves_one(case):
     assert index(some, step).period.tolist() == kept
 
 
+WEEKDAYS = pd.bdate_range("2021-01-04", periods=60)
+
+
+@pytest.mark.parametrize(
+    ("closed", "step", "gaps", "words"),
+    [
+        ([], None, [], "1 business day (inferred)"),
+        ([10, 24, 25], None, [], "1 trading day, skipping 3 holidays (inferred)"),
+        ([10, *range(30, 35)], None, [5], "1 trading day, skipping 1 holiday, with 1 gap (inferred)"),
+        (range(2, 60, 5), None, [1] * 12, "1 business day, with 12 gaps (inferred)"),
+        ([10, *range(20, 27), *range(40, 50)], "trading day", [10], "skipping 8 holidays, with 1 gap (given)"),
+        ([10], "business day", [1], "1 business day (given)"),
+        ([], "day", [2] * 11, "1 day (given)"),
+    ],
+)
+def test_holidays_are_skipped_and_longer_closures_stay_gaps(closed, step, gaps, words):
+    found = index(WEEKDAYS.delete(list(closed))[::-1] + pd.Timedelta(hours=16), step)
+    steps = np.diff(found.period[::-1])
+    assert (steps[steps != 1] - 1).tolist() == gaps
+    assert found.step.endswith(words)
+
+
+def test_a_day_that_other_units_have_is_no_holiday():
+    data = pd.DataFrame({"id": np.repeat([0, 1], 60), "when": np.tile(WEEKDAYS, 2)}).drop([7, 20, 80])
+    rows = PanelIndex.read(Table.of(data), "id", "when", None).rows
+    assert rows.shape == (2, 59)
+    assert np.argwhere(rows < 0).tolist() == [[0, 7]]
+
+
 @pytest.mark.parametrize("dtype", ["date32[pyarrow]", "timestamp[us][pyarrow]"])
 def test_arrow_dates(dtype):
     pytest.importorskip("pyarrow")

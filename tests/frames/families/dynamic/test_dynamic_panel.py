@@ -102,8 +102,7 @@ def test_the_step_can_be_set():
         fit(fiscal)
     assert_same(fit(fiscal, time_step="year"), fit(CLEAN))
     weekdays = with_times(pd.bdate_range("2020-01-01", periods=7))
-    with pytest.raises(ValueError, match="weekdays only"):
-        fit(weekdays)
+    assert_same(fit(weekdays), fit(CLEAN))
     assert_same(fit(weekdays, time_step="business day"), fit(CLEAN))
     assert fit(with_times(5 * STEPS), time_step=5).conventions["Time step"] == "5 (given)"
 
