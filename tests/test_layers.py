@@ -83,7 +83,7 @@ def test_private_attributes_of_fits_and_models_stay_in_their_folder():
 @pytest.mark.parametrize(
     ("pattern", "folders"),
     [
-        (r"jax\._src|jaxlib\.|jax\.config|os\.environ|import threading", ["runtime"]),
+        (r"jax\.config|os\.environ|import threading", ["runtime"]),
         (r"(import|from) (pandas|formulaic)", ["tables", "frames", "plots", "studies"]),
         (r"import_module\(f?.jaxgmm\.", ["__init__", "studies"]),  # it hides an import from these tests
         (r"catch_warnings|simplefilter|filterwarnings", ["cli"]),  # the filters are shared by all threads
@@ -94,6 +94,18 @@ def test_dependencies_keep_to_their_folders(pattern, folders):
     users = {parts(path)[0] for path in FILES if re.search(pattern, path.read_text(encoding="utf-8"))}
     assert users
     assert users <= set(folders)
+
+
+def test_one_module_holds_all_unstable_jax():
+    modules = r"jax\.(_src|experimental|extend\.(core|source)|interpreters|core\.eval)|jaxlib\."
+    pattern = re.compile(rf"{modules}|get_bind_params|ctx\.manager|\.(debug_info|source_info)\b|primitive\.bind")
+    users = [parts(path) for path in FILES if pattern.search(path.read_text(encoding="utf-8"))]
+    assert users == [("core", "tracing", "internals")]
+
+
+def test_only_the_tracing_folder_walks_a_program():
+    users = {parts(path) for path in FILES if re.search(r"\.eqns\b", path.read_text(encoding="utf-8"))}
+    assert users == {("core", "tracing", "_program")}
 
 
 def test_no_folder_has_over_twenty_modules():

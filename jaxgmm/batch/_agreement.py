@@ -64,7 +64,7 @@ def compare_replications(
     study: Json, columns: Columns, recompute: Callable[[int], Columns], exact_draws: bool
 ) -> Agreement:
     """Compute the first replications again, and compare. `exact_draws` are integers, which no software rounds."""
-    tolerance = _TOLERANCES.get(study["dtype"] + ", exact draws" * exact_draws) or _TOLERANCES[study["dtype"]]
+    tolerance = _TOLERANCES["float64, exact draws" if exact_draws and study["dtype"] == "float64" else study["dtype"]]
     names, old = _numbers(study, [column[:_ONLY_FLAGS] for column in columns])
     whole = _is_whole(old)
     has_flags = (old[:, whole] != old[0, whole]).any() and not exact_draws
@@ -79,7 +79,8 @@ def compare_replications(
     names, old, new, whole = names[~ignored], old[:, ~ignored], new[:, ~ignored], whole[~ignored]
 
     failed_before, failed_now = _failed(names, old), _failed(names, new)
-    if (compared := ~(failed_before & failed_now)).any():  # what a failure leaves behind is arbitrary
+    compared = ~(failed_before & failed_now)  # what a failure leaves behind is arbitrary
+    if compared.any():
         old, new = old[compared], new[compared]
     gaps = _gaps(old, new, np.finfo(study["dtype"]).eps / tolerance.shift)
     differs = np.where(whole, gaps != 0, ~(abs(gaps) <= tolerance.each))

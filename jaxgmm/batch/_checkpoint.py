@@ -91,7 +91,8 @@ class Checkpoint:
             raise self._damaged(f"{_STUDY} is not valid JSON") from None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise ValueError(f"{self.folder} is not a checkpoint: its {_STUDY} is not ours. Use a new folder.")
-        if isinstance(version := header.get("version"), int) and version > VERSION:
+        version = header.get("version")
+        if isinstance(version, int) and version > VERSION:
             raise ValueError(
                 f"The checkpoint in {self.folder} has format {version}, and this release reads up to "
                 f"{VERSION}. Upgrade jaxgmm."

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxgmm.batch._unchanged import Itself
 from jaxgmm.core import check_limit, listed_within
 
 Grid = Mapping[str, Iterable[Any]] | Sequence[Mapping[str, Any]]
@@ -40,12 +41,12 @@ class Design:
 
     @property
     def signature(self) -> Hashable:
-        """A key that two live designs share only if one trace serves both."""
+        """A key that two designs share only if one trace serves both."""
 
         def part(leaf: Any) -> Hashable:
             if _is_traced(leaf):
                 return np.shape(leaf), np.result_type(leaf).name
-            return (type(leaf), leaf) if isinstance(leaf, int | str) else id(leaf)
+            return (type(leaf), leaf) if isinstance(leaf, int | str) else Itself(leaf)
 
         return self._tree, tuple(map(part, self._leaves))
 

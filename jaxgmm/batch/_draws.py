@@ -86,11 +86,6 @@ def _poisson(key: PRNGKeyArray, rate: Float[Array, "..."]) -> Float[Array, "..."
     return jnp.where(searched, counts, jnp.where(valid, rejected.astype(rate.dtype), jnp.nan))
 
 
-def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
-    """As `jax.random.split`. The keys are stored, or XLA would compile a chain of splits once for each link."""
-    return jax.random.wrap_key_data(stored(split_words(key_words(key), count)), impl="threefry2x32")
-
-
 def _reject_poisson(words: UInt32[Array, " 2"], rates: Float[Array, "..."], needed: Bool[Array, ""]) -> Array:
     """Apply Hörmann's (1993) transformed rejection, in float32, with the counts of JAX 0.10's `random.poisson`.
 

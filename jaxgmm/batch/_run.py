@@ -48,7 +48,8 @@ class Settings:
 
 
 def _check_memory(trace: Trace, settings: Settings) -> None:
-    if (size := trace.result_bytes * settings.replications) > host_memory():
+    size = trace.result_bytes * settings.replications
+    if size > host_memory():
         raise MemoryError(
             f"The results of {settings.replications:,} replications need {size / 1e9:,.0f} GB, more than this machine "
             "has. Ask for fewer replications, or return less from each."

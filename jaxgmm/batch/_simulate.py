@@ -80,7 +80,8 @@ def simulate_grid(
     """
     settings = together(lambda: _settings(replications, seed, batch_size, device, dtype, progress))
     points = grid_points(grid, check_design(design))
-    if (root := _folder(checkpoint)) is None:
+    root = _folder(checkpoint)
+    if root is None:
         return _run_points(replicate, points, [None] * len(points), settings)
     folders: list[Path | None] = [root / point_folder(point) for point in points]
     if len(set(folders)) < len(folders):

@@ -1,21 +1,19 @@
 """Trace one replication, and check what it returns."""
 
 from collections.abc import Callable, Hashable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree, UInt32
 
 from jaxgmm.batch._design import Design
 from jaxgmm.batch._keys import shared_key_notes
-from jaxgmm.batch._streamline import run_streamlined
 from jaxgmm.batch._unchanged import snapshot
 from jaxgmm.core import Program, fold_in
-from jaxgmm.runtime import Trace, collector_paused, fingerprint, fresh_traces, jax_settings, seeded_key
+from jaxgmm.runtime import Trace, collector_paused, fingerprint, jax_settings, seeded_key, trace_afresh
 
 _TRACING_ADVICE = (
     "simulate compiles `replicate`, so the key and the floats and arrays of `design` have no values yet. "
@@ -32,7 +30,7 @@ def current_trace(replicate: Callable[..., PyTree], design: Design, platform: st
     found = [] if state is None else kept_traces(state)
     if not found:
         trace = trace_replication(replicate, design)
-        found += trace, list(shared_key_notes("replicate", trace.program.jaxpr))
+        found += trace, list(shared_key_notes("replicate", trace.program))
     return found[0], found[1]
 
 
@@ -49,14 +47,12 @@ def trace_replication(replicate: Callable[..., PyTree], design: Design) -> Trace
         return _check_result(replicate(fold_in(seeded_key(seed), index), **design.fill(traced)))
 
     try:
-        with fresh_traces():
-            zero = np.uint32(0)
-            program, result = jax.make_jaxpr(replication, return_shape=True)(zero, zero, *design.traced)
+        program, result = trace_afresh(replication, np.uint32(0), np.uint32(0), *design.traced)
     except (TypeError, IndexError) as error:
         if "trace" in str(error).lower():  # JAX has no one error type for a misused tracer
             error.add_note(_TRACING_ADVICE)
         raise
-    return Trace(program, result, fingerprint(program), partial(run_streamlined, program))
+    return Trace(program, result, fingerprint(program))
 
 
 def is_constant(values: PyTree[np.ndarray]) -> bool:
@@ -67,10 +63,7 @@ def is_constant(values: PyTree[np.ndarray]) -> bool:
 
 def reads_key(trace: Trace) -> bool:
     """Whether any result depends on the replication's index. A rare event is constant too, but does."""
-    seed, index, *design = trace.program.in_avals
-    run = jaxpr_as_fun(trace.program)
-    program = Program.of(lambda index, seed, *design: run(seed, index, *design), index, seed, *design)
-    return any(value.varies for value in program.results)
+    return any(value.varies for value in Program(trace.program, varying=[1]).results)
 
 
 def _check_result(result: PyTree) -> PyTree[Array]:

@@ -58,8 +58,6 @@ from jaxgmm.core.tracing import (
     both_ways,
     is_guarded,
     jacobian,
-    merge_repeats,
-    primitives,
     promote_as_numpy,
     stored,
     value_and_slopes,

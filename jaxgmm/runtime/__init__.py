@@ -1,7 +1,7 @@
-"""All that knows devices, threads, compiler options, caches, and JAX's settings and private functions."""
+"""All that knows devices, threads, compiler options, caches and JAX's settings."""
 
 from jaxgmm.runtime._background import awaited, in_background, side_by_side
-from jaxgmm.runtime._calls import in_callers_trace, is_tracing, on_device, to_host
+from jaxgmm.runtime._calls import in_callers_trace, is_tracing, on_device, outside_traces, to_host
 from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._cpu import single_threaded_blas
 from jaxgmm.runtime._devices import (
@@ -15,10 +15,11 @@ from jaxgmm.runtime._devices import (
     stand_in,
 )
 from jaxgmm.runtime._disk import cache_compilations
+from jaxgmm.runtime._fingerprint import calls_python, fingerprint, trace_afresh
 from jaxgmm.runtime._hosts import exchange, together
 from jaxgmm.runtime._kernel import build_kernel
 from jaxgmm.runtime._limits import core_count, host_memory
 from jaxgmm.runtime._settings import float_name, jax_settings, key_of, precision, seeded_key
 from jaxgmm.runtime._sizes import in_class, padded, size_class, standard_size
-from jaxgmm.runtime._trace import Columns, Trace, calls_python, fingerprint, fresh_traces, outside_traces
+from jaxgmm.runtime._trace import Columns, Trace
 from jaxgmm.runtime._workers import Workers

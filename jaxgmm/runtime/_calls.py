@@ -2,28 +2,29 @@
 
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 from jax.stages import Traced
 from jaxtyping import Array
 
+from jaxgmm.core.tracing import ClosedJaxpr, internals, is_traced, primitives
 from jaxgmm.runtime._background import POLL_SECONDS, awaited, in_background
 from jaxgmm.runtime._compiler import Effort
 from jaxgmm.runtime._cpu import core_devices, single_threaded_blas
 from jaxgmm.runtime._devices import accelerator
 from jaxgmm.runtime._programs import Executable, kept
 from jaxgmm.runtime._settings import precision
-from jaxgmm.runtime._trace import arguments_read, factorises_in_batches, iterates
+from jaxgmm.runtime._trace import factorises_in_batches
 
 Output = TypeVar("Output")
 
 _SMALL = 1_000_000  # array elements, below which compiling takes far longer than running
-_MANY_PASSES = 10
+_MANY_PASSES = 10  # over the data, from which a search repays the best code
 
 
 @jax.tree_util.register_static
@@ -111,8 +112,12 @@ def on_device(
 
 def is_tracing(tree: Any = None) -> bool:
     """Whether JAX is tracing the caller, or at least these values."""
-    leaves = [*jax.tree.leaves(tree), jax.device_put(False)]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)  # pyright: ignore[reportAttributeAccessIssue]
+    return is_traced([tree, jax.device_put(False)])
+
+
+def outside_traces() -> AbstractContextManager[None]:
+    """Compute at once, even while the caller is being traced."""
+    return internals.eval_context()
 
 
 def in_callers_trace(
@@ -136,8 +141,8 @@ def _plan(program: ClosedJaxpr, repeats: int) -> tuple[Effort, bool]:
 
     Also say whether JAX's own CPU runtime, which shares an operation among the cores, is safe (`_cpu.py`).
     """
-    pairs = zip(program.in_avals, arguments_read(program), strict=True)
+    pairs = zip(program.in_avals, internals.arguments_read(program), strict=True)
     size = sum(getattr(aval, "size", 0) for aval, is_read in pairs if is_read)
-    searches = repeats >= _MANY_PASSES and iterates(program)
+    searches = repeats >= _MANY_PASSES and "while" in primitives(program)
     effort = "hasty" if size * repeats < _SMALL else "thorough" if searches else "brisk"
     return effort, not factorises_in_batches(program)

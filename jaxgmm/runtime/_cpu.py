@@ -14,6 +14,8 @@ from functools import cache
 from importlib import import_module
 from typing import Any
 
+from jaxgmm.core.tracing import internals
+
 _POOL_SIZE = "PJRT_NPROC"  # XLA reads it when a runtime is made, and offers no argument for it
 _lock = threading.Lock()
 _devices: list[Any] = []
@@ -36,12 +38,10 @@ def has_one_thread(device: Any) -> bool:
 
 def new_runtime(count: int) -> list[Any]:
     """Return the devices of a new runtime, which has a thread for each."""
-    from jaxlib.xla_client import make_cpu_client
-
     before = os.environ.get(_POOL_SIZE)
     os.environ[_POOL_SIZE] = "1"
     try:
-        return make_cpu_client(asynchronous=False, num_devices=count).devices()
+        return internals.new_cpu_devices(count)
     finally:
         if before is None:
             del os.environ[_POOL_SIZE]

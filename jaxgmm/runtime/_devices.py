@@ -80,12 +80,16 @@ class Hardware:
     def __str__(self) -> str:
         count, first = len(self.devices), self.devices[0]
         if self.is_cpu:
-            text = f"CPU, {count} core{'s' * (count > 1)}"
+            text = "CPU, 1 core" if count == 1 else f"CPU, {count} cores"
         else:
             text = f"{self.platform}, {count} x {first.device_kind}"
         if jax.process_count() > 1:
             text += f" in this process, one of {jax.process_count()}"
-        return text + " (no GPU or TPU found)" * self.fell_back + " (the TPU has no float64)" * self.left_tpu
+        if self.fell_back:
+            text += " (no GPU or TPU found)"
+        if self.left_tpu:
+            text += " (the TPU has no float64)"
+        return text
 
 
 def describe_devices(device: DeviceChoice = None, dtype: DTypeLike = "float64") -> str:
@@ -98,7 +102,8 @@ def select_hardware(choice: DeviceChoice, dtype: str) -> Hardware:
     choice = _preference() if choice is None else choice
     by_platform = choice is None or isinstance(choice, str)
     devices = _platform_devices(choice) if by_platform else _listed_devices(choice)
-    if left_tpu := _lacks(devices[0], dtype):
+    left_tpu = _lacks(devices[0], dtype)
+    if left_tpu:
         devices, by_platform = _local_devices("cpu"), True
     if platform_of(devices[0]) != "cpu":
         return Hardware(tuple(devices), fell_back=False)

@@ -9,12 +9,12 @@ import os
 import platform
 import tempfile
 from contextlib import suppress
-from importlib import import_module, metadata
+from importlib import metadata
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
+from jaxgmm.core.tracing import internals
 from jaxgmm.runtime._limits import core_count
 
 MOST_BYTES = 1 << 29
@@ -114,18 +114,14 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
     if not os.access(path, os.W_OK):
         raise PermissionError(f"Cannot write to {path}. Choose another folder.")
     _delete_damaged(path)
-    compilation_cache.reset_cache()  # JAX decides whether there is a cache at its first compilation
-    compilation_cache.set_cache_dir(str(path))
+    internals.move_jaxs_cache(str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return path
 
 
 def _delete_damaged(folder: Path) -> None:
     """JAX would warn of such an entry in every process, and never replace it."""
-    decompress = import_module("jax._src.compilation_cache").decompress_executable
     for entry in folder.glob(f"*-{'[0-9a-f]' * 64}-cache"):
-        try:
-            decompress(entry.read_bytes())
-        except Exception:  # each compression library has its own error
-            with suppress(OSError):
+        with suppress(OSError):
+            if internals.is_damaged(entry.read_bytes()):
                 entry.unlink()

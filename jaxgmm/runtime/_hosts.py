@@ -7,9 +7,11 @@ so a process that fails stops the others and does not leave them waiting.
 import itertools
 import json
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
+
+from jaxgmm.core.tracing.internals import coordination_service
 
 T = TypeVar("T")
 
@@ -31,7 +33,7 @@ def exchange(step: Callable[[], bytes]) -> list[bytes]:
         raise
     _send(number, message, error=None)
     messages = [message if rank == me else _receive(number, rank) for rank in range(jax.process_count())]
-    _client().key_value_delete(f"jaxgmm/{number - 1}/{me}")  # whoever sent this one has read the last
+    coordination_service().key_value_delete(f"jaxgmm/{number - 1}/{me}")  # whoever sent this one has read the last
     return messages
 
 
@@ -50,8 +52,8 @@ def together(step: Callable[[], T]) -> T:
 def _send(number: int, message: bytes, error: list[str] | None) -> None:
     folder = f"jaxgmm/{number}/{jax.process_index()}"
     for offset in range(0, len(message), _PIECE_BYTES):
-        _client().key_value_set_bytes(f"{folder}/{offset}", message[offset : offset + _PIECE_BYTES])
-    _client().key_value_set(f"{folder}/head", json.dumps({"length": len(message), "error": error}))
+        coordination_service().key_value_set_bytes(f"{folder}/{offset}", message[offset : offset + _PIECE_BYTES])
+    coordination_service().key_value_set(f"{folder}/head", json.dumps({"length": len(message), "error": error}))
 
 
 def _receive(number: int, rank: int) -> bytes:
@@ -67,13 +69,7 @@ def _wait_for(key: str) -> bytes:
     """Wait as long as it takes: JAX itself ends the job when a process dies."""
     while True:
         try:
-            return _client().blocking_key_value_get_bytes(key, _WAIT_MILLISECONDS)
+            return coordination_service().blocking_key_value_get_bytes(key, _WAIT_MILLISECONDS)
         except jax.errors.JaxRuntimeError as error:
             if "DEADLINE_EXCEEDED" not in str(error):
                 raise
-
-
-def _client() -> Any:
-    from jax._src.distributed import global_state  # JAX has no public handle on the service
-
-    return global_state.client

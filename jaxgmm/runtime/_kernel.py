@@ -9,10 +9,11 @@ import numpy as np
 from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
+from jaxgmm.core.tracing import Program, equations
 from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._devices import Hardware
 from jaxgmm.runtime._programs import Executable, kept
-from jaxgmm.runtime._trace import Trace, operation_count
+from jaxgmm.runtime._trace import Trace
 
 _CPU_BATCH_BYTES = 1280 << 10  # about a core's cache; more only makes fits wait for each other
 _CPU_BATCH, _ACCELERATOR_BATCH = 64, 1 << 16  # upper limits
@@ -54,7 +55,7 @@ class Kernel:
         return self._loaded[device]
 
     def _compile(self, trace: Trace, device: Any) -> Executable:
-        size, replication = self.batch_size, trace.run
+        size, replication = self.batch_size, Program(trace.program, inline=False).run  # which skips dead code
 
         def run_batches(
             seed: UInt32[Array, ""], first: UInt32[Array, ""], count: UInt32[Array, ""], *traced: Array
@@ -62,10 +63,10 @@ class Kernel:
             def run_batch(step: UInt32[Array, ""], buffers: list[Array]) -> list[Array]:
                 start = (first + step) * np.uint32(size)
                 if size == 1:  # without vmap a `cond` runs one branch only
-                    leaves = [leaf[None] for leaf in replication(seed, start, *traced)]
+                    leaves = [leaf[None] for leaf in replication([seed, start, *traced])]
                 else:
                     indices = start + jnp.arange(size, dtype=np.uint32)
-                    leaves = trace.batched(lambda index: replication(seed, index, *traced))(indices)
+                    leaves = trace.batched(lambda index: replication([seed, index, *traced]))(indices)
                 pairs = zip(buffers, leaves, strict=True)
                 return [jax.lax.dynamic_update_index_in_dim(buffer, leaf, step, 0) for buffer, leaf in pairs]
 
@@ -78,7 +79,7 @@ class Kernel:
         seed, index, *design = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
         with collector_paused():
             traced = jax.jit(run_batches, out_shardings=here).trace(seed, index, index, *design)
-            effort = "moderate" if operation_count(traced.jaxpr) > _MANY_OPERATIONS else "thorough"
+            effort = "moderate" if len(list(equations(traced.jaxpr))) > _MANY_OPERATIONS else "thorough"
             return Executable(traced, effort if device.platform == "cpu" else None, device)
 
 

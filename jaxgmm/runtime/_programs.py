@@ -11,13 +11,13 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.stages import Compiled, Traced
 
+from jaxgmm.core.tracing import internals
 from jaxgmm.runtime._compiler import Effort, cpu_options
 from jaxgmm.runtime._cpu import has_one_thread
 from jaxgmm.runtime._disk import entry_for, jax_has_a_cache, read_entry, write_entry
-from jaxgmm.runtime._trace import arguments_read, calls_python
+from jaxgmm.runtime._fingerprint import calls_python
 
 Value = TypeVar("Value")
 
@@ -43,21 +43,20 @@ class Executable:
             self.compiled = lowered.compile(options)
             return
         runtime = device.client.platform_version, device.device_kind, device.id, has_one_thread(device)
-        entry = entry_for(*runtime, options, traced.jaxpr.in_avals, arguments_read(traced.jaxpr), text)
+        entry = entry_for(*runtime, options, traced.jaxpr.in_avals, internals.arguments_read(traced.jaxpr), text)
         self.code = entry and read_entry(entry)
         if self.code:
             with suppress(Exception):  # whatever keeps it from loading, compiling replaces it
                 self.compiled = self.load(device)
                 return
-        self.compiled, self.code = lowered.compile(options), None
-        with suppress(NotImplementedError, RuntimeError, ValueError):  # not every runtime can
-            self.code = serialize(self.compiled)[0]  # at once, since XLA cannot once the program has run a sort
+        self.compiled = lowered.compile(options)
+        self.code = internals.machine_code(self.compiled)  # at once, since XLA cannot once the program has run a sort
         if entry and self.code:
             write_entry(entry, self.code)
 
     def load(self, device: Any) -> Compiled:
         """Load the `code` into a runtime whose device has the same number."""
-        return deserialize_and_load(self.code, *self._trees, backend=device.client, execution_devices=[device])
+        return internals.load_machine_code(self.code, *self._trees, device)
 
 
 def kept(key: Hashable, build: Callable[[], Value]) -> Value:

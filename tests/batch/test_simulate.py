@@ -11,7 +11,7 @@ import pytest
 
 from jaxgmm import EstimationWarning
 from jaxgmm.batch import _progress, simulate, simulate_grid
-from jaxgmm.runtime import _programs, _trace
+from jaxgmm.runtime import _fingerprint, _programs
 
 
 def draw(key, n=3, mu=0.0):
@@ -102,7 +102,7 @@ def test_the_cache_is_bounded(compilations, monkeypatch):
 def test_old_traces_do_not_pile_up(monkeypatch):
     from jax._src.interpreters.partial_eval import trace_to_jaxpr
 
-    monkeypatch.setattr(_trace, "_EPOCHS_KEPT", 2)
+    monkeypatch.setattr(_fingerprint, "_EPOCHS_KEPT", 2)
     sizes = []
     for n in range(9):
         simulate(lambda key, n=n: draw(key) + n, 1)

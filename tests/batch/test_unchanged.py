@@ -3,13 +3,18 @@
 import functools
 import io
 import types
+import weakref
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxgmm as jg
 from jaxgmm.batch import _trace
+from jaxgmm.batch._design import Design
+from jaxgmm.batch._unchanged import snapshot
+from jaxgmm.studies import verdier_ch2
 
 SETTINGS = {"scale": 1.0}
 
@@ -51,7 +56,12 @@ def cases():
         types.ModuleType("m"),
     )
     module.value, stream, kind = 1.0, iter([1.0, 2.0]), type("Kind", (), {"value": 1.0})
+    table, functions = pd.DataFrame({"a": [1.0], "name": ["x"]}), pd.Series({"read": from_global})
+    lambdas = pd.Series({"read": lambda: array[0]})
     return {
+        "frame": (lambda: table["a"].iloc[0], lambda: table.update({"a": [2.0]})),
+        "function in a table": (lambda: functions["read"](), lambda: SETTINGS.update(scale=2.0)),
+        "lambda in a table": (lambda: lambdas["read"](), lambda: array.fill(2)),
         "global": (from_global, lambda: SETTINGS.update(scale=2.0)),
         "array": (lambda: array[0], lambda: array.fill(2)),
         "list": (functools.partial(lambda rows: rows[0][0], nested), lambda: nested[0].insert(0, 2.0)),
@@ -74,6 +84,58 @@ def test_any_change_is_seen(name, monkeypatch):
     first = jg.simulate(replicate, 3).values
     change()
     np.testing.assert_allclose(jg.simulate(replicate, 3).values, 2 * first)
+
+
+def test_a_frame_of_plain_data_has_a_snapshot():
+    table = pd.DataFrame({"a": [1.0], "name": ["x"], "kind": pd.Categorical(["y"]), "day": pd.to_datetime(["2020"])})
+    assert snapshot(table) == snapshot(table) is not None
+
+
+def test_a_constant_of_one_of_our_studies_may_be_set(monkeypatch):
+    def replicate(key):
+        return verdier_ch2.GAMMA * jg.random.uniform(key)
+
+    first = jg.simulate(replicate, 3).values
+    monkeypatch.setattr(verdier_ch2, "GAMMA", 2 * verdier_ch2.GAMMA)
+    np.testing.assert_allclose(jg.simulate(replicate, 3).values, 2 * first)
+
+
+def test_a_kept_trace_does_not_follow_an_array_that_was_put_aside():
+    data = {"scale": np.full(2, 1.25)}
+
+    def replicate(key):
+        return data["scale"] * jg.random.uniform(key)
+
+    first, aside = jg.simulate(replicate, 3).values, data["scale"]
+    data["scale"] = aside.copy()
+    aside *= 2
+    np.testing.assert_allclose(jg.simulate(replicate, 3, batch_size=3).values, first)  # which compiles again
+
+
+@pytest.mark.parametrize("place", ["top", "jit", "loop"])
+def test_an_array_is_rounded_to_float32_again_after_it_has_changed(place):
+    scale = np.ones(2)
+
+    def step(carry, _):
+        return carry * scale, None
+
+    times = {"top": lambda x: x * scale, "jit": jax.jit(lambda x: x * scale)}
+    times["loop"] = lambda x: jax.lax.scan(step, x, length=1)[0]
+
+    def run():
+        return jg.simulate(lambda key: times[place](jg.random.uniform(key, 2)), 3, dtype="float32").values
+
+    first = run()
+    scale *= 2
+    np.testing.assert_allclose(run(), 2 * first)
+
+
+def test_a_designs_signature_keeps_alive_what_it_knows_by_identity():
+    design = Design({"holder": Holder()})
+    signature, holder = design.signature, weakref.ref(design.values["holder"])
+    del design
+    assert holder() is not None
+    assert signature != Design({"holder": Holder()}).signature
 
 
 def test_a_file_is_read_again(tmp_path):

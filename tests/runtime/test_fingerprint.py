@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxgmm.runtime._trace import fingerprint
+from jaxgmm.runtime import fingerprint
 
 
 def of(function):
@@ -36,6 +36,17 @@ def test_operations_and_closed_over_keys_count():
 
     assert of(jnp.sin) != of(jnp.cos)
     assert of(noise(0)) == of(noise(0)) != of(noise(1))
+
+
+def test_the_setting_that_changes_random_bits_counts():
+    def noise(partitionable):
+        def function(x):
+            with jax.threefry_partitionable(partitionable):
+                return x + jax.random.normal(jax.random.key(0), 3)
+
+        return function
+
+    assert of(noise(True)) == of(noise(True)) != of(noise(False))
 
 
 def test_a_terminal_does_not_count(monkeypatch):

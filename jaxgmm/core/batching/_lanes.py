@@ -13,18 +13,17 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.backend import get_default_device
 from jaxtyping import Array
 
 from jaxgmm.core.batching._algebra import SHORT, cholesky, solve_lower, sum_of_products, thin_qr
-from jaxgmm.core.tracing import Operation, Program, for_any, stored
+from jaxgmm.core.tracing import Operation, Program, for_any, internals, is_traced, stored
 
 Output = TypeVar("Output")
 
 LANES = 8
 """The numbers in a vector register. A smaller batch gains nothing, and a multiple of it gains most."""
 
-_FEW = 8
+_FEW = 8  # matrix products that are taken one by one
 _ELEMENTWISE = (
     "abs add add_any and convert_element_type copy div eq erfc exp expm1 ge gt integer_pow is_finite le log log1p "
     "logistic lt max min mul ne neg not or pow rem rsqrt select_n shift_left shift_right_logical sign sqrt square "
@@ -37,10 +36,10 @@ def in_lanes(function: Callable[[Array], Output]) -> Callable[[Array], Output]:
 
     def batched(members: Array) -> Output:
         # An accelerator has a thread for each element, and batched routines.
-        if len(members) < LANES or get_default_device().platform != "cpu":
+        if len(members) < LANES or internals.get_default_device().platform != "cpu":
             return jax.vmap(function)(members)
         program = Program.of(function, jax.ShapeDtypeStruct(members.shape[1:], members.dtype))
-        closure = {value: x for value, x in program.constants.items() if isinstance(x, jax.core.Tracer)}  # pyright: ignore
+        closure = {value: x for value, x in program.constants.items() if is_traced(x)}
 
         def by_vmap(members: Array, *arrays: Array) -> list[Array]:
             known = dict(zip(closure, arrays, strict=True))
@@ -49,7 +48,8 @@ def in_lanes(function: Callable[[Array], Output]) -> Callable[[Array], Output]:
         @jax.custom_jvp  # so that the rules need not keep the derivatives of what they write out
         def run(members: Array, *arrays: Array) -> list[Array]:
             batch, known = _Batch(len(members)), dict(zip(closure, arrays, strict=True))
-            results = batch.run(program, [_Lanes(jnp.moveaxis(members, 0, -1))], known)
+            argument = {program.arguments[0]: _Lanes(jnp.moveaxis(members, 0, -1))}
+            results = program.compute(program.results, known | argument, batch.apply)
             return [jnp.moveaxis(batch.spread(result), -1, 0) for result in results]
 
         run.defjvp(functools.partial(jax.jvp, by_vmap))
@@ -76,7 +76,7 @@ def _array(value: Any) -> Array:
 
 def _name(operation: Operation) -> str:
     """Name our own functions with a rule for `vmap`, too."""
-    return operation.params["call"].jaxpr.debug_info.func_name if "call" in operation.params else operation.name
+    return internals.definition(operation.params["call"]).split()[0] if "call" in operation.params else operation.name
 
 
 class _Batch:
@@ -94,23 +94,18 @@ class _Batch:
             "stored": lambda _, values: [stored(values.array)],
         }
 
-    def run(self, program: Program, arguments: Sequence[Any], known: dict[Any, Any] | None = None) -> list[Any]:
-        known = program.constants | (known or {}) | dict(zip(program.arguments, arguments, strict=True))
-        for operation in program.needed_for(program.results):
-            outputs = self.apply(operation, [known[value] for value in operation.inputs])
-            known.update(zip(operation.outputs, outputs, strict=True))
-        return [known[value] for value in program.results]
-
-    def apply(self, operation: Operation, inputs: list[Any]) -> Sequence[Any]:
+    def apply(self, operation: Operation, *inputs: Any) -> Sequence[Any]:
         name = _name(operation)
         if not any(map(_varies, inputs)):
             return operation.run(*inputs)
         if name == "for_any":
             return [for_any(inputs[0].array)]
         if name == "custom_jvp_call":
-            return self.run(Program(operation.params["call_jaxpr"]), inputs)
-        if name in ("scan", "while") and (outputs := self.loop(operation, inputs)):
-            return outputs
+            return Program(operation.params["call_jaxpr"]).run(inputs, self.apply)
+        if name in ("scan", "while"):
+            outputs = self.loop(operation, inputs)
+            if outputs:
+                return outputs
         outputs = self.rules[name](operation, *inputs) if name in self.rules else None
         if outputs is None:
             axes = tuple(-1 if _varies(value) else None for value in inputs)
@@ -152,9 +147,8 @@ class _Batch:
             return None
         totals, places, terms = map(self.spread, inputs)
         index = np.int32 if totals.size + self.size < 2**31 and places.dtype == np.int32 else int
-        places = jnp.clip(places[..., 0, :].astype(index), -1, len(totals)) * self.size + jnp.arange(
-            self.size, dtype=index
-        )
+        rows = jnp.clip(places[..., 0, :].astype(index), -1, len(totals))
+        places = rows * self.size + jnp.arange(self.size, dtype=index)
         return [totals.ravel().at[places.ravel()].add(terms.ravel(), wrap_negative_indices=False).reshape(totals.shape)]
 
     def multiply(self, operation: Operation, *factors: Any) -> Sequence[Array] | None:
@@ -207,7 +201,7 @@ class _Batch:
         inverse = self.inverses[key][0]
         return [sum_of_products((inverse.swapaxes(0, 1) if is_forward else inverse)[:, :, None], right[:, None])]
 
-    def loop(self, operation: Operation, inputs: list[Any]) -> list[Any] | None:
+    def loop(self, operation: Operation, inputs: Sequence[Any]) -> list[Any] | None:
         """Run a loop that takes the same number of turns for all members."""
         params, is_scan = operation.params, operation.name == "scan"
         body = Program(params["jaxpr" if is_scan else "body_jaxpr"])
@@ -227,25 +221,27 @@ class _Batch:
             return [_Lanes(self.spread(value)) if varies else value for value, varies in pairs]
 
         def advance(state: list[Any], item: Sequence[Any] = ()) -> tuple[list[Any], list[Any]]:
-            results = _Batch(self.size).run(body, [*inputs[:start], *state, *item])
+            results = body.run([*inputs[:start], *state, *item], _Batch(self.size).apply)
             return as_state(results[:carried]), results[carried:]
 
         first = as_state(inputs[start:end])
         if is_scan:
-            state, stacked = jax.lax.scan(advance, first, inputs[end:], params["length"], params["reverse"])
+            state, stacked = jax.lax.scan(advance, first, list(inputs[end:]), params["length"], params["reverse"])
             return [*state, *stacked]
         test = Program(params["cond_jaxpr"])
         if _varying(test, [*map(_varies, tested), *varying[start:]])[0]:
             return None
         return jax.lax.while_loop(
-            lambda state: _Batch(self.size).run(test, [*tested, *state])[0], lambda state: advance(state)[0], first
+            lambda state: test.run([*tested, *state], _Batch(self.size).apply)[0],
+            lambda state: advance(state)[0],
+            first,
         )
 
 
 def _varying(program: Program, arguments: Sequence[bool]) -> list[bool]:
     """Say which results may differ between the members, given which arguments do."""
-    varying = {value for value, varies in zip(program.arguments, arguments, strict=True) if varies}
-    for operation in program.operations:
-        if _name(operation) != "for_any" and not varying.isdisjoint(operation.inputs):
-            varying.update(operation.outputs)
-    return [value in varying for value in program.results]
+
+    def varies(operation: Operation, *inputs: bool) -> list[bool]:
+        return [any(inputs) and _name(operation) != "for_any"] * len(operation.outputs)
+
+    return program.run(arguments, varies, lambda _: False)

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 from jaxgmm.core._linalg import WORKING_SIZE
 from jaxgmm.core._small import identity
 from jaxgmm.core.tracing._program import Operation, Program, primitives
+from jaxgmm.core.tracing.internals import eval_jaxpr
 
-_LONG_SUM = 128
+_LONG_SUM = 128  # terms, from which a product over the data is worth sharing between the value and the slopes
 
 
 def value_and_slopes(
@@ -75,12 +76,10 @@ def _stacked_product(product: Operation, side: int, value: Array, slopes: Array,
     leading = list(range(len(summed[0])))
     stack, data = jnp.concatenate([value[None], slopes]), jnp.moveaxis(data, summed[1 - side], leading)
     table = jnp.tensordot(stack, data, ([axis + 1 for axis in summed[side]], leading))
+    if side == 0:
+        return table
     of_data = range(data.ndim - len(leading))
-    return (
-        jnp.moveaxis(table, [axis - len(of_data) for axis in of_data], [axis + 1 for axis in of_data])
-        if side
-        else table
-    )
+    return jnp.moveaxis(table, [axis - len(of_data) for axis in of_data], [axis + 1 for axis in of_data])
 
 
 def jacobian(
@@ -94,9 +93,8 @@ def is_guarded(function: Callable[..., Any], point: Array, *others: Any) -> bool
 
     Going forward, the guard discards an infinite slope. Going backward, it multiplies it by zero, which gives NaN.
     """
-    operations = Program.of(function, point, *others).operations
-    moving = [operation for operation in operations if any(value.varies for value in operation.inputs)]
-    return any("select_n" in operation.primitives for operation in moving)
+    moving = [operation for operation in Program.of(function, point, *others).operations if operation.varies]
+    return any("select_n" in {operation.name, *primitives(*operation.inner)} for operation in moving)
 
 
 def both_ways(function: Callable[..., Array], masked: bool | None = None) -> Callable[..., Array]:
@@ -120,9 +118,9 @@ def _both_ways(function: Callable[..., Array], arguments: Sequence[Array], maske
     inputs, count = [*traced.consts, *arguments], len(traced.consts)
 
     def plain(*inputs: Array) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])[0]  # pyright: ignore
+        return eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])[0]
 
-    used = primitives(traced.jaxpr)
+    used = primitives(traced)
     masked = "select_n" in used if masked is None else masked
     if not masked and used.isdisjoint(("while", "custom_vjp_call")):
         return plain(*inputs)
@@ -145,12 +143,13 @@ def _slopes(function: Callable[..., Array], number: int, arguments: Sequence[Arr
     """Return the Jacobian function for one argument, in the first mode that JAX accepts."""
     errors = []
     for mode in (jax.jacfwd, jax.jacrev):
+        slopes = mode(function, number)
         try:
-            traced = jax.make_jaxpr(slopes := mode(function, number))(*arguments)
+            traced = jax.make_jaxpr(slopes)(*arguments)
         except (NotImplementedError, TypeError, ValueError) as error:
             errors.append(str(error).splitlines()[0])
         else:
-            if "custom_lin" not in primitives(traced.jaxpr):  # a forward pass through `custom_vjp` fails only when run
+            if "custom_lin" not in primitives(traced):  # a forward pass through `custom_vjp` fails only when run
                 return slopes
     raise TypeError(
         "JAX can differentiate the function neither forward nor backward. Use lax.while_loop or jax.custom_vjp on "

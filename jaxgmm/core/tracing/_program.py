@@ -1,15 +1,39 @@
-"""A traced function as a flat list of operations, which can be run in parts."""
+"""The two ways to read a traced function: `equations` lists all that it does, and a `Program` interprets it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
+
+from jaxgmm.core.tracing import internals
+from jaxgmm.core.tracing.internals import ClosedJaxpr, JaxprEqn, Literal
 
 Output = TypeVar("Output")
 
 _FREE_TO_REPEAT = ("broadcast_in_dim", "iota")  # and dear to store
+
+
+def subprograms(*programs: ClosedJaxpr, repeats: bool = False) -> Iterator[ClosedJaxpr]:
+    """Yield these and all within them: once each, or with `repeats` once for each call."""
+    pending, seen = list(programs), set()
+    while pending:
+        program = pending.pop()
+        if repeats or id(program.eqns) not in seen:
+            seen.add(id(program.eqns))
+            yield program
+            pending += [inner for equation in program.eqns for inner in internals.nested(equation)]
+
+
+def equations(*programs: ClosedJaxpr, repeats: bool = False) -> Iterator[JaxprEqn]:
+    """Yield their equations, at any depth."""
+    for program in subprograms(*programs, repeats=repeats):
+        yield from program.eqns
+
+
+def primitives(*programs: ClosedJaxpr) -> set[str]:
+    return {equation.primitive.name for equation in equations(*programs)}
 
 
 @dataclass(eq=False)
@@ -19,81 +43,91 @@ class Value:
     shape: tuple[int, ...]
     dtype: Any
     varies: bool = False
-    """Whether it depends on the function's first argument."""
+    """Whether it depends on the program's `varying` arguments."""
     source: "Operation | None" = None
 
 
 @dataclass(eq=False)
 class Operation:
-    name: str
+    """One call of an equation."""
+
+    equation: JaxprEqn
     params: dict[str, Any]
-    run: Callable[..., list[Any]]
     inputs: list[Value]
     outputs: list[Value]
-    inner: Sequence[Jaxpr] = ()
-    """The programs that it runs, such as a loop's body."""
-    equation: JaxprEqn | None = None
 
     @property
-    def primitives(self) -> set[str]:
-        return {self.name}.union(*map(primitives, self.inner))
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    @property
+    def inner(self) -> list[ClosedJaxpr]:
+        """The programs that it runs, such as a loop's body."""
+        return internals.nested(self.equation)
+
+    @property
+    def varies(self) -> bool:
+        return any(value.varies for value in self.inputs)
+
+    def run(self, *inputs: Any) -> list[Any]:
+        return internals.bind(self.equation, inputs, self.params)
+
+
+Rule = Callable[..., Sequence[Any]]
+"""From an operation and what stands for each input, what stands for each output. `Operation.run` computes them."""
 
 
 class Program:
-    """The operations of a traced function, with nested `jit`s written out unless `keep_whole` picks them.
+    """The operations of a traced function as a flat list, which can be run in parts, or by another `Rule`.
 
-    A function with side effects, such as `jax.debug.print`, stays whole, so that they happen at each call.
+    `varying` holds the positions of the arguments whose influence is followed. `inline` writes out nested `jit`s.
     """
 
     structure: Any
     """Of the result, if the program was made by `of`."""
 
-    def __init__(self, traced: ClosedJaxpr, keep_whole: Callable[[JaxprEqn], bool] = lambda _: False):
-        self._keep_whole = keep_whole
+    def __init__(self, traced: ClosedJaxpr, varying: Container[int] = (0,), inline: bool = True):
+        self.traced, self._inline = traced, inline
         self.operations: list[Operation] = []
         self.constants: dict[Value, Any] = {}
-        self.arguments = [_value(variable, number == 0) for number, variable in enumerate(traced.jaxpr.invars)]
-        if traced.effects:
-            self.results = [_value(atom, True) for atom in traced.jaxpr.outvars]
-            self._append(Operation("call", {}, jaxpr_as_fun(traced), self.arguments, self.results, [traced.jaxpr]))
-        else:
-            self.results = self._add(traced, self.arguments)
+        self.arguments = [_value(variable, number in varying) for number, variable in enumerate(traced.invars)]
+        self.results = self._add(traced, self.arguments)
 
     @staticmethod
     def of(function: Callable[..., Any], point: Any, *others: Any) -> "Program":
-        """Trace `function(point, *others)`. `point` is one array."""
+        """Trace `function(point, *others)`. `point` is one array.
+
+        A function with side effects, such as `jax.debug.print`, is one operation, so that they happen at each call.
+        """
         traced, result = jax.make_jaxpr(function, return_shape=True)(point, *others)
-        program = Program(traced)
+        if traced.effects:
+            traced = jax.make_jaxpr(jax.jit(internals.jaxpr_as_fun(traced)))(*traced.in_avals)
+        program = Program(traced, inline=not traced.effects)
         program.structure = jax.tree.structure(result)
         return program
 
     def _add(self, traced: ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr = traced.jaxpr
-        constants = list(map(self._constant, jaxpr.constvars, traced.consts))
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+        values = dict(zip(traced.invars, arguments, strict=True))
+        for variable, content in zip_longest(traced.constvars, internals.constants(traced)):
+            values[variable] = self._constant(variable, content)
 
         def read(atom: Any) -> Value:
             return self._constant(atom, atom.val) if isinstance(atom, Literal) else values[atom]
 
-        for equation in jaxpr.eqns:
+        for equation in traced.eqns:
             inputs = list(map(read, equation.invars))
-            if equation.primitive.name == "jit" and not self._keep_whole(equation):
+            if equation.primitive.name == "jit" and self._inline:
                 outputs = self._add(equation.params["jaxpr"], inputs)
             else:
-                outputs = [_value(variable, any(value.varies for value in inputs)) for variable in equation.outvars]
-                name, run = equation.primitive.name, _runner(equation)
-                inner = list(jaxprs_in_params(equation.params))
-                self._append(Operation(name, equation.params, run, inputs, outputs, inner, equation))
+                operation = Operation(equation, equation.params, inputs, [])
+                outputs = operation.outputs = [_value(atom, operation.varies, operation) for atom in equation.outvars]
+                self.operations.append(operation)
             values.update(zip(equation.outvars, outputs, strict=True))
-        return list(map(read, jaxpr.outvars))
-
-    def _append(self, operation: Operation) -> None:
-        self.operations.append(operation)
-        for value in operation.outputs:
-            value.source = operation
+        return list(map(read, traced.outvars))
 
     def _constant(self, atom: Any, content: Any) -> Value:
-        self.constants[value := _value(atom, False)] = content
+        value = _value(atom, False)
+        self.constants[value] = content
         return value
 
     def needed_for(self, wanted: Iterable[Value], known: Iterable[Value] = ()) -> list[Operation]:
@@ -106,30 +140,29 @@ class Program:
                 missing.update(set(operation.inputs) - known)
         return operations[::-1]
 
-    def compute(self, wanted: Sequence[Value], known: dict[Value, Any]) -> list[Any]:
-        known = self.constants | known
-        for operation in self.needed_for(wanted, known):
-            known.update(zip(operation.outputs, operation.run(*map(known.get, operation.inputs)), strict=True))
-        return [known[value] for value in wanted]
+    def compute(self, wanted: Sequence[Value], known: dict[Value, Any], rule: Rule = Operation.run) -> list[Any]:
+        """Run no more than is needed for the `wanted` values."""
+        return _interpret(self.needed_for(wanted, known), wanted, self.constants | known, rule)
+
+    def run(
+        self, arguments: Sequence[Any], rule: Rule = Operation.run, constant: Callable[[Any], Any] = lambda x: x
+    ) -> list[Any]:
+        """Return the results, and have any side effects. `constant` gives what stands for each constant."""
+        known = {value: constant(content) for value, content in self.constants.items()}
+        known.update(zip(self.arguments, arguments, strict=True))
+        operations = self.operations if self.traced.effects else self.needed_for(self.results)
+        return _interpret(operations, self.results, known, rule)
 
 
-def _value(atom: Any, varies: bool) -> Value:
-    return Value(getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None), varies)
+def _interpret(operations: list[Operation], wanted: Sequence[Value], known: dict[Value, Any], rule: Rule) -> list[Any]:
+    for operation in operations:
+        outputs = rule(operation, *(known[value] for value in operation.inputs))
+        known.update(zip(operation.outputs, outputs, strict=True))
+    return [known[value] for value in wanted]
 
 
-def _runner(equation: JaxprEqn) -> Callable[..., list[Any]]:
-    def run(*inputs: Any) -> list[Any]:
-        with equation.ctx.manager:
-            outputs = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(equation.params))
-        return outputs if equation.primitive.multiple_results else [outputs]
-
-    return run
-
-
-def primitives(jaxpr: Jaxpr) -> set[str]:
-    """Name every operation, at any depth."""
-    names = {equation.primitive.name for equation in jaxpr.eqns}
-    return names.union(*(primitives(inner) for equation in jaxpr.eqns for inner in jaxprs_in_params(equation.params)))
+def _value(atom: Any, varies: bool, source: Operation | None = None) -> Value:
+    return Value(getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None), varies, source)
 
 
 def prepared(function: Callable[[Any], Output], example: Any) -> tuple[Callable[[Any], Output], Output]:

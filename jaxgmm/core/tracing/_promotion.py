@@ -18,8 +18,9 @@ def promote_as_numpy(package: str) -> None:
             for kind in member.__mro__:
                 _wrap_methods(kind)
         else:
+            promoting = _promoting(member)
             for module in (interface, sys.modules[member.__module__]):  # a pickle finds it in the second
-                setattr(module, name, member := _promoting(member))
+                setattr(module, name, promoting)
 
 
 def _wrap_methods(kind: type) -> None:

@@ -1,14 +1,15 @@
 """A user's function as it was when the fit was made."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxgmm.core.tracing import ClosedJaxpr, internals
+from jaxgmm.runtime import trace_afresh
 
 
 class Frozen:
@@ -31,16 +32,12 @@ class Frozen:
         if any(isinstance(leaf, Mapping) for leaf in leaves):  # a probe, which notes what is read from it
             return self.function(*arguments)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        types = (
-            jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype) if eqx.is_array(leaf) else leaf for leaf in leaves
-        )
-        key = tree, jnp.result_type(float), *types
+        types = [jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype) for array in arrays]
+        key = tree, jnp.result_type(float), *_with_arrays(leaves, types)
         if key not in self._traces:
-            self._traces[key] = self._trace(
-                tree, leaves, [part for part in key[2:] if isinstance(part, jax.ShapeDtypeStruct)]
-            )
+            self._traces[key] = self._trace(tree, leaves, types)
         program, structure, is_dict = self._traces[key]
-        result = structure.unflatten(jaxpr_as_fun(program)(*arrays))
+        result = structure.unflatten(internals.jaxpr_as_fun(program)(*arrays))
         return dict(result) if is_dict else result
 
     def _trace(self, tree: Any, leaves: list[Any], types: list[Any]) -> tuple[ClosedJaxpr, Any, bool]:
@@ -48,14 +45,18 @@ class Frozen:
 
         def call(*arrays: Any) -> Any:
             nonlocal is_dict
-            given = iter(arrays)
-            result = self.function(*tree.unflatten(next(given) if eqx.is_array(leaf) else leaf for leaf in leaves))
+            result = self.function(*tree.unflatten(_with_arrays(leaves, arrays)))
             is_dict = type(result) is dict
             return OrderedDict(result) if is_dict else result  # JAX would sort a dict
 
-        program, shapes = jax.make_jaxpr(call, return_shape=True)(*types)
-        constants = [value.copy() if isinstance(value, np.ndarray) else value for value in program.consts]
-        return ClosedJaxpr(program.jaxpr, constants), jax.tree.structure(shapes), is_dict
+        program, shapes = trace_afresh(call, *types)
+        return program, jax.tree.structure(shapes), is_dict
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Frozen, (self.function,)
+
+
+def _with_arrays(leaves: list[Any], arrays: Iterable[Any]) -> list[Any]:
+    """Put these in place of the arrays among the leaves."""
+    given = iter(arrays)
+    return [next(given) if eqx.is_array(leaf) else leaf for leaf in leaves]

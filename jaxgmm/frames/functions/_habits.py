@@ -5,7 +5,6 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -35,9 +34,9 @@ def habit_notes(
             f"The {role} function draws with NumPy. It is traced, so all rows share those draws, and each step or test "
             "may get others: do not rely on this fit. Put the draws in data, or draw from simulated_moments' key."
         )
-    if any(operation.name.startswith("random_") for operation in program.operations):
-        yield from shared_key_notes(f"The {role} function", jax.make_jaxpr(function)(*arguments).jaxpr)
-    if not vectorized and (names := _summarised(program, list(columns))):
+    yield from shared_key_notes(f"The {role} function", program.traced)
+    names = [] if vectorized else _summarised(program, list(columns))
+    if names:
         yield (
             f"The {role} function takes a mean or another summary of {', '.join(map(repr, names))}, but it sees "
             "one observation, whose mean is itself and whose spread is zero. Compute the sample's beforehand."

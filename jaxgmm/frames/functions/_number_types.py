@@ -3,14 +3,14 @@
 Integers wrap around in arithmetic, and True + True is True.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from itertools import compress
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxprs_in_params
+
+from jaxgmm.core.tracing import ClosedJaxpr, JaxprEqn, Operation, Program, equations
 
 Types = dict[Hashable, type]
 """bool or int, for the columns that are not floats."""
@@ -45,9 +45,8 @@ def widened(types: Types, columns: Mapping[Hashable, np.ndarray], trace: Callabl
     """
     first = trace(types)
     powers = _count(first, _is_integer_power)  # whose derivative at 0 needs the integer
-    order = jax.tree.structure(dict.fromkeys(columns, 0))
-    is_code = order.unflatten(_reach_one_hot(first.jaxpr)[-len(columns) :])
-    codes = [name for name in types if is_code[name]]
+    encoded = _reach_one_hot(first, jax.tree.leaves({name: {name} for name in columns}))
+    codes = [name for name in types if name in encoded]
     types = types | dict.fromkeys(codes, int)
 
     def attempt(tried: Types) -> ClosedJaxpr | None:
@@ -59,7 +58,8 @@ def widened(types: Types, columns: Mapping[Hashable, np.ndarray], trace: Callabl
     free = [name for name in types if name not in codes and is_exact_as_float(columns[name])]  # long ones would merge
     for names in [free, *([name] for name in free)]:
         tried = {name: kind for name, kind in types.items() if name not in names}
-        if tried != types and (program := attempt(tried)) and _count(program, _is_integer_power) == powers:
+        program = attempt(tried) if tried != types else None
+        if program and _count(program, _is_integer_power) == powers:
             types = tried
 
     flags = [name for name in types if name not in codes and np.isin(np.nan_to_num(columns[name]), (0, 1)).all()]
@@ -78,28 +78,26 @@ def widened(types: Types, columns: Mapping[Hashable, np.ndarray], trace: Callabl
     return types | dict.fromkeys(flags, bool if negates else int)
 
 
-def _reach_one_hot(program: Jaxpr, results: Iterable[Any] = ()) -> list[bool]:
-    """Mark the arguments that reach `jax.nn.one_hot`, which only warns of a float, or reach these results."""
-    needed = {variable for variable in results if isinstance(variable, Var)}
-    for equation in reversed(program.eqns):
-        wanted = [variable in needed for variable in equation.outvars]
-        inner = list(jaxprs_in_params(equation.params))
-        if equation.params.get("name") == "_one_hot":
-            marks = [True] * len(equation.invars)
-        elif len(inner) == 1 and len(inner[0].invars) == len(equation.invars):  # such as a function under `jit`
-            marks = _reach_one_hot(inner[0], compress(inner[0].outvars, wanted))
+def _reach_one_hot(program: ClosedJaxpr, columns: list[set[Hashable]]) -> set[Hashable]:
+    """Name the columns, its last arguments, that reach `jax.nn.one_hot`, which only warns of a float."""
+    encoded: set[Hashable] = set()
+
+    def follow(program: ClosedJaxpr, sources: Sequence[set[Hashable]]) -> list[set[Hashable]]:
+        return Program(program, inline=False).run(sources, sources_of_outputs, lambda _: set())
+
+    def sources_of_outputs(operation: Operation, *sources: set[Hashable]) -> list[set[Hashable]]:
+        inner, together = operation.inner, set().union(*sources)
+        if operation.params.get("name") == "_one_hot":
+            encoded.update(together)
+        elif [(len(part.invars), len(part.outvars)) for part in inner] == [(len(sources), len(operation.outputs))]:
+            return follow(inner[0], sources)  # such as a function under `jit`
         else:
-            marks = [any(wanted) or any(any(_reach_one_hot(part)) for part in inner)] * len(equation.invars)
-        needed |= {own for own in compress(equation.invars, marks) if isinstance(own, Var)}
-    return [variable in needed for variable in program.invars]
+            for part in inner:
+                follow(part, [together] * len(part.invars))
+        return [together] * len(operation.outputs)
 
-
-def equations(outer: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
-    """Yield these and all within them."""
-    for equation in outer:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner.eqns)
+    follow(program, [set()] * (len(program.invars) - len(columns)) + columns)
+    return encoded
 
 
 def kind_of(variable: Any) -> str:
@@ -107,7 +105,7 @@ def kind_of(variable: Any) -> str:
 
 
 def _count(program: ClosedJaxpr, test: Callable[[JaxprEqn], bool]) -> int:
-    return sum(map(test, equations(program.jaxpr.eqns)))
+    return sum(map(test, equations(program, repeats=True)))
 
 
 def _is_integer_power(equation: JaxprEqn) -> bool:

@@ -4,23 +4,23 @@ The function runs a second time with each such value changed. One that `jnp.wher
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Bool
 
-from jaxgmm.frames.functions._number_types import equations, kind_of
+from jaxgmm.core.tracing import ClosedJaxpr, JaxprEqn, Operation, Program, equations, internals
+from jaxgmm.frames.functions._number_types import kind_of
 
 Fault = Callable[[JaxprEqn, Sequence[Any]], Any]
 """Marks the entries of an operation's result that are wrong, or returns None."""
 
 _GROWING = {"add": jnp.add, "sub": jnp.subtract, "mul": jnp.multiply, "square": jnp.square}
-_NESTING = ("jit", "scan", "cond")
+_BODIES = {"jit": "jaxpr", "scan": "jaxpr", "cond": "branches"}  # the parameter that holds each one's programs
 
 
 def _is_lookup(equation: JaxprEqn) -> bool:
@@ -29,10 +29,9 @@ def _is_lookup(equation: JaxprEqn) -> bool:
         fill = equation.params["fill_value"] if kind_of(equation.outvars[0]) == "i" else None
         is_default_fill = fill is not None and fill == np.iinfo(equation.outvars[0].aval.dtype).min  # pyright: ignore
         return is_default_fill or equation.params["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS
-    if equation.primitive.name != "dynamic_slice":
-        return False
-    callers = getattr(equation.source_info.traceback, "frames", ())  # for one index, only these show .at[].get(mode=)
-    return all(frame.function_name != "_IndexUpdateRef.get" for frame in callers)
+    # For one index, only the callers show that it was read by .at[].get(mode=).
+    is_slice = equation.primitive.name == "dynamic_slice"
+    return is_slice and "_IndexUpdateRef.get" not in internals.calling_functions(equation)
 
 
 def _may_wrap(equation: JaxprEqn) -> bool:
@@ -40,11 +39,11 @@ def _may_wrap(equation: JaxprEqn) -> bool:
 
 
 def lookup_shapes(program: ClosedJaxpr) -> list[tuple[int, ...]]:
-    return sorted({lookup.invars[0].aval.shape for lookup in filter(_is_lookup, equations(program.jaxpr.eqns))})  # pyright: ignore
+    return sorted({lookup.invars[0].aval.shape for lookup in filter(_is_lookup, equations(program))})  # pyright: ignore
 
 
 def is_at_risk(program: ClosedJaxpr) -> bool:
-    return any(_is_lookup(equation) or _may_wrap(equation) for equation in equations(program.jaxpr.eqns))
+    return any(_is_lookup(equation) or _may_wrap(equation) for equation in equations(program))
 
 
 def _past_the_end(equation: JaxprEqn, inputs: Sequence[Any]) -> Any:
@@ -71,28 +70,25 @@ def _wrapped(equation: JaxprEqn, inputs: Sequence[Any]) -> Any:
     return jnp.abs(exact(*(jnp.asarray(value, float) for value in inputs))) > limit
 
 
-def _run(program: ClosedJaxpr, fault: Fault, *arguments: Any) -> list[Any]:
-    jaxpr = program.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
+def _run(program: ClosedJaxpr, fault: Fault, arguments: Sequence[Any]) -> list[Any]:
+    """Run it with another value in each entry that `fault` marks."""
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    def rewritten(inner: Any) -> Any:
-        if not isinstance(inner, ClosedJaxpr) or not is_at_risk(inner):
+    def rewritten(inner: ClosedJaxpr) -> ClosedJaxpr:
+        if not is_at_risk(inner):
             return inner
-        return jax.make_jaxpr(partial(_run, inner, fault))(*inner.in_avals)
+        return jax.make_jaxpr(lambda *arguments: _run(inner, fault, arguments))(*inner.in_avals)
 
-    for equation in jaxpr.eqns:
-        inputs, primitive, params = list(map(read, equation.invars)), equation.primitive, equation.params
-        if primitive.name in _NESTING:
-            bodies = {name: params[name] for name in params.keys() & {"jaxpr", "branches"}}
-            params = params | jax.tree.map(rewritten, bodies)
-        outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
-        if (wrong := fault(equation, inputs)) is not None and kind_of(equation.outvars[0]) in tuple("bif"):
-            outputs = jnp.where(wrong, ~outputs if outputs.dtype.kind in "bi" else 2 * abs(outputs) + 1, outputs)
-        values.update(zip(equation.outvars, outputs if primitive.multiple_results else [outputs], strict=True))
-    return list(map(read, jaxpr.outvars))
+    def changed(operation: Operation, *inputs: Any) -> list[Any]:
+        if operation.name in _BODIES:
+            body = _BODIES[operation.name]
+            params = operation.params | {body: jax.tree.map(rewritten, operation.params[body])}
+            return replace(operation, params=params).run(*inputs)
+        outputs, wrong = operation.run(*inputs), fault(operation.equation, inputs)
+        if wrong is None or kind_of(operation.equation.outvars[0]) not in ("b", "i", "f"):
+            return outputs
+        return [jnp.where(wrong, 2 * abs(x) + 1 if x.dtype.kind == "f" else ~x, x) for x in outputs]
+
+    return Program(program, inline=False).run(arguments, changed)
 
 
 def spoilt_rows(function: Callable[..., Any], start: Any, data: Any, whole: bool) -> Bool[Array, "2 n"]:
@@ -104,13 +100,15 @@ def spoilt_rows(function: Callable[..., Any], start: Any, data: Any, whole: bool
     def spoilt(obs: Any) -> Bool[Array, "2 ..."]:
         program = jax.make_jaxpr(lambda theta, obs: function(eqx.combine(theta, fixed), obs))(free, obs)
         plain, *changed = (
-            _run(program, fault, *jax.tree.leaves((free, obs))) for fault in (lambda *_: None, _past_the_end, _wrapped)
+            _run(program, fault, jax.tree.leaves((free, obs))) for fault in (lambda *_: None, _past_the_end, _wrapped)
         )
 
         def differs(a: Any, b: Any) -> Array:
             apart = ~jnp.isclose(a, b, jnp.finfo(jnp.result_type(float)).eps ** 0.5, 0, equal_nan=True)
-            is_by_row = whole and apart.shape[:1] == (count,)
-            return apart.reshape(count, -1).any(axis=1) if is_by_row else jnp.full((count,) * whole, apart.any())
+            if not whole:
+                return apart.any()
+            is_by_row = apart.shape[:1] == (count,)
+            return apart.reshape(count, -1).any(axis=1) if is_by_row else jnp.full(count, apart.any())
 
         return jnp.stack([jnp.stack(list(map(differs, plain, other))).any(axis=0) for other in changed])
 

@@ -9,29 +9,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import Array
 
+from jaxgmm.core.tracing import ClosedJaxpr
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.functions._frozen import Frozen
-from jaxgmm.frames.functions._number_types import (
-    TYPE_ERRORS,
-    Types,
-    equations,
-    is_exact_as_float,
-    kind_of,
-    own_type,
-    whole_type,
-    widened,
-)
+from jaxgmm.frames.functions._jumps import may_jump
+from jaxgmm.frames.functions._number_types import TYPE_ERRORS, Types, is_exact_as_float, own_type, whole_type, widened
 from jaxgmm.frames.functions._ranges import is_at_risk, lookup_shapes, spoilt_rows
 from jaxgmm.runtime import calls_python, fingerprint, in_class, to_host
 
 Function = Callable[[Any, Any], Any]
 Data = dict[Any, np.ndarray]
-
-_COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to"}
-_STEPS = {*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "atan2", "argmax", "argmin", "sort", "top_k"}
 
 
 @dataclass(frozen=True)
@@ -49,7 +38,7 @@ class Traced:
     def of(function: Frozen, program: ClosedJaxpr, parameters: int, types: Types | None = None) -> "Traced":
         """The first so many inputs of `program` are the parameters. No two that call back to Python are the same."""
         identity = uuid.uuid4().hex if calls_python(program) else f"{fingerprint(program)} {function.structures}"
-        return Traced(function, identity, tuple((types or {}).items()), _may_jump(program, parameters))
+        return Traced(function, identity, tuple((types or {}).items()), may_jump(program, parameters))
 
     def __call__(self, *arguments: Any) -> Any:
         """The last argument is the observation."""
@@ -66,36 +55,6 @@ def _typed(obs: Any, types: Types) -> Any:
     return {name: obs[name].astype(types[name]) if name in types else obs[name] for name in obs} if types else obs
 
 
-def _may_jump(program: ClosedJaxpr, parameters: int) -> bool:
-    varying = set(program.jaxpr.invars[:parameters])
-    for equation in program.jaxpr.eqns:
-        if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
-            varying.update(equation.outvars)
-            parts = list(equations([equation]))
-            loops = (part.params["cond_jaxpr"].eqns for part in parts if part.primitive.name == "while")
-            converging = {id(test) for tests in loops for test in equations(tests) if _has_tolerance(test)}
-            for part in parts:
-                if (part.primitive.name in _STEPS and not _is_bookkeeping(part) and id(part) not in converging) or (
-                    part.primitive.name in ("convert_element_type", "bitcast_convert_type")
-                    and (kind_of(part.invars[0]), kind_of(part.outvars[0])) in (("f", "i"), ("f", "u"), ("f", "b"))
-                ):
-                    return True
-    return False
-
-
-def _is_bookkeeping(test: JaxprEqn) -> bool:
-    """Comparing counters makes no jump, nor does a test for NaN or infinity, as in many of JAX's smooth functions."""
-    if test.primitive.name not in _COMPARISONS:
-        return False
-    left, right = test.invars
-    return kind_of(left) in ("i", "b") or left is right or (isinstance(right, Literal) and np.isinf(right.val).all())
-
-
-def _has_tolerance(test: JaxprEqn) -> bool:
-    """A loop that stops at a tolerance makes no jump that matters, and looking for one costs more than the fit."""
-    return any(isinstance(atom, Literal) and 0 < abs(atom.val) <= 1e-6 for atom in test.invars)
-
-
 class _Probe(Mapping):
     """An observation, or the `whole` sample, that records which columns are read, and the type that each was given."""
 
@@ -109,7 +68,8 @@ class _Probe(Mapping):
             raise TypeError("obs takes one column at a time. For a vector write jnp.array([obs['a'], obs['b']]).")
         if name not in self.columns:
             self.columns[name] = self.table.numbers(name)
-            if (kind := self.choose(self.columns[name])) is not float:
+            kind = self.choose(self.columns[name])
+            if kind is not float:
                 self.types[name] = kind
         return jnp.zeros_like(self.columns[name][self.rows], self.types.get(name, float))
 
@@ -198,7 +158,7 @@ def check_ranges(
     rows = rows if whole else in_class(rows, rows[0])
     arguments = traced, start, {name: values[rows] for name, values in data.items()}, whole
     # JAX remembers a constant that it has seen in float64, and cannot replay that in float32.
-    is_wide = any(getattr(variable.aval, "dtype", None) == "float64" for variable in program.jaxpr.constvars)
+    is_wide = any(getattr(variable.aval, "dtype", None) == "float64" for variable in program.constvars)
     dtype = "float64" if is_wide else jnp.result_type(float).name
     past_the_end, wraps = to_host(dtype, spoilt_rows, *arguments)[:, : len(table)] & complete
     if wraps.any():

@@ -27,6 +27,15 @@ def test_a_changed_rule_for_a_derivative_is_used():
         assert_allclose(fit.std_errors, Y.std() / Y.mean() / np.sqrt(200) / factor, rtol=1e-5)
 
 
+def test_a_jitted_helper_reads_its_globals_again():
+    scales = [1.0]
+    scaled = jax.jit(lambda y: scales[-1] * y)
+    for scale in (1.0, 2.0):
+        scales.append(scale)
+        fit = jg.gmm(lambda theta, obs: [scaled(obs["y"]) - theta[0]], {"y": Y}, np.ones(1), estimator="one_step")
+        assert_allclose(fit.params, scale * Y.mean())
+
+
 def test_a_changed_callback_is_used():
     for scale in (1.0, 2.0):
 

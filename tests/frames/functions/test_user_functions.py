@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.frames.data import Table
-from jaxgmm.frames.functions import Traced, trace_on_table
+from jaxgmm.frames.functions import trace_on_table
+from jaxgmm.frames.functions._jumps import may_jump
 from jaxgmm.runtime import precision
 
 ROW = np.arange(6)
@@ -112,9 +113,9 @@ def test_nor_is_a_threshold_in_a_poisson_mean():
         jg.poisson_fe("c ~ x", data, unit="id", time="t", mean=mean, start=[0.5, 0.0])
 
 
-@pytest.mark.parametrize(("limit", "may_jump"), [(1e-12, False), (0.5, True)])
-def test_a_loop_that_stops_at_a_tolerance_is_not_searched_for_jumps(limit, may_jump):
+@pytest.mark.parametrize(("limit", "expected"), [(1e-12, False), (0.5, True)])
+def test_a_loop_that_stops_at_a_tolerance_is_not_searched_for_jumps(limit, expected):
     def halved(theta, obs):
         return jax.lax.while_loop(lambda x: (x[0] > limit) & (x[1] < 99), lambda x: (x[0] / 2, x[1] + 1), (theta, 0))[0]
 
-    assert Traced.of(halved, jax.make_jaxpr(halved)(1.0, 1.0), 1).may_jump == may_jump
+    assert may_jump(jax.make_jaxpr(halved)(1.0, 1.0), 1) == expected
