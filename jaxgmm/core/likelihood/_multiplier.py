@@ -1,4 +1,7 @@
-"""The inner problem: the multiplier λ that maximises the concave Σ w ρ(λ'g)."""
+"""The inner problem: the multiplier λ that maximises the concave P(λ) = Σ w ρ(λ'g).
+
+This is the dual of the choice of probabilities: Newey and Smith (2004). For damped Newton steps see Owen (2001).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +14,7 @@ from jaxgmm.core._linalg import Weight, epsilon
 
 Elementwise = Callable[[Float[Array, " G"]], Float[Array, " G"]]
 
-_MOST_TRIALS = 200
+_MOST_TRIALS = 200  # halvings included. Near the hull's edge a step only doubles λ, so many may be needed
 
 
 def derivative(function: Elementwise) -> Elementwise:
@@ -23,8 +26,9 @@ class _Ascent(NamedTuple):
     value: Float[Array, ""]
     step: Float[Array, " m"]
     trials: Int[Array, ""]
-    found: Bool[Array, ""]
-    hopeless: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    failed: Bool[Array, ""]
+    """Whether P is known to have no maximum, or cannot be computed."""
 
 
 class Dual(NamedTuple):
@@ -34,12 +38,13 @@ class Dual(NamedTuple):
     active: Bool[Array, " m"]
 
     def gradient(self, multiplier: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Return Σ w ρ′(λ'g) g."""
         return (self.weights * derivative(self.rho)(self.rows @ multiplier)) @ self.rows
 
     def curvature(self, multiplier: Float[Array, " m"]) -> Weight:
-        """Return minus the inverse Hessian."""
-        bends = -self.weights * derivative(derivative(self.rho))(self.rows @ multiplier)
-        return Weight((self.rows.T * bends) @ self.rows, self.active)
+        """Return minus the inverse Hessian, (−Σ w ρ″(λ'g) g g')⁻¹."""
+        concavity = -self.weights * derivative(derivative(self.rho))(self.rows @ multiplier)
+        return Weight((self.rows.T * concavity) @ self.rows, self.active)
 
     def maximize(self) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
         """Take Newton steps from zero, halved until the sum is defined and rises. Also say whether there is a maximum.
@@ -47,21 +52,23 @@ class Dual(NamedTuple):
         Unless zero is inside the rows' convex hull, λ diverges while the gradient fades. So it is the step that must
         vanish, as measured by its effect on each λ'g.
         """
-        zero, no, eps = jnp.zeros_like(self.rows[0]), jnp.array(False), epsilon(self.rows)
+        zero, false = jnp.zeros_like(self.rows[0]), jnp.array(False)
+        tolerance = epsilon(self.rows) ** 0.5  # Newton's error is squared by the last step, which leaves ε
 
-        def advance(last: _Ascent) -> _Ascent:
+        def iterate(last: _Ascent) -> _Ascent:
             trial = last.multiplier + last.step
-            terms = self.weights * self.rho(index := self.rows @ trial)
+            index = self.rows @ trial
+            terms = self.weights * self.rho(index)
             step = self.curvature(trial).times(self.gradient(trial))
-            found = (jnp.abs(self.rows @ step) <= eps**0.5 * (1 + jnp.abs(index))).all()
-            separated = (index.max() <= 0) & (index.min() < 0)
-            moved = _Ascent(trial, terms.sum(), step, last.trials + 1, found, separated | ~jnp.isfinite(step).all())
-            rises = jnp.isfinite(moved.value) & (moved.value >= last.value - eps**0.5 * jnp.abs(terms).sum())
-            halved = last._replace(step=last.step / 2, trials=moved.trials, hopeless=last.trials == 0)
-            return jax.tree.map(lambda new, old: jnp.where(rises, new, old), moved, halved)
+            converged = (jnp.abs(self.rows @ step) <= tolerance * (1 + jnp.abs(index))).all()
+            separated = (index.max() <= 0) & (index.min() < 0)  # all rows lie on one side of a plane through zero
+            moved = _Ascent(trial, terms.sum(), step, last.trials + 1, converged, separated | ~jnp.isfinite(step).all())
+            accepted = jnp.isfinite(moved.value) & (moved.value >= last.value - tolerance * jnp.abs(terms).sum())
+            halved = last._replace(step=last.step / 2, trials=moved.trials, failed=last.trials == 0)
+            return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, halved)
 
-        def going(state: _Ascent) -> Bool[Array, ""]:
-            return ~state.found & ~state.hopeless & (state.trials < _MOST_TRIALS)
+        def is_running(state: _Ascent) -> Bool[Array, ""]:
+            return ~state.converged & ~state.failed & (state.trials < _MOST_TRIALS)
 
-        end = jax.lax.while_loop(going, advance, _Ascent(zero, zero[0], zero, jnp.int32(0), no, no))
-        return end.multiplier + end.step, end.found
+        end = jax.lax.while_loop(is_running, iterate, _Ascent(zero, zero[0], zero, jnp.int32(0), false, false))
+        return end.multiplier + end.step, end.converged

@@ -1,4 +1,4 @@
-"""Bounds on the coordinates of a search, kept by an active set."""
+"""Bounds on the coordinates of a search, kept by an active set: Nocedal and Wright (2006), section 16.5."""
 
 from typing import NamedTuple
 
@@ -34,11 +34,12 @@ class Box(NamedTuple):
     def confine(self, origin: Float[Array, " k"], held: Bool[Array, " k"], target: Array) -> Float[Array, " k"]:
         """Shorten a step so that it ends exactly on the first bound that it meets, and slides along those it is on."""
         step = target - origin
-        still, edge = held | self.blocks(origin, step), jnp.where(step < 0, self.lower, self.upper)
-        room = jnp.where(still | (step == 0), jnp.inf, (edge - origin) / step)
-        share = jnp.minimum(room.min(), 1)
-        moved = jnp.where(room <= share, edge, jnp.where(share < 1, origin + share * step, target))
-        return self.clip(jnp.where(still, origin, moved))
+        active, bound = held | self.blocks(origin, step), jnp.where(step < 0, self.lower, self.upper)
+        size_to_bound = jnp.where(active | (step == 0), jnp.inf, (bound - origin) / step)
+        step_size = jnp.minimum(size_to_bound.min(), 1)
+        meets_bound = size_to_bound <= step_size
+        moved = jnp.where(meets_bound, bound, jnp.where(step_size < 1, origin + step_size * step, target))
+        return self.clip(jnp.where(active, origin, moved))
 
     def encloses(self, params: Float[Array, " k"]) -> Bool[Array, " k"]:
         """Mark the parameters that cannot run off to infinity on their side of zero."""

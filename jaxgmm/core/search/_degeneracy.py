@@ -11,7 +11,9 @@ from jaxgmm.core._moments import Moments
 from jaxgmm.core._small import diagonal, inner, length
 from jaxgmm.core.tracing import for_any
 
-_NUDGE = 1e-2
+_PERTURBATION = 1e-2  # of the data and of θ: far above rounding, yet unlikely to leave the moments' domain
+_ROUNDING_ERROR = 1000  # times ε |Γ| |θ|, within which a moment counts as zero. Generous, for the user's own arithmetic
+_GOLDEN = 0.618  # its multiples' fractional parts are evenly spread
 _COLLAPSED = 1e-15  # of its start, below which a parameter is on its way to zero
 
 
@@ -25,7 +27,7 @@ def is_degenerate(
     """Whether a moment that elsewhere depends on the data is zero in every row at θ, and on other data too."""
     model = moments.model
     clusters = (model.sizes > 0).sum().astype(theta.dtype)
-    rounding = 1000 * epsilon(theta) * inner(jnp.abs(slope), jnp.abs(theta)) / jnp.sqrt(clusters)
+    rounding = _ROUNDING_ERROR * epsilon(theta) * inner(jnp.abs(slope), jnp.abs(theta)) / jnp.sqrt(clusters)
     collapsed = jnp.abs(theta) < _COLLAPSED * jnp.abs(start)
     suspect = moments.active & ((diagonal(covariance) <= rounding**2) | collapsed.any())
 
@@ -37,9 +39,10 @@ def is_degenerate(
         return length(structure.unflatten(leaves).cluster_sums(point).T)
 
     def whatever_the_data() -> Bool[Array, ""]:
-        other = theta + (1 + jnp.abs(theta)) * _pattern(theta, 0, _NUDGE)
-        points, shares = jnp.stack([jnp.where(collapsed, 0, theta), other, other]), [_NUDGE, _NUDGE, 0]
-        here, elsewhere, on_own_data = jax.lax.map(size_at, (points, np.array(shares, theta.dtype)))
+        other = theta + (1 + jnp.abs(theta)) * _pattern(theta, 0, _PERTURBATION)
+        points = jnp.stack([jnp.where(collapsed, 0, theta), other, other])
+        shares = np.array([_PERTURBATION, _PERTURBATION, 0], theta.dtype)
+        here, elsewhere, on_own_data = jax.lax.map(size_at, (points, shares))
         return (suspect & (here <= rounding) & ~(elsewhere <= rounding) & (elsewhere != on_own_data)).any()
 
     return jax.lax.cond(for_any(suspect), whatever_the_data, lambda: jnp.array(False))
@@ -48,4 +51,5 @@ def is_degenerate(
 def _pattern(array: Array, offset: int, size: Float[ArrayLike, ""]) -> Array:
     """Numbers from 0 to `size` that differ between neighbouring entries, and between `offset`s."""
     counts = jax.lax.iota(array.dtype, array.size).reshape(array.shape) + (1 + offset + size)
-    return ((turns := counts * 0.618) - jnp.floor(turns)) * size
+    multiples = counts * _GOLDEN
+    return (multiples - jnp.floor(multiples)) * size

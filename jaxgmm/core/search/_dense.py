@@ -11,9 +11,12 @@ from jaxtyping import Array, Float, Int
 from jaxgmm.core._linalg import DEPENDENT, epsilon
 from jaxgmm.core._small import identity, inner, length
 
+_LEAST_PIVOT = 1e-4  # of a Hessian near the identity. A smaller one is taken for a direction that is not convex
+_LEAST_REPLACEMENT = 0.05  # so that a step in such a direction is at most about twenty Gauss-Newton steps
+
 
 def orthogonalize(vectors: Float[Array, "n m"], lengths: Float[Array, " n"], count: int) -> Float[Array, "n m+count"]:
-    """Apply Gram-Schmidt to the first `count` vectors, and take their span out of the others.
+    """Apply modified Gram-Schmidt (Björck 1967) to the first `count` vectors, and take their span from the rest.
 
     Beside each result stands the combination of those first vectors that went into it. They end with length one, or
     zero if the earlier ones span them. Two sweeps keep this accurate even if the entries differ hugely in size.
@@ -34,15 +37,17 @@ def orthogonalize(vectors: Float[Array, "n m"], lengths: Float[Array, " n"], cou
 
 
 def solve_convex(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Float[Array, " k"]:
-    """Solve a symmetric system of unit scale by elimination, replacing pivots that are not positive.
+    """Solve a symmetric system of unit scale by Gauss-Jordan elimination, with the sign of negative pivots reversed.
 
-    For a Hessian and a gradient the result points uphill, and is long where the function is not convex.
+    This modifies Newton's method as in Nocedal and Wright (2006), section 3.4. For a Hessian and a gradient the result
+    points uphill, and is long where the function is not convex.
     """
 
     def eliminate(number: Int[Array, ""], work: Float[Array, "k k+1"]) -> Float[Array, "k k+1"]:
         row, column, own = _at(work, number), _at(work, number, axis=1)[:, None], _row_numbers(work) == number
         pivot = jnp.broadcast_to(_at(row, number), work.shape)
-        scaled = jnp.where(own, 1, -column) * row / jnp.where(pivot > 1e-4, pivot, jnp.maximum(-pivot, 0.05))
+        scaled = jnp.where(own, 1, -column) * row
+        scaled /= jnp.where(pivot > _LEAST_PIVOT, pivot, jnp.maximum(-pivot, _LEAST_REPLACEMENT))
         return jnp.where(own, 0, work) + scaled
 
     return jax.lax.fori_loop(0, len(vector), eliminate, jnp.hstack([matrix, vector[:, None]]))[:, -1]

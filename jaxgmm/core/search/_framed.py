@@ -12,18 +12,21 @@ from jaxgmm.core._small import inner, length
 from jaxgmm.core.search._problem import Point
 from jaxgmm.core.tracing import select
 
-_STEPS_PER_FRAME = 100
+_STEPS_PER_FRAME = 100  # after which the Hessian at the frame's origin is taken to be out of date
+_SMALL_GRADIENT = 0.01  # of its length at the origin. From there, an optimiser with a fixed rate would only circle
+_BOUND_DEVIATION = 0.01  # units by which a bound may move a step, before the optimiser's own position counts as wrong
+_SHRINK = 4  # divides the frame after a step to where the moments are not finite. Each sound frame doubles it again
 
 
 class Frame(NamedTuple):
-    """Coordinates v, for the parameters `origin` + `axes` v, with the user's optimiser's place and state in them."""
+    """Coordinates v, for the parameters `origin` + `axes` v. The axes are `unit` L', where L'L = (J'J)⁻¹."""
 
     origin: Float[Array, " k"]
     axes: Float[Array, "k k"]
-    reach: Float[Array, ""]
+    unit: Float[Array, ""]
     """The change in the residual over one unit."""
     position: Float[Array, " k"]
-    inner: Any
+    optimizer_state: Any
     age: Int[Array, ""]
 
 
@@ -31,8 +34,8 @@ class Framed(NamedTuple):
     point: Point
     stuck: Bool[Array, ""]
     frame: Frame
-    caution: Float[Array, ""]
-    """Shrinks the frames after a step to where the moments are not finite."""
+    step_size: Float[Array, ""]
+    """A new frame's unit, as a share of the Gauss-Newton step."""
 
 
 def framed(optimizer: Any, blank: Point) -> Any:
@@ -44,10 +47,10 @@ def framed(optimizer: Any, blank: Point) -> Any:
 
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def frame_at(point: Point, caution: Float[Array, ""], age: int) -> Frame:
-        reach, origin = caution * length(point.pull), jnp.zeros_like(point.params)
+    def frame_at(point: Point, step_size: Float[Array, ""], age: int) -> Frame:
+        unit, origin = step_size * length(point.whitened_gradient), jnp.zeros_like(point.params)
         inner_state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(origin))
-        return Frame(point.params, reach * point.root.T, reach, origin, inner_state, jnp.int32(age))
+        return Frame(point.params, unit * point.root.T, unit, origin, inner_state, jnp.int32(age))
 
     def init(params: Float[Array, " k"]) -> Framed:
         one = jnp.ones((), params.dtype)
@@ -65,27 +68,28 @@ def framed(optimizer: Any, blank: Point) -> Any:
         first, old = state.frame.age < 0, state.frame.age >= _STEPS_PER_FRAME
         point = select(trial.finite | first, trial, state.point)
 
-        def slope_in(frame: Frame) -> Float[Array, " k"]:
-            return inner(inner(frame.axes.T, point.slopes.T), point.residual) / frame.reach**2
+        def gradient_in(frame: Frame) -> Float[Array, " k"]:
+            return inner(inner(frame.axes.T, point.slopes.T), point.residual) / frame.unit**2
 
-        arrived = length(slope_in(state.frame)) < 0.01
-        caution = jnp.where(trial.finite, jnp.minimum(state.caution * (1 + (arrived | old)), 1), state.caution / 4)
-        renew = first | old | arrived | ~trial.finite
+        is_near = length(gradient_in(state.frame)) < _SMALL_GRADIENT
+        restored = jnp.minimum(state.step_size * (1 + (is_near | old)), 1)
+        step_size = jnp.where(trial.finite, restored, state.step_size / _SHRINK)
+        renew = first | old | is_near | ~trial.finite
         if trial.held is not None:  # a bound has cut the step short, or holds other parameters
-            missed = inner(trial.slopes.T, params - state.frame.origin - state.frame.axes @ state.frame.position)
-            renew |= (trial.held != state.point.held).any() | (length(missed) > 0.01 * state.frame.reach)
-        frame = select(renew, frame_at(point, caution, 0), state.frame)
-        slope, height = slope_in(frame), point.value / frame.reach**2
+            deviation = inner(trial.slopes.T, params - state.frame.origin - state.frame.axes @ state.frame.position)
+            renew |= (trial.held != state.point.held).any() | (length(deviation) > _BOUND_DEVIATION * state.frame.unit)
+        frame = select(renew, frame_at(point, step_size, 0), state.frame)
+        gradient, value = gradient_in(frame), point.value / frame.unit**2
 
-        def height_at(position: Float[Array, " k"]) -> Float[Array, ""]:
-            return value_fn(frame.origin + frame.axes @ position) / frame.reach**2
+        def value_at(position: Float[Array, " k"]) -> Float[Array, ""]:
+            return value_fn(frame.origin + frame.axes @ position) / frame.unit**2
 
         move, inner_state = optimizer.update(
-            slope, frame.inner, frame.position, value=height, grad=slope, value_fn=height_at
+            gradient, frame.optimizer_state, frame.position, value=value, grad=gradient, value_fn=value_at
         )
-        frame = frame._replace(position=frame.position + move, inner=inner_state, age=frame.age + 1)
-        stuck = (old & (point.params == state.frame.origin).all()) | (caution < epsilon(caution))
+        frame = frame._replace(position=frame.position + move, optimizer_state=inner_state, age=frame.age + 1)
+        stuck = (old & (point.params == state.frame.origin).all()) | (step_size < epsilon(step_size))
         target = frame.origin + frame.axes @ frame.position
-        return jnp.where(jnp.isfinite(target), target - params, 0), Framed(point, stuck, frame, caution)
+        return jnp.where(jnp.isfinite(target), target - params, 0), Framed(point, stuck, frame, step_size)
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]

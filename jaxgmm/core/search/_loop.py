@@ -11,15 +11,18 @@ from jaxgmm.core._linalg import LeastSquares, epsilon
 from jaxgmm.core._small import diagonal, identity, inner, length
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure
+from jaxgmm.core.search._divergence import Retained, all_retained, diverges, suspects, update_retained
 from jaxgmm.core.search._framed import framed
 from jaxgmm.core.search._problem import Point, Problem, examine
 from jaxgmm.core.search._trust_region import trust_region
 from jaxgmm.core.tracing import batched_like, prepared, select, while_any, zeros
 
-_FADED = 1e-7  # of a growing parameter's effect, below which it is blamed for a failure
-_OUTRUN = 1e-16  # the same against the other parameters, at which the search gives up
-# It also gives up at these shares, if the next step would make the parameter so many times larger.
-_HOPELESS = ((_FADED, 1e3), (1e-40, 0.1), (1e-120, 0))
+_MARGIN = 0.5  # of the gradient that would just pass, so that measuring the standard errors seldom reopens the search
+_LEAST_NOISE = (
+    30  # the residual's noise is guessed to be no less than its first size over this, lest the guess chase zero
+)
+_ROUNDING_STEP = 100  # times ε: a relative step that rounding alone could call for
+_ROUNDING_ERROR = 8  # times ε |J| |θ|: the error allowed for in the residual
 
 
 class Solution(NamedTuple):
@@ -42,12 +45,11 @@ class _Search(NamedTuple):
     """The optimiser's."""
     passes: Int[Array, ""]
     unfinished: Bool[Array, ""]
-    aim: Float[Array, ""]
-    """The length of the gradient at which to stop."""
-    guessing: Bool[Array, ""]
-    """Whether the residual's variance is still unknown."""
-    fade: Float[Array, "2 k"]
-    """The share of its effect that each parameter has kept while it grew: by itself, and against the others."""
+    gradient_tolerance: Float[Array, ""]
+    """The length of the whitened gradient at which to stop."""
+    variance_unknown: Bool[Array, ""]
+    """Whether the residual's noise must still be guessed, from its own size."""
+    retained: Retained
 
 
 def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Solution:
@@ -56,106 +58,93 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
     Standard errors would cost a second pass in every iteration. So the search runs to a guess of the accuracy
     needed, measures them there, and goes on if the guess was too lax.
     """
-    start = start if (box := problem.box) is None else box.clip(start)
+    box = problem.box
+    start = start if box is None else box.clip(start)
     linearize, shapes = prepared(problem.linearize, problem.theta(start))
     blank = zeros(jax.eval_shape(partial(examine, problem), start, shapes))
     optimizer = trust_region(blank, problem.reweighted) if solver.optimizer is None else framed(solver.optimizer, blank)
     tolerance = solver.tolerance_for(start)
 
     def value_fn(params: Float[Array, " k"]) -> Float[Array, ""]:
+        """The criterion with the gradient J'r, for an optimiser's line search."""
         held = jax.lax.stop_gradient(params)
         point = examine(problem, held, linearize(problem.probe(held)))
         return point.value + point.gradient @ (params - held)
 
-    def going(search: _Search) -> Bool[Array, ""]:
+    def is_running(search: _Search) -> Bool[Array, ""]:
         # On a single field, XLA would analyse the whole loop again and again in search of a count of its turns.
         return search.unfinished & (search.passes <= solver.iteration_cap)
 
-    def advance(search: _Search) -> _Search:
+    def iterate(search: _Search) -> _Search:
         trial = examine(problem, search.trial, linearize(problem.probe(search.trial)))
         update, state = optimizer.update(trial.gradient, search.state, search.trial, trial=trial, value_fn=value_fn)
-        point, fade = state.point, _fade(search.fade, search.state.point, state.point)
-        target = search.trial + update
+        point, retained = state.point, update_retained(search.retained, search.state.point, state.point)
+        next_trial = search.trial + update
         if box is not None:
-            target, fade = box.confine(point.params, point.held, target), jnp.where(box.encloses(point.params), 1, fade)
-        # The guess: the residual's own size, but no less than a thirtieth of what it was at the start.
-        guess = tolerance * point.lengths[-2] / point.residual.size**0.5
-        aim = jnp.where(search.guessing & (search.passes == 0), guess / 30, search.aim)
-        reached = length(point.pull) <= jnp.maximum(aim, jnp.where(search.guessing, guess, 0))
-        reached |= _relative_step(point) <= 100 * epsilon(start)
-        unfinished = ~reached & _can_go_on(state, fade)
-        moved = _Search(target, state, search.passes + 1, unfinished, aim, search.guessing, fade)
-        return select(going(search), moved, search)
+            next_trial = box.confine(point.params, point.held, next_trial)
+            retained = jnp.where(box.encloses(point.params), 1, retained)
+        guess = tolerance * point.residual_norm / point.residual.size**0.5
+        is_first_guess = search.variance_unknown & (search.passes == 0)
+        limit = jnp.where(is_first_guess, guess / _LEAST_NOISE, search.gradient_tolerance)
+        reached = length(point.whitened_gradient) <= jnp.maximum(limit, jnp.where(search.variance_unknown, guess, 0))
+        reached |= _relative_step(point) <= _ROUNDING_STEP * epsilon(start)
+        unfinished = ~reached & _can_go_on(state, retained)
+        moved = _Search(next_trial, state, search.passes + 1, unfinished, limit, search.variance_unknown, retained)
+        return select(is_running(search), moved, search)
 
-    def settle(carry: tuple[_Search, Array, Any]) -> tuple[_Search, Array, Any]:
-        search = while_any(going, advance, carry[0])
-        measured = problem.measure(problem.theta(search.state.point.params))
-        excess = _excess(problem, point := search.state.point, measured, tolerance)
-        aim = length(point.pull) / jnp.minimum(2 * excess, 1 / epsilon(start))
-        unfinished = (excess > 1) & _can_go_on(search.state, search.fade)
-        return search._replace(unfinished=unfinished, aim=aim, guessing=no), excess, measured
+    def search_and_measure(carry: tuple[_Search, Array, Any]) -> tuple[_Search, Array, Any]:
+        search = while_any(is_running, iterate, carry[0])
+        point = search.state.point
+        measured = problem.measure(problem.theta(point.params))
+        ratio = _step_over_tolerance(problem, point, measured, tolerance)
+        limit = length(point.whitened_gradient) / jnp.minimum(1 / _MARGIN * ratio, 1 / epsilon(start))
+        unfinished = (ratio > 1) & _can_go_on(search.state, search.retained)
+        return search._replace(unfinished=unfinished, gradient_tolerance=limit, variance_unknown=false), ratio, measured
 
-    no, whole = jnp.array(False), jnp.ones((2, start.size), start.dtype)
-    margin = 1 if problem.std_errors is None else 0.5  # so that measuring them seldom reopens the search
-    aim, guessing = jnp.asarray(tolerance * margin, start.dtype), jnp.logical_not(problem.standardized)
-    first = _Search(start, optimizer.init(start), jnp.int32(0), ~no, aim, guessing, whole)
+    false, retained = jnp.array(False), all_retained(start)
+    limit = jnp.asarray(tolerance if problem.std_errors is None else tolerance * _MARGIN, start.dtype)
+    variance_unknown = jnp.logical_not(problem.standardized)
+    first = _Search(start, optimizer.init(start), jnp.int32(0), ~false, limit, variance_unknown, retained)
     unmeasured = zeros(jax.eval_shape(problem.measure, problem.theta(start)))
-    initial = batched_like((start, problem.data), (first, aim, unmeasured))
-    search, excess, measured = while_any(lambda carry: going(carry[0]), settle, initial)
-    return _conclude(problem, search, excess <= 1, solver)._replace(measured=measured)
+    initial = batched_like((start, problem.data), (first, limit, unmeasured))
+    search, ratio, measured = while_any(lambda carry: is_running(carry[0]), search_and_measure, initial)
+    return _conclude(problem, search, ratio <= 1, solver)._replace(measured=measured)
 
 
-def _can_go_on(state: Any, fade: Float[Array, "2 k"]) -> Bool[Array, ""]:
-    return state.point.finite & ~state.stuck & ~_runs_away(fade, state.point)
+def _can_go_on(state: Any, retained: Retained) -> Bool[Array, ""]:
+    return state.point.finite & ~state.stuck & ~diverges(retained, state.point)
 
 
 def _relative_step(point: Point) -> Float[Array, ""]:
-    return length(point.norms * point.step) / point.lengths[-1]
+    """The Gauss-Newton step over the parameters, both weighted by their slopes."""
+    return length(point.slope_norms * point.gauss_newton_step) / point.sensitivity_norm
 
 
-def _excess(problem: Problem, point: Point, measured: Any, tolerance: float) -> Float[Array, ""]:
-    """Return the Gauss-Newton step over `tolerance` standard errors, less what rounding explains.
+def _step_over_tolerance(problem: Problem, point: Point, measured: Any, tolerance: float) -> Float[Array, ""]:
+    """Return the largest (|a'r| − rounding) / (tolerance · se(a'r)). The search has converged if it is at most one.
 
-    It is judged for each parameter, and in the gradient's own coordinates, lest one huge error excuse everything.
+    a' runs over the rows of (J'J)⁻¹J', which give each parameter's Gauss-Newton step, and over those of Q', lest one
+    huge standard error excuse everything.
     """
     eps, own = epsilon(point.params), identity(point.params.size, point.params.dtype)
     rows = inner(jnp.vstack([point.root.T, own]), point.basis.T)
     std_errors = length(rows) if problem.std_errors is None else problem.std_errors(measured, rows)
     # Rounding excuses only a small step, or a parameter that runs away would pass as the Jacobian turns singular.
-    rounding = jnp.where(_relative_step(point) <= eps ** (1 / 3), 8 * eps, 0) * inner(jnp.abs(rows), point.sensitivity)
+    is_small = _relative_step(point) <= eps ** (1 / 3)
+    rounding = jnp.where(is_small, _ROUNDING_ERROR * eps, 0) * inner(jnp.abs(rows), point.sensitivity)
     steps = jnp.abs(inner(rows, point.residual)) - rounding
     return jnp.where(steps <= 0, 0, steps / (tolerance * std_errors)).max()
 
 
-def _fade(fade: Float[Array, "2 k"], last: Point, point: Point) -> Float[Array, "2 k"]:
-    """Count a parameter's loss of effect while it grows. Any gain of effect makes up for it."""
-    # How far it must move to change the residual by one in a way that the others cannot. Zero stands for infinity.
-    spreads = length(jnp.stack([last.root.T, point.root.T]))
-    before, after = jnp.where(spreads > 0, spreads, jnp.inf)
-    change = jnp.where(after == before, 1, before / after)
-    change = change / jnp.stack([1, jnp.minimum(change.max(), 1)])[:, None]
-    growing = jnp.abs(point.params) > 1.005 * jnp.abs(last.params)
-    return jnp.fmin(fade * jnp.where(growing, change, jnp.maximum(change, 1)), 1)
-
-
-def _runs_away(fade: Float[Array, "2 k"], point: Point) -> Bool[Array, ""]:
-    """Whether a parameter has lost its effect and is still driven outward, or has lost more than units can explain."""
-    outward = point.step * jnp.sign(point.params)
-    hopeless = (fade[0] > 0) & (fade[1] < _OUTRUN)
-    for share, growth in _HOPELESS:
-        hopeless |= (fade[0] < share) & (outward > growth * jnp.abs(point.params))
-    return hopeless.any()
-
-
 def _conclude(problem: Problem, search: _Search, converged: Bool[Array, ""], solver: Solver) -> Solution:
     point: Point = search.state.point
-    pivots = jnp.where(diagonal(point.root) == 0, 0, 1 / (diagonal(point.root) * point.norms))
+    pivots = jnp.where(diagonal(point.root) == 0, 0, 1 / (diagonal(point.root) * point.slope_norms))
     pivots = pivots if point.held is None else jnp.where(point.held, 1, pivots)
     factors = LeastSquares(point.basis.T, point.root.T, pivots)
     failed = factors.dependent.any() | (~converged & (search.passes <= solver.iteration_cap))
-    runaway = failed & (search.fade[0] < _FADED)
-    status = jnp.where(runaway.any(), Status.DIVERGED.value, failure(~converged, Status.NOT_CONVERGED))
+    diverged = failed & suspects(search.retained)
+    status = jnp.where(diverged.any(), Status.DIVERGED.value, failure(~converged, Status.NOT_CONVERGED))
     status = jnp.where(point.finite, status, Status.NONFINITE.value)
-    factors = LeastSquares(factors.basis, factors.root, jnp.where(runaway.any(), jnp.where(runaway, 0, 1), pivots))
+    factors = LeastSquares(factors.basis, factors.root, jnp.where(diverged.any(), jnp.where(diverged, 0, 1), pivots))
     theta = problem.theta(point.params)
     return Solution(theta, status, search.passes - 1, factors, point.table, point.kept, held=point.held)

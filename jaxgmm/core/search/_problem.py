@@ -1,4 +1,7 @@
-"""A sum of squares to minimise, and what one pass over the data tells about it."""
+"""A sum of squares to minimise, and what one pass over the data tells about it.
+
+The criterion is f = r'r / 2 for m residuals r, with Jacobian J, gradient g = J'r and Gauss-Newton Hessian J'J.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +13,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxgmm.core._small import inner, length
 from jaxgmm.core.search._box import Box
 from jaxgmm.core.search._dense import orthogonalize
+
+# The rows of a point's packed arrays: one for each parameter, and then two more.
+_SLOPES, _RESIDUAL, _SENSITIVITY = slice(None, -2), -2, -1
 
 
 class Linearization(NamedTuple):
@@ -51,35 +57,71 @@ class Problem(NamedTuple):
 
 
 class Point(NamedTuple):
-    """The problem at one point of the search, in its coordinates. Each field costs the compiler a kernel or two."""
+    """The problem at one point of the search, in its coordinates, with J factorised as Q R.
+
+    Each field costs the compiler a kernel or two, so the parts are packed. Read them through the properties.
+    """
 
     params: Float[Array, " k"]
     table: Float[Array, "1+d m"]
     kept: Any
     vectors: Float[Array, "k+2 m"]
-    """The slopes, the residual and the sensitivity."""
     lengths: Float[Array, " k+2"]
+    """Of the vectors."""
     factors: Float[Array, "k+2 m+k"]
-    """The vectors, orthogonalised: `basis` beside `root`, and then `remainder` beside `step`."""
+    """The vectors once orthogonalised, each beside the combination of slopes that went into it."""
     held: Bool[Array, " k"] | None = None
-    """Under bounds, the parameters that stay on theirs. `factors` leaves them out."""
+    """Under bounds, the active set: the parameters that stay on theirs. `factors` leaves them out."""
 
     @property
     def slopes(self) -> Float[Array, "k m"]:
-        return self.vectors[:-2]
+        """J'."""
+        return self.vectors[_SLOPES]
 
     @property
     def residual(self) -> Float[Array, " m"]:
-        return self.vectors[-2]
+        return self.vectors[_RESIDUAL]
 
     @property
     def sensitivity(self) -> Float[Array, " m"]:
-        """|J| |θ|, of which rounding θ leaves a share in the residual."""
-        return self.vectors[-1]
+        """|J| |θ|. Rounding θ changes the residual by up to ε times this."""
+        return self.vectors[_SENSITIVITY]
+
+    @property
+    def slope_norms(self) -> Float[Array, " k"]:
+        return self.lengths[_SLOPES]
+
+    @property
+    def residual_norm(self) -> Float[Array, ""]:
+        return self.lengths[_RESIDUAL]
+
+    @property
+    def sensitivity_norm(self) -> Float[Array, ""]:
+        return self.lengths[_SENSITIVITY]
+
+    @property
+    def basis(self) -> Float[Array, "k m"]:
+        """Q', whose rows are orthonormal."""
+        return self.factors[_SLOPES, : -self.params.size]
+
+    @property
+    def root(self) -> Float[Array, "k k"]:
+        """L = R'⁻¹, so L'L = (J'J)⁻¹. A parameter that has no effect of its own gets zeros, and so stays put."""
+        return self.factors[_SLOPES, -self.params.size :]
+
+    @property
+    def orthogonal_residual(self) -> Float[Array, " m"]:
+        """(I − QQ') r, the part of the residual that no step can remove."""
+        return self.factors[_RESIDUAL, : -self.params.size]
+
+    @property
+    def gauss_newton_step(self) -> Float[Array, " k"]:
+        """−(J'J)⁻¹ J'r."""
+        return self.factors[_RESIDUAL, -self.params.size :]
 
     @property
     def value(self) -> Float[Array, ""]:
-        return self.lengths[-2] ** 2 / 2
+        return self.residual_norm**2 / 2
 
     @property
     def gradient(self) -> Float[Array, " k"]:
@@ -90,42 +132,18 @@ class Point(NamedTuple):
         return self.gradient if self.held is None else jnp.where(self.held, 0, self.gradient)
 
     @property
-    def norms(self) -> Float[Array, " k"]:
-        return self.lengths[:-2]
+    def whitened_gradient(self) -> Float[Array, " k"]:
+        """L g = Q'r, the gradient in the coordinates where the Gauss-Newton Hessian is the identity."""
+        return inner(self.basis, self.residual)
 
     @property
     def magnitude(self) -> Float[Array, ""]:
         """The size of the numbers at hand, in the residual's units."""
-        return jnp.maximum(self.lengths[-2], self.lengths[-1])
+        return jnp.maximum(self.residual_norm, self.sensitivity_norm)
 
     @property
     def finite(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.value + self.lengths[-1])
-
-    @property
-    def basis(self) -> Float[Array, "k m"]:
-        """R J', whose rows are orthonormal."""
-        return self.factors[:-2, : -self.params.size]
-
-    @property
-    def root(self) -> Float[Array, "k k"]:
-        """R with R'R = (J'J)⁻¹. A parameter that has no effect of its own gets zeros, and so stays put."""
-        return self.factors[:-2, -self.params.size :]
-
-    @property
-    def remainder(self) -> Float[Array, " m"]:
-        """The part of the residual that no step can remove."""
-        return self.factors[-2, : -self.params.size]
-
-    @property
-    def step(self) -> Float[Array, " k"]:
-        """The Gauss-Newton step."""
-        return self.factors[-2, -self.params.size :]
-
-    @property
-    def pull(self) -> Float[Array, " k"]:
-        """The gradient in the coordinates where the Gauss-Newton Hessian is the identity."""
-        return inner(self.basis, self.residual)
+        return jnp.isfinite(self.value + self.sensitivity_norm)
 
     def step_for(self, residual: Float[Array, " m"]) -> Float[Array, " k"]:
         """Return the Gauss-Newton step for another residual."""
@@ -133,6 +151,7 @@ class Point(NamedTuple):
 
 
 def examine(problem: Problem, params: Float[Array, " k"], local: Linearization) -> Point:
+    """Whiten what a pass over the data gave at `params`, and factorise it."""
     white = local.table if local.root is None else inner(local.table, local.root)
     residual, slopes = white[0], white[1:]
     sensitivity = inner(jnp.abs(slopes.T), jnp.abs(problem.theta(params)))
@@ -141,7 +160,8 @@ def examine(problem: Problem, params: Float[Array, " k"], local: Linearization) 
     if problem.box is not None:  # Newton's step would be all in a parameter that has next to no effect
         effects = length(slopes) * jnp.maximum(jnp.abs(params), 1) / length(residual)
         slopes = jnp.where(problem.box.switches_off(params, effects)[:, None], 0, slopes)
-    lengths = length(vectors := jnp.vstack([slopes, residual, sensitivity]))
+    vectors = jnp.vstack([slopes, residual, sensitivity])
+    lengths = length(vectors)
 
     def holding(held: Bool[Array, " k"] | None) -> Point:
         free = vectors if held is None else jnp.where(jnp.pad(held, (0, 2))[:, None], 0, vectors)
@@ -150,4 +170,5 @@ def examine(problem: Problem, params: Float[Array, " k"], local: Linearization) 
     if problem.box is None:
         return holding(None)
     # A bound holds a parameter that the gradient pushes outward, or that the step does once those are held.
-    return holding(problem.box.blocks(params, holding(problem.box.blocks(params, -inner(slopes, residual))).step))
+    by_gradient = holding(problem.box.blocks(params, -inner(slopes, residual)))
+    return holding(problem.box.blocks(params, by_gradient.gauss_newton_step))

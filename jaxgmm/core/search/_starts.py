@@ -42,12 +42,20 @@ def lowest(
     count = len(starts)
     batches = min(count, -(-count * footprint() * start.size // WORKING_SIZE))
     batched = jnp.pad(starts, ((0, -count % batches), (0, 0)), "edge").reshape(batches, -1, start.size)
-    outcomes = jax.lax.map(jax.vmap(lambda start: (found := search(start), judge(*found))), batched)
+
+    def search_and_judge(start: Float[Array, " d"]) -> tuple[Outcome, Any]:
+        outcome = search(start)
+        return outcome, judge(*outcome)
+
+    outcomes = jax.lax.map(jax.vmap(search_and_judge), batched)
     (steps, others), (criteria, units) = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], outcomes)
 
     solved = steps.status == Status.OK.value
-    scores = jnp.where(jnp.where(solved.any(), solved, steps.status == Status.NOT_CONVERGED.value), criteria, jnp.inf)
+    eligible = jnp.where(solved.any(), solved, steps.status == Status.NOT_CONVERGED.value)
+    scores = jnp.where(eligible, criteria, jnp.inf)
     least, unit = scores.min(), units[scores.argmin()].astype(start.dtype)
-    chosen = (scores <= least + epsilon(start) ** 0.5 * (least + unit)).argmax()  # a tie goes to the earlier start
+    chosen = (
+        scores <= least + epsilon(start) ** 0.5 * (least + unit)
+    ).argmax()  # a tie within rounding goes to the first
     step, other = jax.tree.map(lambda leaf: leaf[chosen], (steps, others))
     return dataclasses.replace(step, minima=Minima(steps.params, criteria, steps.status, unit)), other  # pyright: ignore
