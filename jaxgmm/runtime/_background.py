@@ -1,6 +1,7 @@
 """Calls in other threads. XLA compiles and runs without Python's lock, and hears no Ctrl-C meanwhile."""
 
 import contextvars
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -61,11 +62,12 @@ def side_by_side(*calls: Callable[[], Any]) -> list[Any]:
             with jax.default_device(device):
                 work()
 
-    helper = threading.Thread(target=context.run, args=(help_out,))
+    helper = threading.Thread(target=context.run, args=(help_out,), daemon=True)
     helper.start()
     try:
         work()
         return [result.result() for result in results]
     finally:
         done.set()
-        helper.join()
+        if not isinstance(sys.exception(), KeyboardInterrupt):  # its call may last long
+            helper.join()

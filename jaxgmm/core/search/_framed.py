@@ -72,8 +72,9 @@ def framed(optimizer: Any, blank: Point) -> Any:
             return inner(inner(frame.axes.T, point.slopes.T), point.residual) / frame.unit**2
 
         is_near = length(gradient_in(state.frame)) < _SMALL_GRADIENT
+        is_finite = trial.finite
         restored = jnp.minimum(state.step_size * (1 + (is_near | old)), 1)
-        step_size = jnp.where(trial.finite, restored, state.step_size / _SHRINK)
+        step_size = jnp.where(is_finite, restored, state.step_size / _SHRINK)
         renew = first | old | is_near | ~trial.finite
         if trial.held is not None:  # a bound has cut the step short, or holds other parameters
             deviation = inner(trial.slopes.T, params - state.frame.origin - state.frame.axes @ state.frame.position)

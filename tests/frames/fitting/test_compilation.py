@@ -115,6 +115,20 @@ def test_calls_side_by_side_overlap_but_answer_in_turn(monkeypatch):
         side_by_side(lambda: meeting.wait() / 0, lambda: [][meeting.wait()])
 
 
+def test_ctrl_c_does_not_wait_for_the_call_beside(monkeypatch):
+    monkeypatch.setattr(_background, "core_count", lambda: 2)
+    meeting, released, ended = threading.Barrier(2, timeout=30), threading.Event(), []
+
+    def interrupted():
+        meeting.wait()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        side_by_side(interrupted, lambda: (meeting.wait(), released.wait(10), ended.append(True)))
+    assert not ended
+    released.set()
+
+
 @pytest.mark.parametrize("routine", [jnp.linalg.cholesky, jnp.linalg.qr, jnp.linalg.inv, jnp.linalg.eigh])
 def test_programs_that_could_deadlock_are_recognised(routine):
     def in_a_loop(matrices):
