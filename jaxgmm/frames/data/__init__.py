@@ -6,7 +6,7 @@ from jaxgmm.frames.data._datasets import load_arellano_bond
 from jaxgmm.frames.data._grid import TimeStep
 from jaxgmm.frames.data._labels import holds_labels, warn_of_spellings
 from jaxgmm.frames.data._messages import first_few, noted, show, show_values, suggestion
-from jaxgmm.frames.data._panel_index import MAX_CELLS, PanelIndex
+from jaxgmm.frames.data._panel_index import MAX_CELLS, ONE_SERIES, PanelIndex
 from jaxgmm.frames.data._panel_sample import PanelSample, select_rows
 from jaxgmm.frames.data._rounding import DOUBLE, rounding, steadied
 from jaxgmm.frames.data._rows import Exclusion, Rows, first_reason, observations, tally

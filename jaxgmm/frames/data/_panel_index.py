@@ -19,6 +19,8 @@ from jaxgmm.frames.data._table import Table, as_float, is_numeric
 
 MAX_CELLS = LIMITS["cells"].most
 """The most numbers in one panel-sized array: 2 GB."""
+ONE_SERIES = "<one series>"
+"""Stands for the column of units, where all rows belong to one."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,11 @@ class PanelIndex:
             )
         if (repeated := self.rows.take(self._cells) != np.arange(len(self.unit))).any():
             row = repeated.argmax()
+            if self.is_series:
+                raise ValueError(
+                    f"Duplicate rows: the period of {time!r} = {show(self.times[self.time[row]])} appears more than "
+                    f"once; see {table.row(repeated)}. If the data are a panel, name the column of units as unit=."
+                )
             raise ValueError(
                 f"Duplicate rows: {unit!r} = {show(self.units[self.unit[row]])} appears more than once in the period "
                 f"of {time!r} = {show(self.times[self.time[row]])}; see {table.row(repeated)}. Drop or combine them."
@@ -110,6 +117,10 @@ class PanelIndex:
             f"No unit is seen in two consecutive periods of column {self.times.name!r}, and each of its "
             f"{len(self.times):,} dates has a time effect. For one a year, say, set time_step='year'."
         )
+
+    @property
+    def is_series(self) -> bool:
+        return self.keys[0] == ONE_SERIES
 
     @property
     def _has_consecutive_periods(self) -> bool:
@@ -155,9 +166,6 @@ class PanelIndex:
         """Return the value that each row's unit had so many calendar periods earlier."""
         if self.irregularity:
             raise IrregularTimesError(f"A lag needs a time step. {self.irregularity}")
-        if not isinstance(periods, int | np.integer):
-            given = "a column" if isinstance(periods, pd.Series) else repr(periods)
-            raise ValueError(f"a lag must be a whole number, not {given}. For several write lag(x, 1:2)")
         if hasattr(values, "__formulaic_metadata__"):
             raise ValueError("put lag() inside the encoding, as in C(lag(x, 1))")
         column, periods = pd.Series(values), max(-self.n_periods, min(int(periods), self.n_periods))
@@ -177,4 +185,6 @@ def _identifiers(table: Table, unit: Hashable, time: Hashable) -> tuple[np.ndarr
         table = Table(pd.DataFrame(levels), table.labels)
     if unit is None or time is None or unit == time:
         raise ValueError("Name two columns as unit= and time=, or give data a (unit, time) index.")
+    if unit == ONE_SERIES:
+        return np.zeros(len(table), int), pd.Index([0]), *table.codes(time)
     return *table.codes(unit), *table.codes(time)

@@ -20,6 +20,8 @@ class Table:
     labels: pd.Index
     matrices: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
     """The entries of a dict that have several numbers in a row. Zeros stand for them in `frame`."""
+    index: Any = None
+    """A `PanelIndex`, if the model is one of observations and these follow a calendar."""
 
     @staticmethod
     def of(data: Any) -> "Table":
@@ -66,6 +68,10 @@ class Table:
                 raise not_a_number(name, column)
             values = column.to_numpy() if column.to_numpy().dtype.kind in "iub" else as_float(column)
         return values.astype({"b": bool, "i": np.int64, "u": np.int64}.get(values.dtype.kind, float), copy=False)
+
+    def variables(self, name: Any) -> frozenset[str]:
+        """Return the columns that `numbers` reads."""
+        return frozenset([name])
 
     def row(self, where: Bool[np.ndarray, " n"]) -> str:
         """Name the first row at which `where` holds."""

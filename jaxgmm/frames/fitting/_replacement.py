@@ -1,5 +1,6 @@
 """Other values for some columns of the data, and the inputs that follow from them."""
 
+import contextlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +16,7 @@ from jaxtyping import Array, Bool, Int
 from jaxgmm.core import suggestion
 from jaxgmm.frames.data import COLUMN, PanelIndex, Table, is_numeric, last_step
 from jaxgmm.frames.fitting._stages import Input
-from jaxgmm.frames.formulas import Replay, Untraceable, only, take
+from jaxgmm.frames.formulas import Replay, Untraceable, only, other_periods, take
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Replacement(Replay):
     """The rows that are not kept are filled in as padding is."""
 
     moments: Bool[Array, " m"] | None = None
+    sources: Sequence[Input] = ()
+    """All that the model reads."""
 
     def lay_out(self, source: Input) -> Array:
         """Return what `source` holds under the new values."""
@@ -41,7 +44,19 @@ class Replacement(Replay):
         if self.rows is None:
             return None
         own = cells.reshape(len(cells), -1).max(axis=1)
+        if self.is_series:
+            return self._in_cells(self._within_reach, own)
         return take(self.rows, own if self.index is None else self.index.unit[own])
+
+    @cached_property
+    def _within_reach(self) -> Bool[Array, "T 1"]:
+        """A series also loses the rows whose lags are not kept, as it does in the call."""
+        kept = self._kept
+        for source in self.sources:
+            for variables in filter(other_periods, source.terms.variables):
+                with contextlib.suppress(Untraceable):  # which `_term` reports
+                    kept = kept & ~self.out_of_reach(last_step(variables), other_periods(variables))
+        return kept
 
     def repeating(self, values: Any, cells: Int[np.ndarray, "n ..."]) -> Any:
         """Put the first row that is kept in the place of each that is not."""
@@ -143,12 +158,17 @@ def _checked(name: Hashable, values: Any, table: Table, index: PanelIndex | None
     return values
 
 
+def _selectable(table: Table, index: PanelIndex | None) -> tuple[pd.Index, str]:
+    return (table.labels, "rows of the data") if index is None or index.is_series else (index.units, "sorted units")
+
+
 def read_rows(rows: Any, table: Table, index: PanelIndex | None) -> Any:
     """Check a count of leading rows or units, or a mask of them."""
-    total, what = (len(table), "rows of the data") if index is None else (len(index.units), "sorted units")
     if rows is None:
         return None
-    if isinstance(rows, pd.Series) and not rows.index.equals(table.labels if index is None else index.units):
+    labels, what = _selectable(table, index)
+    total = len(labels)
+    if isinstance(rows, pd.Series) and not rows.index.equals(labels):
         raise ValueError(f"The index of rows must be that of the {what}. Or pass an array.")
     is_traced = isinstance(rows, Tracer)
     values = rows if is_traced else np.asarray(rows)

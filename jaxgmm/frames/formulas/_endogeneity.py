@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxgmm.frames.data import Columns, PanelIndex, Table, as_float, is_numeric, noted
+from jaxgmm.frames.formulas._lags import shortest_lag
 
 _UNITS, _ROWS, _DEEPEST = 400, 500, 12  # how far to look
 _EVIDENCE = 10  # values that must match
@@ -100,9 +101,11 @@ def note_endogenous_parts(exogenous: Columns, endogenous: Columns, used: Bool[np
     """Warn of regressors outside iv's brackets that are made from one inside, in the formula or beforehand."""
     rows = np.flatnonzero(used)[:: -(-int(used.sum()) // _ROWS)]
     others, notes = exogenous.values[rows], []
-    is_past = np.array([bool(re.search(r"\.shift\((?!-)", name)) for name in exogenous.names], bool)
+    is_shifted = np.array([bool(re.search(r"\.shift\((?!-)", name)) for name in exogenous.names], bool)
     for at, name in enumerate(endogenous.names if exogenous.names else ()):
-        made = exogenous.built_from(endogenous.take([at])) & ~is_past & bool(endogenous.variables[at])
+        own = endogenous.variables[at]
+        is_past = [any(shortest_lag(other, x) > shortest_lag(own, x) for x in own) for other in exogenous.variables]
+        made = exogenous.built_from(endogenous.take([at])) & ~(is_shifted | is_past) & bool(own)
         made |= _products(endogenous.values[rows, at], others)
         if made.any():
             listed = ", ".join(exogenous.select(made).names)

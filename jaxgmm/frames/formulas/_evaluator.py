@@ -36,6 +36,13 @@ class Evaluator:
     """That of a fit, whose data then fix the categories, and the state of transformations such as center()."""
     row_order: RowOrder | None = None
 
+    @staticmethod
+    def of(table: Table, cluster: Hashable) -> "Evaluator":
+        """For a model of observations, which follows the table's calendar if it has one."""
+        if table.index is None:
+            return Evaluator(table, row_order=RowOrder.of_clusters(table, cluster))
+        return Evaluator(table, table.index.lag, row_order=RowOrder.of_panel(table.index))
+
     def prepare(self, formula: str) -> str:
         """Make a formula fit for formulaic."""
         if not isinstance(formula, str):
@@ -117,5 +124,5 @@ def read_panel(
     """Index the data as a panel. Also return the formula's outcome and regressors."""
     table = Table.of(data)
     index = PanelIndex.read(table, unit, time, time_step, consecutive)
-    evaluator = Evaluator(table, index.lag, row_order=RowOrder(str(index.units.name), index.unit, index.period))
+    evaluator = Evaluator(table, index.lag, row_order=RowOrder.of_panel(index))
     return evaluator, index, *evaluator.equation(formula)

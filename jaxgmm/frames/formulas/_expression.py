@@ -19,14 +19,14 @@ from jaxgmm.core import check_limit
 from jaxgmm.frames.data import COLUMN, Operation, is_numeric
 from jaxgmm.frames.formulas._functions import OWN_SCOPE, TYPES, columns_in, find_function, is_in_module, quoted_name
 from jaxgmm.frames.formulas._size import WIDE
-from jaxgmm.frames.formulas._syntax import alias, unalias
+from jaxgmm.frames.formulas._syntax import SHIFTS, alias, unalias
 from jaxgmm.frames.formulas._values import Value, as_condition, as_number, cancelled, chosen, on_known_rows, union
 
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 # These fill missing values or move them to other rows, so their own result says where it is missing.
 _SELF_REPORTING = _TESTS | {
     *("fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "interpolate", "replace"),
-    *("lag", "diff", "shift", "roll", "rolling", "expanding", "ewm", "groupby", "nansum", "nanmean"),
+    *(*SHIFTS, "diff", "shift", "roll", "rolling", "expanding", "ewm", "groupby", "nansum", "nanmean"),
 }
 _SPOILT_BY_NAN = {"center", "scale", "standardize", "astype"}
 # Functions that make several columns, and their first arguments.

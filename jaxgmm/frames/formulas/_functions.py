@@ -3,13 +3,14 @@
 import ast
 import builtins
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from formulaic.transforms import TRANSFORMS
 
 from jaxgmm.frames.data import suggestion
-from jaxgmm.frames.formulas._syntax import unalias
+from jaxgmm.frames.formulas._syntax import SHIFTS, unalias
 
 TYPES = {"int": int, "float": float, "str": str, "bool": bool}
 OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
@@ -27,11 +28,15 @@ _ELSEWHERE = {
 def formula_functions(lag_by: Callable[..., Any]) -> dict[str, Any]:
     """Return formulaic's functions, with a lag that follows the calendar where its own shifts rows."""
 
-    def lag(*arguments: Any, **named: Any) -> Any:
+    def shift(name: str, /, *arguments: Any, **named: Any) -> Any:
         listed = [*arguments, *named.values()]
         if not arguments or len(listed) > 2 or named.keys() - {"k", "n", "periods"}:
-            raise ValueError("write lag(x, 2) for one lag, or lag(x, 1:2) for several")
-        return lag_by(*listed)
+            raise ValueError(f"write {name}(x, 2) for one {name}, or {name}(x, 1:2) for several")
+        periods = listed[1] if len(listed) == 2 else 1
+        if not isinstance(periods, int | np.integer):
+            given = "a column" if np.ndim(periods) and not isinstance(periods, list | tuple) else repr(periods)
+            raise ValueError(f"a {name} must be a whole number, not {given}. For several write {name}(x, 1:2)")
+        return lag_by(listed[0], SHIFTS[name] * periods)
 
     def diff(*arguments: Any, **named: Any) -> Any:
         if len(arguments) != 1 or named:
@@ -41,7 +46,8 @@ def formula_functions(lag_by: Callable[..., Any]) -> dict[str, Any]:
             )
         return 1.0 * arguments[0] - lag_by(arguments[0], 1)
 
-    return TRANSFORMS | {"lag": lag, "diff": diff, "exp10": lambda x: 10.0**x}  # formulaic's exp10 is x**10
+    shifts = {name: partial(shift, name) for name in SHIFTS}
+    return TRANSFORMS | shifts | {"diff": diff, "exp10": lambda x: 10.0**x}  # formulaic's exp10 is x**10
 
 
 def find_function(name: str, functions: dict[str, Any]) -> Callable[..., Any]:

@@ -5,7 +5,7 @@ NaN is missing, and truth is 1. A rule takes only the arguments that it honours,
 
 import ast
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.frames.data import COLUMN, Operation, PanelIndex, Table
-from jaxgmm.frames.formulas._syntax import unalias
+from jaxgmm.frames.formulas._syntax import SHIFTS, unalias
 from jaxgmm.frames.formulas._values import Value
 
 
@@ -33,7 +33,7 @@ def _clip(xp: Any, x: Any, lower: Any = None, upper: Any = None) -> Any:
     return xp.where(is_crossed, np.nan, xp.clip(x, lower, upper))
 
 
-def _lag(xp: Any, x: Any, periods: int = 1) -> Any:
+def _lag(xp: Any, x: Any, periods: int) -> Any:
     longer = xp.pad(x, ((abs(periods), abs(periods)), (0, 0)), constant_values=np.nan)
     return longer[abs(periods) - periods :][: len(x)]
 
@@ -114,8 +114,8 @@ _ACROSS_ROWS: dict[str, Callable[..., Any] | None] = {
     "standardize": lambda xp, x, center=True, rescale=True, ddof=0: _scale(xp, x, center, rescale, ddof),
     "poly": _poly,
     "bs": _b_splines,
-    "lag": _lag,
-    "diff": lambda xp, x: x - _lag(xp, x),
+    **{name: lambda xp, x, periods=1, *, back=back: _lag(xp, x, back * periods) for name, back in SHIFTS.items()},
+    "diff": lambda xp, x: x - _lag(xp, x, 1),
 }
 _SYNONYMS = {
     **{"Add": "add", "Sub": "subtract", "Mult": "multiply", "Div": "divide", "Pow": "power", "Mod": "mod"},
@@ -126,7 +126,7 @@ _SYNONYMS = {
     **{"isna": "isnan", "isnull": "isnan", "notnull": "notna", "nanmean": "mean", "nanmedian": "median"},
 }
 _KEYWORDS = {"a_min": "lower", "min": "lower", "a_max": "upper", "max": "upper", "k": "periods", "n": "periods"}
-_RULES = _BY_ROW | _ACROSS_ROWS
+_RULES, _ON_CALENDAR = _BY_ROW | _ACROSS_ROWS, (*SHIFTS, "diff")
 
 
 def _key(step: Operation) -> str:
@@ -145,7 +145,7 @@ def crosses_rows(step: Any) -> bool:
     """Whether a step, or one before it, may read other rows than by a lag on the calendar."""
     if not isinstance(step, Operation) or step.name == COLUMN:
         return False
-    return not (_is_by_row(step) or step.name in ("lag", "diff")) or any(map(crosses_rows, step.arguments))
+    return not (_is_by_row(step) or step.name in _ON_CALENDAR) or any(map(crosses_rows, step.arguments))
 
 
 class Untraceable(Exception):
@@ -170,7 +170,17 @@ class Replay:
             return False
         if step.name == COLUMN:
             return not self.columns.keys().isdisjoint(step.arguments)
-        return (self.rows is not None and crosses_rows(step)) or any(map(self.moves, step.arguments))
+        is_cut = crosses_rows(step) or (self.is_series and step.name in _ON_CALENDAR)
+        return (self.rows is not None and is_cut) or any(map(self.moves, step.arguments))
+
+    @property
+    def is_series(self) -> bool:
+        return self.index is not None and self.index.is_series
+
+    def out_of_reach(self, step: Operation, lags: Collection[int]) -> Any:
+        """Mark the cells in which a term is missing, and one of its lags reads a period that is not kept."""
+        kept = self.xp.where(self._kept, 0, np.nan)
+        return self.xp.isnan(sum(_lag(self.xp, kept, lag) for lag in lags)) & self.xp.isnan(self.value(step))
 
     def value(self, step: Any) -> Any:
         if isinstance(step, Value):
@@ -211,7 +221,9 @@ class Replay:
 
     @cached_property
     def _kept(self) -> Any:
-        return self._cells >= 0 if self.rows is None else self.rows & (self._cells >= 0)
+        if self.rows is None:
+            return self._cells >= 0
+        return (take(self.rows, self._cells) if self.is_series else self.rows) & (self._cells >= 0)
 
     def _laid_out(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._cells >= 0, values[self._cells], np.nan)

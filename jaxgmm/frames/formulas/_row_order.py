@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from jaxgmm.core import warn
-from jaxgmm.frames.data import Table
+from jaxgmm.frames.data import PanelIndex, Table
 from jaxgmm.frames.formulas._replay import crosses_rows
 from jaxgmm.frames.formulas._syntax import unalias
 from jaxgmm.frames.formulas._values import Value
@@ -33,6 +33,10 @@ class RowOrder(NamedTuple):
         is_column = isinstance(cluster, str) and cluster in table.frame.columns
         return RowOrder(cluster, pd.factorize(table.column(cluster), use_na_sentinel=False)[0]) if is_column else None
 
+    @staticmethod
+    def of_panel(index: PanelIndex) -> "RowOrder":
+        return RowOrder("" if index.is_series else str(index.units.name), index.unit, index.period)
+
     def check(self, code: str, value: Value, evaluate: Callable[[Order], Value]) -> None:
         """Refuse a term that crosses a panel's units. Clusters may be stretches of one series, so there just warn."""
         if not crosses_rows(value.step):
@@ -48,10 +52,11 @@ class RowOrder(NamedTuple):
                 f"series, keep it within each, as in x.groupby({self.name}).shift(1) for a lag."
             )
             return
+        by_unit = f", with data.groupby({self.name!r})" if self.name else ""
         raise ValueError(
             f"{unalias(code)} follows the order of the rows, so it crosses units or ignores the calendar. Write "
             "lag(x, 1), diff(x) or a sum of lags such as I(x + lag(x, 1)); or build the column first, after sorting "
-            f"by time, with data.groupby({self.name!r})."
+            f"by time{by_unit}."
         )
 
     def _has_gaps(self) -> bool:

@@ -8,12 +8,14 @@ from collections.abc import Iterable
 
 from jaxgmm.core import check_limit
 
+SHIFTS = {"lag": 1}
+"""The functions that move along the calendar, and how far back each goes for one period."""
 _STRING = r"""'[^']*'|"[^"]*\""""
 _NAME = re.compile(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<bare>[^\W\d][\w.\u0300-\u036f]*)")
 _ALIAS = re.compile(r"_column_((?:[0-9a-f]{2})*)_")
 _BRACKET = re.compile(rf"{_STRING}|(?P<open>(?:(?<![\w.])[\w.]+)?[({{\[])|(?P<close>[)}}\]])|(?P<comma>,)")
 _LAGS = re.compile(r"\s*(?:[kn]\s*=\s*)?(-?\d+)\s*(?::\s*(-?\d+)\s*)?")
-_PLAIN_TERM = re.compile(r"lag\(([A-Za-z_]\w*), (-?\d+)\)|([A-Za-z_]\w*)", re.ASCII)
+_PLAIN_TERM = re.compile(rf"({'|'.join(SHIFTS)})\(([A-Za-z_]\w*), (-?\d+)\)|([A-Za-z_]\w*)", re.ASCII)
 _PLAIN_SUM = re.compile(r"([01]\+)?(#|\(#(\+#)*\))(\+(#|\(#(\+#)*\)))*")  # with # for each term
 
 
@@ -95,32 +97,34 @@ def expand_lags(text: str) -> str:
             stack[-1][1] = token
         elif token["close"] and stack:
             opening, comma = stack.pop()
-            if opening[0] != "lag(":
+            shift = opening[0].removesuffix("(")
+            if shift not in SHIFTS:
                 continue
             lags = _LAGS.fullmatch(text[comma.end() : token.start()] if comma else "1")
             if any(outer[0] != "(" for outer, _ in stack):  # inside Python code, where + would add values
                 if lags and lags[2]:
                     term = unalias(text[opening.start() : token.end()])
-                    raise ValueError(f"The range in {term} cannot stand inside a function. Put lag() outermost.")
+                    raise ValueError(f"The range in {term} cannot stand inside a function. Put {shift}() outermost.")
             elif lags:
                 variable = text[opening.end() : (comma or token).start()].strip()
-                pieces += [text[done : opening.start()], _lag_terms(variable, int(lags[1]), int(lags[2] or lags[1]))]
+                terms = _lag_terms(shift, variable, int(lags[1]), int(lags[2] or lags[1]))
+                pieces += [text[done : opening.start()], terms]
                 done = token.end()
     return "".join([*pieces, text[done:]])
 
 
-def _lag_terms(variable: str, first: int, last: int) -> str:
+def _lag_terms(shift: str, variable: str, first: int, last: int) -> str:
     if first > last:
-        raise ValueError(f"lag({unalias(variable)}, {first}:{last}) is empty. Write the shorter lag first.")
-    check_limit("lags", last - first + 1, f"The number of lags in lag({unalias(variable)}, {first}:{last})")
+        raise ValueError(f"{shift}({unalias(variable)}, {first}:{last}) is empty. Write the shorter {shift} first.")
+    check_limit("lags", last - first + 1, f"The number of lags in {shift}({unalias(variable)}, {first}:{last})")
     try:
         is_term = isinstance(parse_code(variable), ast.Name | ast.Call)
     except SyntaxError as error:
         raise ValueError(
-            f"Cannot read {unalias(variable)!r} in lag(). Put a column name with spaces or signs in backticks."
+            f"Cannot read {unalias(variable)!r} in {shift}(). Put a column name with spaces or signs in backticks."
         ) from error
     current = variable if is_term else f"I({variable})"
-    return f"({' + '.join(f'lag({variable}, {lag})' if lag else current for lag in range(first, last + 1))})"
+    return f"({' + '.join(f'{shift}({variable}, {lag})' if lag else current for lag in range(first, last + 1))})"
 
 
 def plain_terms(text: str) -> tuple[bool, dict[str, tuple[str, int]]] | None:
@@ -130,7 +134,10 @@ def plain_terms(text: str) -> tuple[bool, dict[str, tuple[str, int]]] | None:
     """
     if "#" in text or not _PLAIN_SUM.fullmatch(_PLAIN_TERM.sub("#", text).replace(" ", "")):
         return None
-    terms = {unalias(term[0]): (unalias(term[1] or term[3]), int(term[2] or 0)) for term in _PLAIN_TERM.finditer(text)}
+    terms = {}
+    for term in _PLAIN_TERM.finditer(text):
+        shift, shifted, periods, column = term.groups()
+        terms[unalias(term[0])] = (unalias(shifted), SHIFTS[shift] * int(periods)) if shift else (unalias(column), 0)
     return not text.lstrip().startswith("0"), terms
 
 
