@@ -8,9 +8,9 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from jaxgmm import core, inference, models, random
+from jaxgmm import core, former, inference, models, random
 from jaxgmm.batch import Simulation, read_checkpoint, simulate, simulate_grid
-from jaxgmm.core import HAC, EstimationError, EstimationWarning
+from jaxgmm.core import HAC, Dependence, EstimationError, EstimationWarning
 from jaxgmm.runtime import cache_compilations, describe_devices
 
 if TYPE_CHECKING:
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
     from jaxgmm.frames.results import Result, compare
 
 __version__ = version("jaxgmm")
+former.answer_to_former_names()
+former.upgrade_fields()
 
 # Imported on first use, so that a simulation need not wait for pandas and formulaic.
 _FRONT_END = {
@@ -53,6 +55,7 @@ _FRONT_END = {
 
 __all__ = [
     "HAC",
+    "Dependence",
     "EstimationError",
     "EstimationWarning",
     "GMMStyle",

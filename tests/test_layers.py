@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -14,7 +15,20 @@ FILES = sorted(ROOT.rglob("*.py"))
 FAMILIES = "own iv dynamic static poisson counts optimal"
 # From the bottom up. Folders of one rank do not import each other.
 RANKS = {
-    (): ["core", "inference", "models", "runtime", "tables", "batch", "random", "frames", "plots", "studies", "cli"],
+    (): [
+        "former",
+        "core",
+        "inference",
+        "models",
+        "runtime",
+        "tables",
+        "batch",
+        "random",
+        "frames",
+        "plots",
+        "studies",
+        "cli",
+    ],
     ("models",): ["shared", "linear", FAMILIES],
     ("frames",): ["data", "storage", "formulas functions", "fitting", "results", "panels", "families"],
     ("frames", "families"): [FAMILIES, "stata"],
@@ -25,8 +39,11 @@ def parts(path):
     return path.relative_to(ROOT).with_suffix("").parts
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imported(path, annotations=True):
+    tree = ast.parse(path.read_text(encoding="utf-8"))
+    if not annotations:
+        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -55,11 +72,34 @@ def test_imports_run_downwards(parent):
     assert not faults
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    """A name that a folder exports counts as the module that defines it. Imports for annotations alone do not count."""
+    homes = {}
+    for path in ROOT.rglob("__init__.py"):
+        for _, *name in (name.split(".") for name in imported(path) if name.startswith("jaxgmm.")):
+            homes[(*parts(path)[:-1], name[-1])] = tuple(name)
+
+    def module_of(name):
+        return module_of(homes[name]) if homes.get(name, name) != name else name[:-1]
+
+    graph = {parts(path): set() for path in FILES if path.stem != "__init__"}
+    for path in FILES:
+        if parts(path) in graph:
+            names = (tuple(name.split(".")[1:]) for name in imported(path, annotations=False) if "jaxgmm." in name)
+            graph[parts(path)] = set(map(module_of, names)) & graph.keys()
+    assert sum(map(len, graph.values())) > len(graph)
+    TopologicalSorter(graph).prepare()
+
+
 def test_other_folders_use_only_a_folders_interface():
     faults = []
     for user, used in own_imports():
         private = [i for i, name in enumerate(used) if name.startswith("_")]
-        parent = user[:-2] if user[:-2] in (("core",), ("inference",), ("frames", "results")) else None
+        parent = (
+            user[:-2]
+            if user[:-2] in (("core",), ("inference",), ("frames", "fitting"), ("frames", "results"))
+            else None
+        )
         if private and used[: private[0]] not in (user[:-1], parent):
             faults.append((user, used))
     assert not faults
@@ -85,7 +125,7 @@ def test_private_attributes_of_fits_and_models_stay_in_their_folder():
     [
         (r"jax\.config|os\.environ|import threading", ["runtime"]),
         (r"(import|from) (pandas|formulaic)", ["tables", "frames", "plots", "studies"]),
-        (r"import_module\(f?.jaxgmm\.", ["__init__", "studies"]),  # it hides an import from these tests
+        (r"import_module\(f?.jaxgmm\.", ["__init__", "former", "studies"]),  # it hides an import from these tests
         (r"catch_warnings|simplefilter|filterwarnings", ["cli"]),  # the filters are shared by all threads
     ],
     ids=["runtime", "tables", "hidden imports", "filters"],

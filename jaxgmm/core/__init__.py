@@ -1,19 +1,20 @@
 """The estimation engine, in pure JAX: it runs under `jit` and `vmap`, and follows its inputs' dtype."""
 
 from jaxgmm.core._criteria import Criterion, spherical_chart, whitened
-from jaxgmm.core._dependence import Correlated, Dependence, Independent
+from jaxgmm.core._dependence import Dependence, Given, Homoskedastic, Independent
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf, noncentral_chi2_isf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, muted, warn
 from jaxgmm.core._estimate import (
     Covariance,
-    Estimator,
     Fit,
     check_choice,
+    choose_dependence,
     efficient_fit,
     estimate,
     fit_moments,
     two_step_fit,
 )
+from jaxgmm.core._estimators import ESTIMATORS, Estimator, Method
 from jaxgmm.core._factorisations import solve_tridiagonal
 from jaxgmm.core._linalg import (
     WORKING_SIZE,
@@ -35,7 +36,7 @@ from jaxgmm.core._subsample import Subsample
 from jaxgmm.core._tabulated import Tabulated, reweighable
 from jaxgmm.core._weighted_chi2 import WeightedChi2
 from jaxgmm.core.batching import LANES, fold_in, in_lanes, key_words, random_bits, remainder, split_words, threefry
-from jaxgmm.core.likelihood import LIKELIHOODS, Tilt
+from jaxgmm.core.likelihood import Tilt
 from jaxgmm.core.limits import LIMITS, check_limit, listed_within, read_count
 from jaxgmm.core.sampling import (
     HAC,
@@ -44,7 +45,7 @@ from jaxgmm.core.sampling import (
     Cosines,
     Effects,
     Kernel,
-    TwoWay,
+    MultiWay,
     Weighted,
     padded_effects,
     serial_dependence,
@@ -66,6 +67,7 @@ from jaxgmm.core.tracing import (
 
 __all__ = [
     "Clustered",
+    "Dependence",
     "Effects",
     "Fit",
     "Model",

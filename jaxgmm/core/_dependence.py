@@ -1,17 +1,16 @@
 """How clusters depend on each other: what decides Ω, the reference laws and the resampling."""
 
-from abc import abstractmethod
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._linalg import Weight, reciprocal
+from jaxgmm.core._linalg import Weight, epsilon, reciprocal
 from jaxgmm.core._model import Model, Summarised
 from jaxgmm.core._status import Status, failure, first_failure
 
@@ -20,13 +19,31 @@ if TYPE_CHECKING:
 
 
 class Dependence(eqx.Module):
-    """An estimator of Ω. A new kind provides `paired`, and says which laws and draws hold for it."""
+    """An estimator of the moments' covariance, Ω = Σ_g Σ_h k_gh s_g s_h′. Subclass it to add a kind.
+
+    Write `smooth`, and pass an instance as the option `hac`, or as the `dependence` of `core.estimate`. Every variance
+    and test then uses it, with large-G laws. If k rests on the data, name their `columns`, and write `read`. Whatever
+    `smooth` reads must be in the fields.
+    """
 
     center: bool = eqx.field(static=True, default=False, kw_only=True)
     """Subtract the moments' mean first."""
     generalized_inverse: bool = eqx.field(static=True, default=False, kw_only=True)
     """Take a pseudo-inverse of a singular Ω rather than fail."""
+    clipped: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
+    """In a fit, how many negative eigenvalues of the variance were set to zero."""
+    fingerprint: str = eqx.field(static=True, default="", kw_only=True)
+    """Of what a user's `smooth` computes, so that a change to it compiles anew."""
 
+    columns: ClassVar[tuple[Hashable, ...]] = ()
+    is_independent: ClassVar[bool] = False
+    """Whether k is diagonal, so that clusters can be resampled or reweighted one by one."""
+    is_robust: ClassVar[bool] = True
+    """Whether Ω allows each cluster a variance of its own."""
+    is_repaired: ClassVar[bool] = True
+    """Whether Ω can be indefinite, so that the variance needs a repair."""
+    is_divisible: ClassVar[bool] = False
+    """Whether any group of the rows can be fitted alone under this dependence."""
     has_fixed_g_laws: ClassVar[bool] = False
     """Whether Hwang's F and t laws apply, with G = `n_clusters`."""
     scales_first_weight: ClassVar[bool] = False
@@ -34,12 +51,40 @@ class Dependence(eqx.Module):
     removes_mean: ClassVar[bool] = False
     """Whether Ω ignores the moments' mean even without `center`."""
 
-    @abstractmethod
+    def smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
+        """Return `values @ k`, for the symmetric G by G matrix k, which need not be formed."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method smooth(values), which returns values @ k.")
+
+    def read(self, *columns: np.ndarray) -> "Dependence":
+        """Return this dependence with what it needs from its `columns`. It runs once, in NumPy.
+
+        Rows that agree in all of them have been summed, so each has G values: one for each distinct combination.
+        """
+        return self
+
+    def describe(self) -> str:
+        """Return the words in which a summary names this dependence."""
+        return type(self).__name__
+
+    def changed(self, **fields: Any) -> Self:
+        """Return a copy with other values in these fields."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **fields)
+        return twin
+
     def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
-        """Return Σ_h k_gh r_h for each g, where k_gh is the symmetric weight of the pair in Σ l_g r_h'."""
+        """Return `smooth` under weights on the clusters, of which a pair has the mean."""
+        return (self.smooth(values) * weights + self.smooth(values * weights)) / 2
+
+    def long_run(self, sample: "Moments", left: Float[Array, "G a"], right: Float[Array, "G b"]) -> Float[Array, "a b"]:
+        return jnp.inner(left.T, self.paired(right.T, sample.weights))
 
     def check_resampling(self) -> None:
         """Raise if drawing clusters with replacement would break the dependence."""
+        raise EstimationError(
+            "The bootstrap resamples independent clusters, which would break the dependence that hac, hac_lags or "
+            "two-way clusters allow for. Cluster one way instead, as by long blocks of time."
+        )
 
     @property
     def fixed_g_scale(self) -> float:
@@ -48,6 +93,8 @@ class Dependence(eqx.Module):
 
     def suited(self, model: Model) -> "Dependence":
         """Return this dependence with what it needs to know of the model's rows."""
+        if model.copies is not None:
+            raise ValueError("Copies of a row have no order in time. Sum the rows of each period with Clustered.")
         return self
 
     @property
@@ -60,8 +107,15 @@ class Dependence(eqx.Module):
         return self
 
     def repaired(self, variance: Float[Array, "d d"]) -> tuple["Dependence", Float[Array, "d d"]]:
-        """Make the estimates' variance positive semidefinite, if Ω need not be, and record what that took."""
-        return self, variance
+        """Set the variance's negative eigenvalues to zero. A coefficient that is left with none fails the fit."""
+        if not self.is_repaired:
+            return self, variance
+        scale = reciprocal(jnp.sqrt(jnp.abs(jnp.diag(variance))))  # so that units do not decide the count
+        clipped = (jnp.linalg.eigvalsh(scale[:, None] * variance * scale) < -(epsilon(variance) ** 0.75)).sum()
+        values, vectors = jnp.linalg.eigh(variance)
+        fixed = (vectors * jnp.maximum(values, 0)) @ vectors.T
+        fixed = jnp.where(((jnp.diag(fixed) > 0) | (jnp.diag(variance) == 0)).all(), fixed, jnp.nan)
+        return self.changed(clipped=clipped), jnp.where(clipped > 0, fixed, variance)
 
     def robust(self) -> "Dependence":
         """Return this dependence without any assumption on the variances."""
@@ -113,7 +167,13 @@ class Dependence(eqx.Module):
 class Independent(Dependence):
     """Independent clusters, each with a variance of its own."""
 
+    is_independent: ClassVar[bool] = True
+    is_repaired: ClassVar[bool] = False
+    is_divisible: ClassVar[bool] = True
     has_fixed_g_laws: ClassVar[bool] = True
+
+    def check_resampling(self) -> None:
+        pass
 
     def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
         return values * weights
@@ -131,7 +191,7 @@ class Independent(Dependence):
         return squares - (jnp.outer(mean, rest) + jnp.outer(rest, mean))
 
     def suited(self, model: Model) -> Dependence:
-        flags = {"center": self.center, "generalized_inverse": self.generalized_inverse}
+        flags: dict[str, Any] = {"center": self.center, "generalized_inverse": self.generalized_inverse}
         return Independent(**flags) if model.copies is None else Replicated(model.copies, **flags)
 
 
@@ -153,47 +213,23 @@ class Replicated(Independent):
         )
 
 
-class Correlated(Dependence):
-    """Clusters that are correlated with each other."""
+class WholeMatrix(Dependence):
+    """An Ω that is no sum over pairs, so that its products are taken from the matrix itself."""
 
-    @abstractmethod
-    def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
-        """Return `paired` at weights of one."""
+    def covariance_times(self, sample: "Moments", theta: Float[Array, " d"], vector: Array) -> Float[Array, " m"]:
+        return self.covariance(sample, theta) @ vector
 
-    def paired(self, values: Float[Array, "b G"], weights: Float[Array, " G"]) -> Float[Array, "b G"]:
-        return (self._smooth(values) * weights + self._smooth(values * weights)) / 2
+    def tilted_total(self, sample: "Moments", at: Float[Array, " d"], vector: Array) -> Callable[[Array], Array]:
+        return lambda theta: sample.total(theta) - self.covariance_times(sample, theta, vector) / 2
 
-    def suited(self, model: Model) -> Dependence:
-        if model.copies is not None:
-            raise ValueError("Copies of a row have no order in time. Sum the rows of each period with Clustered.")
-        return self
-
-    def check_resampling(self) -> None:
-        raise EstimationError(
-            "The bootstrap resamples independent clusters, which would break the dependence that hac, hac_lags or "
-            "two-way clusters allow for. Cluster one way instead, as by long blocks of time."
-        )
+    def sandwich(self, sample: "Moments", theta: Float[Array, " d"], bread: Array) -> Float[Array, "a a"]:
+        return bread @ self.covariance(sample, theta) @ bread.T
 
 
-class Bartlett(Correlated):
-    """Clusters in time order. The pairs j periods apart have the weight 1 − j / (lags + 1)."""
-
-    lags: int = eqx.field(static=True)
-
-    def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
-        lags = self.lags
-        padded = jnp.pad(values, ((0, 0), (lags, lags)))
-
-        def add_neighbour(total: Float[Array, "b G"], lag: Int[Array, ""]) -> tuple[Array, None]:
-            kernel = 1 - jnp.abs(lag).astype(values.dtype) / (lags + 1)
-            return total + kernel * jax.lax.dynamic_slice_in_dim(padded, lags + lag, values.shape[1], 1), None
-
-        return jax.lax.scan(add_neighbour, jnp.zeros_like(values), jnp.arange(-lags, lags + 1))[0]
-
-
-class Homoskedastic(Independent):
+class Homoskedastic(WholeMatrix, Independent):
     """Uncorrelated errors of one variance. Ω comes from the model, so it needs no number of clusters."""
 
+    is_robust: ClassVar[bool] = False
     has_fixed_g_laws: ClassVar[bool] = False
     scales_first_weight: ClassVar[bool] = True
 
@@ -208,15 +244,6 @@ class Homoskedastic(Independent):
 
     def covariance(self, sample: "Moments", theta: Float[Array, " d"]) -> Float[Array, "m m"]:
         return sample.model.error_variance(theta, sample.weights) * sample.first_covariance()
-
-    def covariance_times(self, sample: "Moments", theta: Float[Array, " d"], vector: Array) -> Float[Array, " m"]:
-        return self.covariance(sample, theta) @ vector
-
-    def tilted_total(self, sample: "Moments", at: Float[Array, " d"], vector: Array) -> Callable[[Array], Array]:
-        return lambda theta: sample.total(theta) - self.covariance_times(sample, theta, vector) / 2
-
-    def sandwich(self, sample: "Moments", theta: Float[Array, " d"], bread: Array) -> Float[Array, "a a"]:
-        return bread @ self.covariance(sample, theta) @ bread.T
 
     def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
         return weight.status()
@@ -234,6 +261,8 @@ class Modelled(Homoskedastic):
 class Given(Modelled):
     """The covariance of a `Summarised` model."""
 
+    is_robust: ClassVar[bool] = True
+
     def robust(self) -> Dependence:
         return self
 
@@ -244,16 +273,10 @@ class Given(Modelled):
         )
 
 
-def choose_dependence(center: bool, hac_lags: int | None, homoskedastic: bool, generalized_inverse: bool) -> Dependence:
-    """Return the dependence that the options of `estimate` describe."""
-    kind = Homoskedastic if homoskedastic else partial(Bartlett, hac_lags) if hac_lags else Independent
-    return kind(center=bool(center), generalized_inverse=generalized_inverse)
-
-
 def dependence_of(model: Model, chosen: Dependence) -> Dependence:
     """Return the dependence that the options chose, in the form that suits `model`."""
     if isinstance(model, Summarised):
-        if chosen != Independent():
+        if type(chosen) is not Independent or chosen.center or chosen.generalized_inverse:
             raise ValueError("The covariance of minimum distance is given. It cannot be centred, HAC or homoskedastic.")
         return Given()
     if chosen.scales_first_weight and eqx.filter_eval_shape(model.error_variance, model.start, model.sizes).ndim:

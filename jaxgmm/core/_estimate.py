@@ -9,21 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._dependence import Dependence, Independent, choose_dependence, dependence_of
+from jaxgmm.core._dependence import Dependence, Homoskedastic, Independent, dependence_of
+from jaxgmm.core._estimators import ESTIMATORS, Estimator, Method
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments, Selection
 from jaxgmm.core._small import diagonal
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
-from jaxgmm.core._steps import Step, first_step, rounding_status, second_step, two_steps
+from jaxgmm.core._steps import Step, first_step, two_steps
 from jaxgmm.core._tabulated import Tabulated
-from jaxgmm.core._updating import iterate, maximize_likelihood, update_continuously
-from jaxgmm.core._variance import linear_influence, variance
-from jaxgmm.core.likelihood import LIKELIHOODS
-from jaxgmm.core.sampling import HAC, serial_dependence
+from jaxgmm.core._variance import exact_influence
+from jaxgmm.core.sampling import HAC, Kernel, serial_dependence
 
-Estimator = Literal["two_step", "one_step", "iterated", "cue", "el", "et", "etel"]
 Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "homoskedastic"]
 
 
@@ -43,16 +41,12 @@ class Fit(eqx.Module):
     """Updates of the weight: 0 after one step, 1 after two, and as counted for iterated GMM."""
     estimator: str = eqx.field(static=True)
     covariance: str = eqx.field(static=True)
-    # For use within jaxgmm, like `efficient` and `surplus`. A failure does not mask these.
+    # For use within jaxgmm, like `method`, `efficient` and `surplus`. A failure does not mask these.
     moments: Moments
     first: Step
     final: Step
     unmasked_cov: Float[Array, "d d"]
     solver: Solver
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickled simulations may hold fits with earlier names for these fields."""
-        vars(self).update({"unmasked_cov" if key == "_variance" else key.lstrip("_"): state[key] for key in state})
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -97,13 +91,20 @@ class Fit(eqx.Module):
 
         Their products, summed, are the "corrected" variance, or without Windmeijer's term the "uncorrected" one.
         """
-        shares = linear_influence(self.moments, self.first, self.final, self.estimator, corrected)
-        return jnp.where(self.ok, shares, jnp.nan)
+        moments, first, final, method = self.moments, self.first, self.final, self.method
+        projection = method.corrected_projection(moments, first, final) if corrected else final.projection
+        weighted_at = method.decisive_steps(first, final)[0].params
+        return jnp.where(self.ok, -moments.contributions(weighted_at) @ projection.T, jnp.nan)
+
+    @property
+    def method(self) -> Method:
+        """What `estimator` stands for."""
+        return ESTIMATORS[self.estimator]
 
     @property
     def efficient(self) -> bool:
         """Whether the final weight is Ω⁻¹."""
-        return self.estimator != "one_step" or self.moments.dependence.scales_first_weight
+        return self.method.updates_weight or self.moments.dependence.scales_first_weight
 
     @property
     def surplus(self) -> Int[Array, ""]:
@@ -133,13 +134,14 @@ def estimate(
             the final estimate), "doubly_corrected" (valid under misspecification) or "homoskedastic".
         center: subtract the moments' mean in Ω. Fixed-G tests of an efficient estimator need it.
         hac_lags: the Bartlett lag length, for clusters in time order.
-        dependence: a `HAC` for clusters in time order, or `two_way` clusters. By default they are independent.
+        dependence: a `HAC` for clusters in time order, `two_way` clusters, or any other `Dependence`. By default
+            they are independent.
         generalized_inverse: take a pseudo-inverse of a singular Ω rather than fail.
         solver: the optimiser, tolerance, caps, bounds and further starts.
     """
     check_choice("estimator", estimator, get_args(Estimator))
     check_choice("covariance", covariance, get_args(Covariance))
-    homoskedastic = covariance == "homoskedastic"
+    method, homoskedastic = ESTIMATORS[estimator], covariance == "homoskedastic"
     if model.width < model.start.size:
         raise ValueError(
             f"The model has {model.width} moments for {model.start.size} parameters. Add moments or remove parameters."
@@ -148,7 +150,7 @@ def estimate(
         raise ValueError("The homoskedastic covariance can be neither centred nor HAC. Use a robust one.")
     if hac_lags is not None and not 0 <= hac_lags < model.sizes.size:
         raise ValueError(f"hac_lags must be from 0 to {model.sizes.size - 1}, not {hac_lags}.")
-    if generalized_inverse and (estimator in ("iterated", "cue") or covariance == "doubly_corrected"):
+    if generalized_inverse and (method.iterates or method.searches or covariance == "doubly_corrected"):
         raise ValueError("A generalised inverse suits one or two steps only, without double correction.")
     # Totals of raw data are large, and only float64 has the digits to take the estimate's share out of them.
     if isinstance(model, Clustered) and model.start.dtype == jnp.float64 and Tabulated.suits(model):
@@ -158,9 +160,9 @@ def estimate(
     elif homoskedastic or hac_lags is not None or generalized_inverse:
         raise ValueError("dependence excludes hac_lags, generalized_inverse and the homoskedastic covariance.")
     else:
-        dependence = dataclasses.replace(_read_dependence(dependence, model), center=bool(center))
+        dependence = _read_dependence(dependence, model).changed(center=bool(center))
     dependence = dependence_of(model, dependence)
-    if estimator in LIKELIHOODS and dependence != Independent():
+    if method.likelihood and (type(dependence) is not Independent or dependence.center):
         raise ValueError(
             f"estimator={estimator!r} reweights independent observations or clusters. It cannot be centred, HAC, "
             "two-way or homoskedastic, take frequency weights, or do without the data. Use estimator='cue'."
@@ -169,11 +171,17 @@ def estimate(
     return fit_moments(moments, model.start, estimator, covariance, solver or Solver())
 
 
+def choose_dependence(center: bool, hac_lags: int | None, homoskedastic: bool, generalized_inverse: bool) -> Dependence:
+    """Return the dependence that these options of `estimate` describe."""
+    kind = Homoskedastic() if homoskedastic else Kernel(lags=hac_lags) if hac_lags else Independent()
+    return kind.changed(center=bool(center), generalized_inverse=generalized_inverse)
+
+
 def _read_dependence(dependence: HAC | Dependence, model: Model) -> Dependence:
     if isinstance(dependence, Dependence):
         return dependence
     if not isinstance(dependence, HAC):
-        raise TypeError(f"dependence must be a HAC or the result of two_way, not {dependence!r}.")
+        raise TypeError(f"dependence must be a HAC or a Dependence, such as the result of two_way, not {dependence!r}.")
     if dependence.period is not None:
         raise ValueError("A model has no columns for period to name. Sum the rows of each period with Clustered.")
     return serial_dependence(dependence, model.sizes.size)
@@ -185,7 +193,7 @@ def fit_moments(moments: Moments, start: Float[Array, " d"], estimator: str, cov
         first = first_step(moments, start, solver)
         moments = dataclasses.replace(moments, dependence=moments.dependence.tuned(moments, first.params))
         return fit_after(moments, first, estimator, covariance, solver)
-    if estimator in ("two_step", "cue", *LIKELIHOODS):
+    if ESTIMATORS[estimator].takes_second_step:
         first, second = two_steps(moments, start, solver)
         return fit_after(moments, first, estimator, covariance, solver, second)
     return fit_after(moments, first_step(moments, start, solver), estimator, covariance, solver)
@@ -195,21 +203,8 @@ def fit_after(
     moments: Moments, first: Step, estimator: str, covariance: str, solver: Solver, second: Step | None = None
 ) -> Fit:
     """Take whatever steps `estimator` adds to those given."""
-    statuses = [first.status]
-    if estimator == "one_step" and not moments.dependence.scales_first_weight:
-        final, rounds = first, jnp.int32(0)
-    elif estimator == "iterated":
-        final, rounds = iterate(moments, first, solver)
-        statuses.append(rounding_status(moments.efficient_weight(first.params), first.params, first.jacobian))
-    else:  # a homoskedastic second step only rescales the first weight to Ω⁻¹
-        final, rounds = second or second_step(moments, first, solver), jnp.int32(estimator != "one_step")
-    if estimator == "cue":
-        statuses.append(final.status)
-        final = update_continuously(moments, final, solver)
-    elif estimator in LIKELIHOODS:
-        statuses.append(final.status)
-        final = maximize_likelihood(moments, LIKELIHOODS[estimator], final, solver)
-    final = dataclasses.replace(final, status=first_failure(*statuses, final.status))
+    final, rounds = ESTIMATORS[estimator].finish(moments, first, second, solver)
+    final = final.after(first.status)
     fit = Fit(final.status, rounds, estimator, covariance, moments, first, final, final.inverse_information, solver)
     return _assemble(fit, covariance)
 
@@ -226,10 +221,23 @@ def two_step_fit(fit: Fit) -> Fit:
     return fit_after(fit.moments, fit.first, "two_step", "uncorrected", fit.solver)
 
 
+def _variance(fit: Fit, covariance: str) -> Float[Array, "d d"]:
+    """Return the variance of the estimate, before any fixed-G or small-sample factor."""
+    moments, first, final, method = fit.moments, fit.first, fit.final, fit.method
+    if covariance == "doubly_corrected":
+        effects = exact_influence(moments, method.decisive_steps(first, final), method.criteria)
+        return moments.long_run(effects, effects)
+    if covariance == "sandwich" or not fit.efficient:
+        return moments.sandwich(final.params, final.projection)
+    if covariance == "corrected":
+        return method.corrected_variance(moments, first, final)
+    return final.inverse_information
+
+
 def _assemble(fit: Fit, covariance: str) -> Fit:
     """Attach the variance, and fail the fit if there is none."""
-    cov = variance(fit.moments, fit.first, fit.final, fit.estimator, covariance)
-    dependence, cov = fit.moments.dependence.repaired(cov)
+    cov = _variance(fit, covariance)
+    dependence, cov = fit.moments.dependence.repaired((cov + cov.T) / 2)
     fit = dataclasses.replace(fit, moments=dataclasses.replace(fit.moments, dependence=dependence))
     held, rounding = fit.final.held, epsilon(cov) * jnp.abs(fit.final.params)
     rounding = rounding if held is None else jnp.where(held, 0, rounding)

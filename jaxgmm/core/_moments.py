@@ -5,13 +5,13 @@ transposes, with clusters last, because that is how panel models compute their s
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._dependence import Dependence, choose_dependence
+from jaxgmm.core._dependence import Dependence
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core.tracing import jacobian
@@ -35,13 +35,6 @@ class Moments(eqx.Module):
     shift: Float[Array, " m"] | None = None
     """Subtracted from every observation's moments."""
     selection: Selection | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickled simulations may hold flags in place of `dependence`."""
-        if "dependence" not in state:
-            flags = map(state.pop, ("center", "hac_lags", "homoskedastic", "generalized_inverse"))
-            state["dependence"] = choose_dependence(*flags)
-        vars(self).update({"selection": None} | state)
 
     @property
     def active(self) -> Bool[Array, " m"]:
@@ -79,7 +72,7 @@ class Moments(eqx.Module):
 
     def long_run(self, left: Float[Array, "G a"], right: Float[Array, "G b"]) -> Float[Array, "a b"]:
         """Return Σ l_g r_h' over the pairs of clusters that may be correlated."""
-        return jnp.inner(left.T, self.dependence.paired(right.T, self.weights))
+        return self.dependence.long_run(self, left, right)
 
     def covariance(self, theta: Float[Array, " d"]) -> Float[Array, "m m"]:
         """Return Ω(θ)."""
@@ -109,4 +102,4 @@ class Moments(eqx.Module):
 
     def centred(self, center: bool = True) -> "Moments":
         """Return the same sample, with or without centring in Ω."""
-        return dataclasses.replace(self, dependence=dataclasses.replace(self.dependence, center=center))
+        return dataclasses.replace(self, dependence=self.dependence.changed(center=center))

@@ -32,10 +32,6 @@ class Solver(eqx.Module):
     bounds: tuple[Float[ArrayLike, " d"], Float[ArrayLike, " d"]] | None = None
     starts: Float[ArrayLike, "starts d"] | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickled simulations may hold solvers without the last two fields."""
-        vars(self).update({"bounds": None, "starts": None} | state)
-
     def limits(self, params: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         lower, upper = (jnp.asarray(side, params.dtype) for side in self.bounds or (-jnp.inf, jnp.inf))
         if not {lower.shape, upper.shape} <= {(), params.shape}:

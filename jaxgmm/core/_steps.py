@@ -1,7 +1,6 @@
 """The steps from which the estimators are built."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -44,9 +43,9 @@ class Step(eqx.Module):
     """Under bounds, the parameters that lie on one. `factors` treats them as constants."""
     minima: Minima | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickled simulations may hold steps without the last two fields."""
-        vars(self).update({"held": None, "minima": None} | state)
+    def after(self, earlier: Int[Array, ""]) -> "Step":
+        """Fail this step if what it rests on has failed."""
+        return dataclasses.replace(self, status=first_failure(earlier, self.status))
 
     @property
     def criterion(self) -> Float[Array, ""]:

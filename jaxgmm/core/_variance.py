@@ -1,6 +1,7 @@
 """Variances of the estimators. Every derivative here comes from autodiff."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +10,7 @@ from jaxtyping import Array, Float
 from jaxgmm.core._criteria import Criterion, whitened
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._steps import Step
-from jaxgmm.core.likelihood import LIKELIHOODS
 from jaxgmm.core.tracing import is_guarded, jacobian
-
-
-def variance(moments: Moments, first: Step, final: Step, estimator: str, covariance: str) -> Float[Array, "d d"]:
-    """Return the variance of `final.params`, before any fixed-G or small-sample factor."""
-    if covariance == "doubly_corrected":
-        effects = exact_influence(moments, first, final, estimator)
-        result = moments.long_run(effects, effects)
-    elif covariance == "homoskedastic" and (estimator != "one_step" or moments.dependence.scales_first_weight):
-        result = final.inverse_information
-    elif covariance == "sandwich" or estimator == "one_step":
-        result = moments.sandwich(final.params, final.projection)
-    elif covariance == "uncorrected" or estimator in LIKELIHOODS:
-        result = final.inverse_information
-    elif estimator == "two_step":
-        result = _windmeijer(moments, first, final)
-    else:
-        result = _windmeijer_at_fixed_point(moments, final)
-    return (result + result.T) / 2
 
 
 def weight_effect(moments: Moments, weighted_at: Float[Array, " d"], step: Step) -> Float[Array, "d d"]:
@@ -38,20 +20,14 @@ def weight_effect(moments: Moments, weighted_at: Float[Array, " d"], step: Step)
     return step.projection @ change
 
 
-def _windmeijer(moments: Moments, first: Step, second: Step) -> Float[Array, "d d"]:
+def windmeijer(moments: Moments, first: Step, second: Step) -> Float[Array, "d d"]:
     """V₂ + E V₂ + V₂ E' + E V₁ E': Windmeijer (2005); Hwang (2020), eq. (30)."""
     effect, plain = weight_effect(moments, first.params, second), second.inverse_information
     first_variance = first.projection @ second.weight.covariance @ first.projection.T
     return plain + effect @ plain + plain @ effect.T + effect @ first_variance @ effect.T
 
 
-def _windmeijer_at_fixed_point(moments: Moments, step: Step) -> Float[Array, "d d"]:
-    """(I − E)⁻¹ V (I − E)⁻ᵀ: Hwang (2020), eq. (B.44)."""
-    root = _amplified(moments, step, step.factors.root)
-    return root @ root.T
-
-
-def _amplified(moments: Moments, step: Step, changes: Float[Array, "d k"]) -> Float[Array, "d k"]:
+def amplified(moments: Moments, step: Step, changes: Float[Array, "d k"]) -> Float[Array, "d k"]:
     """Return (I − E)⁻¹ x, solved in units of standard errors."""
     scale = jnp.linalg.norm(step.factors.root, axis=1)[:, None]
     scale = scale if step.held is None else scale + step.held[:, None]
@@ -59,27 +35,16 @@ def _amplified(moments: Moments, step: Step, changes: Float[Array, "d k"]) -> Fl
     return scale * jnp.linalg.solve(jnp.eye(len(scale), dtype=scale.dtype) - effect, changes / scale)
 
 
-def linear_influence(
-    moments: Moments, first: Step, final: Step, estimator: str, corrected: bool
+def exact_influence(
+    moments: Moments, steps: Sequence[Step], criteria: Callable[[Moments, list[Array]], list[Criterion]]
 ) -> Float[Array, "G d"]:
-    """Return −P s_g, with s_g where the weight was evaluated. `corrected` adds what passes through the weight."""
-    projection = final.projection
-    if corrected and estimator == "two_step":
-        projection += weight_effect(moments, first.params, final) @ first.projection
-    elif corrected and estimator in ("iterated", "cue"):
-        projection = _amplified(moments, final, projection)
-    return -moments.contributions((first if estimator == "two_step" else final).params) @ projection.T
-
-
-def exact_influence(moments: Moments, first: Step, final: Step, estimator: str) -> Float[Array, "G d"]:
     """Return ∂θ̂/∂w_g for each cluster, by the implicit function theorem.
 
     The sum of their squares is the doubly corrected variance of Hwang, Kang and Lee (2022), and for
     iterated GMM that of Hansen and Lee (2021). The unknowns are each step's departure from its estimate,
     in the coordinates where its Gauss-Newton Hessian is the identity.
     """
-    steps = (first, final) if estimator == "two_step" else (final,)
-    d = final.params.size
+    final, d = steps[-1], steps[-1].params.size
     differentiate = jax.jacfwd if not moments.model.linear and is_guarded(moments.total, final.params) else jax.grad
 
     def conditions(unknowns: Float[Array, " n"], weights: Float[Array, " G"]) -> Float[Array, " n"]:
@@ -91,15 +56,9 @@ def exact_influence(moments: Moments, first: Step, final: Step, estimator: str) 
         def gradient(step: Step, u: Float[Array, " d"], weight: Criterion) -> Float[Array, " d"]:
             return differentiate(lambda u: jnp.sum(whitened(sample, weight, params(step, u)) ** 2) / 2)(u)
 
-        if estimator in ("cue", *LIKELIHOODS):
-            return gradient(final, unknowns, LIKELIHOODS.get(estimator))
-        if estimator == "iterated":
-            return gradient(final, unknowns, sample.efficient_weight(params(final, unknowns)))
-        first_condition = gradient(first, unknowns[:d], sample.first_weight())
-        if estimator == "one_step":
-            return first_condition
-        weight = sample.efficient_weight(params(first, unknowns[:d]))
-        return jnp.concatenate([first_condition, gradient(final, unknowns[d:], weight)])
+        departures = jnp.split(unknowns, len(steps))
+        minimised = criteria(sample, list(map(params, steps, departures)))
+        return jnp.concatenate(list(map(gradient, steps, departures, minimised)))
 
     origin = jnp.zeros(d * len(steps), final.params.dtype)
     slope = jacobian(lambda unknowns: conditions(unknowns, moments.weights), origin, moments.model.footprint)

@@ -8,13 +8,14 @@ from jaxgmm.core import promote_as_numpy
 from jaxgmm.inference._added import AddedRegressors, clustered_wald, independent_least_squares
 from jaxgmm.inference._bootstrap import (
     BootstrapMethod,
+    DrawOptions,
     Population,
     bootstrap,
     bootstrap_test,
     draw_footprint,
     draws_at_once,
     map_draws,
-    population_of,
+    scheme_of,
 )
 from jaxgmm.inference._by_group import (
     GroupEstimates,

@@ -1,8 +1,8 @@
 """Cluster bootstraps. A draw is a vector of counts, as in Hall and Horowitz (1996), or of signs."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Literal, TypeVar, get_args
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Literal, TypedDict, TypeVar, Unpack
 
 import equinox as eqx
 import jax
@@ -37,6 +37,10 @@ _CPU_BATCH_SIZE, _ACCELERATOR_BATCH_SIZE = 2**21, 2**25  # array elements
 _CPU_DRAWS = 128  # beyond which a batch's small matrices leave the cache
 
 
+class DrawOptions(TypedDict, total=False):
+    """The options that only some methods take."""
+
+
 def bootstrap(
     fit: Fit,
     statistic: Callable[[Fit], Statistic],
@@ -45,6 +49,7 @@ def bootstrap(
     draws: int = 999,
     center: bool | None = None,
     method: BootstrapMethod = "pairs",
+    **options: Unpack[DrawOptions],
 ) -> Statistic:
     """Refit on resampled clusters, and stack `statistic(draw)` along a new first axis.
 
@@ -56,7 +61,7 @@ def bootstrap(
             that a draw's statistic is built like the sample's. Hwang's (2020) tables use False.
         method: "wild" keeps every cluster and its Jacobian, and flips the sign of its moments at the estimate.
     """
-    population = population_of(fit, method, center)
+    population = scheme_of(method, options, fit.model.sizes.size)(fit, center, None, **options)
     return map_draws(lambda key: statistic(population.draw(key)), key, draws, draw_footprint(fit))
 
 
@@ -101,6 +106,16 @@ class Population(eqx.Module):
     among: Bool[ArrayLike, " G"] | None
     """The clusters that are drawn from, if not all. The draws are those of a sample that lacks the others."""
 
+    title: ClassVar[str] = "Bootstrap"
+    description: ClassVar[str] = "whole clusters, moments recentred at the estimate (Hall-Horowitz)"
+    options: ClassVar[tuple[str, ...]] = ()
+    repeats_clusters: ClassVar[bool] = True
+    """Whether a draw repeats some of the fit's clusters, and lacks others."""
+
+    @classmethod
+    def check(cls, clusters: int, **options: Any) -> None:
+        """Refuse values of the options that do not suit so many clusters."""
+
     def __init__(self, fit: Fit, center: bool | None = None, among: Bool[ArrayLike, " G"] | None = None):
         self.among = among
         moments, model = fit.moments, fit.model
@@ -133,8 +148,11 @@ class Population(eqx.Module):
 class WildPopulation(Population):
     """The sample's clusters, whose moments at `truth` take either sign."""
 
+    title, repeats_clusters = "Wild bootstrap", False
+    description = "each cluster's moments at the estimate with a random sign, its Jacobian kept (wild)"
+
     def __init__(self, fit: Fit, center: bool | None = None, among: Bool[ArrayLike, " G"] | None = None):
-        if fit.covariance == "homoskedastic":
+        if not fit.moments.dependence.is_robust:
             raise EstimationError("The wild bootstrap needs a robust covariance. Choose one, or use method='pairs'.")
         super().__init__(fit, center, among)
         self.moments = dataclasses.replace(self.moments, shift=None)
@@ -148,11 +166,18 @@ class WildPopulation(Population):
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
 
 
-def population_of(
-    fit: Fit, method: BootstrapMethod, center: bool | None = None, among: Bool[ArrayLike, " G"] | None = None
-) -> Population:
-    check_choice("method", method, get_args(BootstrapMethod))
-    return (Population if method == "pairs" else WildPopulation)(fit, center, among)
+SCHEMES: dict[str, type[Population]] = {"pairs": Population, "wild": WildPopulation}
+
+
+def scheme_of(method: BootstrapMethod, options: Mapping[str, Any], clusters: int) -> type[Population]:
+    """Return the class of this method's populations, having checked its options."""
+    check_choice("method", method, list(SCHEMES))
+    for name in options:
+        owners = [other for other, scheme in SCHEMES.items() if name in scheme.options]
+        if method not in owners:
+            raise TypeError(f"{name} needs method={owners[0]!r}." if owners else f"bootstrap has no option {name!r}.")
+    SCHEMES[method].check(clusters, **options)
+    return SCHEMES[method]
 
 
 def bootstrap_test(stat: Float[ArrayLike, "..."], draws: Float[Array, "draws ..."]) -> Test:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxgmm.core import Clustered, Cosines, Fit, Kernel, Status, TwoWay, fit_moments
+from jaxgmm.core import Clustered, Fit, Status, fit_moments
 from jaxgmm.inference._bootstrap import bootstrap_test
 from jaxgmm.inference._reference import SmallSample, Test
 from jaxgmm.inference._restrictions import t_tests
@@ -26,7 +26,8 @@ def by_group(fit: Fit, index: Int[ArrayLike, " n"] | None = None, n_groups: int 
 
     Without it the groups are the clusters themselves, and the rows within each count as independent.
     """
-    if isinstance(dependence := fit.moments.dependence, TwoWay | Kernel | Cosines):
+    dependence = fit.moments.dependence
+    if not dependence.is_divisible:
         raise ValueError("Estimates by group need independent groups, not hac or two-way clusters. Fit without them.")
     groups = fit.model if index is None else Clustered(fit.model, index, n_groups)
     if not isinstance(groups, Clustered):

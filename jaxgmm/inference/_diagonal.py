@@ -137,7 +137,7 @@ def _estimator_projection(
     fit: Fit, covariance: Float[Array, "m m"], jacobian: Float[Array, "m d"]
 ) -> Float[Array, "d m"]:
     """Return P = (Γ'WΓ)⁻¹Γ'W. An efficient W is the centred Ω⁻¹ at the estimate; failing that, the fit's own."""
-    if fit.estimator == "one_step" or fit.moments.dependence.scales_first_weight or fit.final.weight.generalized:
+    if not fit.method.updates_weight or fit.moments.dependence.scales_first_weight or fit.final.weight.generalized:
         return fit.final.projection
     weight = Weight(covariance, fit.moments.active)
     factors = LeastSquares.without(weight.whiten(jacobian), fit.final.held)

@@ -52,8 +52,8 @@ def kmeans_groups(
         if count is not None and count < 1:
             raise ValueError(f"{name} must be at least 1, not {count}.")
     limit = max_size or block_limit(fit.model.sizes.size)
-    n_groups = min(n_groups or -(-fit.model.width // limit), fit.model.width)
-    return group_moments(fit, key, n_groups, limit, distance, restarts, init, objective)
+    count: int = min(n_groups or -(-fit.model.width // limit), fit.model.width)
+    return group_moments(fit, key, count, limit, distance, restarts, init, objective)
 
 
 def group_moments(

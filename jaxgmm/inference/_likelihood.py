@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgmm.core import LIKELIHOODS, EstimationError, Fit, Tilt
+from jaxgmm.core import EstimationError, Fit, Tilt
 from jaxgmm.inference._reference import Test, chi2_test
 
 
 def _tilt(fit: Fit) -> Tilt:
-    if fit.estimator not in LIKELIHOODS:
+    if (likelihood := fit.method.likelihood) is None:
         raise EstimationError(f"This needs the estimator 'el', 'et' or 'etel', not {fit.estimator!r}.")
-    return LIKELIHOODS[fit.estimator].tilt(fit.moments, fit.final.params)
+    return likelihood.tilt(fit.moments, fit.final.params)
 
 
 def likelihood_ratio(fit: Fit) -> Test:

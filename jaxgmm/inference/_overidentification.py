@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core import (
-    LIKELIHOODS,
     EstimationError,
     Fit,
     LeastSquares,
@@ -78,7 +77,7 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
         check_fixed_g(fit)
         if not moments.dependence.center:
             raise EstimationError("The fixed-G difference-in-Hansen test needs center=True.")
-    afresh = fit.estimator == "two_step" and inference != "large_g"
+    afresh = fit.method.lags_weight and inference != "large_g"
     covariance = moments.covariance(fit.params) if afresh else fit.final.weight.covariance
     first_covariance, slope = fit.first.weight.covariance, fit.final.jacobian
     at_estimate = jnp.where(fit.ok, fit.final.total, jnp.nan)
@@ -88,7 +87,7 @@ def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inf
         """Return J and the number of moments. One that only repeated a suspect one comes back into use."""
         kept = jnp.where(dropped.any(), independent_columns(first_covariance, allowed & ~dropped), moments.active)
         weight = Weight(covariance, kept, fit.final.weight.generalized)
-        if fit.model.linear and fit.solver.bounds is None and fit.estimator not in LIKELIHOODS:
+        if fit.model.linear and fit.solver.bounds is None and not fit.method.likelihood:
             factors, white = LeastSquares.of(weight.whiten(slope)), weight.whiten(at_estimate)
             status, j = factors.status(), jnp.sum((white - factors.basis @ (white @ factors.basis)) ** 2)
         else:

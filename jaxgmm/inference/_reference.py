@@ -183,7 +183,7 @@ class SimulatedFixedG(FixedG):
 def j_at_estimate(fit: Fit) -> Float[Array, ""]:
     """Return s'Ω⁻¹s with Ω at the final estimate, the J of Hwang's fixed-G statistics."""
     moments, theta = fit.moments, fit.params
-    weight = moments.efficient_weight(theta) if fit.estimator == "two_step" else fit.final.weight
+    weight = moments.efficient_weight(theta) if fit.method.lags_weight else fit.final.weight
     return jnp.where(fit.ok, weight.quadratic(fit.final.total), jnp.nan)
 
 

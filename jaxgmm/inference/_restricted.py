@@ -6,11 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgmm.core import LIKELIHOODS, Criterion, Fit, LeastSquares, Solver, Status, epsilon, reciprocal, solve
-
-
-def criterion_of(fit: Fit) -> Criterion:
-    return None if fit.estimator == "cue" else LIKELIHOODS.get(fit.estimator, fit.final.weight)
+from jaxgmm.core import Fit, LeastSquares, Solver, Status, epsilon, reciprocal, solve
 
 
 def restricted_estimate(fit: Fit, matrix: Float[Array, "p d"], gap: Float[Array, " p"]) -> Float[Array, " d"]:
@@ -26,7 +22,9 @@ def restricted_estimate(fit: Fit, matrix: Float[Array, "p d"], gap: Float[Array,
 def _search(fit: Fit, start: Float[Array, " d"], directions: Float[Array, "d k"], solver: Solver) -> Float[Array, " d"]:
     if not directions.size:
         return start
-    solution = solve(fit.moments, criterion_of(fit), start, solver, efficient=fit.efficient, directions=directions)
+    solution = solve(
+        fit.moments, fit.method.criterion(fit.final), start, solver, efficient=fit.efficient, directions=directions
+    )
     return jnp.where(solution.status == Status.OK.value, solution.params, jnp.nan)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm.core import EstimationError, Fit, LeastSquares, check_limit, inverse_quadratic, jacobian, whitened
 from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference, two_sided
-from jaxgmm.inference._restricted import criterion_of, restricted_estimate
+from jaxgmm.inference._restricted import restricted_estimate
 
 Restriction = Float[ArrayLike, "p d"] | Callable[[Float[Array, " d"]], Float[Array, " p"]]
 
@@ -101,7 +101,7 @@ def qlr(
 
 
 def _whitened_at(fit: Fit, theta: Float[Array, " d"]) -> Float[Array, " m"]:
-    return whitened(fit.moments, criterion_of(fit), theta)
+    return whitened(fit.moments, fit.method.criterion(fit.final), theta)
 
 
 def _qlr_test(fit: Fit, restricted: Float[Array, " m"], count: int, law: Reference) -> Test:
@@ -137,7 +137,7 @@ def lm(
 
     After one step the gradient is judged by its sandwich variance.
     """
-    moments, weight, matrix = fit.moments, criterion_of(fit), _as_matrix(restriction, fit.params)
+    moments, weight, matrix = fit.moments, fit.method.criterion(fit.final), _as_matrix(restriction, fit.params)
     theta = restricted_estimate(fit, matrix, _gap(matrix @ fit.params, value))
     slope = jacobian(lambda theta: whitened(moments, weight, theta), theta, moments.model.footprint)
     inverse = matrix @ LeastSquares.of(slope, graded=True).pseudo_inverse

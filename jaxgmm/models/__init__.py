@@ -1,7 +1,6 @@
 """Moment builders, in pure JAX. Each returns a `jaxgmm.core.Model` from arrays."""
 
 from jaxgmm.core import promote_as_numpy
-from jaxgmm.models import _former
 from jaxgmm.models.counts import CountPanel, StationaryInstruments
 from jaxgmm.models.dynamic import AhnSchmidt
 from jaxgmm.models.linear import DynamicPanel, GMMBlock, IVBlock, LinearIV, period_groups, sargan_lags

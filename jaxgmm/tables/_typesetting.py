@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from jaxgmm.former import keeps_stored_name
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -107,12 +109,10 @@ class Comparison:
         return [[[escape(" ".join(cell.splitlines())) for cell in row] for row in rows] for rows in sections]
 
 
+@keeps_stored_name
 def restore(head: Rows, blocks: Sequence[Rows], notes: Sequence[str]) -> Comparison:
     """Open a pickled table."""
     return Comparison(head, blocks, notes)
-
-
-restore.__module__ = "jaxgmm.frames._compare"  # as pickles name it
 
 
 def _markdown(text: str) -> str:

@@ -1,8 +1,7 @@
 """Serial correlation: kernel and cosine estimators of Ω, for clusters in time order."""
 
-import dataclasses
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, ClassVar, Literal
@@ -12,16 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core._dependence import Correlated, Dependence
+from jaxgmm.core._dependence import Dependence
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core.sampling._bandwidth import KERNELS, RULES, automatic_bandwidth
+from jaxgmm.former import keeps_stored_name
 
 if TYPE_CHECKING:
     from jaxgmm.core._moments import Moments
 
 
+@keeps_stored_name
 @dataclass(frozen=True)
 class HAC:
     """A covariance of the moments that allows serial correlation, for the option `hac`.
@@ -34,7 +35,6 @@ class HAC:
             is Driscoll and Kraay's estimator. Without it the rows are consecutive periods, in their given order.
     """
 
-    __module__ = "jaxgmm"  # as pickles name it
     kernel: Literal["bartlett", "parzen", "qs", "cosine"] = "bartlett"
     bandwidth: float | Literal["andrews", "newey_west"] | None = None
     _: KW_ONLY
@@ -54,42 +54,57 @@ class HAC:
             raise ValueError(f"bandwidth must be a positive number, 'andrews' or 'newey_west', not {width!r}.")
 
 
-def _periods(model: Model) -> Int[Array, ""]:
-    """Empty clusters are periods without rows, unless they come last: then they are padding."""
-    return jnp.max(jnp.where(model.sizes > 0, jnp.arange(model.sizes.size, dtype=jnp.int32) + 1, 0))
+def _span(model: Model) -> tuple[Int[Array, ""], Int[Array, ""]]:
+    """Return the first period with rows, and how many there are up to the last. Empty ones between them count."""
+    has_rows = model.sizes > 0
+    first = has_rows.argmax().astype(jnp.int32)
+    return first, has_rows.size - has_rows[::-1].argmax().astype(jnp.int32) - first
 
 
-class Kernel(Correlated):
+def _convolved(values: Float[Array, "b T"], weight: Callable[[Array], Array]) -> Float[Array, "b T"]:
+    """Return Σ_u weight(|t − u|) v_u, by the FFT on a circle so long that the ends do not meet."""
+    length = values.shape[1]
+    steps = jnp.arange(2 * length, dtype=values.dtype)
+    window = jnp.fft.rfft(weight(jnp.minimum(steps, 2 * length - steps)))
+    return jnp.fft.irfft(jnp.fft.rfft(values, 2 * length) * window)[:, :length]
+
+
+class Kernel(Dependence):
     """The pairs j periods apart have the weight k(j / bandwidth)."""
 
-    kernel: str = eqx.field(static=True)
-    bandwidth: Float[ArrayLike, ""]
+    kernel: str = eqx.field(static=True, default="bartlett")
+    bandwidth: Float[ArrayLike, ""] | None = None
     rule: str | None = eqx.field(static=True, default=None)
     """Chooses the bandwidth after the first step."""
     shares: Float[ArrayLike, " m"] | None = None
     """Each moment's weight in that choice, if not one."""
+    lags: int = eqx.field(static=True, default=0)
+    """In place of a bandwidth, which is then one more."""
 
-    def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
-        length = values.shape[1]
-        steps = jnp.arange(2 * length, dtype=values.dtype)
-        lags = jnp.minimum(steps, 2 * length - steps)  # a circle long enough that the ends do not meet
-        bandwidth = jnp.maximum(jnp.asarray(self.bandwidth, values.dtype), 1e-6)
-        window = jnp.fft.rfft(KERNELS[self.kernel].weight(lags / bandwidth))
-        return jnp.fft.irfft(jnp.fft.rfft(values, 2 * length) * window)[:, :length]
+    is_repaired: ClassVar[bool] = False
+    is_divisible: ClassVar[bool] = True
+
+    def smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
+        bandwidth = self.lags + 1 if self.bandwidth is None else self.bandwidth
+        bandwidth = jnp.maximum(jnp.asarray(bandwidth, values.dtype), 1e-6)  # a rule may choose zero
+        return _convolved(values, lambda lags: KERNELS[self.kernel].weight(lags / bandwidth))
 
     @property
     def needs_tuning(self) -> bool:
         return self.rule is not None
 
     def tuned(self, sample: "Moments", theta: Float[Array, " d"]) -> Dependence:
-        assert self.rule
-        shares = jnp.where(sample.active, 1 if self.shares is None else self.shares, 0).astype(theta.dtype)
-        series, periods = sample.contributions(theta).T, _periods(sample.model)
-        bandwidth = automatic_bandwidth(self.kernel, self.rule, series, shares, periods)
-        return dataclasses.replace(self, bandwidth=bandwidth, rule=None, shares=None)
+        return self._with_bandwidth(sample, sample.contributions(theta).T, *_span(sample.model))
+
+    def _with_bandwidth(self, sample: "Moments", series: Float[Array, "m G"], first: Array, periods: Array) -> "Kernel":
+        if self.rule is None:
+            return self
+        shares = jnp.where(sample.active, 1 if self.shares is None else self.shares, 0).astype(series.dtype)
+        bandwidth = automatic_bandwidth(self.kernel, self.rule, jnp.roll(series, -first, axis=1), shares, periods)
+        return self.changed(bandwidth=bandwidth, rule=None, shares=None)
 
 
-class Cosines(Correlated):
+class Cosines(Dependence):
     """Ω is the mean square of the moments' projections on the B slowest cosines.
 
     Those are asymptotically independent and normal, like the contrasts of B + 1 clusters (Hwang and Sun 2017).
@@ -97,20 +112,25 @@ class Cosines(Correlated):
 
     terms: int = eqx.field(static=True)
     periods: Int[ArrayLike, ""] = 0
+    first: Int[ArrayLike, ""] = 0
 
+    is_repaired: ClassVar[bool] = False
     has_fixed_g_laws: ClassVar[bool] = True
     removes_mean: ClassVar[bool] = True
 
-    def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
+    def smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
         periods = jnp.asarray(self.periods, values.dtype)
-        times = (jnp.arange(values.shape[1], dtype=values.dtype) + 0.5) / periods
+        times = (jnp.arange(values.shape[1], dtype=values.dtype) + 0.5 - self.first) / periods
         basis = jnp.where(
-            times < 1, jnp.cos(jnp.pi * jnp.arange(1, self.terms + 1, dtype=values.dtype)[:, None] * times), 0
+            (times > 0) & (times < 1),
+            jnp.cos(jnp.pi * jnp.arange(1, self.terms + 1, dtype=values.dtype)[:, None] * times),
+            0,
         )
         return jnp.where(self.terms < periods, values @ basis.T * (2 / self.terms), jnp.nan) @ basis
 
     def suited(self, model: Model) -> Dependence:
-        return dataclasses.replace(super().suited(model), periods=_periods(model), center=True)
+        first, periods = _span(model)
+        return super().suited(model).changed(first=first, periods=periods, center=True)
 
     @property
     def fixed_g_scale(self) -> float:

@@ -48,8 +48,9 @@ def fitted_exactly(
     `copied` marks, for a set, the rows that frequency weights repeat within their level.
     """
     found: list[Exclusion] = []
-    used, before = usable.copy(), -1
-    while before != (before := int(used.sum())):
+    used, before = usable.copy(), None
+    while used.sum() != before:
+        before = used.sum()
         for name, codes in levels.items():
             faults = {}
             if positive is not None:
@@ -59,8 +60,7 @@ def fitted_exactly(
                 if at_fault.any() and (lost := used & at_fault[codes]).any():
                     found.append((why, lost))
                     used &= ~lost
-        found = list(_merged(found).items())
-    return found
+    return list(_merged(found).items())
 
 
 def _merged(exclusions: list[Exclusion]) -> dict[str, Bool[np.ndarray, " n"]]:

@@ -39,11 +39,12 @@ class Counts(NamedTuple):
     @staticmethod
     def of_refit(specification: Specification, fit: Fit, run: Run) -> "Counts":
         about = specification.about
-        if specification.groups.kind == "statistics":  # which have no rows
+        if not specification.settings.dependence.has_data:
             return Counts.as_read(specification)._replace(moments=run(jnp.sum, fit.moments.active))
         by_unit = None if about.n_units is None or about.counted_by else about.observations
         each = by_unit, about.variance_rows
-        return run(_count, fit, *each, about.counted_by, about.effects, specification.groups.kind == "periods")
+        by_period = specification.settings.dependence.follows_calendar and not specification.groups.lost
+        return run(_count, fit, *each, about.counted_by, about.effects, by_period)
 
 
 def _count(
@@ -74,7 +75,7 @@ def reference_law(specification: Specification, fit: Fit, counts: Counts, run: R
     if not settings.small_sample:
         return LargeG()
     k, (n, behind, _, clusters, _) = len(about.names), (count.astype(settings.dtype) for count in counts)
-    if settings.covariance == "homoskedastic":
+    if not settings.dependence.is_robust:
         return SmallSample(behind / (behind - k), behind - k)
     factor = (n - 1) / (n - k - about.absorbed) * clusters / (clusters - 1)
-    return SmallSample(factor, n - k - about.absorbed if specification.groups.kind == "observations" else clusters - 1)
+    return SmallSample(factor, n - k - about.absorbed if specification.groups.are_observations else clusters - 1)

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float
 from scipy.special import chdtri
 
-from jaxgmm.core import LIKELIHOODS, Fit, Moments, Status, unclustered
+from jaxgmm.core import Fit, Moments, Status, unclustered
 from jaxgmm.frames.data import show_values
 from jaxgmm.frames.fitting._options import Settings
+from jaxgmm.frames.fitting.dependence import Groups
 from jaxgmm.inference import effective_clusters, sizes_matter
 from jaxgmm.runtime import to_host
 
@@ -29,12 +28,15 @@ CAUSES = {
 }
 
 
-_NEARER_INFINITY = 0.5
-_COMMON_SHOCK = 1.5  # a design effect
+# A linear model's errors y − x′θ turn into ±x as θ grows. Below this correlation with the first step's errors, they
+# have turned by over 60 of the 90 degrees to an infinite θ.
+_LEAST_CORRELATION = 0.5
+# Kish's (1965) design effect from which shocks to whole clusters make up a third of the moments' variance or more.
+_LARGE_DESIGN_EFFECT = 1.5
 _FAILED_SEARCHES = (Status.NOT_CONVERGED, Status.NONFINITE, Status.UNIDENTIFIED, Status.DIVERGED, Status.DEGENERATE)
 
 
-def _agreement(fit: Fit) -> Float[Array, ""]:
+def _correlation_with_first_step(fit: Fit) -> Float[Array, ""]:
     """Return the mean correlation of each moment at the estimate with itself at the first step's."""
     first, final = (fit.moments.contributions(step.params) for step in (fit.first, fit.final))
     lengths = jnp.linalg.norm(first, axis=0) * jnp.linalg.norm(final, axis=0)
@@ -42,34 +44,12 @@ def _agreement(fit: Fit) -> Float[Array, ""]:
 
 
 def _design_effect(fit: Fit) -> Float[Array, ""]:
-    """Return how many times clustering raises the variance of a moment, on average."""
+    """Return Σ_g s_g² / Σ_i g_i², both centred: how many times clustering raises a moment's variance, on average."""
     theta, variances = fit.first.params, []
     for model in (fit.model, unclustered(fit.model)):
         sums = model.cluster_sums(theta)
         variances.append(((sums - jnp.outer(model.sizes, sums.sum(axis=0) / model.sizes.sum())) ** 2).sum(axis=0))
     return jnp.nanmean(jnp.where(fit.model.active, variances[0] / variances[1], jnp.nan))
-
-
-@dataclass(frozen=True)
-class Groups:
-    """The independent groups: observations, units or clusters."""
-
-    count: int
-    kind: str
-    labels: pd.Index | None = None
-    """Of clusters that the user named."""
-    dependence: Any = None
-    """How the model's rows are linked, for `estimate`, if the groups are not independent."""
-    repeated: bool = False
-    """Whether `count` includes the copies that frequency weights stand for."""
-
-    @property
-    def are_the_rows(self) -> bool:
-        """Whether the model's rows are these groups, one each and independent."""
-        return self.dependence is None and not self.repeated
-
-    def __str__(self) -> str:
-        return f"{self.count - (self.kind == 'cosines'):,} {self.kind}"  # B cosines act as B + 1 clusters
 
 
 @dataclass(frozen=True)
@@ -87,24 +67,12 @@ class Diagnosis:
     @property
     def too_few(self) -> bool:
         """Whether there are too few groups for Ω to have an inverse."""
-        needed = self.n_moments + self.settings.center
-        return self.groups.count < needed and self.settings.covariance != "homoskedastic" and not self.settings.two_way
+        return self.settings.dependence.lacks_groups(self.groups, self.n_moments + self.settings.center)
 
     def error(self, fit: Fit | None, status: Status) -> str:
         """Explain a fatal status. There is no `fit` if counting clusters was enough to tell."""
-        if self.groups.kind == "cosines" and self.too_few and status is Status.SINGULAR_WEIGHT:
-            return (
-                f"The covariance of {self.n_moments} moments from {self.groups} has no inverse. Use at least as many "
-                "cosines as moments, or estimator='one_step'."
-            )
-        if self.settings.two_way and status in (Status.SINGULAR_WEIGHT, Status.NONFINITE) and fit is not None:
-            if status is Status.SINGULAR_WEIGHT and not int(fit.first.status):
-                return (
-                    f"The two-way clustered covariance of the {self.n_moments} moments is not positive definite, so "
-                    "there is no efficient weight. Use estimator='one_step', or cluster one way."
-                )
-            if not int(fit.final.status):
-                return "The two-way clustered variance is negative, so no repair can help. Cluster one way."
+        if cause := self.settings.dependence.failure(fit, status, self.groups, self.n_moments):
+            return cause
         if fit is None or (status is Status.SINGULAR_WEIGHT and self.too_few):
             return (
                 f"Too few clusters for the weight: the {'centred ' * self.settings.center}covariance of "
@@ -149,8 +117,8 @@ class Diagnosis:
         yield from self._flat_starts(fit)
         if status is Status.NOT_CONVERGED:
             yield self._not_converged(fit)
-        passes_infinity = fit.estimator in ("cue", *LIKELIHOODS) and fit.model.linear
-        if passes_infinity and to_host(settings.dtype, _agreement, fit) < _NEARER_INFINITY:
+        passes_infinity = fit.method.searches and fit.model.linear
+        if passes_infinity and to_host(settings.dtype, _correlation_with_first_step, fit) < _LEAST_CORRELATION:
             kind = fit.estimator.upper().replace("CUE", "CU")
             yield (
                 f"The {kind} estimate lies far from the first step's, close to infinite coefficients or beyond them. "
@@ -163,14 +131,9 @@ class Diagnosis:
                 "(Moore-Penrose, on the correlation matrix) is used, so the Hansen and difference-in-Hansen tests and "
                 "any second step are unreliable. Collapse the instruments or limit their lags."
             )
-        j_is_bounded = not (
-            self.too_few
-            or settings.center
-            or settings.hac_lags
-            or settings.is_correlated
-            or settings.covariance == "homoskedastic"
-        )
-        j_is_bounded &= fit.moments.dependence.has_fixed_g_laws and fit.estimator not in LIKELIHOODS
+        # An uncentred J is the explained sum of squares in a regression of ones on the G clusters' moments.
+        dependence = fit.moments.dependence
+        j_is_bounded = dependence.has_fixed_g_laws and not (dependence.center or self.too_few or fit.method.likelihood)
         if settings.inference == "large_g" and j_is_bounded and groups.count < (cutoff := chdtri(self.surplus, 0.05)):
             yield (
                 f"With {groups} the uncentred J statistic cannot exceed {groups.count}, but its 5% chi2 cut-off is "
@@ -179,7 +142,7 @@ class Diagnosis:
         sizes = np.asarray(fit.model.sizes, float)[: groups.count]
         unequal = groups.are_the_rows and sizes_matter(sizes, self.surplus * fit.efficient)
         simulated = unequal and settings.inference == "simulated"
-        if simulated and (effect := to_host(settings.dtype, _design_effect, fit)) > _COMMON_SHOCK:
+        if simulated and (effect := to_host(settings.dtype, _design_effect, fit)) > _LARGE_DESIGN_EFFECT:
             yield (
                 f"The simulated law assumes that a cluster's variance is proportional to its size. But the {groups} "
                 f"are very unequal and share shocks, which make the moments' variance {effect:.1f} times that of "
@@ -199,7 +162,7 @@ class Diagnosis:
             )
 
     def _not_converged(self, fit: Fit) -> str:
-        if self.settings.estimator == "iterated" and int(fit.rounds) >= self.settings.solver.max_rounds:
+        if self.settings.method.iterates and int(fit.rounds) >= self.settings.solver.max_rounds:
             return (
                 f"Iterated GMM did not converge: it had not settled after {int(fit.rounds)} rounds. Raise max_rounds, "
                 "or use two steps."

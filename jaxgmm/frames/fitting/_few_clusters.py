@@ -4,59 +4,50 @@ Residuals sum to zero in a cluster that alone determines a coefficient, so its s
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core import Clustered, Fit, unclustered
+from jaxgmm.core import Fit, unclustered
 from jaxgmm.frames.data import Columns, first_few, noted, show
 from jaxgmm.frames.fitting._absorbed import Absorbed
 from jaxgmm.frames.fitting._leverage import Leverage
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._stages import inputs
+from jaxgmm.frames.fitting.dependence import Way
 from jaxgmm.runtime import to_host
 
 
-class Way(NamedTuple):
-    """Groups of rows over which the variance sums."""
-
-    title: str
-    codes: Int[np.ndarray, " n"]
-    """The group of each row of the data that enters."""
-    labels: pd.Index | None
-
-    def thin(self, names: np.ndarray, shares: Float[np.ndarray, "d G"], enters: Bool[np.ndarray, " n"]) -> list[str]:
-        """Word the warning for coefficients whose `shares` lie in very few groups. NaN is no concern."""
-        effective, sizes = 1 / (shares**2).sum(axis=1), np.bincount(self.codes[enters]) / enters.sum()
-        least = np.clip(1 + 0.2 / (sizes @ sizes), 2.05, 3.5)  # lower where the sizes alone explain a low count
-        if not (few := effective < least).any():
-            return []
-        worst = np.where(few, effective, np.inf).argmin()
-        largest = "" if self.labels is None else f" ({show(self.labels[shares[worst].argmax()])})"
-        return [
-            f"Very few of the {self.title} carry {first_few(list(names[few]))}: for {names[worst]} they are as good as "
-            f"{effective[worst]:.1f} equal ones, and one{largest} has {shares[worst].max():.0%} of the weight. Such a "
-            "standard error can be far too small. Do not rely on its p-value; use a permutation test, or add data."
-        ]
+def _thin(way: Way, names: np.ndarray, shares: Float[np.ndarray, "d G"], enters: Bool[np.ndarray, " n"]) -> list[str]:
+    """Word the warning for coefficients whose `shares` lie in very few groups. NaN is no concern."""
+    effective, sizes = 1 / (shares**2).sum(axis=1), np.bincount(way.codes[enters]) / enters.sum()
+    least = np.clip(1 + 0.2 / (sizes @ sizes), 2.05, 3.5)  # lower where the sizes alone explain a low count
+    if not (few := effective < least).any():
+        return []
+    worst = np.where(few, effective, np.inf).argmin()
+    largest = "" if way.labels is None else f" ({show(way.labels[shares[worst].argmax()])})"
+    return [
+        f"Very few of the {way.title} carry {first_few(list(names[few]))}: for {names[worst]} they are as good as "
+        f"{effective[worst]:.1f} equal ones, and one{largest} has {shares[worst].max():.0%} of the weight. Such a "
+        "standard error can be far too small. Do not rely on its p-value; use a permutation test, or add data."
+    ]
 
 
 def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | None) -> tuple[Fit, list[str]]:
     """Warn of such coefficients, and withhold a variance that is zero or meaningless by construction."""
     about, settings = specification.about, specification.settings
-    ways, by_period = list(_ways(specification)), settings.hac is not None
+    ways = list(settings.dependence.ways(specification.model, about.rows, specification.groups))
     terms = _regressors(specification) if ways and about.unravel is None else None
     leverage = terms and Leverage.of(terms, about, absorbed)
     names, withheld, notes = np.array(about.names, object), np.zeros(len(about.names), bool), []
     remarks = []  # too routine for a warning
     for way in ways:
+        by_period = way.are_periods
         if leverage:
             shares, is_zero = leverage.shares(way.codes, spare_effects=not by_period), leverage.is_zero(way.codes)
-        elif way.labels is not None and not settings.two_way:
+        elif way.labels is not None and way.is_alone:
             shares, is_zero = to_host(settings.dtype, _from_moments, fit)
             way = way._replace(labels=None) if by_period else way  # these shares count empty periods too
         else:
@@ -67,7 +58,7 @@ def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | 
                 "periods exactly, so the sums by period on which Driscoll-Kraay errors rest say nothing of their "
                 "error. The other coefficients are not affected. To test these, cluster by unit instead."
             )
-        if not settings.two_way and (is_zero := is_zero & ~withheld).any():  # of two ways, the other gives a variance
+        if way.is_alone and (is_zero := is_zero & ~withheld).any():  # of two ways, the other gives a variance
             remedy = "Cluster by unit instead" if by_period else "Cluster more finely, or add clusters"
             notes.append(
                 f"The {'Driscoll-Kraay' if by_period else 'clustered'} variance of {first_few(list(names[is_zero]))} "
@@ -75,7 +66,7 @@ def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | 
                 f"of its own. {remedy}."
             )
             withheld = withheld | is_zero
-        notes += way.thin(names, np.where(withheld[:, None], np.nan, shares), about.rows.owner >= 0)
+        notes += _thin(way, names, np.where(withheld[:, None], np.nan, shares), about.rows.owner >= 0)
         if leverage and not by_period and (effects := leverage.effects(way.codes) & ~withheld).any():
             remarks.append(
                 f"The standard errors of {first_few(list(names[effects]))} mean nothing, since these fit the means of "
@@ -84,22 +75,6 @@ def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | 
     if withheld.any():
         fit = dataclasses.replace(fit, unmasked_cov=np.where(withheld[:, None] | withheld, np.nan, fit.unmasked_cov))
     return fit, [*noted(*notes), *remarks]
-
-
-def _ways(specification: Specification) -> Iterator[Way]:
-    """Yield the clusters or units, both ways of two, or Driscoll and Kraay's periods."""
-    rows, settings, groups = specification.about.rows, specification.settings, specification.groups
-    if settings.hac is not None and settings.hac.period is not None:
-        index, labels = rows.table.codes(settings.hac.period, rows.owner >= 0)
-        yield Way(f"{len(labels):,} periods", index, labels)
-    elif settings.two_way is not None:
-        for name in settings.two_way:
-            index, labels = rows.table.codes(name, rows.owner >= 0)
-            yield Way(f"{len(labels):,} clusters of {name!r}", index, labels)
-    elif groups.kind != "observations" and groups.are_the_rows and settings.covariance != "homoskedastic":
-        model = specification.model.value
-        index = np.asarray(model.index)[rows.owner] if isinstance(model, Clustered) else rows.owner
-        yield Way(str(groups), index, groups.labels)
 
 
 def _regressors(specification: Specification) -> Columns | None:

@@ -10,14 +10,14 @@ import numpy as np
 from jaxgmm.core import EstimationError, Fit, Status
 from jaxgmm.frames.data import noted
 from jaxgmm.frames.fitting._absorbed import Absorbed
-from jaxgmm.frames.fitting._correlated import correlation_cautions
 from jaxgmm.frames.fitting._counts import Counts, reference_law
-from jaxgmm.frames.fitting._diagnosis import Diagnosis, Groups
+from jaxgmm.frames.fitting._diagnosis import Diagnosis
 from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._jumps import blaming_jumps, jumps_at_estimate
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._specification import Description, Specification, estimation
 from jaxgmm.frames.fitting._stages import Stage
+from jaxgmm.frames.fitting.dependence import Groups
 from jaxgmm.inference import Reference
 from jaxgmm.runtime import in_callers_trace, to_host
 
@@ -75,16 +75,17 @@ def fit_checked(specification: Specification, absorbed: Absorbed | None = None) 
     status, fit = Status(int(fit.status)), dataclasses.replace(fit, status=np.zeros((), np.int32))
     law = law_as_read(specification, fit)
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None), *jumps_at_estimate(fit, specification))
-    cautions += noted(*correlation_cautions(fit, settings, groups))
+    cautions += noted(*settings.dependence.cautions(fit, groups, about.names, settings.small_sample))
     fit, thin = check_clusters(fit, specification, absorbed)
     return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions, *thin))
 
 
-def _is_plain(settings: Settings) -> bool:
+def _allows_generalised_inverse(settings: Settings) -> bool:
     return (
         settings.inference == "large_g"
-        and settings.estimator in ("one_step", "two_step")
-        and settings.covariance not in ("doubly_corrected", "homoskedastic")
+        and not (settings.method.iterates or settings.method.searches)
+        and settings.dependence.is_robust
+        and settings.covariance != "doubly_corrected"
     )
 
 
@@ -92,9 +93,9 @@ def remedy(specification: Specification, is_singular: Callable[[], bool]) -> dic
     """Return the arguments of `estimate` that get round a singular weight, where that is safe or is xtabond2's way."""
     _, _, about, settings, groups, _ = specification
     too_few = _diagnosis(specification).too_few
-    if settings.covariance != "homoskedastic" and not about.surplus:  # the weight is immaterial
-        return {"estimator": "one_step"} if (too_few and settings.estimator != "one_step") or is_singular() else {}
-    may_generalize = groups.kind == "units" and _is_plain(settings)
+    if settings.dependence.is_robust and not about.surplus:  # the weight is immaterial
+        return {"estimator": "one_step"} if (too_few and settings.method.updates_weight) or is_singular() else {}
+    may_generalize = groups.are_units and _allows_generalised_inverse(settings)
     return {"generalized_inverse": True} if may_generalize and (too_few or is_singular()) else {}
 
 
@@ -107,7 +108,7 @@ def _feasible(specification: Specification, diagnosis: Diagnosis) -> Stage[Fit]:
     model, stage, _, settings, groups, _ = specification
     if changes := remedy(specification, lambda: int(specification.estimation.value.status) == Status.SINGULAR_WEIGHT):
         stage = estimation(model, settings, dependence=groups.dependence, **changes)
-    elif diagnosis.too_few and settings.estimator != "one_step":
+    elif diagnosis.too_few and settings.method.updates_weight:
         raise EstimationError(diagnosis.error(None, Status.SINGULAR_WEIGHT))
     if (status := Status(int(stage.value.status))) not in (Status.OK, Status.NOT_CONVERGED):
         raise EstimationError(diagnosis.error(stage.value, status))

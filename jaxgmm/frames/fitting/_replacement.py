@@ -115,13 +115,13 @@ def _refusal(term: str, columns: frozenset[Any], part: str) -> ValueError:
 
 
 def read_columns(
-    columns: Any, table: Table, index: PanelIndex | None, sources: Sequence[Input], fixed: Mapping[str, Hashable]
+    columns: Any, table: Table, index: PanelIndex | None, sources: Sequence[Input], roles: Mapping[Hashable, str]
 ) -> dict[Hashable, Any]:
-    """Check new columns, and keep those that `sources` read. `fixed` has the columns that shape the sample, by role."""
+    """Check new columns, and keep those that `sources` read. `roles` has the columns that shape the sample."""
     if not isinstance(columns, Mapping | pd.DataFrame):
         raise TypeError(f"columns must be a dict of new values by name, not {type(columns).__name__}.")
     read = {name for source in sources for variables in source.terms.variables for name in variables}
-    roles, kept = {name: role for role, name in fixed.items()}, {}
+    kept = {}
     for name, values in columns.items():
         if name not in table.frame.columns:
             raise ValueError(

@@ -12,7 +12,6 @@ import pandas as pd
 from jaxtyping import Array, Bool, Int
 
 from jaxgmm.core import (
-    Clustered,
     EstimationError,
     Fit,
     Model,
@@ -24,14 +23,12 @@ from jaxgmm.core import (
     unclustered,
 )
 from jaxgmm.frames.data import Rows
-from jaxgmm.frames.fitting._correlated import Cells, correlated
-from jaxgmm.frames.fitting._diagnosis import Groups
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._replacement import Replacement
-from jaxgmm.frames.fitting._stages import AllowedMoments, Sized, Stage, values_on
+from jaxgmm.frames.fitting._stages import AllowedMoments, Stage, values_on
 from jaxgmm.frames.fitting._weights import Weights, count_rows
+from jaxgmm.frames.fitting.dependence import Cells, Groups, Sample
 from jaxgmm.models.linear import DynamicPanel, Extension
-from jaxgmm.runtime import standard_size
 
 
 @dataclass(frozen=True)
@@ -86,6 +83,18 @@ class Description:
         return count_rows(self.weights, self.rows, np.ones(self.rows.owner.max() + 1, int))
 
     @property
+    def independent_rows(self) -> Groups:
+        noun = "observations" if self.n_units is None else "units"
+        return Groups(self.n_rows, noun, repeated=self.n_rows > self.rows.owner.max() + 1)
+
+    @property
+    def instruments(self) -> list[str]:
+        """The name of each moment's instrument, if they have any."""
+        if self.moment_labels is None:
+            return list(self.names)
+        return list(self.moment_labels["instrument"]) if "instrument" in self.moment_labels else []
+
+    @property
     def surplus(self) -> int:
         return self.n_moments - len(self.names)
 
@@ -111,26 +120,13 @@ class Specification(NamedTuple):
     ) -> "Specification":
         """Cluster `model` and choose its estimator, as the settings ask. `cells` let dependence cross units."""
         check_order(about.n_moments, len(about.names))
-        index, labels = (None, None) if settings.cluster is None else about.rows.groups(settings.cluster)
-        kind = "clusters" if labels is not None else "observations" if about.n_units is None else "units"
-        rows, height = int(about.rows.owner.max()) + 1, model.value.sizes.size
-        count = about.n_rows if labels is None else len(labels)
-        groups = Groups(count, kind, labels, repeated=labels is None and count > rows)
-        if settings.is_correlated:
-            named: Any = about.names if about.moment_labels is None else about.moment_labels.get("instrument", ())
-            model, groups = correlated(model, about.rows, settings, cells, list(named) if model.value.linear else None)
+        named = about.instruments if model.value.linear else ()
+        model, groups = settings.dependence.read(Sample(model, about.rows, about.independent_rows, named, cells))
         if groups.count < 2 or about.nobs <= len(about.names):
             raise EstimationError(
                 f"There are too few data for a variance: {about.nobs} observations in {groups.count} independent "
                 f"group{'s' * (groups.count != 1)} for {len(about.names)} parameters. Add data, or cluster more finely."
             )
-        if settings.hac_lags is not None and settings.hac_lags >= groups.count:
-            raise ValueError(f"hac_lags must be from 0 to {groups.count - 1}, not {settings.hac_lags}.")
-        if index is not None:  # spare rows are empty, so any cluster can take them
-            in_class = np.pad(index, (0, height - rows), constant_values=groups.count - 1)
-            largest = Sized(None, standard_size(np.bincount(index).max(), 8))
-            arguments = model, Sized(index, in_class), Sized.count(groups.count)
-            model = Stage(settings.dtype, Clustered, *arguments, _largest=largest, compiled=False)
         stage = estimation(model, settings, dependence=groups.dependence)
         return Specification(model, stage, about, settings, groups, preliminary)
 
@@ -152,8 +148,10 @@ def check_order(moments: int, parameters: int) -> None:
 
 def estimation(model: Stage, settings: Settings, linear: bool | None = None, **changes: Any) -> Stage[Fit]:
     """Return the stage that fits `model`. `changes` override the settings, as arguments of `estimate`."""
-    closed_form = (model.value.linear if linear is None else linear) and settings.estimator in ("one_step", "two_step")
-    choices = {name: getattr(settings, name) for name in ("estimator", "covariance", "center", "hac_lags", "solver")}
+    closed_form = (model.value.linear if linear is None else linear) and not (
+        settings.method.iterates or settings.method.searches
+    )
+    choices = {name: getattr(settings, name) for name in ("estimator", "covariance", "center", "solver")}
     choices |= {"generalized_inverse": False, "dependence": None, "allowed": AllowedMoments(None, None), **changes}
     return Stage(settings.dtype, _estimate, model, repeats=1 if closed_form else 10, **choices).then(_with_model, model)
 

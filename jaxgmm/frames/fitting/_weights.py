@@ -32,11 +32,13 @@ class Weights(NamedTuple):
             "are frequencies, and must be whole numbers": (values > np.floor(values))
             & (settings.weight_type == "frequency"),
         }
-        for rule, broken in ((rule, broken) for rule, broken in faults.items() if broken.any()):
-            raise ValueError(
-                f"The weights in column {name!r} {rule}, but the one in {table.row(broken)} is "
-                f"{values[broken.argmax()]:g}. Correct it{', or use another weight_type' * ('whole' in rule)}."
-            )
+        for rule, broken in faults.items():
+            if broken.any():
+                remedy = "Correct it, or use another weight_type" if "whole" in rule else "Correct it"
+                raise ValueError(
+                    f"The weights in column {name!r} {rule}, but the one in {table.row(broken)} is "
+                    f"{values[broken.argmax()]:g}. {remedy}."
+                )
         if not (values > 0).any():
             raise ValueError(f"The weights in column {name!r} are all zero or missing, so no row is left to fit.")
         return Weights(name, values, settings.weight_type)
@@ -109,8 +111,10 @@ def weighted_observations(
 ) -> tuple[Rows, Weights | None]:
     """Select the rows of a cross-section or time series, and read their weights."""
     if (weights := Weights.read(table, settings)) is None:
-        return observations(table, exclusions, missing, settings.follows_row_order), None
-    rows = observations(table, [*exclusions, weights.missing], missing, settings.follows_row_order, [weights.zero])
+        return observations(table, exclusions, missing, settings.dependence.follows_row_order), None
+    rows = observations(
+        table, [*exclusions, weights.missing], missing, settings.dependence.follows_row_order, [weights.zero]
+    )
     return rows, weights.on(rows)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from jaxgmm.core import check_choice
+from jaxgmm.former import keeps_stored_name
 from jaxgmm.frames.data import Columns, PanelIndex, noted
 from jaxgmm.frames.fitting import as_list, check_switches, read_count
 from jaxgmm.frames.formulas import Evaluator, stored_lags
@@ -18,6 +19,7 @@ def _check_names(style: str, names: Sequence[object]) -> None:
         raise TypeError(f"{style} takes one or more column names or terms, as in {style}('x', 'lag(w, 1)').")
 
 
+@keeps_stored_name
 @dataclass(frozen=True, init=False)
 class GMMStyle:
     """Lags of variables as instruments, a column for each period and lag; xtabond2's gmm().
@@ -32,7 +34,6 @@ class GMMStyle:
             the differences.
     """
 
-    __module__ = "jaxgmm.frames._styles"  # as pickles name it
     names: tuple[str, ...]
     lags: tuple[int, int | None]
     collapse: bool
@@ -48,6 +49,7 @@ class GMMStyle:
         vars(self).update(names=names, lags=tuple(lags), collapse=bool(collapse), equation=equation)
 
 
+@keeps_stored_name
 @dataclass(frozen=True, init=False)
 class IVStyle:
     """Variables as standard instruments, one column each; xtabond2's iv().
@@ -58,7 +60,6 @@ class IVStyle:
             that half alone.
     """
 
-    __module__ = "jaxgmm.frames._styles"  # as pickles name it
     names: tuple[str, ...]
     equation: Equation
 

@@ -12,5 +12,4 @@ from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, la
 from jaxgmm.frames.results._resampling import Draws
 from jaxgmm.frames.results._result import Result
 from jaxgmm.frames.results._storage import Stored, recorded
-from jaxgmm.frames.results._storage import restore as restore_result
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, endogenous, read_range

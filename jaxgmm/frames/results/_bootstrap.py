@@ -20,17 +20,13 @@ from jaxgmm.frames.results._refit import Refit
 from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
 from jaxgmm.frames.results._resampling import Draws, Folder, bootstrap_draws
 from jaxgmm.frames.results._restrictions import check_answered
-from jaxgmm.inference import BootstrapMethod, Hypothesis, Test
+from jaxgmm.inference import BootstrapMethod, DrawOptions, Hypothesis, Test
 
-_DRAWS = {
-    "pairs": "whole clusters, moments recentred at the estimate (Hall-Horowitz)",
-    "wild": "each cluster's moments at the estimate with a random sign, its Jacobian kept (wild)",
-}
 _FAR_FROM_LAW = 0.2
 
 
 def run_bootstrap(
-    numbers: Refit, draws: int, seed: int, method: BootstrapMethod, checkpoint: Folder
+    numbers: Refit, draws: int, seed: int, method: BootstrapMethod, options: DrawOptions, checkpoint: Folder
 ) -> "BootstrapResult":
     fitted = numbers._fitted
     if (held := fitted.fit.final.held) is not None and held.any():
@@ -38,7 +34,8 @@ def run_bootstrap(
             f"The bootstrap is not valid, since {fitted.about.names[int(held.argmax())]} lies on its bound. Write that "
             "value into the model, and bootstrap the others."
         )
-    result = BootstrapResult(fitted, bootstrap_draws(numbers, fitted, draws, int(read_seed(seed)), method, checkpoint))
+    made = bootstrap_draws(numbers, fitted, draws, int(read_seed(seed)), method, options, checkpoint)
+    result = BootstrapResult(fitted, made)
     if result.n_failed == draws:
         raise EstimationError(result._failure_note)
     for note in result._warnings:
@@ -133,7 +130,7 @@ class BootstrapResult(Estimates):
     def _j_excess(self) -> float:
         """The share of resampled J that the usual 5% test would reject, if that is over a fifth beyond doubt."""
         surplus, clusters = self._fitted.about.surplus, self._fitted.groups.count
-        if not surplus or self._resampling.method != "pairs":
+        if not surplus or not self._resampling.scheme.repeats_clusters:
             return 0
         draws = self._j_and_draws[1][np.isfinite(self._j_and_draws[1])]
         large_g = self._fitted.inference == "large_g"
@@ -160,8 +157,10 @@ class BootstrapResult(Estimates):
 
     def summary(self) -> Summary:
         """Return the estimates and the J test as text, with the conventions behind them."""
+        resampling = self._resampling
+        chosen = [f"{name} {value}" for name, value in (*resampling.options, ("seed", resampling.key[1]))]
         conventions = {
-            "Draws": f"{_DRAWS[self._resampling.method]}; seed {self._resampling.key[1]}",
+            "Draws": "; ".join([resampling.scheme.description, *chosen]),
             "Errors": "the standard deviation of the draws",
             "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
         }
@@ -172,9 +171,7 @@ class BootstrapResult(Estimates):
 
     @property
     def _method(self) -> str:
-        return (
-            f"{'Wild bootstrap' if self._resampling.method == 'wild' else 'Bootstrap'} of {self._fitted.about.method}"
-        )
+        return f"{self._resampling.scheme.title} of {self._fitted.about.method}"
 
     def _counts(self) -> dict[str, int]:
         sample = {"Observations": self._fitted.about.nobs, "Clusters": self._fitted.groups.count}
@@ -188,10 +185,8 @@ class BootstrapResult(Estimates):
         counts = Counter(Status(code) for code in np.asarray(self._stacked.status).tolist() if code)
         causes = "; ".join(f"in {count} {CAUSES[status]}" for status, count in counts.most_common())
         note = f"{self.n_failed} of {self.n_draws} bootstrap draws failed and are left out: {causes}."
-        if self._resampling.method == "wild" or not counts.keys() & {
-            Status.SINGULAR_WEIGHT,
-            Status.SINGULAR_FIRST_WEIGHT,
-        }:
+        singular = counts.keys() & {Status.SINGULAR_WEIGHT, Status.SINGULAR_FIRST_WEIGHT}
+        if not (singular and self._resampling.scheme.repeats_clusters):
             return note
         return (
             f"{note} A draw holds only about {0.63 * self._fitted.groups.count:.0f} distinct clusters for "

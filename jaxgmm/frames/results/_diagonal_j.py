@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm import inference
 from jaxgmm.core import EstimationError, Fit, WeightedChi2, check_choice
+from jaxgmm.former import keeps_stored_name
 from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_key
 from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TestResult, labelled
 from jaxgmm.inference import WeightedTest, block_limit, group_moments
@@ -22,6 +23,7 @@ Method = Literal["auto", "period", "kmeans"]
 Groups = Method | Sequence[Hashable] | np.ndarray | pd.Series | pd.DataFrame
 
 
+@keeps_stored_name
 @dataclass(frozen=True, repr=False)
 class WeightedTestResult(TestResult):
     """A test whose law is Σ λ_k z_k². `df` counts the overidentifying restrictions.
@@ -31,7 +33,6 @@ class WeightedTestResult(TestResult):
         groups: for the diagonal J test, the group of each row of `Result.moments`, or −1 if it is not used.
     """
 
-    __module__ = "jaxgmm.frames._diagonal_j"  # as pickles name it
     weights: tuple[float, ...] = ()
     groups: tuple[int, ...] = ()
 
@@ -93,7 +94,7 @@ def label_hansen_jagannathan(fitted: Fitted, test: WeightedTest) -> WeightedTest
 def many_moments_advice(fitted: Fitted, hansen: TestResult) -> list[str]:
     """Doubt a χ² Hansen test of many moments. Fixed-G laws allow for their number; Sargan's test estimates no Ω."""
     settings, about = fitted.settings, fitted.about
-    exposed = settings.covariance != "homoskedastic" and (settings.inference == "large_g" or not hansen.available)
+    exposed = settings.dependence.is_robust and (settings.inference == "large_g" or not hansen.available)
     if not (exposed and about.surplus and about.n_moments > block_limit(fitted.groups.count)):
         return []
     return [
@@ -193,7 +194,7 @@ def _why_singular(fitted: Fitted, largest: int) -> str:
 def _doubts(fitted: Fitted, largest: int) -> str:
     """Name the cases in which the test over-rejects in Hayakawa's Tables 3 and 4."""
     moments, sample = fitted.about.n_moments, fitted.groups
-    weighted = fitted.fit.estimator != "one_step" and fitted.settings.covariance != "homoskedastic"
+    weighted = fitted.fit.method.updates_weight and fitted.settings.dependence.is_robust
     doubts = []
     if largest > block_limit(fitted.groups.count):
         doubts.append(f"a group has {largest} moments, over a tenth of the {sample}; groups='kmeans' caps them")

@@ -57,7 +57,7 @@ class Estimates(Stored, ABC):
 
     @property
     def _j_name(self) -> str:
-        return "Sargan" if self._fitted.settings.covariance == "homoskedastic" else "Hansen J"
+        return "Hansen J" if self._fitted.settings.dependence.is_robust else "Sargan"
 
     @property
     def _names(self) -> list[str]:

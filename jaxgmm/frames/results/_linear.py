@@ -49,7 +49,7 @@ class LinearResult(Result):
         return LabelledStrength.of(*self._numbers._strength())
 
     def _specification_tests(self) -> list[TestResult]:
-        robust = self._fitted.settings.covariance != "homoskedastic"
+        robust = self._fitted.settings.dependence.is_robust
         rank, others = side_by_side(lambda: self.underidentification, lambda: [self.j_stat, *[self.sargan] * robust])
         return [*others, rank]
 

@@ -1,9 +1,10 @@
 """The numbers that a fit offers, in pure JAX. `Result.refit` returns them as they are, and `Result` labels them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, Unpack
 
 import equinox as eqx
 import jax
@@ -12,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm import inference
-from jaxgmm.core import EstimationError, Fit, Summarised, chi2_sf
-from jaxgmm.frames.fitting import Fitted, Suspects, check_switches, read_count, read_suspects
+from jaxgmm.core import EstimationError, Fit, chi2_sf
+from jaxgmm.frames.fitting import Fitted, Suspects, check_switches, front_ends, read_count, read_suspects
 from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames.results._diagonal_j import Groups, diagonal_j, hansen_jagannathan
 from jaxgmm.frames.results._resampling import Draws, bootstrap_draws
@@ -24,6 +25,7 @@ from jaxgmm.inference import (
     BootstrapMethod,
     ByName,
     Distance,
+    DrawOptions,
     Inference,
     Init,
     NamedFit,
@@ -42,8 +44,26 @@ if TYPE_CHECKING:
     from jaxgmm.frames.results._result import Result
 
 Changes = tuple[tuple[str, Any], ...]
+Class = TypeVar("Class", bound=type)
 
 
+def as_the_table_allows(kind: Class) -> Class:
+    """Have each method that the table of options lists refuse the front ends that lack it."""
+
+    def guarded(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(method)
+        def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+            self._check_offered(name)
+            return method(self, *args, **kwargs)
+
+        return call
+
+    for name in front_ends.METHODS:
+        setattr(kind, name, guarded(name, getattr(kind, name)))
+    return kind
+
+
+@as_the_table_allows
 class Refit(NamedFit):
     """What `Result.refit` returns. Its methods are that result's, with the same defaults, factors and laws.
 
@@ -54,14 +74,10 @@ class Refit(NamedFit):
     _cluster_factor: float = eqx.field(static=True)
     """What multiplies Ω in the result's own sample. Unless it is 1, it is G / (G − 1)."""
     _dtype: str = eqx.field(static=True)
-    _result: "Result | None" = eqx.field(static=True)
-    _changes: Changes | None = eqx.field(static=True)
+    _result: "Result | None" = eqx.field(static=True, default=None)
+    _changes: Changes | None = eqx.field(static=True, default=())
     """The options that differ from the result's. None in the numbers of the result itself."""
-    _replaced: tuple[Hashable, ...] = eqx.field(static=True)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickled simulations may hold refits without the last three fields."""
-        vars(self).update({"_result": None, "_changes": (), "_replaced": ()} | state)
+    _replaced: tuple[Hashable, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def _of(
@@ -155,10 +171,10 @@ class Refit(NamedFit):
 
     def selection_criteria(self) -> ByName:
         """As `Result.selection_criteria`."""
-        fitted = self._fitted
-        if self.core.moments.dependence.generalized_inverse or isinstance(self.core.model, Summarised):
-            raise EstimationError("The criteria need a sample size, and a covariance of the moments with an inverse.")
-        units = None if fitted.groups.kind == "cosines" else fitted.counts.clusters
+        dependence = self.core.moments.dependence
+        if dependence.generalized_inverse:
+            raise EstimationError("The criteria need a covariance of the moments with an inverse. Use fewer moments.")
+        units = None if dependence.removes_mean else self._fitted.counts.clusters
         return self._run(_selection_criteria, self.core, units)
 
     def diagonal_j(
@@ -204,10 +220,16 @@ class Refit(NamedFit):
         return Tester(self._fitted, [term], test).search(self.std_errors[term], level, within).found
 
     def bootstrap(
-        self, draws: int = 999, key: PRNGKeyArray | None = None, *, seed: int = 0, method: BootstrapMethod = "pairs"
+        self,
+        draws: int = 999,
+        key: PRNGKeyArray | None = None,
+        *,
+        seed: int = 0,
+        method: BootstrapMethod = "pairs",
+        **options: Unpack[DrawOptions],
     ) -> Draws:
         """As `Result.bootstrap`. In a simulation give a `key`, or every replication picks the same clusters."""
-        return bootstrap_draws(self, self._fitted, draws, seed if key is None else key, method)
+        return bootstrap_draws(self, self._fitted, draws, seed if key is None else key, method, options)
 
     def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> Tidy:
         """As `Result.ibragimov_muller`."""
@@ -218,6 +240,10 @@ class Refit(NamedFit):
         """As `Result.clustering_level`."""
         self._check_unchanged([groups])
         return self._named(clustering_level(self._fitted, groups, draws, seed), self.names)
+
+    def _check_offered(self, method: str) -> None:
+        if self._result is not None:
+            self._result._check_offered(method)
 
     @property
     def _source(self) -> Any:

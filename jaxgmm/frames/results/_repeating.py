@@ -15,12 +15,15 @@ from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.fitting import (
     Counts,
     Fitted,
+    Options,
     Replacement,
+    Sample,
     Specification,
     Stage,
     as_mask,
     estimation,
     inputs,
+    read_absorb,
     read_columns,
     read_rows,
     reference_law,
@@ -32,35 +35,46 @@ from jaxgmm.runtime import in_callers_trace
 
 NewColumns = Mapping[Any, ArrayLike]
 
-_SHAPE_THE_SAMPLE = ("unit", "time", "cluster", "weights", "absorb")
-_FIXED_OPTIONS = dict.fromkeys(("cluster", "hac", "weights", "weight_type", "dtype"), "the sample was read for it")
+_SHAPE_THE_SAMPLE = ("unit", "time", "weights", "absorb")
+# The row of the table of options that a change of each argument needs. Any other was read with the sample.
+_CHANGES = {
+    "rows": "refit rows",
+    "moments": "refit moments",
+    **dict.fromkeys(("estimator", "max_rounds"), "refit estimator"),
+    **dict.fromkeys(("covariance", "center", "hac_lags"), "refit covariance"),
+    **dict.fromkeys(("optimizer", "tolerance", "max_iterations"), "refit search"),
+    **dict.fromkeys(("inference", "small_sample"), "refit inference"),
+}
 
 
-def check_changes(fitted: Fitted, refusals: Mapping[str, str], changes: Mapping[str, Any]) -> None:
-    """Refuse what a refit cannot change. `refusals` has the reasons of one kind of fit, by argument."""
-    settings, hac = fitted.settings, fitted.settings.hac
-    reasons = {**_FIXED_OPTIONS, **refusals}
+def check_changes(fitted: Fitted, options: Mapping[str, Any], **masks: Any) -> None:
+    """Refuse what a refit cannot change."""
+    settings = fitted.settings
+    changed = [*options, *(name for name, mask in masks.items() if mask is not None)]
+    reasons = dict.fromkeys(Options.__annotations__.keys() - _CHANGES.keys(), "the sample was read for it")
+    reasons["rows"] = settings.dependence.fixes_length
     if fitted.about.moment_basis is not None:
         reasons["moments"] = "the instruments are so nearly collinear that the fit mixes them, unless you centre them"
-    if hac is not None and hac.kernel == "cosine" and hac.bandwidth is None:
-        reasons["rows"] = "the number of cosines follows the sample's length, unless you give it"
-    if fitted.about.effects:
-        reasons["rows"] = "the number of absorbed effects depends on the rows"
-    covariances = {settings.covariance, str(changes.get("covariance", settings.covariance))}
-    if "homoskedastic" in reasons and "homoskedastic" in covariances and len(covariances) > 1:
-        reasons["covariance"] = reasons["homoskedastic"]
-    for name, value in changes.items():
-        if name in reasons and not (value is None and name in ("rows", "moments")):
+    for name in changed:
+        if reasons.get(name):
             raise ValueError(f"refit cannot change {name} in this fit: {reasons[name]}. Call the estimator again.")
+        if name in _CHANGES:
+            settings.front_end.check(_CHANGES[name])
+    if settings.changed(options).dependence.is_robust != settings.dependence.is_robust:
+        settings.front_end.check("refit homoskedastic")
 
 
 def with_options(fitted: Fitted, specification: Specification, options: Mapping[str, Any]) -> Specification:
     """Return the specification under other options. If the fit's own weight was singular, so is taken to be the new."""
     settings, own = specification.settings.changed(options), fitted.fit
     was_singular = own.moments.dependence.generalized_inverse or own.estimator != fitted.settings.estimator
-    changes = remedy(specification._replace(settings=settings), lambda: was_singular)
-    stage = estimation(specification.model, settings, False, dependence=specification.groups.dependence, **changes)
-    return specification._replace(settings=settings, estimation=stage)
+    groups, about = specification.groups, specification.about
+    if settings.dependence is not specification.settings.dependence:  # neither reads a column, so the model stays
+        groups = settings.dependence.read(Sample(specification.model, about.rows, about.independent_rows))[1]
+    specification = specification._replace(settings=settings, groups=groups)
+    changes = remedy(specification, lambda: was_singular)
+    stage = estimation(specification.model, settings, False, dependence=groups.dependence, **changes)
+    return specification._replace(estimation=stage)
 
 
 def fit_again(fitted: Fitted, specification: Specification, replacement: Replacement) -> tuple[Fit, Reference | None]:
@@ -68,7 +82,7 @@ def fit_again(fitted: Fitted, specification: Specification, replacement: Replace
     fit, own = specification.fit(replacement), fitted.fit
     withheld, held = np.isnan(own.unmasked_cov), own.final.held
     withheld = withheld if held is None else withheld & ~(held[:, None] | held)  # a refit may leave the bound
-    if withheld.any() and specification.settings.covariance != "homoskedastic":
+    if withheld.any() and specification.settings.dependence.is_robust:
         fit = dataclasses.replace(fit, unmasked_cov=jnp.where(withheld, jnp.nan, fit.unmasked_cov))
     counts, k = Counts.of_refit(specification, fit, _call), len(fitted.about.names)
     if replacement.rows is not None or replacement.moments is not None:
@@ -92,16 +106,17 @@ class Refitter:
     stage: Stage
     """The last one, from which all inputs can be reached."""
     function: Callable[..., Any]
+    columns: Mapping[Hashable, str]
+    """Those on which the dependence rests, with their roles."""
 
     def __call__(self, columns: NewColumns, rows: Any, moments: Any, *args: Any) -> Any:
         table, arguments = self.origin.table, self.origin.calls[0][1]
-        fixed: dict[str, Hashable] = {"period": getattr(arguments.get("hac"), "period", None)}
+        fixed = dict(self.columns)
         for role in _SHAPE_THE_SAMPLE:
-            names = given if isinstance(given := arguments.get(role), list) else [given]
-            names = list(given) if role == "absorb" and isinstance(given, tuple) else names
-            fixed |= {role + f"[{at}]" * (len(names) > 1): name for at, name in enumerate(names)}
+            given = arguments.get(role)
+            fixed |= dict.fromkeys(read_absorb(given) if role == "absorb" else [given], role)
         if self.index is not None:
-            fixed |= {"unit": self.index.units.name, "time": self.index.times.name}
+            fixed |= {self.index.units.name: "unit", self.index.times.name: "time"}
         kept = read_columns(columns, table, self.index, list(inputs(self.stage)), fixed)
         masks = read_rows(rows, table, self.index), moments
         return in_callers_trace(self.stage.dtype, _on, self, _Names(tuple(kept)), list(kept.values()), *masks, *args)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.batch import Summary
+from jaxgmm.former import keeps_stored_name
 from jaxgmm.inference import Test
 
 EXACTLY_IDENTIFIED = "the model is exactly identified (no overidentifying restrictions)"
@@ -17,6 +18,7 @@ _WIDTH = 92
 TIDY_COLUMNS = ("estimate", "std_error", "tstat", "pvalue", "lower", "upper")
 
 
+@keeps_stored_name
 @dataclass(frozen=True)
 class TestResult:
     """A test. If it is unavailable, `stat` and `pval` are NaN and `note` says why.
@@ -27,7 +29,6 @@ class TestResult:
         note: why the test is unavailable or unreliable, if it is.
     """
 
-    __module__ = "jaxgmm.frames._report"  # as pickles name it
     __test__ = False  # not for pytest to collect
 
     name: str

@@ -1,8 +1,8 @@
 """A fit's bootstrap draws and the tests that rest on them, in pure JAX."""
 
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, get_args
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from jaxgmm import inference
 from jaxgmm.batch import simulate_unchanging
-from jaxgmm.core import LIKELIHOODS, Fit, Status, check_choice, efficient_fit, epsilon
+from jaxgmm.core import Fit, Status, efficient_fit, epsilon
 from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_key
 from jaxgmm.frames.results._restrictions import TESTS
 from jaxgmm.inference import (
@@ -31,9 +31,9 @@ from jaxgmm.inference import (
     draw_footprint,
     draws_at_once,
     map_draws,
-    population_of,
     read_hypothesis,
     reference,
+    scheme_of,
     t_tests,
     wald_test,
 )
@@ -55,21 +55,26 @@ class Resampling(eqx.Module):
 
     key: UInt32[ArrayLike, " 2"]
     draws: int = eqx.field(static=True)
-    method: BootstrapMethod = eqx.field(static=True)
+    scheme: type[Population] = eqx.field(static=True)
+    options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def population(self, fit: Fit, among: Bool[Array, " G"] | None) -> Population:
+        """By default the draws are `among` the clusters that are not empty."""
+        return self.scheme(fit, None, fit.model.sizes > 0 if among is None else among, **dict(self.options))
 
     def run(self, fitted: Fitted, fit: Fit, statistic: Statistic, *args: Any, checkpoint: Folder = None) -> Any:
         """Return `statistic` of every draw from `fit`, stacked. A result's long job runs as a simulation."""
         dtype = fitted.settings.dtype
         with precision(dtype):
             footprint = draw_footprint(fit)
-        passes = 1 if fit.model.linear and fit.estimator not in ("cue", *LIKELIHOODS) else 10
+        passes = 1 if fit.model.linear and not fit.method.searches else 10
         is_short = footprint * self.draws * passes < _LONG_JOB and checkpoint is None and jax.process_count() == 1
         among = None if fitted.is_refit else np.arange(fit.model.sizes.size) < fitted.groups.count
         if is_short or fitted.is_refit:
             return fitted.run(
                 _in_one_program, self, fit, among, statistic, args, repeats=self.draws // _DRAWS_A_PASS, briefly=True
             )
-        population = fitted.run(population_of, fit, self.method, None, among, repeats=self.draws // 10)
+        population = fitted.run(Resampling.population, self, fit, among, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
         with jax.default_device("cpu"):
             batch_size = None if accelerator(dtype) else draws_at_once(footprint)
@@ -80,9 +85,7 @@ class Resampling(eqx.Module):
 def _in_one_program(
     resampling: Resampling, fit: Fit, among: Bool[Array, " G"] | None, statistic: Statistic, args: Any
 ) -> Any:
-    """By default the draws are `among` the clusters that are not empty."""
-    population = population_of(fit, resampling.method, None, fit.model.sizes > 0 if among is None else among)
-    key = key_of(jnp.asarray(resampling.key))
+    population, key = resampling.population(fit, among), key_of(jnp.asarray(resampling.key))
     return map_draws(
         lambda key: _one_draw(key, population, statistic, args), key, resampling.draws, draw_footprint(fit)
     )
@@ -259,9 +262,10 @@ def bootstrap_draws(
     draws: int,
     seed: int | PRNGKeyArray,
     method: BootstrapMethod,
+    options: Mapping[str, Any],
     checkpoint: Folder = None,
 ) -> Draws:
-    check_choice("method", method, get_args(BootstrapMethod))
-    resampling = Resampling(read_key(seed), read_count("draws", draws, 1), method)
+    scheme = scheme_of(method, options, fitted.groups.count)
+    resampling = Resampling(read_key(seed), read_count("draws", draws, 1), scheme, tuple(sorted(options.items())))
     stacked = resampling.run(fitted, fitted.fit, _record, fitted.inference, checkpoint=checkpoint)
     return Draws(refit, resampling, fitted.run(_record, fitted.fit, 0, fitted.inference), stacked)

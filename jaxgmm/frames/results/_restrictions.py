@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm import inference
-from jaxgmm.core import LIKELIHOODS, EstimationError, Fit, efficient_fit, warn
+from jaxgmm.core import EstimationError, Fit, efficient_fit, warn
 from jaxgmm.frames.fitting import Fitted
 from jaxgmm.frames.results._estimates import check_term
 from jaxgmm.inference import Hypothesis, Reference, Test, criterion_profile, read_hypothesis
@@ -28,11 +28,11 @@ def check_answered(fitted: Fitted, name: str, hypothesis: Hypothesis, value: Arr
             causes = [f"{int(test.df[0])} restrictions are too many for {fitted.groups.count} clusters"]
         elif np.isnan(fitted.fit.unmasked_cov).any():
             causes = ["part of the variance is withheld, being zero or meaningless by construction"]
-        elif getattr(fitted.fit.moments.dependence, "clipped", 0):
-            causes.append("the repaired two-way variance is singular in their direction")
+        elif fitted.fit.moments.dependence.clipped:
+            causes.append("the repaired variance is singular in their direction")
         elif callable(read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel).function):
             causes.append("they have no finite, non-zero derivative at the estimate")
-        elif name != "Wald" and (fitted.fit.estimator in ("cue", *LIKELIHOODS) or not fitted.fit.model.linear):
+        elif name != "Wald" and (fitted.fit.method.searches or not fitted.fit.model.linear):
             causes.append("the restricted fit failed or found a lower minimum than the unrestricted one")
         if fitted.fit.solver.bounds is not None:
             causes.append("they involve a parameter on its bound" if name == "Wald" else "they break the bounds")

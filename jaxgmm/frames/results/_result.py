@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxgmm.batch import Summary
-from jaxgmm.core import LIKELIHOODS, EstimationError, Fit
+from jaxgmm.core import EstimationError, Fit
 from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.fitting import Fitted, Options, Replacement, Specification, Suspects, check_level, read_moments
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
@@ -26,17 +26,18 @@ from jaxgmm.frames.results._diagonal_j import (
     many_moments_advice,
 )
 from jaxgmm.frames.results._estimates import Estimates, check_term
-from jaxgmm.frames.results._refit import Changes, Refit
+from jaxgmm.frames.results._refit import Changes, Refit, as_the_table_allows
 from jaxgmm.frames.results._repeating import NewColumns, Refitter, check_changes, fit_again, with_options
 from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
 from jaxgmm.frames.results._restrictions import Profile, check_answered, label_profile
 from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._support import label_probabilities, label_sensitivity
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, Tester, confidence_set, robust_test
-from jaxgmm.inference import BootstrapMethod, Distance, Hypothesis, Init, Objective, Test
+from jaxgmm.inference import BootstrapMethod, Distance, DrawOptions, Hypothesis, Init, Objective, Test
 from jaxgmm.runtime import side_by_side
 
 
+@as_the_table_allows
 @dataclass(frozen=True, repr=False, eq=False)
 class Result(Estimates):
     """A fitted model. It is immutable: every frame and series that it hands out is a copy."""
@@ -132,7 +133,7 @@ class Result(Estimates):
     @cached_property
     def j_stat(self) -> TestResult:
         """The test of overidentifying restrictions. After one step it rests on the two-step estimate."""
-        name, is_given = self._j_name, self._fitted.groups.kind == "statistics"
+        name, is_given = self._j_name, not self._fitted.settings.dependence.has_data
         source = "the statistics" if is_given else f"{self.n_moments} moments from {self.n_clusters} clusters"
         why = self._no_surplus or (
             f"the two-step fit failed: the covariance of {source} is singular"
@@ -278,6 +279,7 @@ class Result(Estimates):
         *,
         method: BootstrapMethod = "pairs",
         checkpoint: str | os.PathLike[str] | None = None,
+        **options: Unpack[DrawOptions],
     ) -> BootstrapResult:
         """Resample clusters and refit, with the moments recentred as in Hall and Horowitz (1996).
 
@@ -286,8 +288,9 @@ class Result(Estimates):
         """
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is no estimate to bootstrap.")
-        result = run_bootstrap(self._numbers, draws, seed, method, checkpoint)
-        return with_origin(result, self._origin.then("bootstrap", draws=int(draws), seed=int(seed), method=method))
+        result = run_bootstrap(self._numbers, draws, seed, method, options, checkpoint)
+        arguments = {"draws": int(draws), "seed": int(seed), "method": method, **options}
+        return with_origin(result, self._origin.then("bootstrap", **arguments))
 
     def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> pd.DataFrame:
         """Estimate in each group alone, and t-test the mean of the estimates against `value`.
@@ -319,20 +322,22 @@ class Result(Estimates):
             moments: True or False for each row of `moments`. It may be traced.
             **options: other options of estimation and inference, such as estimator, covariance or small_sample.
         """
-        check_changes(self._fitted, self._refusals, {"rows": rows, "moments": moments, **options})
+        check_changes(self._fitted, options, rows=rows, moments=moments)
         changes = tuple(sorted(options.items()))
-        self._fitted.settings.changed(options)  # which names a wrong value before it is hashed
         return self._repeat(changes)[1](columns, rows, read_moments(moments, len(self._fit.final.total)))
 
     def summary(self) -> Summary:
         """Return the estimates and specification tests as text, with the conventions behind them."""
         main, further = side_by_side(self._specification_tests, self._further_tests)
-        main = [self.lr_stat, *main] if self._fit.estimator in LIKELIHOODS else main
+        main = [self.lr_stat, *main] if self._fit.method.likelihood else main
         tests, notes = [*main, *further], [*self.notes, *self._advice()]
         return lay_out(self._title, self._counts(), self.tidy(), tests, self.conventions, notes)
 
     def __repr__(self) -> str:
         return f"<{self._title}>\n{self.params.to_string()}"
+
+    def _check_offered(self, method: str) -> None:
+        self._fitted.settings.front_end.check(method)
 
     @property
     def _method(self) -> str:
@@ -341,11 +346,6 @@ class Result(Estimates):
     @property
     def _numbers(self) -> Any:
         return self._kind._of(self, None, self._fit, self._fitted.law)
-
-    @property
-    def _refusals(self) -> dict[str, str]:
-        """Why a refit cannot change an argument, by its name. "homoskedastic" is a change to or from that."""
-        return {}
 
     def _repeatable(self) -> Specification:
         """Return the specification that suits other values too."""
@@ -361,10 +361,9 @@ class Result(Estimates):
                 with_options(self._fitted, self._specification(()), dict(changes)) if changes else self._repeatable()
             )
             function = partial(self._fit_again, changes)
-            self._repeats[changes] = (
-                specification,
-                Refitter(self._origin, self._panel_index, specification.estimation, function),
-            )
+            columns = specification.settings.dependence.columns
+            refitter = Refitter(self._origin, self._panel_index, specification.estimation, function, columns)
+            self._repeats[changes] = specification, refitter
         return self._repeats[changes]
 
     def _specification(self, changes: Changes | None) -> Specification:
@@ -380,9 +379,7 @@ class Result(Estimates):
 
     def _counts(self) -> dict[str, int]:
         units = {"Units": self.n_units} if self._fitted.about.n_units else {}
-        clusters = {} if self._fitted.groups.labels is None else {"Clusters": self.n_clusters}
-        if (groups := self._fitted.groups).kind in ("two-way clusters", "periods"):
-            clusters = {"Periods" if groups.kind == "periods" else "Clusters, fewer way": groups.count}
+        clusters = self._fitted.settings.dependence.counts(self._fitted.groups)
         return {"Observations": self.nobs, **units, **clusters, "Moments": self.n_moments}
 
     def _specification_tests(self) -> list[TestResult]:
@@ -427,7 +424,7 @@ class Result(Estimates):
         return labelled(title, test, why, self._singular_note)
 
     def _likelihood_test(self, title: str, name: str) -> TestResult:
-        if self._fit.estimator not in LIKELIHOODS:
+        if not self._fit.method.likelihood:
             return TestResult(title, math.nan, math.nan, None, "chi2", "it needs the estimator 'el', 'et' or 'etel'")
         return labelled(title, getattr(self._numbers, name), EXACTLY_IDENTIFIED)
 

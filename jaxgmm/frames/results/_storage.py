@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core import warn
+from jaxgmm.former import keeps_stored_name
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.results._format1 import stored_values
 from jaxgmm.frames.storage import PYTHON, Saved, capture, dump, figures_agree, read_remains, repeat
@@ -125,14 +126,12 @@ def _snapshot(value: Any) -> Any:
     return copy.copy(value) if isinstance(value, np.ndarray | pd.Series | pd.DataFrame) else value
 
 
+@keeps_stored_name
 def restore(record: dict[str, Any]) -> Stored:
     """Open a pickled result."""
     if record["format"] > FORMAT:
         raise pickle.UnpicklingError(f"The result has format {record['format']}, from a newer jaxgmm. Upgrade it.")
     return _restore_format_1(record) if record["format"] == 1 else _opened(Saved(record))
-
-
-restore.__module__ = "jaxgmm.frames._storage"  # as pickles name it
 
 
 def _opened(saved: Saved) -> Stored:

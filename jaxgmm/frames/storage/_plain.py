@@ -7,8 +7,7 @@ import io
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from importlib import import_module
-from types import CodeType, FunctionType
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -18,6 +17,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 from pandas.arrays import BooleanArray, FloatingArray, IntegerArray, IntervalArray, PeriodArray
 
+from jaxgmm.former import keeps_stored_name
 from jaxgmm.runtime import precision
 
 _MASKED = {"b": BooleanArray, "f": FloatingArray, "i": IntegerArray, "u": IntegerArray}
@@ -33,8 +33,6 @@ def dump(value: Any, refuse: type | tuple[type, ...] = ()) -> tuple[bytes, bool]
                 raise pickle.PicklingError(f"A {type(obj).__name__} is not plain data.")
             if isinstance(obj, CodeType):
                 code.append(obj)
-            if isinstance(obj, type | FunctionType) and str(obj.__module__).startswith("jaxgmm."):
-                import_module(obj.__module__)  # cloudpickle stores by name only what is in an imported module
             return (rebuild, parts) if (parts := _parts(obj)) else super().reducer_override(obj)
 
     Pickler(file, protocol=5).dump(value)
@@ -136,9 +134,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 
 
+@keeps_stored_name
 def rebuild(kind: str, *parts: Any) -> Any:
     """Put together what `dump` took apart."""
     return _BUILDERS[kind](*parts)
-
-
-rebuild.__module__ = "jaxgmm.frames._storage"  # as pickles name it

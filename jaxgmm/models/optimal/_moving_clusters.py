@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -50,11 +50,15 @@ def _grouping(keys: list[Int[Array, " N"]], used: Bool[Array, "N 1"], dtype: jnp
     return Members(jnp.zeros_like(numbers).at[order].set(numbers), len(order), used, dtype)
 
 
-class TwoWay(Dependence):
-    """Units that may be correlated if they share a cluster in the same period. Pickled simulations may hold this."""
+class SamePeriod(Dependence):
+    """Units that may be correlated if they share a cluster in the same period."""
 
     crossed: Crossed
     has_fixed_g_laws: ClassVar[bool] = True
+    is_repaired: ClassVar[bool] = False
+
+    def check_resampling(self) -> None:
+        """A draw fails by itself."""
 
     def n_clusters(self, sample: Moments) -> Float[Array, ""]:
         """The smaller of the two counts."""
@@ -70,7 +74,7 @@ class TwoWay(Dependence):
         return first + second - both
 
 
-class Overlapping(TwoWay):
+class Overlapping(SamePeriod):
     """Units that may be correlated if they share a cluster, even in different periods: eq. (1.6.36).
 
     Sum over the visitors of each cluster that a unit visits. That counts twice those who moved between the same two
@@ -119,7 +123,7 @@ class MovingClusters(WorkingModel):
     _regressors: Float[Array, "N 1 d"]
     _forecast: Float[Array, "N 1 d"]
     _assumed: Crossed
-    _dependence: TwoWay
+    _dependence: SamePeriod
 
     def __init__(
         self,
@@ -146,12 +150,6 @@ class MovingClusters(WorkingModel):
         means = jnp.where(cluster_correlation, _grouping([labels[:, 0]], used, y.dtype).mean(own), 0)
         design = masked(jnp.dstack([jnp.ones_like(self._outcome), own, means]), used)
         self._forecast = design @ regress(self._regressors, design)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickled simulations may hold models that cannot match one period's clusters with the other's."""
-        if "_actual" in state:
-            state["_dependence"] = TwoWay(state.pop("_actual"))
-        vars(self).update(state)
 
     def nuisance(self, theta: Float[Array, " d"]) -> Nuisance:
         residuals, used = self._outcome - self._regressors @ theta, self._assumed.groupings[0].present

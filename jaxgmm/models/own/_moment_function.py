@@ -50,10 +50,6 @@ class MomentFunction(FunctionModel):
         self._read(data, start)
         self._weight = None if weight is None else jnp.asarray(weight, self.start.dtype)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Pickled simulations may hold models without the last two fields."""
-        vars(self).update({"_vectorized": False, "_masked": False} | state)
-
     def __check_init__(self) -> None:
         width = self.width
         if self._weight is not None and self._weight.shape != (width, width):

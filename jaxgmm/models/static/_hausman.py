@@ -5,7 +5,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import Correlated, Fit, check_choice, unclustered
+from jaxgmm.core import Fit, check_choice, unclustered
 from jaxgmm.inference import AddedRegressors, Test, chi2_test, reference
 from jaxgmm.models.static._static_panel import Regression, StaticPanel, within_regression
 from jaxgmm.models.static._transforms import transformed_regressors
@@ -41,7 +41,7 @@ def _random_effects(fit: Fit) -> StaticPanel:
     panel = unclustered(fit.model)
     if not isinstance(panel, StaticPanel) or panel.kind != "random":
         raise ValueError("The Hausman test needs the fit of a StaticPanel with kind='random'.")
-    if isinstance(panel, WeightedStaticPanel) or isinstance(fit.moments.dependence, Correlated):
+    if isinstance(panel, WeightedStaticPanel) or not fit.moments.dependence.is_independent:
         raise ValueError("The Hausman test allows for neither weights, hac nor two-way clusters.")
     return panel
 

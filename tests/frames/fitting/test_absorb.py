@@ -105,7 +105,7 @@ def test_weighted_poisson_as_with_dummies(options, effects, pairs):
     assert_allclose(fit.cov.iloc[:2, :2], cov, rtol=1e-6)
     assert_allclose(fit.fitted_values(), means, rtol=1e-6)
     for method in ("qlr", "robust_test") * ("h" in effects):
-        with pytest.raises(ValueError, match=f"{method} is not available"):
+        with pytest.raises(ValueError, match=f"{method} does not apply"):
             getattr(fit, method)("x = 0")
 
 
@@ -117,7 +117,7 @@ def test_poisson_frequencies_and_refit(absorb):
         draw = jax.jit(lambda n: fit.refit({"n": n}))(DATA["n"].to_numpy())
         figures = [[float(found.params["x"]), float(found.std_errors["x"])] for found in (fit, draw)]
     if absorb:
-        with pytest.raises(ValueError, match="qlr is not available"):
+        with pytest.raises(ValueError, match="qlr does not apply"):
             draw.qlr("x = 0")
     for counts, found in zip((COUNTS, DATA), figures, strict=True):
         copies = pd.concat([counts, counts.query("f == 2").assign(id=lambda rows: rows["id"] + 1000)])

@@ -276,7 +276,7 @@ def test_estimators_on_one_draw_share_their_first_step():
         ({}, {"cluster": "g"}, "cannot change cluster"),
         ({}, {"tolerance": 1e-3}, "tolerance does not apply"),
         ({"cluster": "g"}, {"covariance": "homoskedastic"}, "cannot be clustered"),
-        ({"absorb": "f"}, {"rows": 100}, "cannot change rows.*absorbed"),
+        ({"absorb": "f"}, {"rows": 100}, "rows=.*absorbed"),
         ({"hac": jg.HAC("cosine")}, {"rows": 100}, "cannot change rows.*cosines"),
     ],
 )

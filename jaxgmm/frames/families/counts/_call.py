@@ -9,7 +9,16 @@ from jaxgmm.frames.families.counts._checks import fit_guarded, note_many_lags
 from jaxgmm.frames.families.counts._design import CountDesign
 from jaxgmm.frames.families.counts._mean import Mean, MeanChoice, NamedPart
 from jaxgmm.frames.families.counts._result import CountPanelResult
-from jaxgmm.frames.fitting import Options, Settings, Specification, as_list, check_switches, read_count, refuse
+from jaxgmm.frames.fitting import (
+    Options,
+    Settings,
+    Specification,
+    as_list,
+    check_switches,
+    front_ends,
+    read_count,
+    refuse,
+)
 from jaxgmm.frames.formulas import read_panel, stored_lags
 from jaxgmm.frames.panels import GMMStyle, InstrumentChoice, IVStyle
 from jaxgmm.frames.results import recorded
@@ -62,12 +71,12 @@ def count_panel(
         data, unit, time, instruments, endogenous, predetermined, max_lags, collapse, transform, time_step, **options:
             as in `dynamic_panel`. Regressors that are not named are strictly exogenous.
     """
-    settings, mean = Settings.read(options, linear=False, panel=True), Mean.read(model, h0, h1, start)
+    settings, mean = Settings.read(front_ends.COUNT_PANEL, options), Mean.read(model, h0, h1, start)
     check_switches(constant=constant, demean=demean, ahn_schmidt=ahn_schmidt, time_effects=time_effects)
     check_switches(collapse=collapse)
     if max_lags is not None:
         read_count("max_lags", max_lags, 1)
-    _check_choices(settings, constant, stationary, demean, time_effects)
+    _check_choices(constant, stationary, demean, time_effects)
     check_choice("transform", transform, get_args(Transform))
     check_choice("first_weight", first_weight, get_args(CountWeight))
     choice = InstrumentChoice.read(instruments, endogenous, predetermined, max_lags, collapse)
@@ -100,14 +109,11 @@ def count_panel(
     return CountPanelResult(fitted, index, sample.cells, built.moments.members, built.regressors)
 
 
-def _check_choices(settings: Settings, constant: bool, stationary: object, demean: bool, time_effects: bool) -> None:
+def _check_choices(constant: bool, stationary: object, demean: bool, time_effects: bool) -> None:
     is_list = isinstance(stationary, list | tuple) and all(isinstance(name, str) for name in stationary)
     if not (is_list or isinstance(stationary, bool | str)):
         raise TypeError(f"stationary must be True, False, a name or a list of names, not {stationary!r}.")
     conflicts = {
-        "A multiplicative effect is never homoskedastic. Use a robust covariance.": (
-            settings.covariance == "homoskedastic"
-        ),
         "demean applies only to the instruments named in stationary.": not demean and not stationary,
         "Time effects are instrumented by the constant. Leave constant=True.": time_effects and not constant,
     }

@@ -123,10 +123,6 @@ class CountPanelResult(PanelResult):
             raise ValueError(f"Column {by!r} has {len(labels):,} values, too many to average by. Group them first.")
         return cells & (codes[self._cells] == np.arange(len(labels))[:, None, None]), labels
 
-    @property
-    def _refusals(self) -> dict[str, str]:
-        return {"homoskedastic": "a multiplicative effect is never homoskedastic"}
-
     def _advice(self) -> list[str]:
         feedback = self.params.iloc[: count_panel_of(self._fit.model).feedback]
         notes = {

@@ -9,7 +9,7 @@ from jaxgmm.core import check_choice
 from jaxgmm.frames.data import INTERCEPT, TimeStep, select_rows
 from jaxgmm.frames.families.dynamic._design import DynamicDesign, limit_by_sargan
 from jaxgmm.frames.families.dynamic._result import AhnSchmidtResult
-from jaxgmm.frames.fitting import Options, Settings, Weights, check_switches, count_rows, fit_checked
+from jaxgmm.frames.fitting import Options, Settings, Weights, check_switches, count_rows, fit_checked, front_ends
 from jaxgmm.frames.formulas import read_panel
 from jaxgmm.frames.panels import DynamicPanelResult, GMMStyle, InstrumentChoice, IVStyle
 from jaxgmm.frames.results import recorded
@@ -62,16 +62,12 @@ def dynamic_panel(
             tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
     check_switches(ahn_schmidt=ahn_schmidt, system=system)
-    settings = Settings.read(options, linear=not ahn_schmidt, panel=True, takes=("weights", "two_way"))
+    settings = Settings.read(front_ends.AHN_SCHMIDT if ahn_schmidt else front_ends.DYNAMIC_PANEL, options)
     check_choice("transform", transform, get_args(Transform))
     check_choice("time_effects", time_effects, (False, True, *get_args(Equation)))
     check_choice("first_weight", first_weight, get_args(FirstWeight))
     if time_effects == "level" and not system:
         raise ValueError("time_effects='level' is for the level equation, which needs system=True.")
-    if ahn_schmidt and settings.covariance == "homoskedastic":
-        raise ValueError("The Ahn-Schmidt moments have no homoskedastic covariance. Use a robust one.")
-    if ahn_schmidt and settings.weights is not None:
-        raise ValueError("The Ahn-Schmidt moments multiply errors of several periods, and take no weights.")
     choice = InstrumentChoice.read(instruments, endogenous, predetermined, max_lags, collapse)
 
     evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step)

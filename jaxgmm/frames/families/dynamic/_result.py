@@ -10,10 +10,6 @@ from jaxgmm.frames.results import TestResult
 class AhnSchmidtResult(DynamicPanelResult):
     """A dynamic panel with quadratic moments, to which the tests for linear ones do not apply."""
 
-    @property
-    def _refusals(self) -> dict[str, str]:
-        return {"homoskedastic": "the Ahn-Schmidt moments have no homoskedastic covariance"}
-
     @cached_property
     def sargan(self) -> TestResult:
         return _needs_linear_moments("Sargan")

@@ -6,7 +6,7 @@ from typing import Any, Literal, Unpack
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.families.iv._design import specify
 from jaxgmm.frames.families.iv._result import IVResult
-from jaxgmm.frames.fitting import SAMPLING, Options, Settings, fit_checked, read_absorb
+from jaxgmm.frames.fitting import Options, Settings, fit_checked, front_ends, read_absorb
 from jaxgmm.frames.results import recorded
 
 
@@ -32,6 +32,7 @@ def iv(
         **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
             small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    settings, table = Settings.read(options, linear=True, takes=SAMPLING), Table.of(data)
-    specification, design = specify(formula, table, read_absorb(absorb), missing, settings)
+    absorb = read_absorb(absorb)
+    settings = Settings.read(front_ends.ABSORBED_IV if absorb else front_ends.IV, options)
+    specification, design = specify(formula, Table.of(data), absorb, missing, settings)
     return IVResult(fit_checked(specification, design.absorbed), design)

@@ -102,7 +102,7 @@ def specify(
 
 
 def rotation(found: Identified, settings: Settings) -> Float[np.ndarray, "m m"] | None:
-    return None if settings.chooses_bandwidth else found.rotation(settings.dtype)
+    return None if settings.dependence.chooses_bandwidth else found.rotation(settings.dtype)
 
 
 def _model(y: Array, x: Array, z: Array, basis: Float[Array, "m m"] | None) -> LinearIV:

@@ -27,7 +27,7 @@ def absorbing(
         rows = Rows(table, reasons, np.where(used, np.cumsum(used) - 1, -1))
         weights = weights and weights.on(rows)
         notes = [f"Rows that the effects fit exactly say nothing about the slopes and are dropped: {lost}."]
-        if settings.follows_row_order:
+        if settings.dependence.follows_row_order:
             notes = noted(f"{notes[0]} The HAC covariance treats the remaining rows as consecutive.")
     distinct = terms.take([terms.names.index(name) for name in dict.fromkeys(terms.names)])
     return Absorbed(levels, rows, distinct, weights.values if weights else None), weights, notes
@@ -53,19 +53,18 @@ def unabsorbed(
 
 def described(about: Description, absorbed: Absorbed, settings: Settings) -> Description:
     """Count the effects in the degrees of freedom."""
-    clusters = settings.two_way or ([] if settings.cluster is None else [settings.cluster])
+    kind = settings.dependence
     if about.nobs - absorbed.rank <= len(about.names):
         raise EstimationError(
             f"{about.nobs:,} rows are too few for {absorbed.rank:,} effects of {absorbed} and {len(about.names)} "
             "parameters. Absorb fewer."
         )
     notes = list(about.notes)
-    is_robust = not (clusters or settings.hac or settings.hac_lags or settings.covariance == "homoskedastic")
-    if is_robust and about.nobs < _SHORT * absorbed.rank:
+    if kind.is_robust and kind.is_independent and not kind.clusters and about.nobs < _SHORT * absorbed.rank:
         notes += noted(
             f"With {about.nobs / absorbed.rank:.1f} rows for each absorbed effect, robust errors that are not "
             f"clustered are biased (Stock and Watson 2008). Cluster by the effect with the most levels, of {absorbed}."
         )
     conventions = {**about.conventions, "Absorbed": absorbed.describe()}
-    counts = {"effects": absorbed.rank, "absorbed": absorbed.beyond(clusters)}
+    counts = {"effects": absorbed.rank, "absorbed": absorbed.beyond(kind.clusters)}
     return dataclasses.replace(about, conventions=conventions, notes=notes, **counts)

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxgmm import inference
-from jaxgmm.core import Dependence, Fit, Moments, Selection, fit_moments, serial_dependence
-from jaxgmm.frames.data import INTERCEPT, suggestion
+from jaxgmm.core import Dependence, Fit, Moments, Selection, fit_moments
+from jaxgmm.frames.data import suggestion
 from jaxgmm.frames.fitting import Fitted, Suspects, as_list, read_suspects, row_residuals
 from jaxgmm.frames.results import LinearRefit, endogenous
 from jaxgmm.inference import Test
@@ -34,11 +34,9 @@ class IVRefit(LinearRefit):
     def endogeneity_test(self, regressors: str | Sequence[str] | None = None) -> Test:
         """As `IVResult.endogeneity_test`."""
         fitted = self._fitted
-        about, hac, tested = fitted.about, fitted.settings.hac, read_endogenous(fitted, regressors)
-        dependence, added = None, np.flatnonzero(np.isin(about.names, tested))
-        if hac is not None and fitted.settings.chooses_bandwidth:  # from all the instruments, as they are given
-            varies = [name != INTERCEPT for name in (*self._source._design.instruments.names, *added)]
-            dependence = serial_dependence(hac, fitted.groups.count, np.array(varies, float))
+        about, tested = fitted.about, read_endogenous(fitted, regressors)
+        added = np.flatnonzero(np.isin(about.names, tested))
+        dependence = fitted.settings.dependence.untuned(fitted.groups, [*about.instruments, *dict.fromkeys(tested)])
         doubted = np.arange(about.n_moments + len(added)) >= about.n_moments
         return self._overidentification(_c_test, self.core, np.eye(about.n_moments), added, dependence, doubted)
 
@@ -73,9 +71,7 @@ def _c_test(
         return model.with_instruments(jnp.asarray(mixture, x.dtype), rest if untuned is None else x + 0 * rest)
 
     model = jax.tree.map(lambda node: widened(node) if is_iv(node) else node, fit.model, is_leaf=is_iv)
-    dependence = (
-        moments.dependence if untuned is None else dataclasses.replace(untuned, center=moments.dependence.center)
-    )
+    dependence = moments.dependence if untuned is None else untuned.changed(center=moments.dependence.center)
     selection = moments.selection and Selection(*(jnp.append(mask, added >= 0) for mask in moments.selection))
     wider = fit_moments(
         Moments(model, dependence, selection=selection), model.start, "two_step", "uncorrected", fit.solver

@@ -12,7 +12,7 @@ from jaxgmm.core import EstimationError, Model
 from jaxgmm.frames.data import Rows, TimeStep, select_rows
 from jaxgmm.frames.families.optimal._design import Equation, OptimalOptions, Regressors, Start, describe, read_settings
 from jaxgmm.frames.families.optimal._result import OptimalResult, Working
-from jaxgmm.frames.fitting import Input, Sized, Specification, Stage, fit_checked
+from jaxgmm.frames.fitting import Input, Sized, Specification, Stage, fit_checked, front_ends
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.optimal import Choice, ClusteredAutoregression, ClusteredPanel, OptimalEstimator, choose
 
@@ -59,7 +59,7 @@ def clustered_panel(
         **options: inference, small_sample and dtype; for the iteration, tolerance and max_rounds.
     """
     switches = {"time_effects": time_effects, "cluster_correlation": cluster_correlation, "clip": clip}
-    settings = read_settings(estimator, cluster, options, **switches)
+    settings = read_settings(front_ends.CLUSTERED_PANEL, estimator, cluster, options, **switches)
     equation = Equation.read(formula, data, (unit, time, time_step), endogenous, predetermined)
     index, outcome = equation.index, equation.outcome
     sample = select_rows(equation.evaluator.table, index, [outcome, equation.regressors], "fod", False)

@@ -10,9 +10,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxgmm.core import EstimationError, check_choice, check_limit
-from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, Variation, noted, suggestion
+from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, Variation, noted
 from jaxgmm.frames.families.optimal._result import Working
-from jaxgmm.frames.fitting import Description, Input, Settings, check_order, check_switches
+from jaxgmm.frames.fitting import Description, Input, Settings, check_order, check_switches, front_ends
 from jaxgmm.frames.formulas import Evaluator, identify, read_panel, stored_lags
 from jaxgmm.frames.panels import named_first_lags
 from jaxgmm.inference import Inference
@@ -34,13 +34,12 @@ class OptimalOptions(TypedDict, total=False):
     dtype: str
 
 
-def read_settings(estimator: str, cluster: Hashable, options: Mapping[str, Any], **switches: bool) -> Settings:
+def read_settings(
+    front_end: front_ends.FrontEnd, estimator: str, cluster: Hashable, options: Mapping[str, Any], **switches: bool
+) -> Settings:
     check_choice("estimator", estimator, get_args(OptimalEstimator))
     check_switches(**switches)
-    known = list(OptimalOptions.__annotations__)
-    for name in options.keys() - known:
-        raise TypeError(f"There is no option {name!r} for optimal instruments. {suggestion(name, known, 'options')}")
-    return Settings.read({**options, "estimator": estimator, "cluster": cluster, "covariance": "sandwich"}, linear=True)
+    return Settings.read(front_end, {**options, "estimator": estimator, "cluster": cluster}, covariance="sandwich")
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from jaxgmm.frames.families.optimal._design import Equation, OptimalOptions, Reg
 from jaxgmm.frames.families.optimal._result import MovingClustersResult, Working
 from jaxgmm.frames.fitting import (
     CAUSES,
+    ByCluster,
     Fitted,
     Groups,
     Input,
@@ -24,10 +25,16 @@ from jaxgmm.frames.fitting import (
     Stage,
     as_list,
     check_order,
+    front_ends,
     law_as_read,
 )
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.optimal import Choice, MovingClusters, OptimalEstimator, choose
+
+
+class _Overlapping(ByCluster):
+    def describe(self, fit: Fit, groups: Groups) -> str:
+        return f"clustered by any {self.column} that units share, across the last two periods"
 
 
 @recorded
@@ -67,7 +74,7 @@ def moving_clusters(
     """
     switches = {"measurement_error": measurement_error, "endogenous_moves": endogenous_moves, "clip": clip}
     switches |= {"time_effects": time_effects, "cluster_correlation": cluster_correlation}
-    settings = read_settings(estimator, cluster, options, **switches)
+    settings = read_settings(front_ends.MOVING_CLUSTERS, estimator, cluster, options, **switches)
     if cluster is None or settings.inference == "simulated":
         raise ValueError("moving_clusters needs a cluster column, and inference='fixed_g' or 'large_g'.")
     equation = Equation.read(formula, data, (unit, time, time_step), endogenous, predetermined)
@@ -99,7 +106,7 @@ def moving_clusters(
     }
     about = describe(equation, sample, x, working, conventions)
     groups = Groups(min(len(np.unique(period)) for period in codes[cells[:, 1:]].T), "clusters", labels)
-    settings = dataclasses.replace(settings, estimator="two_step")
+    settings = dataclasses.replace(settings, estimator="two_step", dependence=_Overlapping(cluster))
     specification = Specification(fit.then(attrgetter("model")), fit, about, settings, groups, choice)
     fitted = _accept(specification)._replace(converged=working.solved)
     return MovingClustersResult(fitted, index, cells[:, 1:], {}, working)

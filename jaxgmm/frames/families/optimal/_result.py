@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core import EstimationError, Status
 from jaxgmm.frames.data import noted
-from jaxgmm.frames.fitting import CAUSES, Options, Settings
+from jaxgmm.frames.fitting import CAUSES, Settings
 from jaxgmm.frames.panels import DynamicPanelRefit, DynamicPanelResult
 from jaxgmm.frames.results import TestResult
 from jaxgmm.models.optimal import Choice
@@ -35,7 +35,7 @@ class Working(NamedTuple):
         solved, nuisance = status is Status.OK, _tabulate(choice, states)
         _check(status, nuisance, settings)
         estimator = "two steps"
-        if settings.estimator == "iterated":
+        if settings.method.iterates:
             estimator = f"iterated, converged after {rounds} rounds" if solved else "two steps, as iterating FAILED"
         scalars = [f"{name} = {value:.4g}" for name, value in nuisance["used"].items() if "[" not in str(name)]
         conventions = {
@@ -102,21 +102,6 @@ class OptimalRefit(DynamicPanelRefit):
         raise ValueError("A refit does not keep how its instruments were chosen. models.estimate_optimal does.")
 
 
-class _Overlapping:
-    def bootstrap(self, *_: Any, **__: Any) -> NoReturn:
-        """Not available: it needs independent groups."""
-        raise EstimationError(
-            "This needs independent groups of units, which clusters that overlap are not. Use the standard errors, "
-            "or if no unit leaves some wider region, clustered_panel with that region as the cluster."
-        )
-
-    ibragimov_muller = clustering_level = bootstrap
-
-
-class MovingClustersRefit(_Overlapping, OptimalRefit):
-    """The refit of a panel whose clusters overlap."""
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class OptimalResult(DynamicPanelResult):
     """A panel fitted with optimal instruments. Tests and the bootstrap take the instruments as given."""
@@ -140,30 +125,13 @@ class OptimalResult(DynamicPanelResult):
         test = DynamicPanelResult.underidentification.func(self)  # pyright: ignore[reportAttributeAccessIssue]
         return dataclasses.replace(test, note="optimistic: the instruments are fitted") if test.available else test
 
-    @property
-    def _refusals(self) -> dict[str, str]:
-        searches = ("estimator", "covariance", "optimizer", "tolerance", "max_iterations", "max_rounds", "hac_lags")
-        return dict.fromkeys(searches, "its instruments were built for it")
-
     def _specification_tests(self) -> list[TestResult]:
         return [self.serial_correlation(1), self.serial_correlation(2), self.underidentification]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MovingClustersResult(_Overlapping, OptimalResult):
+class MovingClustersResult(OptimalResult):
     """A fit whose clusters overlap. `n_clusters` is the smaller of the two periods' counts."""
-
-    _kind = MovingClustersRefit
-
-    @property
-    def conventions(self) -> dict[str, str]:
-        """Every choice that could explain a difference from other software."""
-        clustering = f"clustered by any {self._fitted.settings.cluster} that units share, across the last two periods"
-        return super().conventions | {"Moments": clustering}
-
-    @property
-    def _refusals(self) -> dict[str, str]:
-        return dict.fromkeys((*Options.__annotations__, "rows", "moments"), "its clusters overlap")
 
     def _specification_tests(self) -> list[TestResult]:
         return [self.underidentification]

@@ -5,11 +5,11 @@ from typing import Any, Unpack
 
 from jaxtyping import ArrayLike, Float
 
-from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight, robust_settings
+from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight
 from jaxgmm.frames.families.own._instruments import read_equations
 from jaxgmm.frames.families.own._result import NonlinearIVResult, OwnResult
 from jaxgmm.frames.families.own._search import Bounds, Starts, with_search
-from jaxgmm.frames.fitting import SAMPLING, Options, Settings, Stage
+from jaxgmm.frames.fitting import Options, Settings, Stage, front_ends
 from jaxgmm.frames.results import recorded
 from jaxgmm.models import MomentFunction
 
@@ -46,7 +46,7 @@ def gmm(
         **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
             small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    settings = robust_settings(options, SAMPLING)
+    settings = Settings.read(front_ends.GMM, options)
     user = UserFunction.read("moment", moments, data, start, missing, vectorized, settings.dtype)
     settings = with_search(settings, user.start, bounds, starts, seed)
     rows = user.rows(user.exclusions(), settings)
@@ -79,7 +79,7 @@ def nonlinear_iv(
         missing: with "drop", each equation keeps the rows that are complete in its own columns and instruments.
         data, start, vectorized, bounds, starts, seed, **options: as in `gmm`.
     """
-    settings = Settings.read(options, linear=False, takes=SAMPLING)
+    settings = Settings.read(front_ends.NONLINEAR_IV, options)
     user = UserFunction.read("residual", residual, data, start, missing, vectorized, settings.dtype)
     settings = with_search(settings, user.start, bounds, starts, seed)
     equations = read_equations(user, instruments, settings)

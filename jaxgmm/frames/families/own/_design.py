@@ -115,16 +115,6 @@ class UserFunction(NamedTuple):
         return fitted._replace(notes=(*self.notes, *fitted.notes, *noted(*_collapse(fitted), *search_notes(fitted))))
 
 
-def robust_settings(options: Mapping[str, Any], takes: tuple[str, ...] = ()) -> Settings:
-    """Read the options of a model that has moments but no residuals."""
-    settings = Settings.read(options, linear=False, takes=takes)
-    if settings.covariance == "homoskedastic":
-        raise ValueError(
-            "covariance='homoskedastic' needs residuals and instruments, as in nonlinear_iv(). Use a robust one."
-        )
-    return settings
-
-
 def column(name: Any, values: np.ndarray) -> Columns:
     return Columns((name,), values[:, None], (frozenset([name]),))
 

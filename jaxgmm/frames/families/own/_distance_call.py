@@ -20,21 +20,20 @@ from jaxgmm.frames.fitting import (
     Description,
     Groups,
     Input,
-    Options,
     Settings,
     Specification,
     Stage,
+    Stated,
     check_order,
     check_switches,
     estimation,
     fit_checked,
+    front_ends,
 )
 from jaxgmm.frames.functions import Traced, read_start, trace_on_table
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.own import ROUNDING, FunctionModel, MinimumDistance, NamedWeight
 from jaxgmm.runtime import precision, to_host
-
-_OPTIONS = ("optimizer", "tolerance", "max_iterations", "dtype")
 
 
 def _tabulate(statistics: Any, covariance: Any, **_: Any) -> Table:
@@ -147,8 +146,6 @@ def minimum_distance(
         start, bounds, starts, seed: as in `gmm`.
         **options: optimizer, tolerance, max_iterations and dtype.
     """
-    for name in options.keys() & Options.__annotations__.keys() - set(_OPTIONS):
-        raise ValueError(f"{name} does not apply to minimum distance, which has no data. Use weight and covariance.")
     check_switches(misspecified=misspecified)
     if not callable(model):
         raise TypeError(f"model must be a function of theta, not {type(model).__name__}.")
@@ -158,7 +155,8 @@ def minimum_distance(
     choices = {"estimator": "two_step" if kind == "efficient" else "one_step"}
     choices["covariance"] = "doubly_corrected" if misspecified else "sandwich"
     table, start = _tabulate(statistics, covariance), read_start(start, may_fix=True)
-    settings = with_search(Settings.read(options | choices, linear=False), start, bounds, starts, seed)
+    settings = replace(Settings.read(front_ends.MINIMUM_DISTANCE, options, **choices), dependence=Stated())
+    settings = with_search(settings, start, bounds, starts, seed)
     names, count = parameter_names(start), len(table)
     check_order(count, len(names))
     notes = _check_singular(table, kind)

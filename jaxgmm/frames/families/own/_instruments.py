@@ -47,7 +47,7 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
         notes += found.notes("instruments", f" of {name}" * is_system)
         terms[name] = z if found.keep.all() else z.select(found.keep)
         inputs[name] = user.input(terms[name], rows)
-        if not settings.chooses_bandwidth and (basis := found.rotation(settings.dtype)) is not None:
+        if not settings.dependence.chooses_bandwidth and (basis := found.rotation(settings.dtype)) is not None:
             inputs[name], bases[name] = Stage(settings.dtype, operator.matmul, inputs[name], basis), basis
     present = {name: mask[rows.used] for name, mask in present.items()}
     used = np.flatnonzero(rows.used)

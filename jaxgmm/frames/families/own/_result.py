@@ -2,15 +2,14 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core import EstimationError, Fit
+from jaxgmm.core import Fit
 from jaxgmm.frames.families.own._search import distinct_minima
-from jaxgmm.frames.fitting import Options, row_residuals
+from jaxgmm.frames.fitting import row_residuals
 from jaxgmm.frames.results import Refit, Result
 
 
@@ -22,18 +21,7 @@ class ResidualRefit(Refit):
         return self._run(row_residuals, self.core)
 
 
-class _WithoutData:
-    def diagonal_j(self, *_: Any, **__: Any) -> NoReturn:
-        raise EstimationError("diagonal_j needs data, which minimum distance lacks. Use hansen_jagannathan().")
-
-    def ibragimov_muller(self, *_: Any, **__: Any) -> NoReturn:
-        raise EstimationError("ibragimov_muller needs groups of data, which minimum distance lacks.")
-
-    def clustering_level(self, *_: Any, **__: Any) -> NoReturn:
-        raise EstimationError("clustering_level needs groups of data, which minimum distance lacks.")
-
-
-class DistanceRefit(_WithoutData, Refit):
+class DistanceRefit(Refit):
     """The refit of a minimum-distance model."""
 
     def residuals(self) -> Float[Array, " m"]:
@@ -76,7 +64,7 @@ class NonlinearIVResult(OwnResult):
         return pd.DataFrame({name: np.where(present, errors, np.nan) for (name, present), errors in columns}, labels)
 
 
-class DistanceResult(_WithoutData, OwnResult):
+class DistanceResult(OwnResult):
     """A minimum-distance fit. `nobs` counts the statistics, and `j_stat` is the minimum under the efficient weight."""
 
     _kind = DistanceRefit
@@ -95,10 +83,6 @@ class DistanceResult(_WithoutData, OwnResult):
             "Variance": f"sandwich, from the given covariance{misspecified}",
             "Inference": usual["Inference"].removeprefix("large-G; "),
         }
-
-    @property
-    def _refusals(self) -> dict[str, str]:
-        return dict.fromkeys((*Options.__annotations__, "rows"), "minimum distance has only statistics")
 
     def _counts(self) -> dict[str, int]:
         return {"Statistics": self.n_moments}

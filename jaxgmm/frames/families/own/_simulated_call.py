@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from jaxgmm.core import check_limit
-from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight, robust_settings
+from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight
 from jaxgmm.frames.families.own._result import OwnResult
 from jaxgmm.frames.families.own._search import Bounds, Starts, with_search
-from jaxgmm.frames.fitting import SAMPLING, Options, Stage, read_count, read_seed
+from jaxgmm.frames.fitting import Options, Settings, Stage, front_ends, read_count, read_seed
 from jaxgmm.frames.functions import Frozen
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.own import Shortfall, SimulatedMoments
@@ -46,9 +46,10 @@ def simulated_moments(
         weight: the first-step W. Default: one over each statistic's variance in the data.
         data, start, missing, bounds, starts, **options: as in `gmm`.
     """
-    settings, simulations = robust_settings(options, SAMPLING), read_count("simulations", simulations, 1)
-    if settings.weight_type == "frequency":
-        raise ValueError("Frequency weights would hide simulation noise, as copies share their draws. Repeat the rows.")
+    settings, simulations = (
+        Settings.read(front_ends.SIMULATED_MOMENTS, options),
+        read_count("simulations", simulations, 1),
+    )
     if not (callable(simulate) and callable(statistics)):
         raise TypeError("simulate must be a function of (theta, key, obs), and statistics a function of obs.")
 

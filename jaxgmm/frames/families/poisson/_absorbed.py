@@ -14,7 +14,6 @@ from jaxtyping import Array, Int
 from jaxgmm.core import EstimationError, Model, unclustered
 from jaxgmm.frames.data import Columns, Exclusion, PanelIndex, Rows, Table, Variation, first_reason, tally
 from jaxgmm.frames.families.poisson._design import PoissonDesign, check_size
-from jaxgmm.frames.families.poisson._repeating import REFUSALS
 from jaxgmm.frames.families.poisson._separation import BY_EFFECTS, note_separated, separated_by_effects
 from jaxgmm.frames.fitting import (
     Absorbed,
@@ -32,7 +31,7 @@ from jaxgmm.frames.fitting import (
     unlabelled,
 )
 from jaxgmm.frames.formulas import identify
-from jaxgmm.frames.results import Refit, Result, TestResult
+from jaxgmm.frames.results import Result, TestResult
 from jaxgmm.models.poisson import AbsorbedPoisson
 from jaxgmm.runtime import outside_traces
 
@@ -142,30 +141,18 @@ def _needs_the_effects(name: str) -> Any:
     return refuse
 
 
-class _WithoutEffects:
-    lm, qlr, profile, bootstrap, ibragimov_muller, clustering_level, robust_test, confidence_set = map(
-        _needs_the_effects,
-        ("lm", "qlr", "profile", "bootstrap", "ibragimov_muller", "clustering_level", "robust_test", "confidence_set"),
-    )
-
-
-class _AbsorbedRefit(_WithoutEffects, Refit):
-    pass
-
-
 def _nobs(model: Model) -> Int[Array, ""]:
     return cast(AbsorbedPoisson, unclustered(model)).cell_sizes.sum().round().astype(int)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class AbsorbedPoissonResult(_WithoutEffects, Result):
+class AbsorbedPoissonResult(Result):
     """A fitted count panel with several sets of multiplicative effects, or with dependence across units."""
 
     _design: PoissonDesign
     _terms: Columns
     _levels: dict
     _everyone: Rows
-    _kind = _AbsorbedRefit
 
     def fitted_values(self) -> pd.Series:
         """Return μ̂, effects included, for the rows used, labelled by unit and time."""
@@ -184,11 +171,6 @@ class AbsorbedPoissonResult(_WithoutEffects, Result):
         return TestResult("Hansen J", math.nan, math.nan, 0, "chi2", self._no_surplus)
 
     predict, log_effects = map(_needs_the_effects, ("predict", "log_effects"))
-
-    @property
-    def _refusals(self) -> dict[str, str]:
-        searches = ("small_sample", "optimizer", "tolerance", "max_iterations", "rows")
-        return REFUSALS | dict.fromkeys(searches, "it is fitted with its effects, by reweighted least squares")
 
     @property
     def _panel_index(self) -> PanelIndex:

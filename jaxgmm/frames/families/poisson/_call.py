@@ -24,8 +24,8 @@ from jaxgmm.frames.families.poisson._repeating import Everyone
 from jaxgmm.frames.families.poisson._result import PoissonResult
 from jaxgmm.frames.families.poisson._sample import CountSample, Layout, read_exposure, select_counts
 from jaxgmm.frames.fitting import (
-    SAMPLING,
     Description,
+    Kind,
     Options,
     Settings,
     Specification,
@@ -33,8 +33,8 @@ from jaxgmm.frames.fitting import (
     Weights,
     check_switches,
     fit_checked,
+    front_ends,
     read_absorb,
-    refuse,
 )
 from jaxgmm.frames.formulas import read_panel, stored_lags
 from jaxgmm.frames.functions import Function
@@ -90,11 +90,12 @@ def poisson_fe(
         raise ValueError("effect_mean, effect_variance and clip apply only with efficient=True.")
     if mean is None and start is not None:
         raise ValueError("start applies to a mean function of your own. The exponential mean needs none.")
-    settings = _read_settings(options, efficient)
     absorb = read_absorb(absorb)
-    if by_observation := bool(absorb) or settings.is_correlated:
-        _check_by_observation(settings, efficient or mean is not None)
-    consecutive = efficient or settings.hac is not None
+    settings = _read_settings(options, efficient, bool(absorb))
+    by_observation = settings.front_end is front_ends.ABSORBED_POISSON
+    if by_observation and (efficient or mean is not None):
+        raise ValueError("Reweighted least squares does not take mean or efficient=True. Drop one or the other.")
+    consecutive = efficient or settings.dependence.follows_calendar
     evaluator, index, outcome, terms = read_panel(formula, data, unit, time, time_step, consecutive)
     table, dates = evaluator.table, index.note_scattered_dates() if time_effects else []
     check_counts(outcome, table)
@@ -129,7 +130,7 @@ def poisson_fe(
         found = fit_dispersion(design, model, params, everyone, layout.units, effect_models, clip)
         final, dispersion = Stage("float64", EfficientPoissonFE, model, params, found), jax.device_get(found.value)
         about = _describe_efficient(about, dispersion, given, clip)
-    elif settings.covariance == "homoskedastic":
+    elif not settings.dependence.is_robust:
         plain, params = _preliminary(design.with_copies(model, sample.rows), about, settings)
         final = model.then(AssumingPoisson, params, model.then(attrgetter("sizes")))
     fitted = fit_checked(Specification.of(design.with_copies(final, sample.rows), about, settings, plain))
@@ -137,41 +138,22 @@ def poisson_fe(
     return PoissonResult(fitted, design, layout, model.value.panel, sample.zero_units, dispersion, for_refit)
 
 
-def _read_settings(options: Mapping[str, Any], efficient: bool) -> Settings:
-    for name in options.keys() & {"estimator", "max_rounds"}:
-        raise ValueError(f"{name} does not apply: the model is exactly identified, so every GMM estimator is the same.")
-    settings = Settings.read({**options, "estimator": "one_step"}, linear=False, panel=True, takes=SAMPLING)
-    if efficient and settings.covariance == "homoskedastic":
-        raise ValueError("covariance='homoskedastic' assumes Poisson counts, which efficient=True does not. Drop one.")
-    refuse(
-        {
-            "efficient=True weights the rows by its own model of the variance, and takes no weights. Drop one.": (
-                efficient and settings.weights is not None
-            ),
+def _read_settings(options: Mapping[str, Any], efficient: bool, absorbs: bool) -> Settings:
+    plain = front_ends.EFFICIENT_POISSON if efficient else front_ends.POISSON_FE
+    settings = Settings.read(plain, options, estimator="one_step")
+    if absorbs or not settings.dependence.is_independent:
+        settings = Settings.read(front_ends.ABSORBED_POISSON, options, estimator="one_step")
+    if not settings.dependence.is_robust and settings.weights is not None and settings.weight_type != "frequency":
+        raise ValueError(
             "covariance='homoskedastic' assumes Poisson counts, whose variance no analytic weight changes. Use a "
-            "robust one.": (
-                settings.covariance == "homoskedastic"
-                and settings.weights is not None
-                and settings.weight_type != "frequency"
-            ),
-        }
-    )
+            "robust one."
+        )
     return settings
-
-
-def _check_by_observation(settings: Settings, is_general: bool) -> None:
-    unsuited = {
-        "mean or efficient=True": is_general,
-        "small_sample": settings.small_sample,
-        "optimizer, tolerance or max_iterations": settings.optimizer or settings.tolerance or settings.max_iterations,
-    }
-    why = "With absorb, hac or two-way clusters, the exponential mean is fitted by reweighted least squares"
-    refuse({f"{why}, which does not take {name}. Drop one or the other.": given for name, given in unsuited.items()})
 
 
 def _preliminary(model: Stage, about: Description, settings: Settings) -> tuple[Stage[Fit], Stage]:
     """Return the plain fit, and its estimate, on which the final model rests."""
-    plain = {"cluster": None, "inference": "large_g", "center": False, "covariance": "corrected"}
+    plain = {"dependence": Kind(), "inference": "large_g", "center": False, "covariance": "corrected"}
     fitted = fit_checked(Specification.of(model, about, dataclasses.replace(settings, **plain)))
     if not fitted.converged:
         raise EstimationError("The preliminary Poisson fit did not converge. Raise max_iterations, or start elsewhere.")

@@ -18,10 +18,6 @@ from jaxgmm.frames.results import Refit
 from jaxgmm.inference import Test, qlr
 from jaxgmm.models.poisson import AssumingPoisson, EffectModel, EfficientPoissonFE, PoissonPanel
 
-REFUSALS = dict.fromkeys(("estimator", "max_rounds", "moments"), "it is exactly identified") | {
-    "homoskedastic": "the Poisson variance rests on a model of its own"
-}
-
 
 class Everyone(NamedTuple):
     """The model skips the units whose counts are zero, so here it gets them all."""

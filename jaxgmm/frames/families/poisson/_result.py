@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.families.poisson._design import PoissonDesign
 from jaxgmm.frames.families.poisson._functions import with_terms
-from jaxgmm.frames.families.poisson._repeating import REFUSALS, Everyone, PoissonRefit
+from jaxgmm.frames.families.poisson._repeating import Everyone, PoissonRefit
 from jaxgmm.frames.families.poisson._sample import Layout
 from jaxgmm.frames.fitting import Specification
 from jaxgmm.frames.results import NewPanelRows, Result, TestResult
@@ -120,10 +120,6 @@ class PoissonResult(Result):
     @property
     def _panel_index(self) -> PanelIndex:
         return self._index
-
-    @property
-    def _refusals(self) -> dict[str, str]:
-        return REFUSALS
 
     def _repeatable(self) -> Specification:
         return self._everyone.repeatable(self._design, self._fitted.specification)

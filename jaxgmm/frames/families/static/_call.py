@@ -1,6 +1,6 @@
 """Pooled, within, first-difference, between and random-effects panels from a formula."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, Unpack, get_args
 
 import jax
@@ -12,7 +12,6 @@ from jaxgmm.frames.data import TimeStep, noted
 from jaxgmm.frames.families.static._design import read_design
 from jaxgmm.frames.families.static._result import StaticPanelResult
 from jaxgmm.frames.fitting import (
-    SAMPLING,
     Cells,
     Description,
     Options,
@@ -22,7 +21,7 @@ from jaxgmm.frames.fitting import (
     check_order,
     count_rows,
     fit_checked,
-    refuse,
+    front_ends,
 )
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.static import StaticKind, StaticPanel, VarianceComponents, WeightedStaticPanel
@@ -34,10 +33,7 @@ _ESTIMATORS = {
     "between": ("Between", "least squares on unit means, each with the same weight"),
     "random": ("Random effects", "feasible GLS with Swamy and Arora's variance components"),
 }
-_INAPPLICABLE = {
-    "hac_lags": "clustering by unit allows any serial correlation",
-    "center": "least-squares moments have mean zero at the estimate",
-}
+_VARIANTS = {"between": front_ends.BETWEEN, "random": front_ends.RANDOM_EFFECTS}
 
 
 @recorded
@@ -67,8 +63,8 @@ def static_panel(
             docs/static-panels.md. Textbook errors are covariance="homoskedastic" with small_sample=True.
     """
     check_choice("model", model, get_args(StaticKind))
-    settings = _settings(options, model)
-    consecutive = model == "first_difference" or settings.hac is not None
+    settings = Settings.read(_VARIANTS.get(model, front_ends.STATIC_PANEL), options, estimator="one_step")
+    consecutive = model == "first_difference" or settings.dependence.follows_calendar
     design = read_design(formula, data, unit, time, time_step, model, time_effects, settings, consecutive)
     check_order(len(design.names), len(design.names))
     sample, weights = design.sample, design.weights
@@ -110,28 +106,6 @@ def static_panel(
     )
     cells = None if model == "between" else Cells(np.where(used, sample.cells, -1).ravel(), design.index)
     return StaticPanelResult(fit_checked(Specification.of(stage, about, settings, cells=cells)), design)
-
-
-def _settings(options: Mapping[str, Any], model: str) -> Settings:
-    for name, why in _INAPPLICABLE.items():
-        if options.get(name) is not None:
-            raise ValueError(f"{name} does not apply to a static panel: {why}. Remove it.")
-    if options.get("estimator", "one_step") != "one_step":
-        raise ValueError(
-            "estimator does not apply to a static panel, which is exactly identified and needs one step only. To "
-            "choose between within, random effects and the others, use model=."
-        )
-    settings = Settings.read({**options, "estimator": "one_step"}, linear=True, panel=True, takes=SAMPLING)
-    refuse(
-        {
-            "The between estimator has no periods left for hac to sum over.": model == "between" and settings.hac,
-            "Random effects weight the rows by their own model of the variance, so only weight_type='frequency' "
-            "applies. Use model='pooled' or 'within'.": (
-                model == "random" and settings.weights is not None and settings.weight_type != "frequency"
-            ),
-        }
-    )
-    return settings
 
 
 def _check_components(components: VarianceComponents) -> list[str]:

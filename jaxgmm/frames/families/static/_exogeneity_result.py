@@ -101,7 +101,8 @@ class ExogeneityResult(TestResult, Stored):
 
     @cached_property
     def _refitter(self) -> Refitter:
-        return Refitter(self._origin, self._index, self._stage, partial(_repeat, self._stage))
+        clusters: dict[Any, str] = {self._origin.calls[0][1].get("cluster"): "cluster"}
+        return Refitter(self._origin, self._index, self._stage, partial(_repeat, self._stage), clusters)
 
     def summary(self) -> Summary:
         """Return the tests and the table of shifts as text, with the conventions behind them."""

@@ -37,7 +37,7 @@ class StaticPanelRefit(Refit):
         if self._is_classical(robust):
             return self._run(contrast_test, self.core, self._slopes)[0]
         test = self._run(hausman, self.core, compare=self._slopes)
-        if self.core.covariance == "homoskedastic":
+        if not self.core.moments.dependence.is_robust:
             return test
         count = test.df[0]
         if self._inference == "simulated":  # whose draws need it before there are values
@@ -47,7 +47,7 @@ class StaticPanelRefit(Refit):
     def _is_classical(self, robust: bool | None) -> bool:
         check_choice("robust", robust, (None, True, False))
         self._components("The Hausman test")
-        return self.core.covariance == "homoskedastic" if robust is None else not robust
+        return not (self.core.moments.dependence.is_robust if robust is None else robust)
 
     @property
     def _slopes(self) -> Bool[np.ndarray, " d"]:

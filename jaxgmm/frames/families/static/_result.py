@@ -77,7 +77,7 @@ class StaticPanelResult(Result):
         """
         numbers = self._numbers
         is_classical = numbers._is_classical(robust)
-        if self._design.weights or self._fitted.settings.is_correlated:
+        if self._design.weights or not self._fitted.settings.dependence.is_independent:
             why = "it allows for neither weights, hac nor two-way clusters"
             return TestResult("Hausman", np.nan, np.nan, None, "chi2", why)
         if is_classical:
@@ -102,11 +102,6 @@ class StaticPanelResult(Result):
     @property
     def _units(self) -> pd.Index:
         return cast(pd.Index, self._design.index.units[self._design.sample.units])
-
-    @property
-    def _refusals(self) -> dict[str, str]:
-        searches = ("estimator", "optimizer", "tolerance", "max_iterations", "max_rounds", "moments")
-        return dict.fromkeys(searches, "it is exactly identified, and has a closed form")
 
     def _outcome_and_fitted(self, equation: str) -> tuple[pd.Series, pd.Series]:
         check_choice("equation", equation, ("level", "transformed"))

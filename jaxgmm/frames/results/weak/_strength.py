@@ -28,7 +28,7 @@ def strength(fitted: Fitted, equations: Any) -> tuple[dict[str, Array], ByName]:
     if not (names := endogenous(fitted)):
         raise ValueError("There is no first stage, since every regressor is its own instrument.")
     known, own = np.isin(about.names, names), own_instruments(fitted, sorted(about.exogenous))
-    is_clustered = bool(fitted.settings.two_way or fitted.groups.kind in ("clusters", "units"))
+    is_clustered = bool(fitted.settings.dependence.clusters) or fitted.groups.are_units
     sizes = fitted.counts, equations, np.asarray(about.effects), np.asarray(about.absorbed), is_clustered
     return fitted.run(_strength, fitted.fit, np.flatnonzero(known), np.flatnonzero(~known), own, *sizes)
 
@@ -86,7 +86,7 @@ class LabelledStrength(NamedTuple):
             weak = list(self.table.index) * bool(self.overall["effective_f"] < self.overall["effective_f_critical"])
             evidence = "the effective F is below its critical value"
         else:
-            weak = list(self.table.index[self.table["conditional_f"] < _RULE_OF_THUMB])
+            weak = [str(name) for name, f in self.table["conditional_f"].items() if f < _RULE_OF_THUMB]
             evidence = f"the conditional F is below {_RULE_OF_THUMB}"
         return [
             f"The instruments may be weak for {', '.join(map(str, weak))}: {evidence}. The estimate can then be "

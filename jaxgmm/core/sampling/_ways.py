@@ -1,6 +1,5 @@
 """Clustering in two ways: Cameron, Gelbach and Miller (2011)."""
 
-import dataclasses
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core._dependence import Correlated, Dependence
-from jaxgmm.core._linalg import Weight, epsilon, reciprocal
+from jaxgmm.core._dependence import Dependence
+from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core._status import Status, failure, first_failure
 
@@ -18,20 +17,18 @@ if TYPE_CHECKING:
     from jaxgmm.core._moments import Moments
 
 
-class TwoWay(Correlated):
+class MultiWay(Dependence):
     """Ω = Ω_A + Ω_B − Ω_AB: rows may be correlated if they share either label."""
 
     labels: tuple[Int[ArrayLike, " G"], ...]
     """Each row's cluster in the first way, in the second, and in their intersection."""
     counts: tuple[int, ...] = eqx.field(static=True)
     """Bounds on those."""
-    clipped: Int[ArrayLike, ""] = 0
-    """In a fit, how many negative eigenvalues of the variance were set to zero."""
 
     def _totals(self, values: Float[Array, "G ..."]) -> list[Array]:
         return [jax.ops.segment_sum(values, *way) for way in zip(self.labels, self.counts, strict=True)]
 
-    def _smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
+    def smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
         first, second, both = (sums[at] for sums, at in zip(self._totals(values.T), self.labels, strict=True))
         return (first + second - both).T
 
@@ -50,17 +47,8 @@ class TwoWay(Correlated):
         too_few = self._in_each_way(sample).sum() < sample.active.sum()
         return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
 
-    def repaired(self, variance: Float[Array, "d d"]) -> tuple[Dependence, Float[Array, "d d"]]:
-        """Set negative eigenvalues to zero. A coefficient that is left with no variance fails the fit."""
-        scale = reciprocal(jnp.sqrt(jnp.abs(jnp.diag(variance))))  # so that units do not decide the count
-        clipped = (jnp.linalg.eigvalsh(scale[:, None] * variance * scale) < -(epsilon(variance) ** 0.75)).sum()
-        values, vectors = jnp.linalg.eigh(variance)
-        fixed = (vectors * jnp.maximum(values, 0)) @ vectors.T
-        fixed = jnp.where(((jnp.diag(fixed) > 0) | (jnp.diag(variance) == 0)).all(), fixed, jnp.nan)
-        return dataclasses.replace(self, clipped=clipped), jnp.where(clipped > 0, fixed, variance)
 
-
-def two_way(first: Int[ArrayLike, " n"], second: Int[ArrayLike, " n"]) -> TwoWay:
+def two_way(first: Int[ArrayLike, " n"], second: Int[ArrayLike, " n"]) -> MultiWay:
     """Cluster a model's rows in two ways, as the `dependence` of `estimate`. The labels are integers.
 
     A variance that is not positive semidefinite has its negative eigenvalues set to zero.
@@ -72,7 +60,7 @@ def two_way(first: Int[ArrayLike, " n"], second: Int[ArrayLike, " n"]) -> TwoWay
     if any(isinstance(labels, jax.core.Tracer) for labels in (first, second)):  # pyright: ignore
         rows, pairs = np.size(first), jnp.stack([first, second], axis=1)
         ways = [jnp.unique(way, return_inverse=True, size=rows, axis=0)[1].ravel() for way in (*pairs.T, pairs)]
-        return TwoWay(tuple(ways), (rows,) * 3)
+        return MultiWay(tuple(ways), (rows,) * 3)
     ways = [np.unique(np.asarray(way), return_inverse=True)[1] for way in (first, second)]
     ways.append(np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1])
-    return TwoWay(tuple(way.astype(np.int32) for way in ways), tuple(int(way.max()) + 1 for way in ways))
+    return MultiWay(tuple(way.astype(np.int32) for way in ways), tuple(int(way.max()) + 1 for way in ways))

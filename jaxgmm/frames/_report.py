@@ -1,3 +1,0 @@
-"""Pickles name this module, so it must stay."""
-
-from jaxgmm.frames.results import TestResult  # noqa: F401

@@ -1,0 +1,112 @@
+"""Clusters, in one way or in several."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgmm.core import Fit, MultiWay, two_way
+from jaxgmm.frames.data import Rows
+from jaxgmm.frames.fitting._stages import Sized, Stage
+from jaxgmm.frames.fitting.dependence._indefinite import Indefinite
+from jaxgmm.frames.fitting.dependence._kind import Groups, Kind, Sample, Way
+from jaxgmm.runtime import size_class, standard_size
+
+_FEW_CLUSTERS = 20  # below which the normal law is noticeably too narrow: t(19) has 6.5% beyond ±1.96
+
+
+def clustering(cluster: Hashable | list[Hashable]) -> Kind:
+    """A tuple is one column's name, as pandas allows."""
+    names = cluster if isinstance(cluster, list) else [cluster]
+    if len(names) not in (1, 2) or not all(isinstance(name, Hashable) and name is not None for name in names):
+        raise TypeError("cluster takes the name of a column, or a list of two names for two-way clusters.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"cluster names {repeated[0]!r} twice. Each way of clustering needs a column of its own.")
+    return ByCluster(names[0]) if len(names) == 1 else ByWays(tuple(names))
+
+
+@dataclass(frozen=True)
+class ByCluster(Kind):
+    """Independent clusters of observations or units."""
+
+    column: Hashable
+    feature, has_few_groups = "cluster", True
+
+    @property
+    def clusters(self) -> tuple[Hashable, ...]:
+        return (self.column,)
+
+    def conflicts(self, inference: str, is_panel: bool, has_copies: bool) -> dict[str, bool]:
+        return {}
+
+    def read(self, sample: Sample) -> tuple[Stage, Groups]:
+        index, labels = sample.rows.groups(self.column)
+        model = sample.summed(index, Sized.count(len(labels)), standard_size(np.bincount(index).max(), 8))
+        return model, Groups(len(labels), "clusters", labels)
+
+    def ways(self, model: Stage, rows: Rows, groups: Groups) -> Iterator[Way]:
+        yield Way(str(groups), np.asarray(model.value.index)[rows.owner], groups.labels)
+
+    def describe(self, fit: Fit, groups: Groups) -> str:
+        return f"clustered by {self.column}"
+
+    def counts(self, groups: Groups) -> dict[str, int]:
+        return {"Clusters": groups.count}
+
+
+@dataclass(frozen=True)
+class ByWays(Indefinite):
+    """Rows may be correlated if they share a cluster in any of several ways."""
+
+    names: tuple[Hashable, ...]
+    engine, feature = MultiWay, "several clusters"
+    remedy = "cluster one way"
+
+    @property
+    def title(self) -> str:
+        return "two-way clustered"
+
+    @property
+    def clusters(self) -> tuple[Hashable, ...]:
+        return self.names
+
+    def conflicts(self, inference: str, is_panel: bool, has_copies: bool) -> dict[str, bool]:
+        return {
+            "The fixed-G laws do not hold for two-way clusters. Use inference='large_g', with small_sample=True.": (
+                inference != "large_g"
+            )
+        }
+
+    def read(self, sample: Sample) -> tuple[Stage, Groups]:
+        sample = sample.by_cell()
+        indices, labels = zip(*map(sample.rows.groups, self.names), strict=True)
+        fewest = min(labels, key=len)
+        if len(fewest) < 2:
+            raise ValueError(f"Column {fewest.name!r} has only one cluster in the rows used. Remove it from cluster.")
+        ways = two_way(*indices)
+        extended = [sample.for_each_row(np.asarray(way)) for way in ways.labels]
+        exact = ways.changed(labels=tuple(way.exact for way in extended))
+        padded = ways.changed(labels=tuple(way.value for way in extended), counts=tuple(map(size_class, ways.counts)))
+        return sample.model, Groups(len(fewest), "clusters in the fewest way", dependence=Sized(exact, padded))
+
+    def ways(self, model: Stage, rows: Rows, groups: Groups) -> Iterator[Way]:
+        for name in self.names:
+            index, labels = rows.table.codes(name, rows.owner >= 0)
+            yield Way(f"{len(labels):,} clusters of {name!r}", index, labels, is_alone=False)
+
+    def lacks_groups(self, groups: Groups, needed: int) -> bool:
+        return False  # the other ways add to the rank
+
+    def cautions(self, fit: Fit, groups: Groups, names: Sequence[str], small_sample: bool) -> Iterator[str]:
+        yield from super().cautions(fit, groups, names, small_sample)
+        if groups.count < _FEW_CLUSTERS and not small_sample:
+            yield (
+                f"Clustering in several ways needs many clusters in each, but one has only {groups.count}, so tests "
+                f"will over-reject. small_sample=True uses the t({groups.count - 1}) law, which helps in part."
+            )
+
+    def describe(self, fit: Fit, groups: Groups) -> str:
+        return "clustered two ways, by {} and by {}".format(*self.names)
+
+    def counts(self, groups: Groups) -> dict[str, int]:
+        return {"Clusters, fewer way": groups.count}

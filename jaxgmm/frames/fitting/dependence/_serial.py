@@ -1,0 +1,175 @@
+"""Serial correlation: between the rows in their given order, or between the sums of periods."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxgmm.core import HAC, KERNELS, LIMITS, Cosines, Dependence, Fit, Kernel, Status, serial_dependence
+from jaxgmm.frames.data import INTERCEPT, Rows, noted, read_calendar
+from jaxgmm.frames.fitting._stages import Sized, Stage
+from jaxgmm.frames.fitting.dependence._kind import Groups, Kind, Sample, Way
+
+_MOST_PERIODS = LIMITS["periods"].most
+_FEW_PERIODS = 20  # below which even independent periods make the normal law noticeably too narrow
+_RULES = {None: " (Andrews)", "andrews": " (Andrews)", "newey_west": " (Newey-West)"}
+
+
+def serial(hac: HAC) -> Kind:
+    return ByCosines(hac) if hac.kernel == "cosine" else ByKernel(hac)
+
+
+@dataclass(frozen=True)
+class _Serial(Kind):
+    hac: HAC
+    feature = "hac=HAC"
+
+    @property
+    def columns(self) -> dict[Hashable, str]:
+        return {self.hac.period: "period"} if self.follows_calendar else {}
+
+    @property
+    def follows_row_order(self) -> bool:
+        return self.hac.period is None
+
+    @property
+    def follows_calendar(self) -> bool:
+        return self.hac.period is not None
+
+    def conflicts(self, inference: str, is_panel: bool, has_copies: bool) -> dict[str, bool]:
+        return {
+            "inference='simulated' is for clusters of unequal sizes. Name them with cluster, or use 'fixed_g'.": (
+                inference == "simulated"
+            ),
+            "In a panel, hac sums the rows of each period (Driscoll-Kraay). Name the time column, as in "
+            "HAC('bartlett', 3, period='year').": is_panel and self.follows_row_order,
+            "Copies of a row have no order in time, so frequency weights need hac=HAC(..., period=).": (
+                has_copies and self.follows_row_order
+            ),
+        }
+
+    def read(self, sample: Sample) -> tuple[Stage, Groups]:
+        model, count, noun = sample.model, sample.length, "observations"
+        if self.follows_calendar:
+            sample = sample.by_cell()
+            period = self._periods(sample)
+            count, noun = int(period.max()) + 1, "periods"
+            model = sample.summed(period, Sized.count(count))
+        return model, Groups(count, noun, dependence=self._estimator(count, sample.instruments))
+
+    def _estimator(self, periods: int, instruments: Sequence[str]) -> Dependence:
+        """A constant instrument has no say in the bandwidth."""
+        varies = np.array([name != INTERCEPT for name in instruments], float)
+        return serial_dependence(self.hac, periods, varies if varies.any() else None)
+
+    def _periods(self, sample: Sample) -> Int[np.ndarray, " rows"]:
+        """Place the model's rows on the calendar, counted from the first period."""
+        rows, column, enters = sample.rows, self.hac.period, sample.rows.owner >= 0
+        if sample.cells is not None and column == sample.cells.panel.times.name:
+            positions = sample.cells.panel.period[enters]
+        else:
+            codes, times = rows.table.codes(column, enters)
+            calendar = read_calendar(times, None, (np.zeros(len(times), int), np.arange(len(times))))
+            positions = calendar.positions[codes[enters]]
+            noted(*calendar.cautions)
+        if not 0 < np.ptp(positions) < _MOST_PERIODS:
+            raise ValueError(
+                f"Column {column!r} spans {np.ptp(positions) + 1:,} periods, but hac needs from 2 to "
+                f"{_MOST_PERIODS:,}. Number the periods 1, 2, 3, ..."
+            )
+        periods = np.zeros(sample.length, int)
+        periods[rows.owner[enters]] = positions - positions.min()
+        return periods
+
+    def ways(self, model: Stage, rows: Rows, groups: Groups) -> Iterator[Way]:
+        if self.follows_calendar:
+            index, labels = rows.table.codes(self.hac.period, rows.owner >= 0)
+            yield Way(f"{len(labels):,} periods", index, labels, are_periods=True)
+
+    @property
+    def _order(self) -> str:
+        return f"sums by {self.hac.period} (Driscoll-Kraay)" if self.follows_calendar else "rows in their given order"
+
+
+class ByKernel(_Serial):
+    engine = Kernel
+
+    @property
+    def chooses_bandwidth(self) -> bool:
+        return isinstance(self.hac.bandwidth, str | None)
+
+    def conflicts(self, inference: str, is_panel: bool, has_copies: bool) -> dict[str, bool]:
+        no_law = "The fixed-G laws do not hold for a HAC kernel. Use HAC('cosine'), or inference='large_g'."
+        return {no_law: inference != "large_g"} | super().conflicts(inference, is_panel, has_copies)
+
+    def untuned(self, groups: Groups, instruments: Sequence[str]) -> Dependence | None:
+        return self._estimator(groups.count, instruments) if self.chooses_bandwidth else None
+
+    def cautions(self, fit: Fit, groups: Groups, names: Sequence[str], small_sample: bool) -> Iterator[str]:
+        if groups.count < _FEW_PERIODS:
+            yield (
+                f"A HAC kernel needs a long series, but there are only {groups}, so tests will over-reject. Use "
+                "HAC('cosine'), whose laws allow for that, or in a panel cluster by unit."
+            )
+        elif _bandwidth(fit) > groups.count / 2:
+            yield (
+                f"The bandwidth {_bandwidth(fit):.4g} is over half of the {groups}, so the variance is too small and "
+                "tests will over-reject. Use a smaller one, or HAC('cosine'), whose laws allow for heavy smoothing."
+            )
+
+    def describe(self, fit: Fit, groups: Groups) -> str:
+        width = f"bandwidth {_bandwidth(fit):.6g}{_RULES.get(self.hac.bandwidth, '')}"
+        return f"HAC, {KERNELS[self.hac.kernel].title} kernel with {width}, {self._order}"
+
+    def counts(self, groups: Groups) -> dict[str, int]:
+        return {"Periods": groups.count} if self.follows_calendar else {}
+
+
+def _bandwidth(fit: Fit) -> float:
+    return float(np.asarray(fit.moments.dependence.bandwidth))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+class ByLags(ByKernel):
+    """Bartlett's kernel, given by its number of lags."""
+
+    feature = "hac_lags"
+
+    @property
+    def _lags(self) -> int:
+        return int(self.hac.bandwidth or 1) - 1
+
+    def read(self, sample: Sample) -> tuple[Stage, Groups]:
+        model, groups = super().read(sample)
+        if self._lags >= groups.count:
+            raise ValueError(f"hac_lags must be from 0 to {groups.count - 1}, not {self._lags}.")
+        return model, groups
+
+    def describe(self, fit: Fit, groups: Groups) -> str:
+        return f"HAC, Bartlett kernel with {self._lags} lags, {self._order}"
+
+
+class ByCosines(_Serial):
+    engine, has_few_groups = Cosines, True
+
+    @property
+    def fixes_length(self) -> str:
+        return "" if self.hac.bandwidth else "the number of cosines follows the sample's length, unless you give it"
+
+    def read(self, sample: Sample) -> tuple[Stage, Groups]:
+        model, periods = super().read(sample)
+        return model, Groups(periods.dependence.terms + 1, "cosines", dependence=periods.dependence, lost=1)
+
+    def failure(self, fit: Fit | None, status: Status, groups: Groups, moments: int) -> str | None:
+        if status is Status.SINGULAR_WEIGHT and groups.count <= moments:
+            return (
+                f"The covariance of {moments} moments from {groups} has no inverse. Use at least as many cosines as "
+                "moments, or estimator='one_step'."
+            )
+        return None
+
+    def describe(self, fit: Fit, groups: Groups) -> str:
+        return f"HAC, {groups}, {self._order}"
+
+    def describe_fixed_g(self, groups: Groups, is_efficient: bool) -> tuple[str, str]:
+        return f"fixed smoothing with B = {groups}", "variance times (B + J) / (B - q)" if is_efficient else "no factor"
