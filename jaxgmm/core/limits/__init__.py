@@ -36,6 +36,7 @@ LIMITS = {
         5_000, "Collapse the instruments (collapse=True), or limit their lags (max_lags, or lags= in GMMStyle)"
     ),
     "simulated observations": Limit(25_000_000, "Use fewer simulations: 100 add only 1% to the variance"),
+    "ways": Limit(8, "Leave out a way whose clusters lie within those of another, which changes nothing"),
     "grid points": Limit(100_000, "Use a coarser grid"),
     "periods": Limit(10_000_000, "Number the periods 1, 2, 3, ..."),
     "panel periods": Limit(10_000, "Check that unit and time are not swapped, or use longer periods"),

@@ -1,5 +1,6 @@
-"""Clustering in two ways: Cameron, Gelbach and Miller (2011)."""
+"""Clustering in several ways: Cameron, Gelbach and Miller (2011)."""
 
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -12,33 +13,41 @@ from jaxgmm.core._dependence import Dependence
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core._status import Status, failure, first_failure
+from jaxgmm.core.limits import check_limit
 
 if TYPE_CHECKING:
     from jaxgmm.core._moments import Moments
 
 
 class MultiWay(Dependence):
-    """Ω = Ω_A + Ω_B − Ω_AB: rows may be correlated if they share either label."""
+    """Rows may be correlated if they share a cluster in any way: Ω = Ω_A + Ω_B − Ω_AB for two.
+
+    In general each set of ways adds the one-way Ω on its intersection, with a minus if it has an even number of them.
+    """
 
     labels: tuple[Int[ArrayLike, " G"], ...]
-    """Each row's cluster in the first way, in the second, and in their intersection."""
+    """Each row's cluster in each way, and then in each intersection."""
     counts: tuple[int, ...] = eqx.field(static=True)
     """Bounds on those."""
+    signs: tuple[int, ...] = eqx.field(static=True, default=(1, 1, -1))
+    ways: int = eqx.field(static=True, default=2)
 
     def _totals(self, values: Float[Array, "G ..."]) -> list[Array]:
         return [jax.ops.segment_sum(values, *way) for way in zip(self.labels, self.counts, strict=True)]
 
     def smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
-        first, second, both = (sums[at] for sums, at in zip(self._totals(values.T), self.labels, strict=True))
-        return (first + second - both).T
+        terms = zip(self.signs, self._totals(values.T), self.labels, strict=True)
+        first, *others = (sign * sums[labels] for sign, sums, labels in terms)
+        return sum(others, first).T
 
     def suited(self, model: Model) -> Dependence:
         if (shape := np.shape(self.labels[0])) != model.sizes.shape:
             raise ValueError(f"two_way needs labels for each of {model.sizes.size} rows, but has shape {shape}.")
         return self
 
-    def _in_each_way(self, sample: "Moments") -> Int[Array, " 2"]:
-        return jnp.stack([(sizes > 0).sum() for sizes in self._totals(sample.model.sizes * sample.weights)[:2]])
+    def _in_each_way(self, sample: "Moments") -> Int[Array, " ways"]:
+        sizes = self._totals(sample.model.sizes * sample.weights)[: self.ways]
+        return jnp.stack([(way > 0).sum() for way in sizes])
 
     def n_clusters(self, sample: "Moments") -> Float[Array, ""]:
         return self._in_each_way(sample).min().astype(sample.weights.dtype)
@@ -48,19 +57,30 @@ class MultiWay(Dependence):
         return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
 
 
-def two_way(first: Int[ArrayLike, " n"], second: Int[ArrayLike, " n"]) -> MultiWay:
-    """Cluster a model's rows in two ways, as the `dependence` of `estimate`. The labels are integers.
-
-    A variance that is not positive semidefinite has its negative eigenvalues set to zero.
-    """
-    if np.ndim(first) != 1 or np.shape(first) != np.shape(second):
-        raise ValueError(f"two_way needs two labels for each row, not shapes {np.shape(first)} and {np.shape(second)}.")
-    if any(jnp.result_type(labels).kind not in "iu" for labels in (first, second)):
+def two_way(first: Int[ArrayLike, " n"], second: Int[ArrayLike, " n"], *further: Int[ArrayLike, " n"]) -> MultiWay:
+    """Cluster a model's rows in two ways or more, as the `dependence` of `estimate`. The labels are integers."""
+    ways = first, second, *further
+    check_limit("ways", len(ways), "The number of ways of clustering")
+    if np.ndim(first) != 1 or len(set(map(np.shape, ways))) > 1:
+        raise ValueError(f"two_way needs one label for each row in each way, not shapes {list(map(np.shape, ways))}.")
+    if any(jnp.result_type(labels).kind not in "iu" for labels in ways):
         raise ValueError("two_way needs integer labels.")
-    if any(isinstance(labels, jax.core.Tracer) for labels in (first, second)):  # pyright: ignore
-        rows, pairs = np.size(first), jnp.stack([first, second], axis=1)
-        ways = [jnp.unique(way, return_inverse=True, size=rows, axis=0)[1].ravel() for way in (*pairs.T, pairs)]
-        return MultiWay(tuple(ways), (rows,) * 3)
-    ways = [np.unique(np.asarray(way), return_inverse=True)[1] for way in (first, second)]
-    ways.append(np.unique(ways[0] * (ways[1].max() + 1) + ways[1], return_inverse=True)[1])
-    return MultiWay(tuple(way.astype(np.int32) for way in ways), tuple(int(way.max()) + 1 for way in ways))
+    sets = [chosen for size in range(len(ways)) for chosen in combinations(ways, size + 1)]
+    signs = tuple(1 if len(chosen) % 2 else -1 for chosen in sets)
+    if any(isinstance(labels, jax.core.Tracer) for labels in ways):  # pyright: ignore
+        rows = np.size(first)
+        labels = [
+            jnp.unique(jnp.stack(chosen, 1), return_inverse=True, size=rows, axis=0)[1].ravel() for chosen in sets
+        ]
+        return MultiWay(tuple(labels), (rows,) * len(sets), signs, len(ways))
+    numbered = tuple(map(_intersection, sets))
+    return MultiWay(numbered, tuple(int(labels.max()) + 1 for labels in numbered), signs, len(ways))
+
+
+def _intersection(ways: tuple[Int[ArrayLike, " n"], ...]) -> Int[np.ndarray, " n"]:
+    """Number the distinct combinations of labels."""
+    joint = np.zeros(np.size(ways[0]), np.int64)
+    for way in ways:
+        labels = np.unique(np.asarray(way), return_inverse=True)[1]
+        joint = np.unique(joint * (labels.max() + 1) + labels, return_inverse=True)[1]
+    return joint.astype(np.int32)

@@ -18,8 +18,8 @@ _FEW_CLUSTERS = 20  # below which the normal law is noticeably too narrow: t(19)
 def clustering(cluster: Hashable | list[Hashable]) -> Kind:
     """A tuple is one column's name, as pandas allows."""
     names = cluster if isinstance(cluster, list) else [cluster]
-    if len(names) not in (1, 2) or not all(isinstance(name, Hashable) and name is not None for name in names):
-        raise TypeError("cluster takes the name of a column, or a list of two names for two-way clusters.")
+    if not names or not all(isinstance(name, Hashable) and name is not None for name in names):
+        raise TypeError("cluster takes the name of a column, or a list of names to cluster in several ways.")
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"cluster names {repeated[0]!r} twice. Each way of clustering needs a column of its own.")
     return ByCluster(names[0]) if len(names) == 1 else ByWays(tuple(names))
@@ -64,7 +64,7 @@ class ByWays(Indefinite):
 
     @property
     def title(self) -> str:
-        return "two-way clustered"
+        return "two-way clustered" if len(self.names) == 2 else f"{len(self.names)}-way clustered"
 
     @property
     def clusters(self) -> tuple[Hashable, ...]:
@@ -72,7 +72,7 @@ class ByWays(Indefinite):
 
     def conflicts(self, inference: str, is_panel: bool, has_copies: bool) -> dict[str, bool]:
         return {
-            "The fixed-G laws do not hold for two-way clusters. Use inference='large_g', with small_sample=True.": (
+            "The fixed-G laws do not hold for two-way clusters or more. Use inference='large_g', with small_sample=True.": (
                 inference != "large_g"
             )
         }
@@ -106,7 +106,8 @@ class ByWays(Indefinite):
             )
 
     def describe(self, fit: Fit, groups: Groups) -> str:
-        return "clustered two ways, by {} and by {}".format(*self.names)
+        *others, last = (f"by {name}" for name in self.names)
+        return f"clustered {'two' if len(self.names) == 2 else len(self.names)} ways, {', '.join(others)} and {last}"
 
     def counts(self, groups: Groups) -> dict[str, int]:
         return {"Clusters, fewer way": groups.count}
