@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxgmm.core._errors import EstimationError
-from jaxgmm.core._linalg import Weight, epsilon, reciprocal
+from jaxgmm.core._linalg import Repair, Weight, reciprocal, semidefinite
 from jaxgmm.core._model import Model, Summarised
 from jaxgmm.core._status import Status, failure, first_failure
 
@@ -30,8 +30,8 @@ class Dependence(eqx.Module):
     """Subtract the moments' mean first."""
     generalized_inverse: bool = eqx.field(static=True, default=False, kw_only=True)
     """Take a pseudo-inverse of a singular Ω rather than fail."""
-    clipped: Int[Array, ""] | None = eqx.field(default=None, kw_only=True)
-    """In a fit, how many negative eigenvalues of the variance were set to zero."""
+    repair: Repair | None = eqx.field(default=None, kw_only=True)
+    """In a fit, what was wrong with the variance, if it `is_repaired`."""
     fingerprint: str = eqx.field(static=True, default="", kw_only=True)
     """Of what a user's `smooth` computes, so that a change to it compiles anew."""
 
@@ -107,15 +107,11 @@ class Dependence(eqx.Module):
         return self
 
     def repaired(self, variance: Float[Array, "d d"]) -> tuple["Dependence", Float[Array, "d d"]]:
-        """Set the variance's negative eigenvalues to zero. A coefficient that is left with none fails the fit."""
+        """Make the estimates' variance positive semidefinite, if Ω need not be, and record what that took."""
         if not self.is_repaired:
             return self, variance
-        scale = reciprocal(jnp.sqrt(jnp.abs(jnp.diag(variance))))  # so that units do not decide the count
-        clipped = (jnp.linalg.eigvalsh(scale[:, None] * variance * scale) < -(epsilon(variance) ** 0.75)).sum()
-        values, vectors = jnp.linalg.eigh(variance)
-        fixed = (vectors * jnp.maximum(values, 0)) @ vectors.T
-        fixed = jnp.where(((jnp.diag(fixed) > 0) | (jnp.diag(variance) == 0)).all(), fixed, jnp.nan)
-        return self.changed(clipped=clipped), jnp.where(clipped > 0, fixed, variance)
+        variance, repair = semidefinite(variance)
+        return self.changed(repair=repair), variance
 
     def robust(self) -> "Dependence":
         """Return this dependence without any assumption on the variances."""

@@ -107,6 +107,14 @@ class Fit(eqx.Module):
         return self.method.updates_weight or self.moments.dependence.scales_first_weight
 
     @property
+    def undefined(self) -> Bool[Array, " d"] | None:
+        """The estimates without a variance: on a bound their law is not normal, and a negative one has no repair."""
+        held, repair = self.final.held, self.moments.dependence.repair
+        if repair is None:
+            return held
+        return repair.negative if held is None else repair.negative | held
+
+    @property
     def surplus(self) -> Int[Array, ""]:
         """The number of overidentifying restrictions, q = m − d. A parameter on its bound does not count in d."""
         held = self.final.held
@@ -239,12 +247,12 @@ def _assemble(fit: Fit, covariance: str) -> Fit:
     cov = _variance(fit, covariance)
     dependence, cov = fit.moments.dependence.repaired((cov + cov.T) / 2)
     fit = dataclasses.replace(fit, moments=dataclasses.replace(fit.moments, dependence=dependence))
-    held, rounding = fit.final.held, epsilon(cov) * jnp.abs(fit.final.params)
-    rounding = rounding if held is None else jnp.where(held, 0, rounding)
+    rounding, undefined = epsilon(cov) * jnp.abs(fit.final.params), fit.undefined
+    rounding = rounding if undefined is None else jnp.where(undefined, 0, rounding)
     status = first_failure(
         fit.final.status,
         failure(~(diagonal(cov) >= 0).all(), Status.NONFINITE),
         failure((cov.dtype != jnp.float64) & (diagonal(cov) < (100 * rounding) ** 2).any(), Status.ILL_CONDITIONED),
     )
-    cov = cov if held is None else jnp.where(held[:, None] | held, jnp.nan, cov)  # its law is not normal
+    cov = cov if undefined is None else jnp.where(undefined[:, None] | undefined, jnp.nan, cov)
     return dataclasses.replace(fit, status=status, covariance=covariance, unmasked_cov=cov)

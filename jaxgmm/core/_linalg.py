@@ -1,5 +1,7 @@
 """Weight matrices, least squares and rank decisions, all indifferent to the units of the data."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -116,6 +118,37 @@ def inverse_quadratic(matrix: Float[Array, "p p"], vector: Float[Array, " p"]) -
     """Return x'A⁻¹x, or NaN unless A is positive definite."""
     weight = Weight(matrix, jnp.ones(len(vector), bool))
     return jnp.where(weight.margin > _SINGULAR, weight.quadratic(vector), jnp.nan)
+
+
+class Repair(NamedTuple):
+    eigenvalues: Int[Array, ""]
+    """How many were negative."""
+    negative: Bool[Array, " d"]
+    """The variances that were, and that have no repair."""
+
+
+def semidefinite(variance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Repair]:
+    """Repair the correlations alone, so that no coefficient's error depends on the units or on the other coefficients.
+
+    They are taken in turn, as in Cholesky's factorisation, and each partial correlation is clipped to ±1. So a leading
+    block that is positive definite stays as it is. Those that weigh least in the negative eigenvalues go first, which
+    keeps the joint tests of slopes when dummies are at fault. Rows with a negative variance become zero.
+    """
+    spreads = jnp.sqrt(jnp.abs(diagonal(variance)))
+    scaled = variance * jnp.outer(reciprocal(spreads), reciprocal(spreads))
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(scaled))
+    repair = Repair((values < -(epsilon(variance) ** 0.75)).sum(), diagonal(variance) < 0)
+    order = jnp.argsort(vectors**2 @ jnp.maximum(-values, 0))
+    correlations, is_kept = jax.lax.stop_gradient(scaled[order][:, order]), diagonal(variance)[order] > 0
+
+    def add_column(j: Int[Array, ""], factor: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        left = jnp.sqrt(jnp.maximum(is_kept - (factor**2).sum(axis=1), 0))  # of each standard deviation
+        column = jnp.clip((correlations[j] - factor @ factor[j]) * reciprocal(left[j]), -left, left)
+        return factor.at[:, j].set(jnp.where((jnp.arange(len(left)) >= j) & (left[j] > 0), column, 0))
+
+    root = spreads[:, None] * jax.lax.fori_loop(0, len(order), add_column, 0 * correlations)[jnp.argsort(order)]
+    fixed = jnp.where(repair.negative.all(), jnp.nan, root @ root.T)
+    return jnp.where(repair.eigenvalues > 0, fixed, variance), repair
 
 
 class LeastSquares(eqx.Module):

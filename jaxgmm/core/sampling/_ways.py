@@ -31,6 +31,8 @@ class MultiWay(Dependence):
     """Bounds on those."""
     signs: tuple[int, ...] = eqx.field(static=True, default=(1, 1, -1))
     ways: int = eqx.field(static=True, default=2)
+    clips_eigenvalues: bool = eqx.field(static=True, default=False)
+    """Repair the variance as Cameron, Gelbach and Miller do, although the result then depends on the units."""
 
     def _totals(self, values: Float[Array, "G ..."]) -> list[Array]:
         return [jax.ops.segment_sum(values, *way) for way in zip(self.labels, self.counts, strict=True)]
@@ -55,6 +57,14 @@ class MultiWay(Dependence):
     def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
         too_few = self._in_each_way(sample).sum() < sample.active.sum()
         return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
+
+    def repaired(self, variance: Float[Array, "d d"]) -> tuple[Dependence, Float[Array, "d d"]]:
+        dependence, fixed = super().repaired(variance)
+        if not (self.clips_eigenvalues and (repair := dependence.repair)):
+            return dependence, fixed
+        values, vectors = jnp.linalg.eigh(variance)
+        clipped = (vectors * jnp.maximum(values, 0)) @ vectors.T
+        return dependence, jnp.where((repair.eigenvalues > 0) & ~repair.negative.any(), clipped, fixed)
 
 
 def two_way(first: Int[ArrayLike, " n"], second: Int[ArrayLike, " n"], *further: Int[ArrayLike, " n"]) -> MultiWay:

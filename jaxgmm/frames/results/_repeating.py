@@ -80,8 +80,9 @@ def with_options(fitted: Fitted, specification: Specification, options: Mapping[
 def fit_again(fitted: Fitted, specification: Specification, replacement: Replacement) -> tuple[Fit, Reference | None]:
     """Return the fit and its law. It withholds the variances that `fitted` found to be zero by construction."""
     fit, own = specification.fit(replacement), fitted.fit
-    withheld, held = np.isnan(own.unmasked_cov), own.final.held
-    withheld = withheld if held is None else withheld & ~(held[:, None] | held)  # a refit may leave the bound
+    withheld, undefined = np.isnan(own.unmasked_cov), own.undefined
+    if undefined is not None:  # in a refit those may have a variance
+        withheld &= ~(undefined[:, None] | undefined)
     if withheld.any() and specification.settings.dependence.is_robust:
         fit = dataclasses.replace(fit, unmasked_cov=jnp.where(withheld, jnp.nan, fit.unmasked_cov))
     counts, k = Counts.of_refit(specification, fit, _call), len(fitted.about.names)

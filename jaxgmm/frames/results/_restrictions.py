@@ -28,7 +28,7 @@ def check_answered(fitted: Fitted, name: str, hypothesis: Hypothesis, value: Arr
             causes = [f"{int(test.df[0])} restrictions are too many for {fitted.groups.count} clusters"]
         elif np.isnan(fitted.fit.unmasked_cov).any():
             causes = ["part of the variance is withheld, being zero or meaningless by construction"]
-        elif fitted.fit.moments.dependence.clipped:
+        elif (repair := fitted.fit.moments.dependence.repair) and repair.eigenvalues:
             causes.append("the repaired variance is singular in their direction")
         elif callable(read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel).function):
             causes.append("they have no finite, non-zero derivative at the estimate")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxgmm.core import EstimationError, check_choice
-from jaxgmm.frames.data import TimeStep, noted
+from jaxgmm.frames.data import Columns, TimeStep, noted
 from jaxgmm.frames.families.static._design import read_design
 from jaxgmm.frames.families.static._result import StaticPanelResult
 from jaxgmm.frames.fitting import (
@@ -104,8 +104,14 @@ def static_panel(
         exogenous=design.names,
         moment_labels=pd.DataFrame({"instrument": design.names}),
     )
-    cells = None if model == "between" else Cells(np.where(used, sample.cells, -1).ravel(), design.index)
+    is_plain = model == "pooled" and not time_effects and not _has_dummies(design.regressors)
+    cells = None if model == "between" else Cells(np.where(used, sample.cells, -1).ravel(), design.index, is_plain)
     return StaticPanelResult(fit_checked(Specification.of(stage, about, settings, cells=cells)), design)
+
+
+def _has_dummies(regressors: Columns) -> bool:
+    values = regressors.without_intercept().values
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all(axis=0).any())
 
 
 def _check_components(components: VarianceComponents) -> list[str]:

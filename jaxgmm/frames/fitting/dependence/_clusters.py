@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -83,7 +84,8 @@ class ByWays(Indefinite):
         fewest = min(labels, key=len)
         if len(fewest) < 2:
             raise ValueError(f"Column {fewest.name!r} has only one cluster in the rows used. Remove it from cluster.")
-        ways = two_way(*indices)
+        is_plain = len(self.names) == 2 and sample.cells is not None and sample.cells.is_plain_regression
+        ways = two_way(*indices).changed(clips_eigenvalues=is_plain)
         extended = [sample.for_each_row(np.asarray(way)) for way in ways.labels]
         exact = ways.changed(labels=tuple(way.exact for way in extended))
         padded = ways.changed(labels=tuple(way.value for way in extended), counts=tuple(map(size_class, ways.counts)))
@@ -104,6 +106,14 @@ class ByWays(Indefinite):
                 f"Clustering in several ways needs many clusters in each, but one has only {groups.count}, so tests "
                 f"will over-reject. small_sample=True uses the t({groups.count - 1}) law, which helps in part."
             )
+
+    def _repair(self, fit: Fit) -> str:
+        if not cast(MultiWay, fit.moments.dependence).clips_eigenvalues:
+            return super()._repair(fit)
+        return (
+            "Its negative eigenvalues were set to zero (Cameron, Gelbach and Miller 2011). The errors then depend on "
+            "the regressors' units, which those of iv() on the same formula do not"
+        )
 
     def describe(self, fit: Fit, groups: Groups) -> str:
         *others, last = (f"by {name}" for name in self.names)

@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
-import numpy as np
-
 from jaxgmm.core import Dependence, Fit, Status
+from jaxgmm.frames.data import first_few
 from jaxgmm.frames.fitting.dependence._kind import Groups, Kind
 
 
@@ -29,9 +28,18 @@ class Indefinite(Kind):
         return None
 
     def cautions(self, fit: Fit, groups: Groups, names: Sequence[str], small_sample: bool) -> Iterator[str]:
-        if clipped := int(np.asarray(fit.moments.dependence.clipped or 0)):
+        repair = fit.moments.dependence.repair
+        if repair is None or not repair.eigenvalues:
+            return
+        fault = f"The {self.title} variance is not positive semidefinite"
+        negative = [name for name, is_negative in zip(names, repair.negative, strict=True) if is_negative]
+        if negative:
             yield (
-                f"The {self.title} variance is not positive semidefinite: {clipped} negative "
-                f"eigenvalue{'s were' if clipped > 1 else ' was'} set to zero (Cameron, Gelbach and Miller 2011). The "
-                "errors then depend on the regressors' units, and some joint tests fail."
+                f"{fault}. That of {first_few(negative)} is negative, as is usual for a dummy of one cluster, and is "
+                "withheld. The other standard errors are not affected, but some joint tests fail."
             )
+        else:
+            yield f"{fault}. {self._repair(fit)}, and some joint tests fail."
+
+    def _repair(self, fit: Fit) -> str:
+        return "Correlations between the estimates were clipped. The standard errors are not affected"

@@ -20,6 +20,8 @@ class Cells(NamedTuple):
     rows: Int[np.ndarray, " cells"]
     """The row of the data in each cell, or −1."""
     panel: PanelIndex
+    is_plain_regression: bool = False
+    """Whether the model is pooled least squares without dummies, whose two-way variance is repaired as R's is."""
 
 
 @dataclass(frozen=True)
