@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from jaxgmm import core, former, inference, models, random
 from jaxgmm.batch import Simulation, read_checkpoint, simulate, simulate_grid
 from jaxgmm.core import HAC, Dependence, EstimationError, EstimationWarning
+from jaxgmm.core.sampling import Conley
 from jaxgmm.runtime import cache_compilations, describe_devices
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ _FRONT_END = {
 
 __all__ = [
     "HAC",
+    "Conley",
     "Dependence",
     "EstimationError",
     "EstimationWarning",
