@@ -112,21 +112,29 @@ class Cosines(Dependence):
 
     terms: int = eqx.field(static=True)
     periods: Int[ArrayLike, ""] = 0
-    first: Int[ArrayLike, ""] = 0
+    first: Int[ArrayLike, ""] | None = None
+    """The first period with rows."""
 
     is_repaired: ClassVar[bool] = False
     has_fixed_g_laws: ClassVar[bool] = True
     removes_mean: ClassVar[bool] = True
 
     def smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
-        periods = jnp.asarray(self.periods, values.dtype)
-        times = (jnp.arange(values.shape[1], dtype=values.dtype) + 0.5 - self.first) / periods
-        basis = jnp.where(
-            (times > 0) & (times < 1),
-            jnp.cos(jnp.pi * jnp.arange(1, self.terms + 1, dtype=values.dtype)[:, None] * times),
-            0,
-        )
-        return jnp.where(self.terms < periods, values @ basis.T * (2 / self.terms), jnp.nan) @ basis
+        """With t from 0, k_tu = (2/B) Σ_j cos(πj(t + ½)/T) cos(πj(u + ½)/T) = [c(t − u) + c(t + u + 1)] / B.
+
+        So this convolves the series and its mirror image with c(h) = Σ_j cos(πjh/T), and never forms the cosines.
+        """
+        length, periods = values.shape[1], jnp.asarray(self.periods, values.dtype)
+
+        def sum_of_cosines(lags: Array) -> Array:
+            """Dirichlet's kernel. It has the period 2T, and is most accurate at the nearest multiple of that."""
+            halves = jnp.abs(lags - 2 * periods * jnp.round(lags / (2 * periods))) / (2 * periods)
+            return (self.terms + 0.5) * jnp.sinc((2 * self.terms + 1) * halves) / jnp.sinc(halves) - 0.5
+
+        inside, first = jnp.arange(length) < self.periods, jnp.asarray(0 if self.first is None else self.first)
+        series = jnp.where(inside, jnp.roll(values, -first, axis=1), 0)
+        smoothed = _convolved(jnp.hstack([series[:, ::-1], series]), sum_of_cosines)[:, length:] / self.terms
+        return jnp.where(self.terms < periods, jnp.roll(jnp.where(inside, smoothed, 0), first, axis=1), jnp.nan)
 
     def suited(self, model: Model) -> Dependence:
         first, periods = _span(model)
