@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core._dependence import Dependence
+from jaxgmm.core._dependence import Dependence, WholeMatrix
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core._status import Status, failure, first_failure
+from jaxgmm.core.sampling._autoregression import LARGEST_ROOT, Autoregression
 from jaxgmm.core.sampling._bandwidth import KERNELS, RULES, automatic_bandwidth
 from jaxgmm.former import keeps_stored_name
 
@@ -33,18 +34,25 @@ class HAC:
             For "cosine", the number of cosines. Default: "andrews", or 0.4 T^(2/3) cosines for T periods.
         period: a column of times. The rows of each period are summed, and lags follow the calendar, which in a panel
             is Driscoll and Kraay's estimator. Without it the rows are consecutive periods, in their given order.
+        prewhiten: apply the kernel to the residuals of a VAR(1) in the moments, and then undo that filter. It helps
+            when the moments are persistent.
     """
 
     kernel: Literal["bartlett", "parzen", "qs", "cosine"] = "bartlett"
     bandwidth: float | Literal["andrews", "newey_west"] | None = None
     _: KW_ONLY
     period: Hashable = None
+    prewhiten: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, str) or self.kernel not in (*KERNELS, "cosine"):
             raise ValueError(f"kernel must be one of 'bartlett', 'parzen', 'qs', 'cosine', not {self.kernel!r}.")
         if not isinstance(self.period, Hashable):
             raise TypeError(f"period must be the name of a column, not a {type(self.period).__name__}.")
+        if not isinstance(self.prewhiten, bool | np.bool_):
+            raise ValueError(f"prewhiten must be True or False, not {self.prewhiten!r}.")
+        if self.prewhiten and self.kernel == "cosine":
+            raise ValueError("The cosine estimator's laws do not allow for prewhitening. Use a kernel, such as 'qs'.")
         if (width := self.bandwidth) is None:
             return
         is_positive = isinstance(width, Real) and not isinstance(width, bool) and 0 < float(width) < math.inf
@@ -96,12 +104,58 @@ class Kernel(Dependence):
     def tuned(self, sample: "Moments", theta: Float[Array, " d"]) -> Dependence:
         return self._with_bandwidth(sample, sample.contributions(theta).T, *_span(sample.model))
 
+    @property
+    def caution(self) -> str:
+        """What the user should know of the choices that were made for a fit."""
+        return ""
+
     def _with_bandwidth(self, sample: "Moments", series: Float[Array, "m G"], first: Array, periods: Array) -> "Kernel":
         if self.rule is None:
             return self
         shares = jnp.where(sample.active, 1 if self.shares is None else self.shares, 0).astype(series.dtype)
         bandwidth = automatic_bandwidth(self.kernel, self.rule, jnp.roll(series, -first, axis=1), shares, periods)
         return self.changed(bandwidth=bandwidth, rule=None, shares=None)
+
+
+class Prewhitened(WholeMatrix, Kernel):
+    """Ω = (I − A)⁻¹ Ω_e (I − A)⁻ᵀ, with the kernel's Ω_e on the residuals of g_t = A g_{t−1} + e_t."""
+
+    root: Float[Array, ""] | None = None
+    """That of A after the first step."""
+
+    is_divisible: ClassVar[bool] = False
+
+    def _filter(self, sample: "Moments", rows: Float[Array, "G a"]) -> Autoregression:
+        (first, periods), times = _span(sample.model), jnp.arange(len(rows))
+        return Autoregression.of(rows.T, (times > first) & (times < first + periods))
+
+    def long_run(self, sample: "Moments", left: Float[Array, "G a"], right: Float[Array, "G b"]) -> Float[Array, "a b"]:
+        filtered = self._filter(sample, left).recoloured.T
+        return super().long_run(
+            sample, filtered, filtered if right is left else self._filter(sample, right).recoloured.T
+        )
+
+    def covariance(self, sample: "Moments", theta: Float[Array, " d"]) -> Float[Array, "m m"]:
+        rows = jnp.where(sample.active, sample.contributions(theta), 0)
+        return self.long_run(sample, rows, rows)
+
+    @property
+    def needs_tuning(self) -> bool:
+        return self.root is None
+
+    def tuned(self, sample: "Moments", theta: Float[Array, " d"]) -> Dependence:
+        first, periods = _span(sample.model)
+        fitted = self._filter(sample, jnp.where(sample.active, sample.contributions(theta), 0))
+        return self._with_bandwidth(sample, fitted.residuals, first + 1, periods - 1).changed(root=fitted.root)
+
+    @property
+    def caution(self) -> str:
+        if self.root is None or self.root <= LARGEST_ROOT:
+            return ""
+        return (
+            f"The moments are close to a unit root: prewhitening found a root of {float(self.root):.3f}, and used "
+            f"{LARGEST_ROOT}. No HAC test then holds its size. Difference the series, or add lags to the model."
+        )
 
 
 class Cosines(Dependence):
@@ -155,9 +209,10 @@ def serial_dependence(hac: HAC, periods: int, shares: Float[ArrayLike, " m"] | N
     """Return the estimator that `hac` describes, for a series of this length."""
     width = hac.bandwidth
     if hac.kernel != "cosine":
+        kind = Prewhitened if hac.prewhiten else Kernel
         if width is None or isinstance(width, str):
-            return Kernel(hac.kernel, np.ones(()), width or "andrews", shares)
-        return Kernel(hac.kernel, np.asarray(width, float))
+            return kind(hac.kernel, np.ones(()), width or "andrews", shares)
+        return kind(hac.kernel, np.asarray(width, float))
     terms = max(1, math.floor(0.4 * periods ** (2 / 3) + 1e-9)) if width is None else int(width)
     if terms >= periods:
         raise ValueError(f"The number of cosines must be below the {periods:,} periods, not {terms}.")

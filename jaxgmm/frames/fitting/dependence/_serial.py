@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from jaxtyping import Int
@@ -107,6 +108,8 @@ class ByKernel(_Serial):
         return self._estimator(groups.count, instruments) if self.chooses_bandwidth else None
 
     def cautions(self, fit: Fit, groups: Groups, names: Sequence[str], small_sample: bool) -> Iterator[str]:
+        if caution := cast(Kernel, fit.moments.dependence).caution:
+            yield caution
         if groups.count < _FEW_PERIODS:
             yield (
                 f"A HAC kernel needs a long series, but there are only {groups}, so tests will over-reject. Use "
@@ -120,7 +123,8 @@ class ByKernel(_Serial):
 
     def describe(self, fit: Fit, groups: Groups) -> str:
         width = f"bandwidth {_bandwidth(fit):.6g}{_RULES.get(self.hac.bandwidth, '')}"
-        return f"HAC, {KERNELS[self.hac.kernel].title} kernel with {width}, {self._order}"
+        name = "prewhitened HAC" if self.hac.prewhiten else "HAC"
+        return f"{name}, {KERNELS[self.hac.kernel].title} kernel with {width}, {self._order}"
 
     def counts(self, groups: Groups) -> dict[str, int]:
         return {"Periods": groups.count} if self.follows_calendar else {}
