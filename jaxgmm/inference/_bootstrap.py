@@ -8,30 +8,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.backend import get_default_device
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm.core import (
     LANES,
     EstimationError,
     Fit,
+    Independent,
+    Kernel,
     Moments,
     Solver,
+    Status,
     Tabulated,
     check_choice,
     check_limit,
+    failure,
+    first_failure,
     fit_moments,
     fold_in,
     in_lanes,
     random_bits,
+    read_count,
     remainder,
     reweighable,
     stored,
 )
+from jaxgmm.inference._blocks import Blocks
 from jaxgmm.inference._reference import Test, simulated_pvalue
 from jaxgmm.inference._wild import Flipped
 
 Statistic = TypeVar("Statistic")
-BootstrapMethod = Literal["pairs", "wild"]
+BootstrapMethod = Literal["pairs", "wild", "block"]
 
 _CPU_BATCH_SIZE, _ACCELERATOR_BATCH_SIZE = 2**21, 2**25  # array elements
 _CPU_DRAWS = 128  # beyond which a batch's small matrices leave the cache
@@ -39,6 +46,8 @@ _CPU_DRAWS = 128  # beyond which a batch's small matrices leave the cache
 
 class DrawOptions(TypedDict, total=False):
     """The options that only some methods take."""
+
+    length: int
 
 
 def bootstrap(
@@ -60,6 +69,7 @@ def bootstrap(
         center: whether a draw's Ω also subtracts the draw's own mean. By default it does if the fit's did, so
             that a draw's statistic is built like the sample's. Hwang's (2020) tables use False.
         method: "wild" keeps every cluster and its Jacobian, and flips the sign of its moments at the estimate.
+            "block" draws circular blocks of `length` periods, after a HAC kernel.
     """
     population = scheme_of(method, options, fit.model.sizes.size)(fit, center, None, **options)
     return map_draws(lambda key: statistic(population.draw(key)), key, draws, draw_footprint(fit))
@@ -132,13 +142,18 @@ class Population(eqx.Module):
     def draw(self, key: PRNGKeyArray) -> Fit:
         """Fit G clusters drawn with replacement."""
         weights = self.moments.weights
-        count = jnp.uint32(weights.size if self.among is None else self.among.sum())  # pyright: ignore
+        count, drawn = map(jnp.uint32, self._from_and_drawn())
         picks = remainder(random_bits(key, weights.size), count)  # the leading ones ignore the length
-        is_drawn = (jnp.arange(weights.size, dtype=jnp.uint32) < count).astype(weights.dtype)
+        is_drawn = (jnp.arange(weights.size, dtype=jnp.uint32) < drawn).astype(weights.dtype)
         moments = dataclasses.replace(
             self.moments, counts=self._placed(jnp.zeros_like(weights).at[picks].add(is_drawn))
         )
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
+
+    def _from_and_drawn(self) -> tuple[Any, Any]:
+        """Return how many clusters there are to draw from, and how many a draw has."""
+        count = self.moments.weights.size if self.among is None else self.among.sum()  # pyright: ignore
+        return count, count
 
     def _placed(self, leading: Float[Array, " G"]) -> Float[Array, " G"]:
         """Hand the leading values to the clusters that are drawn from, in order. The others get zero."""
@@ -166,7 +181,46 @@ class WildPopulation(Population):
         return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
 
 
-SCHEMES: dict[str, type[Population]] = {"pairs": Population, "wild": WildPopulation}
+class BlockPopulation(Population):
+    """The circular blocks of a series. A draw takes ⌈T / length⌉ as independent clusters: Götze and Künsch (1996).
+
+    By default the length is the fit's bandwidth, rounded up.
+    """
+
+    title, options, repeats_clusters = "Block bootstrap", ("length",), False
+    description = "circular blocks of periods, by default as long as the bandwidth, moments recentred at the estimate"
+
+    periods: Int[Array, ""]
+    blocks: Int[Array, ""]
+
+    @classmethod
+    def check(cls, clusters: int, **options: Any) -> None:
+        if options.get("length") is not None and read_count("length", options["length"], 1) > clusters / 2:
+            raise ValueError(
+                f"A block of length {options['length']:,} is longer than half of the series, which has {clusters:,} "
+                "periods, so the draws would hardly vary. Use a shorter length, near the bandwidth."
+            )
+
+    def __init__(self, fit: Fit, center: bool | None = None, among: Any = None, length: int | None = None):
+        kernel = fit.moments.dependence
+        if not isinstance(kernel, Kernel):
+            raise EstimationError(
+                "The block bootstrap compares its draws with statistics that allow for serial correlation by a kernel. "
+                "Fit with hac=HAC() or hac_lags, but not with cosines, whose laws are their own."
+            )
+        bandwidth = kernel.lags + 1 if kernel.bandwidth is None else kernel.bandwidth
+        blocks = Blocks(fit.model, jnp.maximum(jnp.ceil(length or bandwidth), 1).astype(int))
+        self.periods, self.blocks = blocks.periods, -(-blocks.periods // blocks.length)
+        has_two = 2 * blocks.length <= blocks.periods  # or every draw fails
+        moments = Moments(blocks, Independent(center=kernel.center), selection=fit.moments.selection)
+        status = first_failure(fit.status, failure(~has_two, Status.SINGULAR_WEIGHT))
+        super().__init__(dataclasses.replace(fit, moments=moments, status=status), center)
+
+    def _from_and_drawn(self) -> tuple[Any, Any]:
+        return self.periods, self.blocks
+
+
+SCHEMES: dict[str, type[Population]] = {"pairs": Population, "wild": WildPopulation, "block": BlockPopulation}
 
 
 def scheme_of(method: BootstrapMethod, options: Mapping[str, Any], clusters: int) -> type[Population]:

@@ -284,6 +284,7 @@ class Result(Estimates):
         """Resample clusters and refit, with the moments recentred as in Hall and Horowitz (1996).
 
         `method="wild"` instead keeps every cluster and flips the sign of its moments, which suits the J test better.
+        After a HAC kernel, `method="block"` draws blocks of `length` periods, by default the bandwidth.
         A long job runs on every device or core. `checkpoint` is a folder from which it can resume.
         """
         if not self.converged:
