@@ -82,8 +82,8 @@ class Dependence(eqx.Module):
     def check_resampling(self) -> None:
         """Raise if drawing clusters with replacement would break the dependence."""
         raise EstimationError(
-            "The bootstrap resamples independent clusters, which would break the dependence that hac, hac_lags or "
-            "two-way clusters allow for. Cluster one way instead, as by long blocks of time."
+            "The bootstrap resamples independent clusters, which would break the dependence that this fit allows "
+            "for. Cluster one way instead, as by regions or long blocks of time."
         )
 
     @property

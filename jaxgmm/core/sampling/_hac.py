@@ -104,6 +104,9 @@ class Kernel(Dependence):
     def tuned(self, sample: "Moments", theta: Float[Array, " d"]) -> Dependence:
         return self._with_bandwidth(sample, sample.contributions(theta).T, *_span(sample.model))
 
+    def check_resampling(self) -> None:
+        raise EstimationError("A series has no independent clusters to resample. Use bootstrap's method='block'.")
+
     @property
     def caution(self) -> str:
         """What the user should know of the choices that were made for a fit."""
