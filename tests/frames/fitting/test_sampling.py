@@ -97,18 +97,6 @@ def sandwich(x, y, pairs):
     return rows @ pairs @ rows.T
 
 
-def test_two_way_clusters_are_repaired_aloud():
-    with pytest.warns(jg.EstimationWarning) as caught:
-        fit = jg.static_panel("y ~ x + C(t)", DATA, **KEYS, model="pooled", cluster=["g", "t"])
-    assert "set to zero" in str(caught[0].message)
-    assert "only 5" in str(caught[1].message)
-    g, t = DATA[["g", "t"]].to_numpy().T
-    x = np.column_stack([np.ones(len(t)), DATA["x"], t[:, None] == np.arange(1, 5)])
-    values, vectors = np.linalg.eigh(sandwich(x, DATA["y"].to_numpy(), (g[:, None] == g) | (t[:, None] == t)))
-    assert values[0] < 0
-    assert_allclose(fit.cov, vectors * values.clip(0) @ vectors.T, atol=1e-12)
-
-
 def test_driscoll_kraay_follows_the_calendar():
     data = DATA[DATA["h"] != 4].assign(day=lambda rows: pd.Timestamp("2020-01-01") + pd.to_timedelta(rows["h"], "D"))
     fit = jg.iv("y ~ x", data, hac=jg.HAC("bartlett", 3, period="day"))
@@ -184,7 +172,7 @@ def test_refit_has_no_padding_and_a_pickle_repeats_the_call(options):
         ({"weights": "w", "weight_type": "sampling", "covariance": "homoskedastic"}, {}, "Sampling weights"),
         ({"cluster": ["g", "h"]}, {"h": DATA["h"].mask(DATA.index == 7)}, "'h' is missing in row 7"),
         ({"cluster": ["g", "h"]}, {"h": 1}, "'h' has only one"),
-        ({"cluster": ["g", "h", "t"]}, {}, "two names"),
+        ({"cluster": ["g", "h", "g"]}, {}, "'g' twice"),
         ({"cluster": ["g", "h"], "inference": "fixed_g"}, {}, "two-way"),
         ({"hac": jg.HAC(period="t"), "inference": "fixed_g"}, {}, "cosine"),
         ({"hac": jg.HAC("cosine", 5, period="t")}, {}, "below the 5 periods"),

@@ -73,9 +73,8 @@ class ByWays(Indefinite):
 
     def conflicts(self, inference: str, is_panel: bool, has_copies: bool) -> dict[str, bool]:
         return {
-            "The fixed-G laws do not hold for two-way clusters or more. Use inference='large_g', with small_sample=True.": (
-                inference != "large_g"
-            )
+            f"The fixed-G laws do not hold for {self.title} errors. Use inference='large_g', with "
+            "small_sample=True.": inference != "large_g"
         }
 
     def read(self, sample: Sample) -> tuple[Stage, Groups]:
