@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core._dependence import Dependence, WholeMatrix
+from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core._status import Status, failure, first_failure

@@ -14,6 +14,7 @@ from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core.limits import check_limit
+from jaxgmm.core.tracing import is_traced
 
 if TYPE_CHECKING:
     from jaxgmm.core._moments import Moments
@@ -77,7 +78,7 @@ def two_way(first: Int[ArrayLike, " n"], second: Int[ArrayLike, " n"], *further:
         raise ValueError("two_way needs integer labels.")
     sets = [chosen for size in range(len(ways)) for chosen in combinations(ways, size + 1)]
     signs = tuple(1 if len(chosen) % 2 else -1 for chosen in sets)
-    if any(isinstance(labels, jax.core.Tracer) for labels in ways):  # pyright: ignore
+    if any(map(is_traced, ways)):
         rows = np.size(first)
         labels = [
             jnp.unique(jnp.stack(chosen, 1), return_inverse=True, size=rows, axis=0)[1].ravel() for chosen in sets

@@ -78,7 +78,7 @@ def test_dummies_and_units_change_neither_a_slopes_error_nor_a_joint_test():
 
 def test_a_repair_keeps_the_variances_and_withholds_negative_ones():
     broken = np.array([[4.0, 1.9, 0, 0], [1.9, 1, 0.9, 0], [0, 0.9, 1, 0], [0, 0, 0, -1]], "float32")
-    dependence, fixed = jg.core.two_way([0, 1], [0, 1]).repaired(jnp.asarray(broken))
+    dependence, fixed = jg.core.two_way(*np.eye(2, dtype=int)).repaired(jnp.asarray(broken))
     assert_allclose(np.diag(fixed), [4, 1, 1, 0], atol=1e-6)
     assert np.linalg.eigvalsh(fixed)[0] > -1e-6
     assert dependence.repair.negative.tolist() == [False, False, False, True]
