@@ -13,7 +13,7 @@ from jaxgmm.frames.data import Rows
 from jaxgmm.frames.fitting._stages import Stage
 from jaxgmm.frames.fitting.dependence._indefinite import Indefinite
 from jaxgmm.frames.fitting.dependence._kind import Groups, Sample, Way
-from jaxgmm.runtime import fingerprint, fresh_traces, precision, to_host
+from jaxgmm.runtime import fingerprint, precision, to_host
 
 _FEW_NEIGHBOURHOODS = 10  # a 5% test on so many independent clusters rejects about 10%
 
@@ -59,8 +59,7 @@ class ByPlace(Indefinite):
             raise TypeError(f"{self.title}.read must return a Dependence, not {type(dependence).__name__}.")
         left, right = np.random.default_rng(0).normal(size=(2, 1, count)).astype(dtype)
         try:
-            with fresh_traces():
-                program = jax.make_jaxpr(lambda own, values: own.smooth(values))(dependence, left)
+            program = jax.make_jaxpr(lambda own, values: own.smooth(values))(dependence, left)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{self.title}.smooth fails on the {count:,} places in the rows used: {error} It must be a JAX "
