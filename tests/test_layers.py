@@ -137,7 +137,7 @@ def test_dependencies_keep_to_their_folders(pattern, folders):
 
 
 def test_one_module_holds_all_unstable_jax():
-    modules = r"jax\.(_src|experimental|extend\.(core|source)|interpreters|core\.eval)|jaxlib\."
+    modules = r"jax\.(_src|experimental|extend\.|interpreters|core\b)|jaxlib\."
     pattern = re.compile(rf"{modules}|get_bind_params|ctx\.manager|\.(debug_info|source_info)\b|primitive\.bind")
     users = [parts(path) for path in FILES if pattern.search(path.read_text(encoding="utf-8"))]
     assert users == [("core", "tracing", "internals")]

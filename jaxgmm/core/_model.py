@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxgmm.core._small import identity
+from jaxgmm.core.tracing import is_traced
 
 
 class Model(eqx.Module):
@@ -144,7 +145,7 @@ class Clustered(Wrapper):
                 f"index needs a cluster for each of {model.sizes.size} rows, but has shape {np.shape(index)}."
             )
         self._largest, self._in_equal_runs = model.sizes.size, False
-        traced = isinstance(index, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+        traced = is_traced(index)
         if not traced:
             codes = np.asarray(index)
             n_clusters = int(codes.max()) + 1 if n_clusters is None else n_clusters

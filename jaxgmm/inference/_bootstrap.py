@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Literal, TypedDict, TypeVar, Unpack
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.backend import get_default_device
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm.core import (
@@ -33,6 +32,7 @@ from jaxgmm.core import (
     reweighable,
     stored,
 )
+from jaxgmm.core.tracing import internals
 from jaxgmm.inference._blocks import Blocks
 from jaxgmm.inference._reference import Test, simulated_pvalue
 from jaxgmm.inference._wild import Flipped
@@ -92,7 +92,7 @@ def map_draws(
 
 def draws_at_once(footprint: int) -> int:
     """Size a batch for the device that the program is traced for, which need not be the host's best."""
-    if get_default_device().platform != "cpu":
+    if internals.get_default_device().platform != "cpu":
         return max(1, _ACCELERATOR_BATCH_SIZE // footprint)
     count = min(max(1, _CPU_BATCH_SIZE // footprint), _CPU_DRAWS)
     return count - count % LANES or 1

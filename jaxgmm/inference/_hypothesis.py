@@ -10,12 +10,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm.core import check_limit, suggestion
+from jaxgmm.core.tracing import is_traced
 
 Hypothesis = str | Sequence[str] | Callable[[Any], Any] | Float[ArrayLike, "p d"]
 
@@ -67,7 +67,7 @@ def read_hypothesis(
     hypothesis: Hypothesis, value: ArrayLike | None, names: Sequence[str], unravel: Callable[[Array], Any] | None
 ) -> Restrictions:
     """Accept text, a function of the named parameters, or a matrix."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))  # pyright: ignore
+    traced = is_traced(value)
     target: Any = jnp.asarray(value) if traced else np.asarray(0.0 if value is None else value, float)
     if not traced and not np.isfinite(target).all():
         raise ValueError(f"value must be finite, not {value!r}.")

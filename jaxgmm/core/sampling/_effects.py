@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core._linalg import epsilon, reciprocal
 from jaxgmm.core.sampling._elimination import Elimination, plan_elimination
+from jaxgmm.core.tracing import is_traced
 
 _SPARE_ITERATIONS = 1000
 
@@ -43,8 +44,7 @@ class Effects(eqx.Module):
 
     def __init__(self, labels: Sequence[Int[ArrayLike, " n"]], levels: Sequence[int]):
         self.labels, self.levels = tuple(labels), tuple(levels)
-        is_traced = any(isinstance(own, jax.core.Tracer) for own in self.labels)  # pyright: ignore
-        self._eliminations = () if is_traced else _plan(list(map(np.asarray, self.labels)), self.levels)
+        self._eliminations = () if is_traced(self.labels) else _plan(list(map(np.asarray, self.labels)), self.levels)
 
     def absorb(
         self, values: Float[ArrayLike, "n k"], weights: Float[ArrayLike, " n"] | None = None

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.core import Tracer  # pyright: ignore[reportAttributeAccessIssue]
 from jaxtyping import Array, Bool, Int
 
-from jaxgmm.core import suggestion
+from jaxgmm.core import suggestion, tracing
 from jaxgmm.frames.data import COLUMN, PanelIndex, Table, is_numeric, last_step
 from jaxgmm.frames.fitting._stages import Input
 from jaxgmm.frames.formulas import Replay, Untraceable, only, other_periods, take
@@ -170,7 +168,7 @@ def read_rows(rows: Any, table: Table, index: PanelIndex | None) -> Any:
     total = len(labels)
     if isinstance(rows, pd.Series) and not rows.index.equals(labels):
         raise ValueError(f"The index of rows must be that of the {what}. Or pass an array.")
-    is_traced = isinstance(rows, Tracer)
+    is_traced = tracing.is_traced(rows)
     values = rows if is_traced else np.asarray(rows)
     if values.ndim or values.dtype.kind not in "iuf":
         return _read_mask("rows", values, total, f"{what}, or a count of the leading ones")
@@ -188,7 +186,7 @@ def read_moments(moments: Any, count: int) -> Any:
 
 
 def _read_mask(name: str, mask: Any, count: int, what: str) -> Any:
-    is_traced = any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(mask))
+    is_traced = tracing.is_traced(mask)
     mask = (jnp if is_traced else np).asarray(mask)
     if mask.shape != (count,) or mask.dtype != bool:
         raise ValueError(

@@ -152,8 +152,8 @@ def test_a_users_dependence_gets_its_columns_and_is_compiled_for_what_it_compute
     data = DATA.assign(a=DATA["a"] * 2 + DATA["c"] % 2)
     fit = jg.iv(IV, data, hac=Dyadic())
     assert_has(fit, lambda g: g.T @ Dyadic().read(data["a"], data["b"]).linked @ g)
-    monkeypatch.setitem(globals(), "SCALE", [4.0])
-    assert_allclose(jg.iv(IV, data, hac=Dyadic()).std_errors, 2 * fit.std_errors)
+    monkeypatch.setitem(globals(), "SCALE", [0.25])
+    assert_allclose(jg.iv(IV, data, hac=Dyadic()).std_errors, fit.std_errors / 2)
 
 
 def test_a_users_dependence_is_checked():

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,7 +12,7 @@ from jaxgmm.frames.data import Rows
 from jaxgmm.frames.fitting._stages import Stage
 from jaxgmm.frames.fitting.dependence._indefinite import Indefinite
 from jaxgmm.frames.fitting.dependence._kind import Groups, Sample, Way
-from jaxgmm.runtime import fingerprint, precision, to_host
+from jaxgmm.runtime import fingerprint, precision, to_host, trace_afresh
 
 _FEW_NEIGHBOURHOODS = 10  # a 5% test on so many independent clusters rejects about 10%
 
@@ -59,7 +58,7 @@ class ByPlace(Indefinite):
             raise TypeError(f"{self.title}.read must return a Dependence, not {type(dependence).__name__}.")
         left, right = np.random.default_rng(0).normal(size=(2, 1, count)).astype(dtype)
         try:
-            program = jax.make_jaxpr(lambda own, values: own.smooth(values))(dependence, left)
+            program, _ = trace_afresh(type(dependence).smooth, dependence, left)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{self.title}.smooth fails on the {count:,} places in the rows used: {error} It must be a JAX "
