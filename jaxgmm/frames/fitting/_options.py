@@ -122,7 +122,7 @@ class Settings:
         chosen["center"] = center or dependence.engine.removes_mean
         chosen["dtype"] = float_name(chosen.get("dtype", "float64"))
         chosen.setdefault("covariance", "uncorrected" if reweights else "corrected")
-        plain = {name: value for name, value in chosen.items() if name not in _DEPENDENCE}
+        plain = {name: value for name, value in chosen.items() if name not in (*_DEPENDENCE, "timing")}
         settings = Settings(front_end, dependence, **plain, given=dict(options))
         refuse(dependence.conflicts(settings.inference, front_end.is_panel, settings.weight_type == "frequency"))
         refuse(settings._conflicts())
@@ -180,7 +180,7 @@ def _differs(new: Any, old: Any) -> bool:
 
 
 def _dependence(options: Mapping[str, Any]) -> Kind:
-    return read_dependence(*map(options.get, (*_DEPENDENCE, "covariance")))
+    return read_dependence(*map(options.get, (*_DEPENDENCE, "covariance", "timing")))
 
 
 def _check_offered(front_end: FrontEnd, options: Mapping[str, Any]) -> None:

@@ -195,8 +195,9 @@ def _read_mask(name: str, mask: Any, count: int, what: str) -> Any:
     return mask
 
 
-def as_mask(rows: Array | None, total: int) -> Bool[Array, " n"] | None:
+def as_mask(rows: Array | None, table: Table, index: PanelIndex | None) -> Bool[Array, " n"] | None:
     """A traced count that cannot be had keeps no row, and so fails the fit."""
     if rows is None or rows.ndim:
         return rows
+    total = len(_selectable(table, index)[0])
     return (jnp.arange(total).astype(rows.dtype) < rows) & (rows <= total) & (rows % 1 == 0)

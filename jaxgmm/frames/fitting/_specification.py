@@ -121,14 +121,15 @@ class Specification(NamedTuple):
         """Cluster `model` and choose its estimator, as the settings ask. `cells` let dependence cross units."""
         check_order(about.n_moments, len(about.names))
         named = about.instruments if model.value.linear else ()
-        model, groups = settings.dependence.read(Sample(model, about.rows, about.independent_rows, named, cells))
+        sample = Sample(model, about.rows, about.independent_rows, named, cells)
+        model, groups = settings.dependence.read(sample)
         if groups.count < 2 or about.nobs <= len(about.names):
             raise EstimationError(
                 f"There are too few data for a variance: {about.nobs} observations in {groups.count} independent "
                 f"group{'s' * (groups.count != 1)} for {len(about.names)} parameters. Add data, or cluster more finely."
             )
         stage = estimation(model, settings, dependence=groups.dependence)
-        return Specification(model, stage, about, settings, groups, preliminary)
+        return Specification(model, stage, about, settings, dataclasses.replace(groups, sample=sample), preliminary)
 
     def fit(self, replacement: Replacement) -> Fit:
         """Fit on other values, in pure JAX, with any failure in the status."""

@@ -11,6 +11,7 @@ from jaxgmm.core import Fit, Model, Weighted, unclustered
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, as_float, is_numeric, not_a_number, observations
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._stages import Sized, Stage
+from jaxgmm.frames.formulas import out_of_reach
 
 
 class Weights(NamedTuple):
@@ -107,15 +108,15 @@ def count_rows(weights: Weights | None, rows: Rows, each: Bool[np.ndarray, "N T"
 
 
 def weighted_observations(
-    table: Table, exclusions: Iterable[Exclusion], missing: str, settings: Settings
+    table: Table, exclusions: Iterable[Exclusion], missing: str, settings: Settings, terms: Iterable[Columns] = ()
 ) -> tuple[Rows, Weights | None]:
-    """Select the rows of a cross-section or time series, and read their weights."""
-    if (weights := Weights.read(table, settings)) is None:
-        return observations(table, exclusions, missing, settings.dependence.follows_row_order), None
-    rows = observations(
-        table, [*exclusions, weights.missing], missing, settings.dependence.follows_row_order, [weights.zero]
-    )
-    return rows, weights.on(rows)
+    """Select the rows of a cross-section or time series, and read their weights. The lags in `terms` cost some."""
+    weights = Weights.read(table, settings)
+    unwanted = [reason for columns in terms for reason in out_of_reach(columns, table.index)]
+    if weights is not None:
+        exclusions, unwanted = [*exclusions, weights.missing], [weights.zero, *unwanted]
+    rows = observations(table, exclusions, missing, settings.dependence.follows_row_order, unwanted)
+    return rows, None if weights is None else weights.on(rows)
 
 
 def row_residuals(fit: Fit) -> Float[Array, "n ..."]:

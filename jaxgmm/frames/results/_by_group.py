@@ -20,7 +20,7 @@ Columns = dict[str, Float[Array, " d"]]
 def _estimates(fitted: Fitted, groups: Hashable) -> tuple[GroupEstimates, Bool[Array, " G"]]:
     """Also mark the groups that have rows. For a result, a group that fails is an error."""
     cluster, rows, labels = fitted.settings.cluster, fitted.about.rows, fitted.groups.labels
-    if not fitted.fit.moments.dependence.is_divisible or fitted.settings.dependence.follows_calendar:
+    if not (fitted.fit.moments.dependence.is_divisible and fitted.settings.dependence.is_divisible):
         raise ValueError("This test needs independent groups. Fit without hac or two-way clusters, and name groups=.")
     index = None
     if groups is not None and groups != cluster:

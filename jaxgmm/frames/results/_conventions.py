@@ -19,11 +19,12 @@ _COVARIANCES = {
 
 
 def describe(fitted: Fitted) -> dict[str, str]:
-    settings = fitted.settings
+    settings, index = fitted.settings, fitted.about.rows.table.index
     sandwich = not fitted.fit.efficient and settings.covariance != "doubly_corrected"
     return {
         "Estimator": _estimator(fitted),
         **fitted.about.conventions,
+        **({} if index is None else {"Time step": index.step}),
         **({"Weights": fitted.about.weights.describe()} if fitted.about.weights else {}),
         "Moments": _moments(fitted),
         "Variance": _COVARIANCES["sandwich" if sandwich else settings.covariance],

@@ -17,7 +17,6 @@ from jaxgmm.frames.fitting import (
     Fitted,
     Options,
     Replacement,
-    Sample,
     Specification,
     Stage,
     as_mask,
@@ -68,10 +67,10 @@ def with_options(fitted: Fitted, specification: Specification, options: Mapping[
     """Return the specification under other options. If the fit's own weight was singular, so is taken to be the new."""
     settings, own = specification.settings.changed(options), fitted.fit
     was_singular = own.moments.dependence.generalized_inverse or own.estimator != fitted.settings.estimator
-    groups, about = specification.groups, specification.about
-    if settings.dependence is not specification.settings.dependence:  # neither reads a column, so the model stays
-        groups = settings.dependence.read(Sample(specification.model, about.rows, about.independent_rows))[1]
-    specification = specification._replace(settings=settings, groups=groups)
+    model, groups = specification.model, specification.groups
+    if groups.sample and settings.dependence is not specification.settings.dependence:
+        model, groups = settings.dependence.read(groups.sample)
+    specification = specification._replace(model=model, settings=settings, groups=groups)
     changes = remedy(specification, lambda: was_singular)
     stage = estimation(specification.model, settings, False, dependence=groups.dependence, **changes)
     return specification._replace(estimation=stage)
@@ -131,5 +130,5 @@ class _Names(tuple):
 def _on(refitter: Refitter, names: _Names, values: list[Array], rows: Any, moments: Any, *args: Any) -> Any:
     table, index, columns = refitter.origin.table, refitter.index, dict(zip(names, values, strict=True))
     rows, moments = (None if mask is None else jnp.asarray(mask) for mask in (rows, moments))
-    kept = as_mask(rows, len(table) if index is None else len(index.units))
-    return refitter.function(Replacement(table, index, columns, kept, moments), *args)
+    kept, sources = as_mask(rows, table, index), list(inputs(refitter.stage))
+    return refitter.function(Replacement(table, index, columns, kept, moments, sources), *args)

@@ -376,7 +376,7 @@ class Result(Estimates):
 
     @property
     def _panel_index(self) -> PanelIndex | None:
-        return None
+        return self._fitted.about.rows.table.index
 
     def _counts(self) -> dict[str, int]:
         units = {"Units": self.n_units} if self._fitted.about.n_units else {}

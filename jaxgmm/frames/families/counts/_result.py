@@ -142,7 +142,9 @@ def _labelled(table: Tidy, by: Hashable) -> pd.DataFrame:
 
 def _related(regressors: Columns) -> tuple[str, str] | None:
     """Find two terms that share a variable, other than its lags or its levels as a category."""
-    stems = [re.sub(r"^lag\((.*), -?\d+\)$", r"\1", re.sub(r"\[[^\]]*\]", "", name)) for name in regressors.names]
+    stems = [
+        re.sub(r"^(?:lag|lead)\((.*), -?\d+\)$", r"\1", re.sub(r"\[[^\]]*\]", "", name)) for name in regressors.names
+    ]
     for a, b in combinations(range(len(stems)), 2):
         if stems[a] != stems[b] and regressors.variables[a] & regressors.variables[b]:
             return regressors.names[a], regressors.names[b]

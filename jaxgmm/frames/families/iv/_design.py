@@ -23,7 +23,7 @@ from jaxgmm.frames.fitting import (
     unlabelled,
     weighted_observations,
 )
-from jaxgmm.frames.formulas import Evaluator, Identified, RowOrder, identify, note_endogenous_parts, split_instruments
+from jaxgmm.frames.formulas import Evaluator, Identified, identify, note_endogenous_parts, split_instruments
 from jaxgmm.models.linear import AbsorbedIV, LinearIV
 
 
@@ -72,14 +72,15 @@ class IVDesign:
 def specify(
     formula: str, table: Table, absorb: Sequence[Hashable], missing: str, settings: Settings
 ) -> tuple[Specification, IVDesign]:
-    evaluator = Evaluator(table, row_order=RowOrder.of_clusters(table, settings.cluster))
+    evaluator = Evaluator.of(table, settings.cluster)
     structural, first_stage, endogenous = split_instruments(evaluator.prepare(formula))
     outcome, regressors = evaluator.equation(structural)
     instruments = evaluator.terms(first_stage)
     if both := set(evaluator.terms(endogenous).without_intercept().names) & set(instruments.names):
         raise ValueError(f"{both.pop()} is both endogenous and an instrument. Name it only before the ~ in brackets.")
-    exclusions = [reason for columns in (outcome, regressors, instruments) for reason in columns.exclusions()]
-    rows, weights = weighted_observations(table, [*exclusions, *unlabelled(table, absorb)], missing, settings)
+    terms = outcome, regressors, instruments
+    exclusions = [reason for columns in terms for reason in columns.exclusions()]
+    rows, weights = weighted_observations(table, [*exclusions, *unlabelled(table, absorb)], missing, settings, terms)
     absorbed, notes = None, []
     if absorb:
         regressors, instruments = regressors.without_intercept(), instruments.without_intercept()
@@ -88,7 +89,7 @@ def specify(
         rows, notes = absorbed.rows, notes + dropped
 
     design = IVDesign(outcome, regressors, instruments, rows, weights, absorbed)
-    exogenous, effects = set(regressors.names) & set(instruments.names), " and the effects" * bool(absorb)
+    exogenous, effects = set(regressors.names) & set(instruments.names), " and the effects" if absorb else ""
     found = design.identify(regressors, exogenous)
     notes, regressors = notes + found.notes(f"regressors{effects}"), regressors.select(found.keep)
     dropped = exogenous - set(regressors.names)

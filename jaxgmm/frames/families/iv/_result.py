@@ -11,7 +11,8 @@ from jaxgmm.core import EstimationError
 from jaxgmm.frames.families.iv._design import IVDesign
 from jaxgmm.frames.families.iv._refit import IVRefit, read_endogenous
 from jaxgmm.frames.fitting import Suspects
-from jaxgmm.frames.results import LinearResult, NewRows, TestResult, endogenous, labelled
+from jaxgmm.frames.formulas import other_periods
+from jaxgmm.frames.results import LinearResult, NewPanelRows, NewRows, TestResult, endogenous, labelled
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,10 +51,17 @@ class IVResult(LinearResult):
         return self.residuals().rsub(self._design.outcome.values[self._design.rows.used, 0]).rename("fitted")
 
     def predict(self, data: Any = None) -> pd.Series:
-        """Return x'θ for each row of `data`, by default the fit's own; NaN where a regressor is missing."""
+        """Return x'θ for each row of `data`, by default the fit's own; NaN where a regressor is missing.
+
+        Lags and leads are taken within `data`.
+        """
         if self._design.absorbed:
             raise ValueError("predict would leave out the absorbed effects, which are not kept. Use fitted_values().")
-        rows = NewRows.read(self._origin, data)
+        index = self._panel_index
+        if index is not None and any(map(other_periods, self._design.regressors.variables)):
+            rows = NewPanelRows.of_panel(self._origin, index, data)
+        else:
+            rows = NewRows.read(self._origin, data)
         return rows.labelled(rows.linear_index(self.params))
 
     def _further_tests(self) -> list[str]:

@@ -1,6 +1,5 @@
 """What the two front ends for optimal instruments read: options, the formula, and what is known when."""
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
@@ -13,15 +12,12 @@ from jaxgmm.core import EstimationError, check_choice, check_limit
 from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, PanelSample, TimeStep, Variation, noted
 from jaxgmm.frames.families.optimal._result import Working
 from jaxgmm.frames.fitting import Description, Input, Settings, check_order, check_switches, front_ends
-from jaxgmm.frames.formulas import Evaluator, identify, read_panel, stored_lags
+from jaxgmm.frames.formulas import Evaluator, identify, read_panel, shortest_lag, stored_lags
 from jaxgmm.frames.panels import named_first_lags
 from jaxgmm.inference import Inference
 from jaxgmm.models.optimal import OptimalEstimator
 
 Start = Mapping[str, float] | pd.Series | Sequence[float] | float | None
-
-_LAG = re.compile(r"(?<![\w.])lag\(")
-_SHIFT = re.compile(r",\s*(?:\w+\s*=\s*)?(-?\d+)\s*\)$")
 
 
 class OptimalOptions(TypedDict, total=False):
@@ -86,23 +82,12 @@ def _kinds(regressors: Columns, first_valid_lags: Sequence[tuple[Columns, int]])
     for variable, first in first_valid_lags:
         for at in np.flatnonzero(regressors.built_from(variable)):
             term, own = regressors.names[at], variable.names[0]
-            lag = min(shortest_lag(term, name) - shortest_lag(own, name) for name in variable.variables[0])
+            used = variable.variables[0]
+            lag = min(shortest_lag(regressors.variables[at], name) - shortest_lag(used, name) for name in used)
             if first - lag > 2:
                 raise ValueError(f"{term} is a lead of {own}, so not even its lag is an instrument. Remove it.")
             needed[at] = max(needed[at], first - lag, 1)
     return np.array(["exogenous", "predetermined", "endogenous"])[needed]
-
-
-def shortest_lag(term: str, column: str) -> int:
-    """Return how many periods back the latest value of `column` in a term lies."""
-    depth = np.cumsum([(letter == "(") - (letter == ")") for letter in term])
-    shifts = np.zeros(len(term), int)
-    for call in _LAG.finditer(term):
-        end = call.end() + int(np.argmax(depth[call.end() - 1 :] < depth[call.end() - 1]))
-        given = _SHIFT.search(term[:end])
-        shifts[call.end() : end] += int(given[1]) if given else 1
-    uses = re.finditer(rf"(?<![\w.]){re.escape(column)}(?![\w(])", term)
-    return min((int(shifts[use.start()]) for use in uses), default=0)
 
 
 class Regressors(NamedTuple):

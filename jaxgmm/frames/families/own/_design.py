@@ -73,16 +73,20 @@ class UserFunction(NamedTuple):
             if self.missing != "keep":
                 yield f"{name} is missing", np.asarray(np.isnan(cells).any(axis=1))
 
-    def rows(self, exclusions: Iterable[Exclusion], settings: Settings) -> Rows:
+    def rows(self, exclusions: Iterable[Exclusion], settings: Settings, instruments: Iterable[Columns] = ()) -> Rows:
         missing = "drop" if self.missing == "drop" else "raise"
-        return weighted_observations(self.table, exclusions, missing, settings)[0]
+        return weighted_observations(self.table, exclusions, missing, settings, [*self.terms.values(), *instruments])[0]
 
     def input(self, terms: Columns, rows: Rows, single: bool = False) -> Input:
         """A function of the whole sample would see padding, so it gets none."""
         return Input(terms, np.flatnonzero(rows.used), single, None if self.vectorized else "repeated")
 
     def obs(self, rows: Rows) -> dict[Hashable, Input]:
-        return {name: self.input(column(name, values), rows, single=True) for name, values in self.columns.items()}
+        return {name: self.input(terms, rows, single=True) for name, terms in self.terms.items()}
+
+    @property
+    def terms(self) -> dict[Hashable, Columns]:
+        return {name: column(name, values, self.table) for name, values in self.columns.items()}
 
     @property
     def layout(self) -> dict[str, bool]:
@@ -115,8 +119,8 @@ class UserFunction(NamedTuple):
         return fitted._replace(notes=(*self.notes, *fitted.notes, *noted(*_collapse(fitted), *search_notes(fitted))))
 
 
-def column(name: Any, values: np.ndarray) -> Columns:
-    return Columns((name,), values[:, None], (frozenset([name]),))
+def column(name: Any, values: np.ndarray, table: Table) -> Columns:
+    return Columns((name,), values[:, None], (table.variables(name),))
 
 
 def read_symmetric(name: str, values: Any) -> tuple[Float[np.ndarray, "m m"], float]:

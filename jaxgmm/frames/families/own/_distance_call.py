@@ -161,7 +161,7 @@ def minimum_distance(
     check_order(count, len(names))
     notes = _check_singular(table, kind)
 
-    arrays = [Input(column(name, table.numbers(name)), np.arange(count), single=True) for name in table.frame.columns]
+    arrays = [Input(column(name, table.numbers(name), table), np.arange(count), True) for name in table.frame.columns]
     first = (
         weight if isinstance(weight, str) else read_weight(_aligned("weight", _like(weight, covariance), statistics))
     )

@@ -2,7 +2,7 @@
 
 import operator
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from jaxgmm.core import EstimationError, Program
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Variation, first_reason, noted, tally
 from jaxgmm.frames.families.own._design import UserFunction
 from jaxgmm.frames.fitting import Flags, Settings, Stage
-from jaxgmm.frames.formulas import Evaluator, RowOrder, identify
+from jaxgmm.frames.formulas import Evaluator, identify
 from jaxgmm.models.own import NonlinearIV, equations_of
 from jaxgmm.runtime import precision
 
@@ -34,17 +34,17 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
     with precision(settings.dtype):
         origins, reads = _columns_read(user)
     is_system = None not in reads
-    evaluator = Evaluator(user.table, row_order=RowOrder.of_clusters(user.table, settings.cluster))
+    evaluator = Evaluator.of(user.table, settings.cluster)
     formulas = _formulas(instruments, list(dict.fromkeys(origins.values())))
     terms = {name: evaluator.terms(text) for key, text in formulas.items() for name in reads if origins[name] == key}
     exclusions = {name: [*user.exclusions(reads[name]), *z.exclusions()] for name, z in terms.items()}
-    rows, present, notes = _select_rows(user, exclusions, settings)
+    rows, present, notes = _select_rows(user, exclusions, settings, terms.values())
 
     inputs, bases = OrderedDict(), {}
     for name, z in terms.items():
         own = np.flatnonzero(present[name])
         found = identify(z, Variation(own, own, None, "levels"), user.table)
-        notes += found.notes("instruments", f" of {name}" * is_system)
+        notes += found.notes("instruments", f" of {name}" if is_system else "")
         terms[name] = z if found.keep.all() else z.select(found.keep)
         inputs[name] = user.input(terms[name], rows)
         if not settings.dependence.chooses_bandwidth and (basis := found.rotation(settings.dtype)) is not None:
@@ -102,15 +102,16 @@ def _right_side(formula: Any) -> str:
 
 
 def _select_rows(
-    user: UserFunction, exclusions: dict[Hashable, list[Exclusion]], settings: Settings
+    user: UserFunction, exclusions: dict[Hashable, list[Exclusion]], settings: Settings, terms: Iterable[Columns]
 ) -> tuple[Rows, dict[Hashable, Bool[np.ndarray, " n"]], list[str]]:
     """Keep a row if any equation has it. Also return the rows of each, and notes on those that it lacks."""
     reasons = {name: first_reason(found, len(user.table)) for name, found in exclusions.items()}
     present = {name: np.asarray(found.codes < 0) for name, found in reasons.items()}
-    for name in (name for name, mask in present.items() if name is not None and not mask.any()):
-        raise EstimationError(f"No row is complete in the equation {name!r}: {tally(reasons[name])}.")
+    for name, mask in present.items():
+        if name is not None and not mask.any():
+            raise EstimationError(f"No row is complete in the equation {name!r}: {tally(reasons[name])}.")
     kept = np.any(list(present.values()), axis=0) & (user.missing == "drop")
-    rows = user.rows([(why, where & ~kept) for found in exclusions.values() for why, where in found], settings)
+    rows = user.rows([(why, where & ~kept) for found in exclusions.values() for why, where in found], settings, terms)
     notes = [
         f"The equation {name!r} has {mask.sum():,} of the {rows.used.sum():,} rows used: "
         f"{tally(reasons[name][rows.used])}."  # pyright: ignore[reportArgumentType]
@@ -123,9 +124,10 @@ def _select_rows(
 def _describe(terms: dict[Hashable, Columns], is_system: bool, rotated: bool) -> dict[str, Any]:
     pairs = [(name, instrument) for name, z in terms.items() for instrument in z.names]
     labels = pd.DataFrame(pairs, columns=pd.Index(["equation", "instrument"]))
+    listed = [(f"{name}: " if is_system else "") + ", ".join(z.names) for name, z in terms.items()]
+    where = " in each equation" if is_system else ""
     conventions = {
-        "Instruments": "; ".join(f"{name}: " * is_system + ", ".join(z.names) for name, z in terms.items())
-        + "; orthogonalised" * rotated,
-        "First weight": f"the inverse of Z'Z{' in each equation' * is_system} (nonlinear two-stage least squares)",
+        "Instruments": "; ".join([*listed, "orthogonalised"] if rotated else listed),
+        "First weight": f"the inverse of Z'Z{where} (nonlinear two-stage least squares)",
     }
     return {"conventions": conventions, "moment_labels": labels if is_system else labels[["instrument"]]}

@@ -8,18 +8,21 @@ from jaxgmm.frames.fitting.dependence._clusters import ByCluster, ByWays, cluste
 from jaxgmm.frames.fitting.dependence._kind import Cells, Groups, Kind, OneVariance, Sample, Stated, Way
 from jaxgmm.frames.fitting.dependence._places import ByPlace
 from jaxgmm.frames.fitting.dependence._serial import ByKernel, ByLags, serial
+from jaxgmm.frames.formulas import Timing
 
 
-def read_dependence(cluster: Hashable | list[Hashable], hac: Any, hac_lags: Any, covariance: Any) -> Kind:
+def read_dependence(
+    cluster: Hashable | list[Hashable], hac: Any, hac_lags: Any, covariance: Any, timing: Timing | None
+) -> Kind:
     """Return the kind that these options describe."""
     named: list[Kind] = []
     if cluster is not None:
         named.append(clustering(cluster))
     if hac_lags is not None:
         lags = read_count("hac_lags", hac_lags, 0)
-        named.append(ByLags(HAC("bartlett", lags + 1)) if lags else Kind())
+        named.append(ByLags(HAC("bartlett", lags + 1), timing or Timing()) if lags else Kind())
     if isinstance(hac, HAC):
-        named.append(serial(hac))
+        named.append(serial(hac, timing or Timing()))
     elif isinstance(hac, Dependence):
         named.append(ByPlace(hac))
     elif hac is not None:

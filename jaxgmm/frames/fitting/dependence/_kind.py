@@ -38,6 +38,10 @@ class Groups:
     """Whether `count` includes the copies that frequency weights stand for."""
     lost: int = 0
     """How many of `count` go unsaid: B cosines act as B + 1 clusters."""
+    step: str = ""
+    """Of the calendar that was read for the periods."""
+    sample: "Sample | None" = dataclasses.field(default=None, compare=False, repr=False)
+    """From which these were formed, so that a refit can form others."""
 
     @property
     def are_the_rows(self) -> bool:
@@ -132,6 +136,11 @@ class Kind:
     @property
     def is_robust(self) -> bool:
         return self.engine.is_robust
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether the model's rows can still be split into groups, as they cannot once they are periods."""
+        return True
 
     @property
     def clusters(self) -> tuple[Hashable, ...]:

@@ -11,20 +11,26 @@ from jaxgmm.core import HAC, KERNELS, LIMITS, Cosines, Dependence, Fit, Kernel, 
 from jaxgmm.frames.data import INTERCEPT, Rows, noted, read_calendar
 from jaxgmm.frames.fitting._stages import Sized, Stage
 from jaxgmm.frames.fitting.dependence._kind import Groups, Kind, Sample, Way
+from jaxgmm.frames.formulas import Timing
 
 _MOST_PERIODS = LIMITS["periods"].most
 _FEW_PERIODS = 20  # below which even independent periods make the normal law noticeably too narrow
 _RULES = {None: " (Andrews)", "andrews": " (Andrews)", "newey_west": " (Newey-West)"}
 
 
-def serial(hac: HAC) -> Kind:
-    return ByCosines(hac) if hac.kernel == "cosine" else ByKernel(hac)
+def serial(hac: HAC, timing: Timing) -> Kind:
+    return ByCosines(hac, timing) if hac.kernel == "cosine" else ByKernel(hac, timing)
 
 
 @dataclass(frozen=True)
 class _Serial(Kind):
     hac: HAC
+    timing: Timing
     feature = "hac=HAC"
+
+    @property
+    def is_divisible(self) -> bool:
+        return self.follows_row_order
 
     @property
     def columns(self) -> dict[Hashable, str]:
