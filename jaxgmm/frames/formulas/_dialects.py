@@ -11,7 +11,7 @@ _INSTRUMENTS = (
 )
 _TERM_LEVEL = {
     r"(?<![\w.])[Ll]\d*(\(.*?\))?\.[^\W\d]\w*": "For lags write lag(x, 1) or lag(x, 1:2)",
-    r"(?<![\w.])[Ff]\d*\.[^\W\d]\w*": "For a lead write lag(x, -1)",
+    r"(?<![\w.])[Ff]\d*\.[^\W\d]\w*": "For a lead write lead(x, 1)",
     r"(?<![\w.])[Dd]\.[^\W\d]\w*": "For a difference write diff(x)",
     r"(?<![\w.])(i\.[^\W\d]\w*|(as\.)?factor\(.*?\))": "For categories write C(x)",
     r"\b(Entity|Time|Fixed)Effects\b": "Effects come from unit= and time_effects=True, or in iv from absorb=",

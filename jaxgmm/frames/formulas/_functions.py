@@ -16,7 +16,6 @@ TYPES = {"int": int, "float": float, "str": str, "bool": bool}
 OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _ELSEWHERE = {
     "ln": "Write log(x)",
-    "lead": "Write lag(x, -1)",
     "shift": "Write lag(x, 1)",
     "ifelse": "Write np.where(condition, a, b)",
     "cond": "Write np.where(condition, a, b)",

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from jaxgmm.core import check_limit
 
-SHIFTS = {"lag": 1}
+SHIFTS = {"lag": 1, "lead": -1}
 """The functions that move along the calendar, and how far back each goes for one period."""
 _STRING = r"""'[^']*'|"[^"]*\""""
 _NAME = re.compile(rf"{_STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<bare>[^\W\d][\w.\u0300-\u036f]*)")

@@ -19,7 +19,7 @@ FIRMS, KEYS = jg.load_arellano_bond(), {"unit": "id", "time": "year"}
         ("I(w^2)", "powers with **"),
         ("L.n", "lag(x, 1)"),
         ("L(1/2).n + w", "lag(x, 1:2)"),
-        ("w + F2.w", "lag(x, -1)"),
+        ("w + F2.w", "lead(x, 1)"),
         ("D.w", "diff(x)"),
         ("w + i.year", "C(x)"),
         ("w + factor(year)", "C(x)"),

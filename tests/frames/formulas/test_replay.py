@@ -48,7 +48,8 @@ C(x > x.mean()); center(center(x)**2); k.isin(d + 1)
 """
 LAGS = """
 lag(x, -1:2); diff(lag(x, 1)); lag(z, 1):x; log(k):lag(np.exp(x), 1); lag(z.fillna(0), 1); I(lag(x, k=2) - lag(w))
-scale(lag(x, 1)); lag(center(w), 1); diff(x > 0); x:C(lag(g, 1)); diff(diff(z)); I(lag(z, 1).fillna(0))
+scale(lag(x, 1)); lag(center(w), 1); diff(x > 0); x:C(lag(g, 1)); diff(diff(z)); I(lag(z, 1).fillna(0)); lead(z, 1:2)
+I(lead(x) * w)
 """
 
 
