@@ -1,15 +1,17 @@
 """GMM for the user's own moments, or residuals and instruments."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Unpack
 
 from jaxtyping import ArrayLike, Float
 
+from jaxgmm.frames.data import Table, TimeStep
 from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight
 from jaxgmm.frames.families.own._instruments import read_equations
 from jaxgmm.frames.families.own._result import NonlinearIVResult, OwnResult
 from jaxgmm.frames.families.own._search import Bounds, Starts, with_search
 from jaxgmm.frames.fitting import Options, Settings, Stage, front_ends
+from jaxgmm.frames.formulas import Timing
 from jaxgmm.frames.results import recorded
 from jaxgmm.models import MomentFunction
 
@@ -63,6 +65,9 @@ def nonlinear_iv(
     start: Any,
     instruments: str | Mapping[Any, str],
     *,
+    time: Hashable = None,
+    unit: Hashable = None,
+    time_step: TimeStep = None,
     missing: Missing = "raise",
     vectorized: bool = False,
     bounds: Bounds = None,
@@ -76,11 +81,15 @@ def nonlinear_iv(
         residual: a JAX function that returns one observation's error. For a system it returns a dict of them.
         instruments: a formula such as "z1 + z2", with an intercept unless it has "0 +". List the exogenous
             regressors too. For a system, one formula for all equations or a dict with one for each.
+        time, unit, time_step: as in `iv`. The instruments then have lag(), lead() and diff(), and the residual
+            function can read any such term, as in obs["lead(c, 1)"].
         missing: with "drop", each equation keeps the rows that are complete in its own columns and instruments.
         data, start, vectorized, bounds, starts, seed, **options: as in `gmm`.
     """
-    settings = Settings.read(front_ends.NONLINEAR_IV, options)
-    user = UserFunction.read("residual", residual, data, start, missing, vectorized, settings.dtype)
+    timing = Timing(unit, time, time_step)
+    settings = Settings.read(front_ends.NONLINEAR_IV, options, timing=timing)
+    table = timing.read(Table.of(data), settings.dependence.follows_calendar)
+    user = UserFunction.read("residual", residual, table, start, missing, vectorized, settings.dtype)
     settings = with_search(settings, user.start, bounds, starts, seed)
     equations = read_equations(user, instruments, settings)
     fitted = user.fit("Nonlinear IV", equations.stage, equations.rows, settings, **equations.described)

@@ -1,11 +1,13 @@
-"""Serial correlation: between the rows in their given order, or between the sums of periods."""
+"""Serial correlation: between the rows in their given order or on their calendar, or between the sums of periods."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import cast
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core import HAC, KERNELS, LIMITS, Cosines, Dependence, Fit, Kernel, Status, serial_dependence
 from jaxgmm.frames.data import INTERCEPT, Rows, noted, read_calendar
@@ -20,6 +22,25 @@ _RULES = {None: " (Andrews)", "andrews": " (Andrews)", "newey_west": " (Newey-We
 
 def serial(hac: HAC, timing: Timing) -> Kind:
     return ByCosines(hac, timing) if hac.kernel == "cosine" else ByKernel(hac, timing)
+
+
+class WithinUnits(Dependence):
+    """Ω = Σ_i Σ_t Σ_u k(|t − u| / b) g_it g_iu′: a kernel within each unit, and independence between them."""
+
+    kernel: Kernel
+    periods: int = eqx.field(static=True)
+    """Each unit has a run of so many clusters."""
+    is_repaired: ClassVar[bool] = False
+    caution: ClassVar[str] = ""
+
+    @property
+    def bandwidth(self) -> Float[ArrayLike, ""]:
+        return self.kernel.bandwidth
+
+    def smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
+        count, cells = values.shape
+        by_unit = jnp.pad(values, ((0, 0), (0, -cells % self.periods))).reshape(-1, self.periods)
+        return self.kernel.smooth(by_unit).reshape(count, -1)[:, :cells]
 
 
 @dataclass(frozen=True)
@@ -38,47 +59,67 @@ class _Serial(Kind):
 
     @property
     def follows_row_order(self) -> bool:
-        return self.hac.period is None
+        return self.hac.period is None and self.timing.time is None
 
     @property
     def follows_calendar(self) -> bool:
         return self.hac.period is not None
 
+    @property
+    def _is_within_units(self) -> bool:
+        return self.hac.period is None and self.timing.unit is not None
+
     def conflicts(self, inference: str, is_panel: bool, has_copies: bool) -> dict[str, bool]:
+        hac, (unit, time, _) = self.hac, self.timing
+        is_plain = hac.kernel in KERNELS and not self.chooses_bandwidth and hac == HAC(hac.kernel, hac.bandwidth)
         return {
+            f"With unit=, hac works within each {unit}, where it takes only a kernel and a number as its bandwidth, "
+            f"as in HAC('bartlett', 4): the other choices are for one long series. Add period={time!r} to sum the "
+            "units into one (Driscoll-Kraay), or cluster by unit.": self._is_within_units and not is_plain,
             "inference='simulated' is for clusters of unequal sizes. Name them with cluster, or use 'fixed_g'.": (
                 inference == "simulated"
             ),
             "In a panel, hac sums the rows of each period (Driscoll-Kraay). Name the time column, as in "
             "HAC('bartlett', 3, period='year').": is_panel and self.follows_row_order,
             "Copies of a row have no order in time, so frequency weights need hac=HAC(..., period=).": (
-                has_copies and self.follows_row_order
+                has_copies and not self.follows_calendar
             ),
         }
 
     def read(self, sample: Sample) -> tuple[Stage, Groups]:
-        model, count, noun = sample.model, sample.length, "observations"
+        if self.follows_row_order:
+            count = sample.length
+            return sample.model, Groups(count, "observations", dependence=self._estimator(count, sample.instruments))
+        sample = sample.by_cell()
+        period, step = self._periods(sample)
+        count = int(period.max()) + 1
+        groups = Groups(count, "periods", dependence=self._estimator(count, sample.instruments), step=step)
         if self.follows_calendar:
-            sample = sample.by_cell()
-            period = self._periods(sample)
-            count, noun = int(period.max()) + 1, "periods"
-            model = sample.summed(period, Sized.count(count))
-        return model, Groups(count, noun, dependence=self._estimator(count, sample.instruments))
+            return sample.summed(period, Sized.count(count)), groups
+        # Each row takes its place on the calendar, and the places that no row takes stay empty.
+        groups, index = replace(groups, count=sample.length, noun="observations"), sample.rows.table.index
+        if self._is_within_units:
+            groups = replace(groups, dependence=WithinUnits(groups.dependence, count))
+        places = index.unit[sample.rows.used] * count + period
+        return sample.summed(places, Sized.count(len(index.units) * count), largest=1), groups
 
     def _estimator(self, periods: int, instruments: Sequence[str]) -> Dependence:
         """A constant instrument has no say in the bandwidth."""
         varies = np.array([name != INTERCEPT for name in instruments], float)
         return serial_dependence(self.hac, periods, varies if varies.any() else None)
 
-    def _periods(self, sample: Sample) -> Int[np.ndarray, " rows"]:
-        """Place the model's rows on the calendar, counted from the first period."""
-        rows, column, enters = sample.rows, self.hac.period, sample.rows.owner >= 0
-        if sample.cells is not None and column == sample.cells.panel.times.name:
-            positions = sample.cells.panel.period[enters]
+    def _periods(self, sample: Sample) -> tuple[Int[np.ndarray, " rows"], str]:
+        """Place the model's rows on the calendar, counted from the first period. Name its step, if it is read here."""
+        rows, enters, step = sample.rows, sample.rows.owner >= 0, ""
+        index = rows.table.index if sample.cells is None else sample.cells.panel
+        column = self.hac.period if self.follows_calendar else self.timing.time
+        if index is not None and column == index.times.name:
+            positions = index.period[enters]
         else:
             codes, times = rows.table.codes(column, enters)
-            calendar = read_calendar(times, None, (np.zeros(len(times), int), np.arange(len(times))))
-            positions = calendar.positions[codes[enters]]
+            given = self.timing.step if self.timing.time is None else None
+            calendar = read_calendar(times, given, (np.zeros(len(times), int), np.arange(len(times))))
+            positions, step = calendar.positions[codes[enters]], calendar.step
             noted(*calendar.cautions)
         if not 0 < np.ptp(positions) < _MOST_PERIODS:
             raise ValueError(
@@ -87,16 +128,20 @@ class _Serial(Kind):
             )
         periods = np.zeros(sample.length, int)
         periods[rows.owner[enters]] = positions - positions.min()
-        return periods
+        return periods, step
 
     def ways(self, model: Stage, rows: Rows, groups: Groups) -> Iterator[Way]:
         if self.follows_calendar:
             index, labels = rows.table.codes(self.hac.period, rows.owner >= 0)
             yield Way(f"{len(labels):,} periods", index, labels, are_periods=True)
 
-    @property
-    def _order(self) -> str:
-        return f"sums by {self.hac.period} (Driscoll-Kraay)" if self.follows_calendar else "rows in their given order"
+    def _order(self, groups: Groups) -> str:
+        if self.follows_calendar:
+            step = f" at a step of {groups.step}" if groups.step else ""
+            return f"sums by {self.hac.period} (Driscoll-Kraay){step}"
+        if self._is_within_units:
+            return f"along {self.timing.time} within each {self.timing.unit}, with none between them"
+        return "rows in their given order" if self.follows_row_order else f"along {self.timing.time}"
 
 
 class ByKernel(_Serial):
@@ -130,7 +175,7 @@ class ByKernel(_Serial):
     def describe(self, fit: Fit, groups: Groups) -> str:
         width = f"bandwidth {_bandwidth(fit):.6g}{_RULES.get(self.hac.bandwidth, '')}"
         name = "prewhitened HAC" if self.hac.prewhiten else "HAC"
-        return f"{name}, {KERNELS[self.hac.kernel].title} kernel with {width}, {self._order}"
+        return f"{name}, {KERNELS[self.hac.kernel].title} kernel with {width}, {self._order(groups)}"
 
     def counts(self, groups: Groups) -> dict[str, int]:
         return {"Periods": groups.count} if self.follows_calendar else {}
@@ -156,7 +201,7 @@ class ByLags(ByKernel):
         return model, groups
 
     def describe(self, fit: Fit, groups: Groups) -> str:
-        return f"HAC, Bartlett kernel with {self._lags} lags, {self._order}"
+        return f"HAC, Bartlett kernel with {self._lags} lags, {self._order(groups)}"
 
 
 class ByCosines(_Serial):
@@ -168,7 +213,7 @@ class ByCosines(_Serial):
 
     def read(self, sample: Sample) -> tuple[Stage, Groups]:
         model, periods = super().read(sample)
-        return model, Groups(periods.dependence.terms + 1, "cosines", dependence=periods.dependence, lost=1)
+        return model, replace(periods, count=periods.dependence.terms + 1, noun="cosines", lost=1)
 
     def failure(self, fit: Fit | None, status: Status, groups: Groups, moments: int) -> str | None:
         if status is Status.SINGULAR_WEIGHT and groups.count <= moments:
@@ -179,7 +224,7 @@ class ByCosines(_Serial):
         return None
 
     def describe(self, fit: Fit, groups: Groups) -> str:
-        return f"HAC, {groups}, {self._order}"
+        return f"HAC, {groups}, {self._order(groups)}"
 
     def describe_fixed_g(self, groups: Groups, is_efficient: bool) -> tuple[str, str]:
         return f"fixed smoothing with B = {groups}", "variance times (B + J) / (B - q)" if is_efficient else "no factor"
