@@ -1,6 +1,6 @@
 """The user's table, the calendar, the panel index, and the rows that a fit uses."""
 
-from jaxgmm.frames.data._calendar import read_calendar
+from jaxgmm.frames.data._calendar import disorder, read_calendar
 from jaxgmm.frames.data._columns import COLUMN, INTERCEPT, Columns, Operation, Source, check_counts, lag_of, last_step
 from jaxgmm.frames.data._datasets import load_arellano_bond
 from jaxgmm.frames.data._grid import TimeStep

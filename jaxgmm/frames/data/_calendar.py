@@ -9,7 +9,7 @@ from pandas.api import types
 from jaxgmm.frames.data._dates import Visits, read_dates
 from jaxgmm.frames.data._grid import Calendar, IrregularTimesError, TimeStep, on_grid, quantity
 from jaxgmm.frames.data._messages import show
-from jaxgmm.frames.data._table import as_float, is_numeric
+from jaxgmm.frames.data._table import Table, as_float, is_numeric, plain
 
 _CODES = {  # the multiplier of the year, and the range of the rest
     "year and quarter": (10, 1, 4),
@@ -51,6 +51,30 @@ def read_any_spacing(times: pd.Index, step: TimeStep, visits: Visits) -> Calenda
             raise
         ranks, _ = pd.factorize(_typed(pd.Series(times), times.name), sort=True)
         return Calendar(ranks, "irregular", irregularity=str(error))
+
+
+def disorder(table: Table) -> str:
+    """Say what the index of the data shows, if that is not one series in the order of time, or in its reverse."""
+    levels = [table.labels.get_level_values(at) for at in range(table.labels.nlevels)]
+    levels = [level for level in levels if level.nunique() > 1]
+    if len(levels) == 2 and set(levels[0]) <= set(range(1500, 2201)) and set(levels[1]) <= set(range(1, 13)):
+        levels = [12 * levels[0].astype(int) + levels[1].astype(int)]  # years, and their quarters or months
+    if len(levels) > 1 and not any(level.is_unique for level in levels):
+        return "looks like that of a panel"
+    for level in (level for level in levels if level.is_unique or len(levels) == 1):
+        try:
+            times = _typed(plain(pd.Series(level)), level.name)
+        except ValueError:  # labels, which say nothing of time
+            continue
+        # Numbers may be the rows' places before they were sorted by some column.
+        if _is_in_order(times) or (is_numeric(times) and any(_is_in_order(own) for _, own in table.frame.items())):
+            continue
+        return "is out of order" if times.is_unique else "repeats its values, as in a panel"
+    return ""
+
+
+def _is_in_order(values: pd.Series) -> bool:
+    return (values.is_monotonic_increasing or values.is_monotonic_decreasing) and values.is_unique
 
 
 def _typed(values: pd.Series, name: Hashable) -> pd.Series:

@@ -52,7 +52,7 @@ def clustered(data):
 
 
 def serial(data):
-    result = jg.iv("y ~ [x ~ n + t]", data[:100], hac_lags=3, center=True)
+    result = jg.iv("y ~ [x ~ n + t]", data[:100].reset_index(), hac_lags=3, center=True)
     return result.summary(), [result.tidy(), result.residuals(), result.sargan.stat, result.moments["mean"]]
 
 

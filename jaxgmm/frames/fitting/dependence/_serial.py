@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core import HAC, KERNELS, LIMITS, Cosines, Dependence, Fit, Kernel, Status, serial_dependence
-from jaxgmm.frames.data import INTERCEPT, Rows, noted, read_calendar
+from jaxgmm.frames.data import INTERCEPT, Rows, disorder, noted, read_calendar
 from jaxgmm.frames.fitting._stages import Sized, Stage
 from jaxgmm.frames.fitting.dependence._kind import Groups, Kind, Sample, Way
 from jaxgmm.frames.formulas import Timing
@@ -34,7 +34,7 @@ class WithinUnits(Dependence):
     caution: ClassVar[str] = ""
 
     @property
-    def bandwidth(self) -> Float[ArrayLike, ""]:
+    def bandwidth(self) -> Float[ArrayLike, ""] | None:
         return self.kernel.bandwidth
 
     def smooth(self, values: Float[Array, "b G"]) -> Float[Array, "b G"]:
@@ -88,7 +88,13 @@ class _Serial(Kind):
 
     def read(self, sample: Sample) -> tuple[Stage, Groups]:
         if self.follows_row_order:
-            count = sample.length
+            count, fault = sample.length, disorder(sample.rows.table)
+            if fault:
+                noted(
+                    f"The HAC covariance takes the rows as one series in their given order, but the data's index "
+                    f"{fault}. Sort them, or name the times: as time= and unit= in iv and nonlinear_iv, or as "
+                    "HAC(..., period=). If the order is right, reset the index."
+                )
             return sample.model, Groups(count, "observations", dependence=self._estimator(count, sample.instruments))
         sample = sample.by_cell()
         period, step = self._periods(sample)
