@@ -23,7 +23,9 @@ from jaxgmm.frames.formulas._syntax import (
 
 
 def _needs_panel(*_: object) -> None:
-    raise ValueError("lag() and diff() need a panel's calendar. Build the column first, or use a panel estimator")
+    raise ValueError(
+        "lag(), lead() and diff() need a calendar. Name the column of times as time=, with unit= in a panel."
+    )
 
 
 @dataclass(frozen=True)
