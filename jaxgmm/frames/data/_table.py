@@ -53,7 +53,10 @@ class Table:
         if not isinstance(name, Hashable):
             raise TypeError(f"Expected the name of one column, not a {type(name).__name__}.")
         if name not in self.frame.columns:
-            raise ValueError(f"The data have no column {name!r}. {suggestion(name, self.frame.columns, 'columns')}")
+            hint = suggestion(name, self.frame.columns, "columns")
+            if str(name).startswith(("lag(", "lead(", "diff(")):
+                hint += " A residual function can read such terms in nonlinear_iv, given time=."
+            raise ValueError(f"The data have no column {name!r}. {hint}")
         if name in self.matrices:
             raise ValueError(f"Column {name!r} must be one-dimensional, but has shape {self.matrices[name].shape}.")
         column = self.frame[name]

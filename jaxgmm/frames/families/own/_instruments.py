@@ -42,7 +42,7 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
 
     inputs, bases = OrderedDict(), {}
     for name, z in terms.items():
-        own = np.flatnonzero(present[name])
+        own = np.flatnonzero(present[name] & rows.used)
         found = identify(z, Variation(own, own, None, "levels"), user.table)
         notes += found.notes("instruments", f" of {name}" if is_system else "")
         terms[name] = z if found.keep.all() else z.select(found.keep)
