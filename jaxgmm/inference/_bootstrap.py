@@ -206,7 +206,8 @@ class BlockPopulation(Population):
         if not isinstance(kernel, Kernel):
             raise EstimationError(
                 "The block bootstrap compares its draws with statistics that allow for serial correlation by a kernel. "
-                "Fit with hac=HAC() or hac_lags, but not with cosines, whose laws are their own."
+                "Fit with hac=HAC() or hac_lags, but not with cosines, whose laws are their own. With unit=, "
+                "cluster by it, or give hac a period."
             )
         bandwidth = kernel.lags + 1 if kernel.bandwidth is None else kernel.bandwidth
         blocks = Blocks(fit.model, jnp.maximum(jnp.ceil(length or bandwidth), 1).astype(int))

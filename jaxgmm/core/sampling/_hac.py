@@ -34,7 +34,8 @@ class HAC:
         bandwidth: b in k(lag / b), so that Bartlett with j lags has b = j + 1; or the rule "andrews" or "newey_west".
             For "cosine", the number of cosines. Default: "andrews", or 0.4 T^(2/3) cosines for T periods.
         period: a column of times. The rows of each period are summed, and lags follow the calendar, which in a panel
-            is Driscoll and Kraay's estimator. Without it the rows are consecutive periods, in their given order.
+            is Driscoll and Kraay's estimator. Without it each row is a period: that of the call's `time`, or else the
+            next in the given order.
         prewhiten: apply the kernel to the residuals of a VAR(1) in the moments, and then undo that filter. It helps
             when the moments are persistent.
     """
