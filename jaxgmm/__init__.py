@@ -13,6 +13,7 @@ from jaxgmm.batch import Simulation, read_checkpoint, simulate, simulate_grid
 from jaxgmm.core import HAC, Dependence, EstimationError, EstimationWarning
 from jaxgmm.core.sampling import Conley
 from jaxgmm.runtime import cache_compilations, describe_devices
+from jaxgmm.tables import LaTeX
 
 if TYPE_CHECKING:
     from jaxgmm import plots as plots
@@ -62,6 +63,7 @@ __all__ = [
     "EstimationWarning",
     "GMMStyle",
     "IVStyle",
+    "LaTeX",
     "Result",
     "Simulation",
     "cache_compilations",

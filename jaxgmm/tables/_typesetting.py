@@ -1,4 +1,4 @@
-"""A table of text, set as plain text, Markdown, HTML or LaTeX. Every cell is escaped."""
+"""A table of text, set as plain text, Markdown, HTML or LaTeX. Every cell is escaped, unless marked."""
 
 import html
 import re
@@ -24,6 +24,10 @@ _LATEX = {letter: f"\\{letter}" for letter in "&%$#_{}"} | {
     "*": "{*}",
 }
 _NUMBER = re.compile(r"(-?\d[\d.]*(?:e[-+]\d+)?)(\**)")
+
+
+class LaTeX(str):
+    r"""A label that `to_latex` leaves unescaped, such as `LaTeX(r"$\beta_1$")`. Other formats show it as text."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,13 +110,18 @@ class Comparison:
 
     def _sections(self, escape: Callable[[str], str]) -> list[Rows]:
         sections = (rows for rows in (self._head, *self._blocks) if rows)
-        return [[[escape(" ".join(cell.splitlines())) for cell in row] for row in rows] for rows in sections]
+        return [[[escape(_one_line(cell)) for cell in row] for row in rows] for rows in sections]
 
 
 @keeps_stored_name
 def restore(head: Rows, blocks: Sequence[Rows], notes: Sequence[str]) -> Comparison:
     """Open a pickled table."""
     return Comparison(head, blocks, notes)
+
+
+def _one_line(text: str) -> str:
+    line = " ".join(text.splitlines())
+    return LaTeX(line) if isinstance(text, LaTeX) else line
 
 
 def _markdown(text: str) -> str:
@@ -124,6 +133,8 @@ def _html(text: str) -> str:
 
 
 def _latex(text: str) -> str:
+    if isinstance(text, LaTeX):
+        return text
     if number := _NUMBER.fullmatch(text):
         return number[1].replace("-", "$-$") + f"$^{{{number[2]}}}$" * bool(number[2])
     return "".join(_LATEX.get(letter, letter) for letter in text)

@@ -11,5 +11,5 @@ from jaxgmm.frames.results._repeating import NewColumns, Refitter
 from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
 from jaxgmm.frames.results._resampling import Draws
 from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.results._storage import Stored, recorded
+from jaxgmm.frames.results._storage import Stored, recorded, with_origin
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, endogenous, read_range

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxgmm.frames.data import suggestion
 from jaxgmm.frames.fitting import Fitted, as_list
+from jaxgmm.frames.results._facts import Facts, facts
 from jaxgmm.frames.results._report import TestResult, coefficient_rows, list_counts
 from jaxgmm.frames.results._storage import Stored
 from jaxgmm.tables import Comparison
@@ -73,6 +74,10 @@ class Estimates(Stored, ABC):
     def _column(self, name: str) -> pd.Series:
         return self._series(self._usual_table[name], name)
 
+    @property
+    def _facts(self) -> Facts:
+        return facts(self._method, self._fitted, self._origin)
+
     def _statistics(self) -> dict[str, float]:
         """Return the counts and p-values that stand below the estimates in a paper's table."""
         tests = (test for test in self._specification_tests() if test.available)
@@ -115,7 +120,7 @@ def by_name(fits: Several) -> dict[str, Estimates]:
     """Accept one result, a list or a dict. Those without names are numbered (1), (2), ..."""
     listed: Any = fits if isinstance(fits, Mapping | list | tuple) else [fits]
     pairs = listed.items() if isinstance(listed, Mapping) else ((f"({n})", fit) for n, fit in enumerate(listed, 1))
-    named = {str(name): fit for name, fit in pairs}
+    named = {name if isinstance(name, str) else str(name): fit for name, fit in pairs}
     if not named or len(named) < len(listed):
         raise ValueError("fits needs at least one result, and a different name for each.")
     for fit in named.values():

@@ -79,6 +79,12 @@ class Stored:
         return self
 
 
+def was_stored_without(result: Stored, name: str) -> bool:
+    """Whether asking for an attribute would repeat the call, as for one that the writing release lacked."""
+    saved = vars(result).get("_saved")
+    return saved is not None and name not in saved.record["shown"]
+
+
 def with_origin(result: Made, origin: Origin) -> Made:
     vars(result)["_origin"] = origin
     return result

@@ -14,7 +14,7 @@ from jaxgmm.core import muted
 from jaxgmm.frames.storage._plain import dump
 
 # What tables and plots of several fits read. Stored results hold these names, so they must stay.
-_FOR_TABLES = ("_converged", "_method", "_names", "_subject", "_title")
+_FOR_TABLES = ("_converged", "_facts", "_method", "_names", "_subject", "_title")
 _CALLS = [
     *((name, {}) for name in ("tidy", "conf_int", "_statistics", "_repr_html_")),
     *((name, {"level": level}) for name in ("tidy", "conf_int") for level in (0.9, 0.99)),

@@ -216,7 +216,9 @@ def test_format_1_keeps_its_estimates_when_its_call_is_corrected_or_refused(fate
     assert_frame_equal(found["bootstrap"].draws, whole["bootstrap"].draws)
     pd.testing.assert_series_equal(found["bootstrap"].std_errors, whole["bootstrap"].std_errors)
     assert found["exogeneity"].pval == whole["exogeneity"].pval
-    assert f"{whole['dynamic'].params['x']:.3f}" in jg.compare(found["dynamic"]).to_text()
+    table = jg.compare([found["dynamic"], whole["dynamic"]])
+    assert f"{whole['dynamic'].params['x']:.3f}" in table.to_text()
+    assert table.to_frame().loc["Clustered by"].tolist() == ["n/a", "id"]
 
 
 def test_format_2_opens_without_fitting(monkeypatch):

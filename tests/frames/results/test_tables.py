@@ -1,9 +1,12 @@
+import pickle
 import re
 from xml.etree import ElementTree
 
 import jax.numpy as jnp
 import maketables
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 
@@ -64,6 +67,65 @@ def test_names_stay_text(awkward):
     assert r"| &lt;b&gt;R&amp;D&lt;/b&gt; \$\_1\|50%\$ \\x {\~^#} |" in table.to_markdown()
 
 
+def test_a_label_can_be_raw_latex(awkward):
+    beta = jg.LaTeX(r"$\beta_1$")
+    table = jg.compare({jg.LaTeX(r"\emph{A}"): awkward}, {"Intercept": beta}, rows={beta: [beta], "$b_2$": ["50%"]})
+    for latex in (table.to_latex(), pickle.loads(pickle.dumps(table)).to_latex()):
+        assert r" & \emph{A} \\" in latex
+        assert latex.count(r"$\beta_1$") == 3
+        assert r"\$b\_2\$ & 50\% \\" in latex
+    assert "<b>" not in jg.compare({jg.LaTeX("<b>"): awkward}).to_html()
+
+
+def test_what_a_referee_looks_for(fits):
+    data = PEOPLE.assign(g=np.arange(len(PEOPLE)) % 40, h=np.arange(len(PEOPLE)) % 3, pop=1 + PEOPLE["w"] ** 2)
+    formula = "y ~ w + [x ~ z1 + z2]"
+    columns = {
+        "OLS": jg.iv("y ~ w", data),
+        "2SLS": jg.iv(formula, data, estimator="one_step", absorb="h", cluster="g", weights="pop"),
+        "LIML": jg.iv(formula, data, estimator="cue", covariance="homoskedastic"),
+        "Two-step GMM": jg.iv(formula, data),
+        "Fixed effects": fits["Within"],
+        "Difference GMM, two-step": pickle.loads(pickle.dumps(fits["GMM"])),
+    }
+    own = {"Controls": [True, False, None, 1200, 0.25, "some"], "Sample": {"LIML": "men"}}
+    table = jg.compare(columns, rows=own).to_frame()
+    strength = [f"{fit.first_stage().loc['x', 'f']:.3f}" for fit in list(columns.values())[1:4]]
+    expected = {
+        "Method": list(columns),
+        "First-stage F": ["", *strength, "", ""],
+        "Absorbed effects": ["none", "h", "none", "none", "id", "id"],
+        "Time effects": ["", "", "", "", "yes", "yes"],
+        "Weights": ["none", "pop (analytic)", "none", "none", "none", "none"],
+        "Clustered by": ["none", "g", "none", "none", "id", "id"],
+        "Controls": ["yes", "no", "", "1,200", "0.250", "some"],
+        "Sample": ["", "", "men", "", "", ""],
+    }
+    assert {label: table.loc[label].tolist() for label in expected} == expected
+    assert "Weights" not in jg.compare(fits).to_frame().index
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_first_stage_is_a_column():
+    data = PEOPLE.assign(g=np.arange(len(PEOPLE)) % 40, h=np.arange(len(PEOPLE)) % 3, pop=1 + PEOPLE["w"] ** 2)
+    data.loc[data.index[:5], "y"] = np.nan
+    options = {"absorb": "h", "cluster": "g", "weights": "pop", "inference": "large_g"}
+    fit = jg.iv("y ~ w + [x ~ z1 + z2]", data, missing="drop", estimator="iterated", max_rounds=50, **options)
+    stage, used = fit.first_stage_fit(), data.dropna()
+    z, weights = np.column_stack([used[["w", "z1", "z2"]], np.eye(3)[used["h"]]]), used[["pop"]].to_numpy()
+    influence = np.linalg.solve(z.T @ (weights * z), (weights * z).T)
+    slopes = influence @ used["x"]
+    scores = (influence * (used["x"].to_numpy() - z @ slopes)) @ np.eye(40)[used["g"]]
+    assert_allclose(stage.params, slopes[:3], rtol=1e-7)
+    assert_allclose(stage.std_errors, np.linalg.norm(scores, axis=1)[:3], rtol=1e-7)
+    opened = pickle.loads(pickle.dumps(stage))
+    assert opened.wald("z1 = z2").stat == pytest.approx(stage.wald("z1 = z2").stat)
+    table = jg.compare([opened, fit], "z1").to_frame()
+    assert table["(1)"].tolist()[:4:3] == ["x", "OLS"]
+    with pytest.raises(ValueError, match="This fit has x"):
+        fit.first_stage_fit("w")
+
+
 def test_small_numbers_and_failures_show():
     tiny = jg.iv("y ~ w", PEOPLE.assign(w=PEOPLE.w * 1e6))
     assert float(jg.compare(tiny, "w", stars=None).to_frame().iloc[1, 0]) == pytest.approx(tiny.params["w"], rel=0.01)
@@ -87,6 +149,8 @@ def test_maketables_reads_results(fits):
         ({"terms": []}, "empty"),
         ({"stars": [5]}, "between 0 and 1"),
         ({"digits": -1}, "digits"),
+        ({"rows": {"Controls": "no"}}, "each of the 2 fits"),
+        ({"rows": {"Controls": {"OLS": True}}}, "the columns are Within, GMM"),
     ],
 )
 def test_bad_arguments(fits, arguments, message):

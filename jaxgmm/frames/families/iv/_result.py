@@ -1,7 +1,7 @@
 """The labelled result of linear instrumental variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 from jaxgmm.core import EstimationError
 from jaxgmm.frames.families.iv._design import IVDesign
 from jaxgmm.frames.families.iv._refit import IVRefit, read_endogenous
-from jaxgmm.frames.fitting import Suspects
+from jaxgmm.frames.fitting import Suspects, fit_checked
 from jaxgmm.frames.formulas import other_periods
-from jaxgmm.frames.results import LinearResult, NewPanelRows, NewRows, TestResult, endogenous, labelled
+from jaxgmm.frames.results import LinearResult, NewPanelRows, NewRows, TestResult, endogenous, labelled, with_origin
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +42,24 @@ class IVResult(LinearResult):
         why = "the other moments do not identify the model, or a two-step fit failed"
         return labelled("Endogeneity", self._numbers.endogeneity_test(tested), why)
 
+    def first_stage_fit(self, regressor: str | None = None) -> "IVResult":
+        """Return the least-squares fit of an endogenous regressor on all the instruments, which `compare` takes.
+
+        It has this fit's rows, weights and absorbed effects, and its errors are as robust. `regressor` may be left
+        out if there is only one.
+        """
+        known, design = endogenous(self._fitted), self._design
+        name = known[0] if regressor is None and len(known) == 1 else regressor
+        if name not in known:
+            raise ValueError(f"Name one endogenous regressor. This fit has {', '.join(known) or 'none'}.")
+        outcome = design.regressors.take([design.regressors.names.index(name)])
+        design = replace(design, outcome=outcome, regressors=design.instruments)
+        search = dict.fromkeys(("optimizer", "tolerance", "max_iterations", "max_rounds"))
+        settings = self._fitted.settings.changed({"estimator": "one_step", **search})
+        specification = design.specify(design.identify(design.instruments, ()), settings)
+        result = FirstStageResult(fit_checked(specification, design.absorbed), design)
+        return with_origin(result, self._origin.then("first_stage_fit", regressor=name))
+
     def residuals(self) -> pd.Series:
         """Return y − x'θ, less any absorbed effects, for the rows used, under the data's own labels."""
         return self._on_rows(self._numbers.residuals(), "residual")
@@ -64,6 +82,13 @@ class IVResult(LinearResult):
             rows = NewRows.read(self._origin, data)
         return rows.labelled(rows.linear_index(self.params))
 
+    @property
+    def _facts(self) -> dict[str, str | float]:
+        found = self._strength.table["f"].to_dict() if endogenous(self._fitted) else {}
+        return super()._facts | {
+            "First-stage F" if len(found) == 1 else f"First-stage F, {name}": f for name, f in found.items()
+        }
+
     def _further_tests(self) -> list[str]:
         return self._strength.lines() if endogenous(self._fitted) else []
 
@@ -73,3 +98,10 @@ class IVResult(LinearResult):
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         rows = self._fitted.about.rows
         return pd.Series(np.array(values[: rows.used.sum()], float), index=rows.table.labels[rows.used], name=name)
+
+
+class FirstStageResult(IVResult):
+    """The regression of an endogenous regressor on the instruments, which has no formula of its own."""
+
+    def predict(self, data: Any = None) -> pd.Series:
+        raise ValueError("A first stage has fitted_values(). To predict for other rows, fit it with iv.")
