@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from jaxgmm.frames.families.optimal import clustered_panel, moving_clusters
     from jaxgmm.frames.families.own import gmm, minimum_distance, nonlinear_iv, simulated_moments
     from jaxgmm.frames.families.poisson import poisson_fe
-    from jaxgmm.frames.families.stata import from_stata
+    from jaxgmm.frames.families.stata import from_stata, stata_if
     from jaxgmm.frames.families.static import static_panel, strict_exogeneity
     from jaxgmm.frames.panels import GMMStyle, IVStyle
     from jaxgmm.frames.results import Result, compare
@@ -51,6 +51,7 @@ _FRONT_END = {
     "nonlinear_iv": "families.own",
     "poisson_fe": "families.poisson",
     "simulated_moments": "families.own",
+    "stata_if": "families.stata",
     "static_panel": "families.static",
     "strict_exogeneity": "families.static",
 }
@@ -88,6 +89,7 @@ __all__ = [
     "simulate",
     "simulate_grid",
     "simulated_moments",
+    "stata_if",
     "static_panel",
     "strict_exogeneity",
 ]

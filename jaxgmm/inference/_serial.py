@@ -14,11 +14,16 @@ from jaxgmm.inference._reference import FixedG, Inference, LargeG, Test, referen
 class Panel(Protocol):
     """What the test needs of a model on units."""
 
-    copies: Float[Array, " N"] | None
-
     def differenced_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]: ...
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " m"]: ...
+
+
+@runtime_checkable
+class WeightedOnce(Protocol):
+    """A panel that weights a product of residuals by the later one's weight, which `differenced_residuals` hold."""
+
+    def unweighted_differences(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]: ...
 
 
 class HomoskedasticPanel(Panel, Protocol):
@@ -59,7 +64,8 @@ def serial_test(
         raise ValueError(f"order must be at least 1, not {order}.")
     v, pull_back = jax.vjp(lambda theta: panel.differenced_residuals(theta).T, theta)
     periods, is_classical = jnp.arange(len(v)), fit.moments.dependence.scales_first_weight
-    w = (periods[:, None] - order == periods).astype(v.dtype) @ v  # by a matrix, since `order` may be traced
+    earlier = panel.unweighted_differences(theta).T if isinstance(panel, WeightedOnce) else v
+    w = (periods[:, None] - order == periods).astype(v.dtype) @ earlier  # by a matrix, since `order` may be traced
     if is_classical:
         w = jnp.where(cast(HomoskedasticPanel, panel).used.T[: len(v)], w, 0)
     c, (q,) = jnp.sum(w * v, axis=0), pull_back(w)
@@ -69,7 +75,7 @@ def serial_test(
         sigma2 = error_scale * model.error_variance(theta, fit.moments.weights)
         sum_cc, sum_sc = (sigma2 * part for part in cast(HomoskedasticPanel, panel).white_noise_covariances(w.T))
     elif inference == "large_g":
-        of_one_copy = c if panel.copies is None else c * reciprocal(panel.copies)
+        of_one_copy = c if model.copies is None else c * reciprocal(model.copies)  # in a cluster they are dependent
         sum_cc, sum_sc = c @ of_one_copy, panel.total(theta, of_one_copy)
     else:  # the sums run over clusters, with c centred
         centred = sum_by_cluster(model, c) - model.sizes * c.sum() / model.sizes.sum()

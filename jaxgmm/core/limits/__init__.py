@@ -44,6 +44,7 @@ LIMITS = {
     "moments": Limit(10_000, "Return one vector of moments for one observation, not a value for each row"),
     "shifts": Limit(5_000, "Choose fewer, as in shifts=[-1, 1]"),
     # Text
+    "characters": Limit(100_000, "Shorten it with wildcards, ranges or a column built beforehand"),
     "lags": Limit(1_000, "Use fewer lags"),
     "products": Limit(200_000, "Use a lower power, or write out the interactions"),
     "power": Limit(1_000, "Use a lower one"),

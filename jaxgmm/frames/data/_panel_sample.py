@@ -10,7 +10,7 @@ from jaxgmm.core import EstimationError
 from jaxgmm.frames.data._columns import Columns
 from jaxgmm.frames.data._messages import first_few, show
 from jaxgmm.frames.data._panel_index import PanelIndex
-from jaxgmm.frames.data._rows import Rows, first_reason, tally
+from jaxgmm.frames.data._rows import Exclusion, Rows, first_reason, tally
 from jaxgmm.frames.data._table import Table
 from jaxgmm.models.shared import transformed_rows
 from jaxgmm.runtime import in_class, to_host
@@ -31,6 +31,36 @@ class PanelSample(NamedTuple):
     transformed: Bool[np.ndarray, "N T"]
     notes: list[str]
 
+    @staticmethod
+    def of(
+        table: Table,
+        index: PanelIndex,
+        exclusions: Sequence[Exclusion],
+        counted: Bool[np.ndarray, "all T"],
+        in_use: Bool[np.ndarray, "all T"],
+        complete: Bool[np.ndarray, "all T"],
+        transformed: Bool[np.ndarray, "all T"],
+        transform: str,
+    ) -> "PanelSample":
+        """The cells `counted` are the observations. Those `in_use` belong to the model, with their units."""
+        cells = index.unit, index.period
+        reasons = first_reason([*exclusions, (_NO_PARTNER[transform], ~counted[cells])], len(table))
+        if not (transformed.any() and counted.any()):
+            raise EstimationError(
+                f"No unit has enough consecutive periods for a transformed equation; the time step is {index.step}. "
+                f"Rows are lost as follows: {tally(reasons)}. Use shorter lags, or check the time column."
+            )
+
+        units = np.asarray(in_use.any(axis=1))
+        rows, notes = Rows(table, reasons, np.where(in_use[cells], (np.cumsum(units) - 1)[index.unit], -1)), []
+        if not units.all():
+            lost = first_few(list(map(show, index.units[~units][:6])))
+            notes.append(
+                f"{(~units).sum():,} of {len(units):,} units give no equation and are dropped ({index.units.name} = "
+                f"{lost}), through gaps, missing values or too few periods: {tally(reasons[~units[index.unit]])}."  # pyright: ignore
+            )
+        return PanelSample(rows, units, index.rows[units], complete[units], transformed[units], notes)
+
     @property
     def periods(self) -> Int[np.ndarray, " k"]:
         """Those in which some unit is complete."""
@@ -46,24 +76,6 @@ def select_rows(
     complete = whole[index.rows] & (index.rows >= 0)
     transformed = to_host("float64", transformed_rows, in_class(complete).T, transform).T[: len(complete)]
     own_period = np.roll(transformed, -1, axis=1) if transform == "fod" else transformed
-    if not system:
-        exclusions.append((_NO_PARTNER[transform], ~own_period[index.unit, index.period]))
-    reasons = first_reason(exclusions, len(table))
-    if not transformed.any():
-        raise EstimationError(
-            f"No unit has enough consecutive periods for a transformed equation; the time step is {index.step}. "
-            f"Rows are lost as follows: {tally(reasons)}. Use shorter lags, or check the time column."
-        )
-
-    units = np.asarray((complete if system else transformed).any(axis=1))
-    owner = np.where(whole & units[index.unit], (np.cumsum(units) - 1)[index.unit], -1)
-    notes = []
-    if not units.all():
-        lost = first_few(list(map(show, index.units[~units][:6])))
-        notes.append(
-            f"{(~units).sum():,} of {len(units):,} units give no equation and are dropped ({index.units.name} = "
-            f"{lost}), through gaps, missing values or too few periods: {tally(reasons[~units[index.unit]])}."  # pyright: ignore
-        )
-    return PanelSample(
-        Rows(table, reasons, owner), units, index.rows[units], complete[units], transformed[units], notes
-    )
+    counted = complete if system else own_period
+    in_use = complete & counted.any(axis=1, keepdims=True)
+    return PanelSample.of(table, index, exclusions, counted, in_use, complete, transformed, transform)

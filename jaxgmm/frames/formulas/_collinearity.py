@@ -51,7 +51,8 @@ class Identified(NamedTuple):
             kind += f" ({first_few(terms.select(partners & own).names)})"
         if any(name != INTERCEPT for name in terms.select(partners & ~own).names):
             kind += " or the time effects"
-        if any(self._is_power(at) and 0 < self.margins[at] < _NARROW for at in np.flatnonzero(dropped).tolist()):
+        narrow = np.flatnonzero(dropped & (self.margins > 0) & (self.margins < _NARROW)).tolist()
+        if any(self._is_power(at) and (np.abs(terms.values[:, at]) > 1).any() for at in narrow):  # so no dummy
             why += ", to the last digits (centre a variable with a large mean before taking its powers)"
         return report_dropped(terms.names, ~dropped, kind, why) + noted(
             *(

@@ -59,11 +59,14 @@ class PanelDesign:
         if not absorbed or (self.system and self.time_effects != "both"):
             return self
         groups = []
-        for style, columns in self.groups:
-            kept = columns.select([isinstance(style, GMMStyle) or name not in absorbed for name in columns.names])
-            if kept.names:
-                is_whole = kept.names == columns.names
-                groups.append(Group(style if is_whole else IVStyle(*kept.names, equation=style.equation), kept))
+        for group in self.groups:
+            style, columns = group
+            kept = columns.select([not group.is_transformed or name not in absorbed for name in columns.names])
+            if kept.names == columns.names:
+                groups.append(group)
+            elif kept.names:
+                choices = {name: value for name, value in vars(style).items() if name != "names"}
+                groups.append(Group(IVStyle(*kept.names, **choices), kept))
         return replace(self, groups=groups)
 
     def dummies(self) -> Columns:
@@ -74,7 +77,7 @@ class PanelDesign:
         (units, periods), presample = self.sample.complete.shape, int(self.sample.periods[0])
         blocks = [group.block(np.empty((0, 0, len(group.columns.names)))) for group in self.groups]
         for group, block in zip(self.groups, blocks, strict=True):
-            if group.style.equation == "level" and not self.system:
+            if not self.system and (block.equation == "level" or getattr(block, "level_lag", None) is not None):
                 raise ValueError(f"{group.label} is for the level equation, which needs system=True.")
             if not column_count([block], periods, self.system, presample):
                 raise EstimationError(

@@ -11,7 +11,7 @@ from jaxgmm.former import keeps_stored_name
 from jaxgmm.frames.data import Columns, PanelIndex, noted
 from jaxgmm.frames.fitting import as_list, check_switches, read_count
 from jaxgmm.frames.formulas import Evaluator, stored_lags
-from jaxgmm.models.linear import Block, Equation, GMMBlock, IVBlock, check_lags
+from jaxgmm.models.linear import Block, Equation, GMMBlock, IVBlock, check_lags, is_required
 
 
 def _check_names(style: str, names: Sequence[object]) -> None:
@@ -32,21 +32,36 @@ class GMMStyle:
         collapse: one column for each lag, across periods.
         equation: "both"; "diff" to leave the level equation out; or "level", where `lags` then counts lags of
             the differences.
+        level_lag: with both equations, another lag for the level equation's difference.
+        passthru: with `equation="level"`, use the values rather than their differences.
     """
 
     names: tuple[str, ...]
     lags: tuple[int, int | None]
     collapse: bool
     equation: Equation
+    level_lag: int | None = None
+    passthru: bool = False
 
     def __init__(
-        self, *names: str, lags: tuple[int, int | None] = (2, None), collapse: bool = False, equation: Equation = "both"
+        self,
+        *names: str,
+        lags: tuple[int, int | None] = (2, None),
+        collapse: bool = False,
+        equation: Equation = "both",
+        level_lag: int | None = None,
+        passthru: bool = False,
     ):
         _check_names("GMMStyle", names)
         check_lags(lags)
-        check_switches(collapse=collapse)
+        check_switches(collapse=collapse, passthru=passthru)
         check_choice("equation", equation, get_args(Equation))
+        if level_lag is not None and (equation != "both" or not isinstance(level_lag, int | np.integer)):
+            raise ValueError("level_lag must be a whole number, and is for equation='both'. Otherwise use lags.")
+        if passthru and equation != "level":
+            raise ValueError("passthru is for equation='level'. The transformed equation has the values already.")
         vars(self).update(names=names, lags=tuple(lags), collapse=bool(collapse), equation=equation)
+        vars(self).update(level_lag=level_lag, passthru=bool(passthru))
 
 
 @keeps_stored_name
@@ -58,15 +73,22 @@ class IVStyle:
         *names: columns or terms. A row in which one is missing is not used.
         equation: "both" stacks the transformed variable above its level in one column; "diff" or "level" keeps
             that half alone.
+        passthru: do not transform it, so that the transformed equation too gets its level.
+        zero_if_missing: keep the rows that need a missing value, with an instrument of zero; xtabond2's mz.
     """
 
     names: tuple[str, ...]
     equation: Equation
+    passthru: bool = False
+    zero_if_missing: bool = False
 
-    def __init__(self, *names: str, equation: Equation = "both"):
+    def __init__(self, *names: str, equation: Equation = "both", passthru: bool = False, zero_if_missing: bool = False):
         _check_names("IVStyle", names)
         check_choice("equation", equation, get_args(Equation))
-        vars(self).update(names=names, equation=equation)
+        check_switches(passthru=passthru, zero_if_missing=zero_if_missing)
+        vars(self).update(
+            names=names, equation=equation, passthru=bool(passthru), zero_if_missing=bool(zero_if_missing)
+        )
 
 
 class Group(NamedTuple):
@@ -78,16 +100,29 @@ class Group(NamedTuple):
     def block(self, values: Any) -> Block:
         style = self.style
         if isinstance(style, GMMStyle):
-            return GMMBlock(values, style.lags, style.collapse, style.equation)
-        return IVBlock(values, style.equation)
+            return GMMBlock(values, style.lags, style.collapse, style.equation, style.level_lag, style.passthru)
+        return IVBlock(values, style.equation, style.passthru, style.zero_if_missing)
+
+    @property
+    def is_required(self) -> bool:
+        return is_required(self.block(self.columns.values))
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether its columns are transformed as regressors are."""
+        return isinstance(self.style, IVStyle) and not self.style.passthru
 
     @property
     def label(self) -> str:
-        style, details = self.style, []
+        style = self.style
         if isinstance(style, GMMStyle):
             first, last = style.lags
-            details = [f"lags {first}{'+' if last is None else f' to {last}'}", *["collapsed"] * style.collapse]
-        details += [f"{style.equation} only"] * (style.equation != "both")
+            flags = {f"lags {first}{'+' if last is None else f' to {last}'}": True, "collapsed": style.collapse}
+            flags[f"lag {style.level_lag} in levels"] = style.level_lag is not None
+        else:
+            flags = {"zero if missing": style.zero_if_missing}
+        flags |= {f"{style.equation} only": style.equation != "both", "passthru": style.passthru}
+        details = [detail for detail, applies in flags.items() if applies]
         kind = "gmm" if isinstance(style, GMMStyle) else "iv"
         return f"{kind}({'; '.join([', '.join(style.names), *details])})"
 

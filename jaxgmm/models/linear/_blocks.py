@@ -22,13 +22,15 @@ class GMMBlock(eqx.Module):
     The transformed row at t gets the values at t − a … t − b for `lags` (a, b); b = None takes them all.
     In a system the level row at t also gets the difference at t − a + 1. With `equation="level"`, level rows
     alone get the differences at t − a … t − b. There is a column for each period and lag, or if `collapse`
-    for each lag.
+    for each lag. `level_lag` replaces a − 1, and `passthru` gives the level rows values rather than differences.
     """
 
     values: Float[ArrayLike, "N T ..."]
     lags: tuple[int, int | None] = eqx.field(static=True, default=(2, None))
     collapse: bool = eqx.field(static=True, default=False)
     equation: Equation = eqx.field(static=True, default="both")
+    level_lag: int | None = eqx.field(static=True, default=None)
+    passthru: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         check_lags(self.lags)
@@ -38,11 +40,14 @@ class GMMBlock(eqx.Module):
 class IVBlock(eqx.Module):
     """Standard instruments: a column for each variable, its transformed values above its levels.
 
-    `equation` may keep just one half. A period in which a value is NaN is left out of the estimation.
+    `equation` may keep just one half. A period in which a value is NaN is left out of the estimation, unless
+    `zero_if_missing` puts zeros in the rows that need the value. With `passthru` nothing is transformed.
     """
 
     values: Float[ArrayLike, "N T ..."]
     equation: Equation = eqx.field(static=True, default="both")
+    passthru: bool = eqx.field(static=True, default=False)
+    zero_if_missing: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         check_choice("equation", self.equation, get_args(Equation))
@@ -58,6 +63,11 @@ def check_lags(lags: object) -> None:
         case (int() | np.integer() as first, int() | np.integer() as last) if first <= last:
             return
     raise ValueError(f"lags must be (first, last) with first ≤ last, or (first, None) for all, not {lags!r}.")
+
+
+def is_required(block: Block) -> bool:
+    """Whether a missing value costs rows, rather than counting as zero."""
+    return isinstance(block, IVBlock) and not block.zero_if_missing
 
 
 def variable_count(block: Block) -> int:
@@ -83,8 +93,9 @@ def _spans(block: Block, periods: int, system: bool, presample: int) -> Iterator
     lags = range(max(first, -periods), periods if last is None else min(last + 1, periods))
     for lag in lags if transformed else ():
         yield range(max(presample + 1, lag), periods + min(lag, 0)), lag
-    for lag in (lags if block.equation == "level" else [first - 1]) if levels else ():
-        yield range(periods + max(presample, lag + 1), 2 * periods + min(lag, 0)), lag
+    level_lags = lags if block.equation == "level" else [first - 1 if block.level_lag is None else block.level_lag]
+    for lag in level_lags if levels else ():
+        yield range(periods + max(presample, lag if block.passthru else lag + 1), 2 * periods + min(lag, 0)), lag
 
 
 def _is_split(block: Block) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxgmm.core import Model, check_choice, independent_columns
-from jaxgmm.models.linear._blocks import Block, Column, IVBlock, plan_columns
+from jaxgmm.models.linear._blocks import Block, Column, IVBlock, is_required, plan_columns
 from jaxgmm.models.linear._instruments import Instruments
 from jaxgmm.models.shared import (
     Transform,
@@ -74,7 +74,7 @@ class DynamicPanel(Model):
         blocks = [(block, array.reshape(*y.shape, -1).T) for block, array in zip(instruments, values, strict=True)]
         y, x = y.T, x.T
         complete = (jnp.arange(len(y)) >= presample)[:, None] & ~jnp.isnan(y)
-        for array in (x, *(array for block, array in blocks if isinstance(block, IVBlock))):
+        for array in (x, *(array for block, array in blocks if is_required(block))):
             complete &= ~jnp.isnan(array).any(axis=0)
         self._complete, self._outcome, self._regressors = complete, jnp.where(complete, y, 0), jnp.where(complete, x, 0)
         self.start, self.sizes = jnp.zeros(len(x), y.dtype), self._used.any(axis=0).astype(y.dtype)
@@ -87,10 +87,11 @@ class DynamicPanel(Model):
 
     def _sources(self, block: Block, series: Float[Array, "v T N"]) -> Float[Array, "v R N"]:
         """What a block's variables put in each row, before lagging."""
-        if isinstance(block, IVBlock):
-            return self._stack(series)
+        if isinstance(block, IVBlock) and not block.passthru:
+            known = ~jnp.isnan(series)
+            return stack_rows(jnp.where(known, series, 0), self._complete, self.transform, self.system, known)
         if self.system:
-            series = jnp.concatenate([series, series - lagged(series, jnp.nan)], axis=1)
+            series = jnp.concatenate([series, series if block.passthru else series - lagged(series, jnp.nan)], axis=1)
         return jnp.where(jnp.isnan(series), 0, series)
 
     def _stack(self, levels: Float[Array, "... T N"]) -> Float[Array, "... R N"]:

@@ -20,38 +20,53 @@ def _later_sum(values: Float[Array, "... T n"]) -> Float[Array, "... T n"]:
     return jnp.triu(jnp.ones((periods, periods), values.dtype), 1) @ values
 
 
-def transformed_rows(complete: Bool[Array, "... T n"], transform: str) -> Bool[Array, "... T n"]:
-    """Mark the transformed rows that exist, given the periods in which a unit is complete."""
+def transformed_rows(
+    complete: Bool[Array, "... T n"], transform: str, known: Bool[Array, "... T n"] | None = None
+) -> Bool[Array, "... T n"]:
+    """Mark the transformed rows that exist, given the periods in which a unit is complete.
+
+    A variable that is `known` in other periods than those has the rows in which all that enters is known.
+    """
+    own = complete if known is None else known
     if transform == "fd":
-        return complete & lagged(complete)
-    return lagged(complete & (_later_sum(complete.astype(jnp.float32)) > 0))
+        return own & lagged(own)
+    rows = own & (_later_sum(complete.astype(jnp.float32)) > 0)
+    return lagged(rows if known is None else rows & (_later_sum((complete & ~known).astype(jnp.float32)) == 0))
 
 
 def remove_effect(
-    values: Float[Array, "... T n"], complete: Bool[Array, "... T #n"], transform: str
+    values: Float[Array, "... T n"],
+    complete: Bool[Array, "... T #n"],
+    transform: str,
+    known: Bool[Array, "... T n"] | None = None,
 ) -> Float[Array, "... T n"]:
     """Take first differences, which never bridge a gap, or forward orthogonal deviations.
 
     The deviation of period t is √(k/(k+1)) (x_t − mean of the k later complete periods). It is stored at
-    t + 1, so that an instrument's lag means the same under both. Rows that do not exist are zero.
+    t + 1, so that an instrument's lag means the same under both. Rows not in `transformed_rows` are zero.
     """
     if transform == "fd":
         result = values - lagged(values)
     else:
         later = _later_sum(complete.astype(values.dtype))
         origin = jnp.where(complete & (later == 0), values, 0).sum(axis=-2, keepdims=True)
-        values = jnp.where(complete, values - origin, 0)  # so that a constant gives exact zeros
-        later = jnp.maximum(later, 1)
-        result = lagged(jnp.sqrt(later / (later + 1)) * (values - _later_sum(values) / later))
-    return jnp.where(transformed_rows(complete, transform), result, 0)
+        averaged = jnp.where(complete, values - origin, 0)  # so that a constant gives exact zeros
+        own, later = averaged if known is None else values - origin, jnp.maximum(later, 1)
+        result = lagged(jnp.sqrt(later / (later + 1)) * (own - _later_sum(averaged) / later))
+    return jnp.where(transformed_rows(complete, transform, known), result, 0)
 
 
 def stack_rows(
-    levels: Float[Array, "... T N"], complete: Bool[Array, "T N"], transform: str, system: bool
+    levels: Float[Array, "... T N"],
+    complete: Bool[Array, "T N"],
+    transform: str,
+    system: bool,
+    known: Bool[Array, "... T N"] | None = None,
 ) -> Float[Array, "... R N"]:
     """Turn a variable in levels into its column of the estimating equations."""
-    transformed = remove_effect(levels, complete, transform)
-    return jnp.concatenate([transformed, jnp.where(complete, levels, 0)], axis=-2) if system else transformed
+    transformed = remove_effect(levels, complete, transform, known)
+    own = complete if known is None else known
+    return jnp.concatenate([transformed, jnp.where(own, levels, 0)], axis=-2) if system else transformed
 
 
 def transform_matrix(periods: int, transform: str, dtype: jnp.dtype) -> Float[Array, "T T"]:

@@ -92,7 +92,7 @@ def count_panel(
     if any(group.style.equation == "level" for group in groups):
         raise ValueError("count_panel has no level equation for instruments. Name the variable in stationary instead.")
 
-    standard = [group.columns for group in groups if isinstance(group.style, IVStyle)]
+    standard = [group.columns for group in groups if group.is_required]
     sample = select_rows(evaluator.table, index, [outcome, regressors, *standard], transform, False)
     sample.notes.extend(notes)
     linear = outcome, regressors, groups, bool(constant), "diff" if time_effects else None, transform, False

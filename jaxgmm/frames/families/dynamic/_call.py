@@ -9,6 +9,7 @@ from jaxgmm.core import check_choice
 from jaxgmm.frames.data import INTERCEPT, TimeStep, select_rows
 from jaxgmm.frames.families.dynamic._design import DynamicDesign, limit_by_sargan
 from jaxgmm.frames.families.dynamic._result import AhnSchmidtResult
+from jaxgmm.frames.families.dynamic._rowwise import RowwiseDesign, Selection, outside_subset
 from jaxgmm.frames.fitting import Options, Settings, Weights, check_switches, count_rows, fit_checked, front_ends
 from jaxgmm.frames.formulas import read_panel
 from jaxgmm.frames.panels import DynamicPanelResult, GMMStyle, InstrumentChoice, IVStyle
@@ -35,6 +36,8 @@ def dynamic_panel(
     time_effects: bool | Equation = False,
     first_weight: FirstWeight = "full",
     time_step: TimeStep = None,
+    subset: Any = None,
+    xtabond2: bool = False,
     **options: Unpack[Options],
 ) -> DynamicPanelResult:
     """Fit a dynamic panel by difference or system GMM. The defaults are xtabond2's `noleveleq twostep robust`.
@@ -58,32 +61,44 @@ def dynamic_panel(
         first_weight: "full", "block" or "identity": xtabond2's h(3), h(2) and h(1).
         time_step: the length of a period: a number, or for dates such as "year", "5 years" or "quarter". By
             default it is inferred, and the summary says what it is.
+        subset: True for each row that may have an equation, or the name of such a column. The other rows still
+            supply lags and differences, as under Stata's `if`. It implies the next.
+        xtabond2: follow that program where a weight is zero or missing, or an instrument of one equation is missing,
+            and in weighted AR tests; see docs/dynamic-panels.md.
         **options: estimator, covariance, weights, weight_type, cluster, inference, center, small_sample, optimizer,
             tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    check_switches(ahn_schmidt=ahn_schmidt, system=system)
+    check_switches(ahn_schmidt=ahn_schmidt, system=system, xtabond2=xtabond2)
     settings = Settings.read(front_ends.AHN_SCHMIDT if ahn_schmidt else front_ends.DYNAMIC_PANEL, options)
     check_choice("transform", transform, get_args(Transform))
     check_choice("time_effects", time_effects, (False, True, *get_args(Equation)))
     check_choice("first_weight", first_weight, get_args(FirstWeight))
     if time_effects == "level" and not system:
         raise ValueError("time_effects='level' is for the level equation, which needs system=True.")
+    by_row = xtabond2 or subset is not None
+    if ahn_schmidt and by_row:
+        raise ValueError("The Ahn-Schmidt moments multiply errors of several periods, and take no subset or xtabond2.")
     choice = InstrumentChoice.read(instruments, endogenous, predetermined, max_lags, collapse)
 
     evaluator, index, outcome, regressors = read_panel(formula, data, unit, time, time_step)
     system = bool(system)
     intercept, regressors = system and INTERCEPT in regressors.names, regressors.without_intercept()
     groups, notes = choice.groups(outcome, regressors, evaluator, index)
-    standard = [group.columns for group in groups if isinstance(group.style, IVStyle)]
-    if weights := Weights.read(evaluator.table, settings):
-        standard.append(weights.positive)
-    sample = select_rows(evaluator.table, index, [outcome, regressors, *standard], transform, system)
+    table, weights, selection = evaluator.table, Weights.read(evaluator.table, settings), None
+    if by_row:
+        unwanted = outside_subset(subset, table) + ([weights.zero, weights.missing] if weights else [])
+        selection = Selection.of(table, index, outcome.join(regressors), groups, unwanted, transform, system)
+        sample, notes = selection.sample, notes + selection.note_differences(settings, transform, system)
+    else:
+        required = [group.columns for group in groups if group.is_required] + ([weights.positive] if weights else [])
+        sample = select_rows(table, index, [outcome, regressors, *required], transform, system)
     sample.notes.extend(notes)
     weights = weights and weights.on(sample.rows)
     if max_lags == "sargan":
         groups = limit_by_sargan(groups, count_rows(weights, sample.rows, np.ones(len(sample.complete), int)))
     dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None
-    design = DynamicDesign(index, sample, outcome, regressors, groups, intercept, dummies, transform, system)
+    parts = index, sample, outcome, regressors, groups, intercept, dummies, transform, system
+    design = RowwiseDesign(*parts, selection) if selection else DynamicDesign(*parts)
     specification, tested = design.specify(first_weight, ahn_schmidt, settings, weights)
     kind = AhnSchmidtResult if ahn_schmidt else DynamicPanelResult
     return kind(fit_checked(specification), index, sample.cells, tested)

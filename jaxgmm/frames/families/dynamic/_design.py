@@ -1,6 +1,7 @@
 """From a dynamic panel's columns to its specification."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -40,8 +41,7 @@ class DynamicDesign(PanelDesign):
         arrays = self.input(self.outcome, single=True), self.input(terms), self.blocks(groups)
         choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
         weighting = (weights.in_cells(self.sample.cells), weights.frequency) if weights else ()
-        kind = WeightedDynamicPanel if weights else DynamicPanel
-        panel = Stage(settings.dtype, kind, *arrays, *weighting, presample=int(self.sample.periods[0]), **choices)
+        panel = self._panel(settings.dtype, arrays, weighting, presample=int(self.sample.periods[0]), **choices)
         variables = {label: group.columns.names for label, group in groups.items()}
         moments = MomentSet.of(panel, variables, declared, [*self.sample.notes, *notes])
         if ahn_schmidt:  # a system's residuals are centred by its intercept
@@ -52,6 +52,7 @@ class DynamicDesign(PanelDesign):
         is_gmm = np.array([isinstance(listed[column.block].style, GMMStyle) for column in model.columns])
         if (levels := is_gmm & [column.rows.start >= self.index.n_periods for column in model.columns]).any():
             tested["levels"] = moments.padded(levels)
+        behind = np.asarray(model.complete)[: len(sample.cells)] if model.variance_from_levels else sample.transformed
         about = Description(
             f"{'System' if self.system else 'Difference'} GMM",
             self.outcome.names[0],
@@ -61,12 +62,15 @@ class DynamicDesign(PanelDesign):
             self._conventions(moments, first_weight, ahn_schmidt, omitted),
             moments.notes,
             n_units=len(sample.complete),
-            variance_rows=(sample.complete if model.variance_from_levels else sample.transformed).sum(axis=1),
+            variance_rows=behind.sum(axis=1),
             weights=weights,
             moment_labels=moments.table(self.index),
-            exogenous={name for style, columns in listed if isinstance(style, IVStyle) for name in columns.names},
+            exogenous={name for group in listed if group.is_transformed for name in group.columns.names},
         )
         return Specification.of(moments.stage, about, settings), tested
+
+    def _panel(self, dtype: str, arrays: Sequence[Any], weighting: Sequence[Any], **choices: Any) -> Stage:
+        return Stage(dtype, WeightedDynamicPanel if weighting else DynamicPanel, *arrays, *weighting, **choices)
 
     def _conventions(
         self, moments: MomentSet, first_weight: str, ahn_schmidt: bool, omitted: Sequence[str]

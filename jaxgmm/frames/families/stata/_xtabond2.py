@@ -1,14 +1,16 @@
 """From an xtabond2 command to the arguments of `dynamic_panel`."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
-from jaxgmm.frames.data import suggestion
-from jaxgmm.frames.families.stata._varlist import read_varlist, split_outside
+from jaxgmm.core import warn
+from jaxgmm.frames.families.stata._command import read_command, read_options
+from jaxgmm.frames.families.stata._dataset import Dataset
+from jaxgmm.frames.families.stata._terms import write_terms
+from jaxgmm.frames.families.stata._varlist import Term, Variable, read_varlist, split_outside
 from jaxgmm.frames.panels import GMMStyle, IVStyle
 
-# As in Stata's help: capitals mark the shortest abbreviation, and () an argument.
 _OPTIONS = "GMMstyle() IVstyle() TWOstep Robust Cluster() NOConstant SMall NOLeveleq ORthogonal H()"
 _ONLY_SHOWN = "Level() ARtests() NODiffsargan SVMat SVVar NOMata"
 _LACKING = {
@@ -17,36 +19,42 @@ _LACKING = {
     "ARLevels": "The AR tests are always on differences",
     "DPDS2": "The first step's σ² always follows xtabond2's default",
 }
-_LACKING_IN_STYLES = {
-    "Passthru": "A variable in levels instruments the transformed equation in gmm(x, lag(0 0) eq(diff) collapse)",
-    "MZ": "Fill the missing values with zeros in the data",
-    "SPlit": "Give one gmm() with eq(diff) and one with eq(level)",
-    "Orthogonal": "Instruments are never in backward orthogonal deviations",
-}
-_WEIGHTS = {"aweights": "analytic", "weights": "analytic", "pweights": "sampling", "fweights": "frequency"}
+_IN_IV = "Equation() Passthru MZ"
+_IN_GMM = "Equation() Passthru Laglimits() Collapse SPlit"
+_LACKING_IN_GMM = {"Orthogonal": "Instruments are never in backward orthogonal deviations"}
 _FIRST_WEIGHTS = {"1": "identity", "2": "block", "3": "full"}
-_PREFIX = r"\.\s+|(?:qui\w*|noi\w*|cap\w*)\s*:?\s+|(?:xi|eststo(?:\s+\w+)?)\s*:\s*"
 
 
-def translate(command: str, columns: Sequence[str], has_holes: bool) -> tuple[str, dict[str, Any]]:
-    """Return the formula, and the other arguments that differ from their defaults."""
-    variables, weighting, listed = _parts(command)
-    if len(equation := read_varlist(variables, columns)) < 2:
+class Translation(NamedTuple):
+    formula: str
+    arguments: dict[str, Any]
+    """Those that differ from their defaults, but for `subset`."""
+    condition: str
+
+
+def translate(text: str, data: Dataset, macros: Mapping[str, Any]) -> Translation:
+    command = read_command(text, macros, len(data.table))
+    equation = read_varlist(command.variables, data.columns, command.under_xi)
+    if len(equation) < 2 or [part.prefix for part in equation[0]] != [""]:
         raise ValueError("The command needs an outcome and at least one regressor, as in 'xtabond2 n L.n w, ...'.")
-    outcome, *regressors = equation
-    options = list(_options(listed, f"{_OPTIONS} {_ONLY_SHOWN}", _LACKING))
-    given = dict(options)
-    styles = [_style(name, text, columns, has_holes) for name, text in options if name.endswith("style")]
+    options = list(read_options(command.options, f"{_OPTIONS} {_ONLY_SHOWN}", _LACKING))
+    given, weighting = dict(options), command.weighting
+    system, two_steps = "noleveleq" not in given, "twostep" in given
+    has_lags = any(part.lag > 0 or part.differences > -part.lag for term in equation for part in term)
+    model = _Model(data, command.under_xi, system, system and "noconstant" in given, has_lags)
+    outcome, *regressors = write_terms(equation, data, model.base_is_harmless)
+    styles = [style for name, inside in options if name.endswith("style") for style in model.styles(name, inside)]
     if not styles:
         raise ValueError("The command has no instruments. Add gmm() or iv().")
-    system, two_steps = "noleveleq" not in given, "twostep" in given
     if (first_weight := _FIRST_WEIGHTS.get(given.get("h", "3"))) is None:
         raise ValueError(f"h() must be 1, 2 or 3, not {given['h']!r}.")
-    cluster = [variable.name for variable in read_varlist(given.get("cluster", ""), columns)]
+    cluster = [part.name for term in read_varlist(given.get("cluster", ""), data.columns) for part in term]
     if len(cluster) > 1:
         raise ValueError(
             "from_stata lacks xtabond2's multi-way cluster(). dynamic_panel has its own, as cluster=[a, b]."
         )
+    if weighting:
+        data.numbers(weighting["weights"])  # which refuses labels
     if weighting.get("weight_type") == "frequency" and not cluster:
         raise ValueError(
             "With fweights xtabond2 keeps a unit's copies in one cluster, and dynamic_panel makes them independent. "
@@ -63,91 +71,72 @@ def translate(command: str, columns: Sequence[str], has_holes: bool) -> tuple[st
         "small_sample": "small" in given,
         "cluster": cluster and cluster[0],
         "inference": cluster and "large_g",
+        **weighting,
+        "xtabond2": True,
     }
-    terms = ["0"] * (system and "noconstant" in given) + [variable.term for variable in regressors]
-    return f"{outcome.term} ~ {' + '.join(terms)}", {
-        name: value for name, value in arguments.items() if value
-    } | weighting
+    formula = f"{outcome} ~ {' + '.join(['0', *regressors] if model.lacks_constant else regressors)}"
+    return Translation(formula, {name: value for name, value in arguments.items() if value}, command.condition)
 
 
-def _parts(command: str) -> tuple[str, dict[str, str], str]:
-    """Return the variables, the arguments for any weights, and the options."""
-    text = re.sub(r"\r?\n> ?", "", command)  # how a log breaks a line
-    text = " ".join(re.sub(r"(?s:/\*.*?\*/)|(?<!\S)//.*", " ", text).split()).removesuffix(";")
-    if not (found := re.fullmatch(rf"(?:{_PREFIX})*xtabond2 (.*)", text)):
-        raise ValueError(
-            f"from_stata reads one xtabond2 command, but this starts with {text[:30]!r}. For ivreg2, ivregress and "
-            "reghdfe use jaxgmm.iv, and for xtreg jaxgmm.static_panel. See docs/other-software.md."
-        )
-    if macro := re.search(r"\$\{?\w+\}?|`\w+'", text):
-        raise ValueError(f"The command holds the macro {macro[0]}. Write out what it stands for.")
-    variables, *options = split_outside(found[1], ",")
-    if qualifier := re.search(r"(?<!\S)(if|in)[ (]", variables):
-        raise ValueError(
-            f"from_stata lacks the qualifier {qualifier[1]!r}. Select the rows in the data. Stata still takes lags and "
-            "differences from the rows that it leaves out, so keep those that are needed for that."
-        )
-    variables, bracket, weights = variables.partition("[")
-    if not bracket:
-        return variables, {}, " ".join(options)
-    found = re.fullmatch(r"\s*(\w+)\s*=\s*(\w+)\s*\]\s*", weights)
-    kinds = [kind for name, kind in _WEIGHTS.items() if found and name.startswith(found[1])]
-    if not (found and kinds):
-        raise ValueError(f"Cannot read the weights [{weights.strip()}. Write aw, pw or fw, and one column: [aw=pop].")
-    return variables, {"weights": found[2], "weight_type": kinds[0]}, " ".join(options)
+class _Model(NamedTuple):
+    """What the meaning of gmm() and iv() depends on."""
 
+    data: Dataset
+    under_xi: bool
+    system: bool
+    lacks_constant: bool
+    """In the level equation."""
+    has_lags: bool
 
-def _options(text: str, known: str, lacking: Mapping[str, str]) -> Iterator[tuple[str, str]]:
-    """Yield each option's full name and its argument."""
-    forms = {form.lower().removesuffix("()"): form for form in (*known.split(), *lacking)}
-    for word in _words(text):
-        typed, _, rest = word.partition("(")
-        names = [
-            name for name, form in forms.items() if name.startswith(typed) and not form[len(typed) :][:1].isupper()
-        ]
-        if not (names and typed):
-            raise ValueError(f"from_stata knows no option {typed!r}. {suggestion(typed, forms, 'options')}")
-        if (form := forms[names[0]]) in lacking:
-            raise ValueError(f"jaxgmm lacks xtabond2's option {names[0]}. {lacking[form]}.")
-        argument = rest[:-1].strip()
-        if form.endswith("()") != bool(argument):
-            raise ValueError(f"The option {names[0]} takes {'an' if form.endswith('()') else 'no'} argument: {word!r}.")
-        yield names[0], argument
+    def base_is_harmless(self, factor: Variable) -> bool:
+        """Whether the constant or the transformation spans the base's dummy, or no equation has the base period."""
+        return not self.lacks_constant or (self.has_lags and factor == Variable(str(self.data.time), prefix="i"))
 
+    def styles(self, kind: str, text: str) -> list[GMMStyle] | list[IVStyle]:
+        listed, *rest = split_outside(text, ",")
+        if not (terms := read_varlist(listed, self.data.columns, self.under_xi)):
+            raise ValueError(f"{kind}({text}) has no variables. List them before the comma.")
+        known, lacking = (_IN_GMM, _LACKING_IN_GMM) if kind == "gmmstyle" else (_IN_IV, {})
+        given = dict(read_options(" ".join(rest), known, lacking))
+        equations = [name for name in ("both", "diff", "level") if name.startswith(given.get("equation", "b"))]
+        if not equations:
+            raise ValueError(f"equation() must be diff, level or both, not {given['equation']!r}.")
+        if equations == ["level"] and not self.system:
+            warn(f"{kind}({text}) is left out, as in xtabond2, since noleveleq leaves no equation for it.")
+            return []
+        if equations == ["both"] and self.system and "passthru" in given:
+            raise ValueError(f"In a system xtabond2 takes passthru only with eq(diff) or eq(level): {kind}({text}).")
+        return (self._gmm if kind == "gmmstyle" else self._iv)(terms, equations[0], given)
 
-def _words(text: str) -> list[str]:
-    """Separate options, however they are spaced: gmm (x)iv(z) holds two."""
-    words, depth = [""], 0
-    for character in text:
-        if not depth and character not in " (" and words[-1].endswith((" ", ")")):
-            words.append("")
-        depth += (character == "(") - (character == ")")
-        words[-1] += character
-    return [re.sub(r"^(\w+) +\(", r"\1(", word.strip()) for word in words if word.strip()]
+    def _iv(self, terms: list[Term], equation: Any, given: Mapping[str, str]) -> list[IVStyle]:
+        passthru, mz = "passthru" in given and equation != "level", "mz" in given
+        names = write_terms(terms, self.data, lambda factor: not (passthru or mz) and self.base_is_harmless(factor))
+        return [IVStyle(*names, equation=equation, passthru=passthru, zero_if_missing=mz)]
 
-
-def _style(kind: str, text: str, columns: Sequence[str], has_holes: bool) -> GMMStyle | IVStyle:
-    listed, *rest = split_outside(text, ",")
-    variables, is_gmm = read_varlist(listed, columns), kind == "gmmstyle"
-    if not variables:
-        raise ValueError(f"{kind}({text}) has no variables. List them before the comma.")
-    given = dict(_options(" ".join(rest), "Equation()" + " Laglimits() Collapse" * is_gmm, _LACKING_IN_STYLES))
-    equations: list[Any] = [name for name in ("both", "diff", "level") if name.startswith(given.get("equation", "b"))]
-    if not equations:
-        raise ValueError(f"equation() must be diff, level or both, not {given['equation']!r}.")
-    if not is_gmm:
-        return IVStyle(*(variable.term for variable in variables), equation=equations[0])
-    first, last = _lag_limits(given.get("laglimits", "1 ."))
-    shifts = {variable.lag for variable in variables}
-    # gmm(L.x) is gmm(x, lag(2 .)), unless rows are absent: Stata has no L.x in those, although it has x before them.
-    shift = max(shifts.pop(), 0) if len(shifts) == 1 and first >= 0 and not has_holes else 0
-    names = (variable._replace(lag=variable.lag - shift).term for variable in variables)
-    lags = first + shift, None if last is None else last + shift
-    return GMMStyle(*names, lags=lags, collapse="collapse" in given, equation=equations[0])
+    def _gmm(self, terms: list[Term], equation: Any, given: Mapping[str, str]) -> list[GMMStyle]:
+        first, last = _lag_limits(given.get("laglimits", "1 ."))
+        in_both, collapse = self.system and equation == "both", "collapse" in given
+        # gmm(L.x) is gmm(x, lag(2 .)), unless rows are absent: Stata has no L.x in those, but has x before them.
+        shifts = {part.lag for term in terms for part in term}
+        shift = max(*shifts, 0) if len(shifts) == 1 and first >= int(in_both) and not self.data.has_holes else 0
+        terms = [tuple(part._replace(lag=part.lag - shift) for part in term) for term in terms]
+        names, first = write_terms(terms, self.data, lambda _: False), first + shift
+        lags = first, None if last is None else last + shift
+        if in_both and "split" in given:
+            return [
+                GMMStyle(*names, lags=lags, collapse=collapse, equation="diff"),
+                GMMStyle(*names, lags=(first - 1, first - 1), collapse=collapse, equation="level"),
+            ]
+        level_lag = first - 1 if first > 0 or not in_both else 0 if last is None or last > 0 else last - 1
+        corners = {
+            "level_lag": None if level_lag == first - 1 else level_lag,
+            "passthru": "passthru" in given and equation == "level",
+        }
+        return [GMMStyle(*names, lags=lags, collapse=collapse, equation=equation, **corners)]
 
 
 def _lag_limits(text: str) -> tuple[int, int | None]:
-    if not (found := re.fullmatch(r"(-?\d+|\.) +(-?\d+|\.)", text)):
+    if not (found := re.fullmatch(r"(-?\d{1,18}|\.) +(-?\d{1,18}|\.)", text)):
         raise ValueError(f"laglimits() takes two numbers or dots, as in lag(2 .), not {text!r}.")
     first = 1 if found[1] == "." else int(found[1])
     return (first, None) if found[2] == "." else (min(first, int(found[2])), max(first, int(found[2])))
