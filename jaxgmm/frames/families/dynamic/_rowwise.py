@@ -101,6 +101,11 @@ class RowwiseDesign(DynamicDesign):
         kept = Sized.rows(self.selection.kept)
         return Stage(dtype, RowwisePanel, *arrays, kept, *weighting, span=self.selection.span, **choices)
 
+    def _conventions(self, *args: Any) -> dict[str, str]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        return super()._conventions(*args) | {
+            "Missing": "a value or weight costs only the rows that hold it (xtabond2)"
+        }
+
 
 class _Stacked(Variation):
     masks: PanelRows

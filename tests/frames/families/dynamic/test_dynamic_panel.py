@@ -189,7 +189,7 @@ def test_faults_in_the_frame_are_named(data, message):
         ({"cluster": "kind"}, "Column 'kind' changes within a unit"),
         ({"time": None}, "unit= and time="),
         ({"time_step": "year"}, "time_step must be a number"),
-        ({"hac_lags": 2}, "does not apply to a panel"),
+        ({"hac_lags": 2}, "does not apply to dynamic_panel"),
         ({"transform": "FD"}, "transform must be one of 'fd', 'fod'"),
         ({"endogenous": "kind"}, "no regressor uses it"),
         ({"endogenous": "x", "predetermined": "x"}, "both endogenous and predetermined"),

@@ -106,6 +106,7 @@ def test_rows_are_lost_one_by_one(system, fod, weighted, robust):
     assert_allclose(fit.params, theta, rtol=1e-8)
     assert_allclose(fit.std_errors, errors, rtol=1e-8)
     assert_allclose(fit.serial_correlation(2).stat, statistic, rtol=1e-8)
+    assert "xtabond2" in fit.conventions["Missing"]
     assert fit.nobs == count == fit.sample["used"].sum()
 
 
