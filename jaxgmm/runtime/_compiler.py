@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import jax
 
-Effort = Literal["hasty", "brisk", "moderate", "thorough"]
+Effort = Literal["hasty", "brisk", "lean", "moderate", "thorough"]
 
 # The library behind XLA's matrix products is up to thirty times slower than XLA's own loops at other work.
 _LIBRARY_FOR_PRODUCTS_ONLY = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -20,7 +20,11 @@ _OPTIONS = {
     # The older emitters would halve the compiling here too, but make some concatenations many times slower.
     "thorough": {"xla_cpu_prefer_vector_width": 512, **_LIBRARY_FOR_PRODUCTS_ONLY},
 }
-_OPTIONS["moderate"] = _OPTIONS["thorough"] | {"xla_backend_optimization_level": 1}
+_OPTIONS["moderate"] = _OPTIONS["thorough"] | {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+}
+_OPTIONS["lean"] = _OPTIONS["moderate"] | {"xla_cpu_use_fusion_emitters": False}  # for want of such concatenations
 
 
 @functools.cache

@@ -9,8 +9,9 @@ import numpy as np
 from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
-from jaxgmm.core.tracing import Program, equations
+from jaxgmm.core.tracing import ClosedJaxpr, Program, equations
 from jaxgmm.runtime._collector import collector_paused
+from jaxgmm.runtime._compiler import Effort
 from jaxgmm.runtime._devices import Hardware
 from jaxgmm.runtime._programs import Executable, kept
 from jaxgmm.runtime._trace import Trace
@@ -21,6 +22,7 @@ _BUFFER_BYTES = 1 << 18  # results of one dispatch, unless one batch needs more
 _BATCHES_PER_ACCELERATOR = 8  # at least, so that devices end together, and progress is shown and stored on the way
 _ACCELERATOR_BATCH_BYTES = 1 << 30  # of one operation; more only lengthens the wait between checkpoints
 _MANY_OPERATIONS = 4000  # past which the best code costs seconds more to compile, and runs about a tenth faster
+_LARGE_CONCATENATION = 200_000  # elements times parts. At four times this, the older emitters lose a fifth
 
 
 class Kernel:
@@ -79,8 +81,17 @@ class Kernel:
         seed, index, *design = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
         with collector_paused():
             traced = jax.jit(run_batches, out_shardings=here).trace(seed, index, index, *design)
-            effort = "moderate" if len(list(equations(traced.jaxpr))) > _MANY_OPERATIONS else "thorough"
-            return Executable(traced, effort if device.platform == "cpu" else None, device)
+            return Executable(traced, _effort(traced.jaxpr) if device.platform == "cpu" else None, device)
+
+
+def _effort(program: ClosedJaxpr) -> Effort:
+    """It rests on the program alone, since it changes the rounding."""
+    operations = list(equations(program))
+    if len(operations) <= _MANY_OPERATIONS:
+        return "thorough"
+    joins: list[Any] = [operation for operation in operations if operation.primitive.name == "concatenate"]
+    is_slow = any(join.outvars[0].aval.size * len(join.invars) > _LARGE_CONCATENATION for join in joins)
+    return "moderate" if is_slow else "lean"
 
 
 def build_kernel(
