@@ -63,7 +63,7 @@ class DensePoisson:
         over, h = np.mean((y**2 - y) / mu**2) / distant - 1, y @ mu / (mu @ mu)
         return over, adjacent / distant - 1, h, (y**2 - h * mu) @ mu**2 / ((1 + over) * np.sum(mu**4))
 
-    def efficient(self, theta, over, serial, effect_mean, effect_variance):
+    def instruments(self, theta, over, serial, effect_mean, effect_variance):
         """Eq. (3.2.19) to (3.2.21), with the term in Var(c) μμ' kept."""
         mu, slopes = self.mean(theta), self.slopes(theta)
         instruments = np.zeros_like(slopes)
@@ -75,6 +75,10 @@ class DensePoisson:
             instruments[rows] = (
                 h * (precision - np.outer(precision @ m, precision @ m) / (m @ precision @ m)) @ slopes[rows]
             )
+        return instruments
+
+    def efficient(self, theta, *dispersion):
+        instruments = self.instruments(theta, *dispersion)
         return solve(lambda b: self.members @ (instruments * self.residuals(b)[:, None]), theta)
 
 

@@ -8,7 +8,10 @@ from jaxgmm.core._model import Finer
 
 
 class ByCell(Finer):
-    """An exactly identified panel that has `cell_sums` and `cell_sizes`: what each period of a unit contributes."""
+    """An exactly identified panel that has `cell_sums` and `cell_sizes`: what each period of a unit contributes.
+
+    It may have a `cell_total` too, where their weighted sum is cheaper than they are.
+    """
 
     inner: Any
     start: Float[Array, " d"]
@@ -27,6 +30,9 @@ class ByCell(Finer):
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
         return self.inner.cell_sums(theta)
+
+    def total(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
+        return getattr(self.inner, "cell_total", super().total)(theta, weights)
 
     def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         """The estimate does not depend on it."""

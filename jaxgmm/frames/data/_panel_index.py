@@ -55,9 +55,25 @@ class PanelIndex:
         warn_of_spellings(units, "units", (unit_codes, periods))
         return index
 
+    @staticmethod
+    def without_time(table: Table, unit: Hashable) -> "PanelIndex":
+        """Index `table` by its units alone. In place of periods, each unit's rows are numbered as they come."""
+        codes, units = table.codes(unit)
+        ranks = pd.Series(codes).groupby(codes).cumcount().to_numpy()
+        if len(units) * (longest := int(ranks.max()) + 1) > MAX_CELLS:
+            raise EstimationError(
+                f"{len(units):,} units by the {longest:,} rows of the largest is past the limit of {MAX_CELLS:,} "
+                f"cells. Check column {unit!r}, or absorb it and name a column with more even groups as unit=."
+            )
+        warn_of_spellings(units, "units")
+        no_lags = "Name the column of periods as time=."
+        return PanelIndex(codes, ranks, units, ranks, pd.RangeIndex(longest), "none", (unit, None, None), no_lags)
+
     def place(self, table: Table) -> tuple["PanelIndex", int]:
         """Index other rows on this panel's calendar. Also return the period here that is their period 0."""
         unit, time, step = self.keys
+        if not self.has_time:
+            return PanelIndex.without_time(table, unit), 0
         unit_codes, units, time_codes, times = _identifiers(table, unit, time)
         both = pd.Index([*self.times, *times], name=self.times.name).unique()
         codes = both.get_indexer(times)[time_codes]
@@ -117,6 +133,10 @@ class PanelIndex:
             f"No unit is seen in two consecutive periods of column {self.times.name!r}, and each of its "
             f"{len(self.times):,} dates has a time effect. For one a year, say, set time_step='year'."
         )
+
+    @property
+    def has_time(self) -> bool:
+        return self.times.name is not None
 
     @property
     def is_series(self) -> bool:

@@ -118,9 +118,18 @@ class Absorbed:
 
     def beyond(self, clusters: Sequence[Hashable]) -> int:
         """Count them without the sets that are nested in clusters, but with the constant."""
-        ways = [self.rows.table.codes(name, self.rows.used)[0][self._used] for name in clusters]
-        free = [own for own in self._sets if not any(_is_nested(own, way) for way in ways)]
+        free = self._not_nested(clusters)
         return self.rank if len(free) == len(self._sets) else max(_rank(free), 1)
+
+    def beyond_units(self, clusters: Sequence[Hashable]) -> int:
+        """Count those that the other sets add to the first, a panel's units, which are the clusters by default."""
+        units = self._sets[0]
+        free = self._not_nested(clusters) if clusters else [own for own in self._sets if not _is_nested(own, units)]
+        return _rank([units, *free]) - _rank([units])
+
+    def _not_nested(self, clusters: Sequence[Hashable]) -> list[Labels]:
+        ways = [self.rows.table.codes(name, self.rows.used)[0][self._used] for name in clusters]
+        return [own for own in self._sets if not any(_is_nested(own, way) for way in ways)]
 
     @cached_property
     def effects(self) -> Sized:

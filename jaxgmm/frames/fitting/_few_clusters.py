@@ -35,11 +35,13 @@ def _thin(way: Way, names: np.ndarray, shares: Float[np.ndarray, "d G"], enters:
     ]
 
 
-def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | None) -> tuple[Fit, list[str]]:
+def check_clusters(
+    fit: Fit, specification: Specification, absorbed: Absorbed | None, dummies: Columns | None
+) -> tuple[Fit, list[str]]:
     """Warn of such coefficients, and withhold a variance that is zero or meaningless by construction."""
     about, settings = specification.about, specification.settings
     ways = list(settings.dependence.ways(specification.model, about.rows, specification.groups))
-    terms = _regressors(specification) if ways and about.unravel is None else None
+    terms = _regressors(specification, dummies) if ways and about.unravel is None else None
     leverage = terms and Leverage.of(terms, about, absorbed)
     names, withheld, notes = np.array(about.names, object), np.zeros(len(about.names), bool), []
     remarks = []  # too routine for a warning
@@ -77,11 +79,12 @@ def check_clusters(fit: Fit, specification: Specification, absorbed: Absorbed | 
     return fit, [*noted(*notes), *remarks]
 
 
-def _regressors(specification: Specification) -> Columns | None:
+def _regressors(specification: Specification, dummies: Columns | None) -> Columns | None:
     """Return the terms after which parameters are named, if the model has regressors."""
     names = set(specification.about.names)
     listed = [source.terms for source in inputs(specification.model) if not source.single]
     terms = max(listed, key=lambda terms: len(names.intersection(terms.names)), default=None)
+    terms = terms.join(dummies) if terms and dummies else terms
     if terms is None or not names.intersection(terms.names):
         return None
     return terms if names.issuperset(terms.names) else terms.select([name in names for name in terms.names])

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxgmm.core import EstimationError, Fit, Status
-from jaxgmm.frames.data import noted
+from jaxgmm.frames.data import Columns, noted
 from jaxgmm.frames.fitting._absorbed import Absorbed
 from jaxgmm.frames.fitting._counts import Counts, reference_law
 from jaxgmm.frames.fitting._diagnosis import Diagnosis
@@ -16,7 +16,7 @@ from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._jumps import blaming_jumps, jumps_at_estimate
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._specification import Description, Specification, estimation
-from jaxgmm.frames.fitting._stages import Stage
+from jaxgmm.frames.fitting._stages import Sized, Stage
 from jaxgmm.frames.fitting.dependence import Groups
 from jaxgmm.inference import Reference
 from jaxgmm.runtime import in_callers_trace, to_host
@@ -61,12 +61,21 @@ class Fitted(NamedTuple):
         return Counts.as_read(self.specification)
 
     def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """Call a pure function. A result gets NumPy's arrays from it, and a refit JAX's."""
+        """Call a pure function. A result gets NumPy's arrays from it, and a refit JAX's.
+
+        An argument that is `Sized` is padded as the fit's arrays are.
+        """
+        args = tuple((arg.exact if self.is_refit else arg.value) if isinstance(arg, Sized) else arg for arg in args)
         return (in_callers_trace if self.is_refit else to_host)(self.settings.dtype, function, *args, **kwargs)
 
 
-def fit_checked(specification: Specification, absorbed: Absorbed | None = None) -> Fitted:
-    """Fit the data that were read. Raise or warn on trouble. `absorbed` has the outcome as its first term."""
+def fit_checked(
+    specification: Specification, absorbed: Absorbed | None = None, dummies: Columns | None = None
+) -> Fitted:
+    """Fit the data that were read. Raise or warn on trouble.
+
+    `absorbed` has the outcome as its first term. `dummies` are regressors that the model holds, but as no input.
+    """
     _, _, about, settings, groups, _ = specification
     diagnosis = _diagnosis(specification)
     with blaming_jumps(specification.model, about.names):
@@ -76,7 +85,7 @@ def fit_checked(specification: Specification, absorbed: Absorbed | None = None) 
     law = law_as_read(specification, fit)
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None), *jumps_at_estimate(fit, specification))
     cautions += noted(*settings.dependence.cautions(fit, groups, about.names, settings.small_sample))
-    fit, thin = check_clusters(fit, specification, absorbed)
+    fit, thin = check_clusters(fit, specification, absorbed, dummies)
     return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions, *thin))
 
 

@@ -156,7 +156,7 @@ EFFICIENT_POISSON = POISSON_FE.without(
     _WEIGHTS | {"homoskedastic"}, "it has its own model of the variance, so drop one", "poisson_fe with efficient=True"
 )
 ABSORBED_POISSON = POISSON_FE.without(
-    _SEARCH | {"small_sample", "refit inference", "refit rows"},
+    _SEARCH | {"refit rows"},
     "it is fitted with its effects, by reweighted least squares",
     "poisson_fe with absorb",
 ).without(_REFITTING_TESTS | _RESAMPLING, "that would have to estimate the effects again, so use wald and conf_int")

@@ -40,6 +40,10 @@ class EfficientPoissonFE(ShareMoments):
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N d"]:
         return self.panel.packing.sum(self.instruments * self.residuals(theta)[..., None])
 
+    def cell_sums(self, theta: Float[Array, " d"]) -> Float[Array, "cells d"]:
+        # Z is orthogonal to μ within each unit, so estimating the unit's effect adds nothing to these.
+        return (self.instruments * self.residuals(theta)[..., None]).reshape(-1, theta.size)
+
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " d"]:
         return jnp.tensordot(self.panel.packing.spread(weights) * self.residuals(theta), self.instruments, 2)
 

@@ -15,7 +15,7 @@ from jaxgmm.core import WORKING_SIZE, Model, Weight, both_ways
 from jaxgmm.models.poisson._packing import Packing
 from jaxgmm.models.poisson._panel import Cells, PoissonPanel
 from jaxgmm.models.poisson._start import climb, ran_away
-from jaxgmm.models.shared import real_number
+from jaxgmm.models.shared import as_floats, real_number
 
 _VANISHED = 1e-9  # share of a unit's total
 _SINGULAR = 1e-12
@@ -52,6 +52,10 @@ class ShareMoments(Model):
     @property
     def width(self) -> int:
         return self.start.size
+
+    @property
+    def cell_sizes(self) -> Float[Array, " cells"]:
+        return jnp.where(self.panel.observed, self.panel.packing.spread(self.sizes), 0).ravel()
 
     def residuals(self, theta: Float[Array, " d"]) -> Cells:
         return self.panel.residuals(theta)
@@ -120,10 +124,25 @@ class PoissonFE(ShareMoments):
         return self.panel.score(theta, self.panel.packing.spread(weights) * self.residuals(theta))
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N d"]:
-        sums = self.panel.unit_scores(theta, self.residuals(theta))
+        return self._unless_adrift(theta, self.panel.unit_scores(theta, self.residuals(theta)))
+
+    def cell_sums(self, theta: Float[Array, " d"]) -> Float[Array, "cells d"]:
+        # (z_it − Σ_s p_is z_is) ρ_it, with z = ∂log μ/∂θ: the score of the model with a dummy for each unit, net of
+        # the dummies' scores. Without the mean it would have the same sum in each unit, but not in each period.
+        panel, z = self.panel, self.panel.slopes(theta)
+        means = panel.packing.sum(panel.shares(theta)[..., None] * z)
+        scores = (z - panel.packing.spread(means)) * self.residuals(theta)[..., None]
+        return self._unless_adrift(theta, scores.reshape(-1, theta.size))
+
+    def cell_total(self, theta: Float[Array, " d"], weights: Float[Array, " cells"]) -> Float[Array, " d"]:
+        panel = self.panel
+        errors = weights.reshape(panel.outcome.shape) * self.residuals(theta)
+        return panel.score(theta, errors - panel.shares(theta) * panel.packing.spread(panel.packing.sum(errors)))
+
+    def _unless_adrift(self, theta: Float[Array, " d"], sums: Float[Array, "n d"]) -> Float[Array, "n d"]:
         return jnp.where(self._adrift(*jax.lax.stop_gradient((theta, sums))), jnp.nan, sums)
 
-    def _adrift(self, theta: Float[Array, " d"], sums: Float[Array, "N d"]) -> Bool[Array, ""]:
+    def _adrift(self, theta: Float[Array, " d"], sums: Float[Array, "n d"]) -> Bool[Array, ""]:
         """Whether the score vanishes on the way to infinity, where rounding would let it pass for a root.
 
         Under separation some shares go to zero, and so does one combination of every unit's moments.
@@ -150,13 +169,51 @@ def _periods_with_effects(time_effects: bool | Sequence[int], periods: int | Non
     return listed
 
 
-class AssumingPoisson(Model):
+class WeightedPoissonFE(PoissonFE):
+    """Σ w (y log μ − μ) is the likelihood of the counts w y with the means w μ, up to a constant."""
+
+    frequency: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        outcome: Float[ArrayLike, "N T"],
+        regressors: Float[ArrayLike, "N T k"],
+        weights: Float[ArrayLike, "N T"],
+        frequency: bool,
+        *,
+        exposure: Float[ArrayLike, "N T"] | None,
+        **options: Any,
+    ):
+        y, w, scale = as_floats(outcome, weights, 1.0 if exposure is None else exposure)
+        super().__init__(w * y, regressors, exposure=w * scale, **options)
+        self.frequency = frequency
+        if frequency:
+            self.sizes *= self.panel.packing.max(jnp.where(self.panel.observed, w, 0))
+
+    @property
+    def copies(self) -> Float[Array, " N"] | None:
+        return self.sizes if self.frequency else None
+
+
+class AssumingPoisson(ShareMoments):
     """A fitted model whose homoskedastic covariance is that of independent Poisson counts."""
 
     inner: PoissonFE
     start: Float[Array, " d"]
     """The estimate."""
     sizes: Float[Array, " N"]
+
+    @property
+    def panel(self) -> PoissonPanel:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.panel
+
+    @property
+    def information(self) -> Float[Array, "d d"]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.inner.information
+
+    @property
+    def copies(self) -> Float[Array, " N"] | None:
+        return self.inner.copies
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N d"]:
         return self.inner.cluster_sums(theta)
@@ -165,8 +222,7 @@ class AssumingPoisson(Model):
         return self.inner.total(theta, weights)
 
     def first_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "d d"]:
-        panel = self.inner.panel
-        return panel.gram(self.start, panel.packing.spread(weights) * panel.fitted(self.start))
+        return self.panel.gram(self.start, self.panel.packing.spread(weights) * self.panel.fitted(self.start))
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, ""]:
         return jnp.ones((), theta.dtype)

@@ -1,19 +1,18 @@
-"""Poisson fixed effects observation by observation: for further effects, and for dependence across units."""
+"""Poisson fixed effects with further sets of effects, observation by observation."""
 
 import dataclasses
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Int
 
-from jaxgmm.core import EstimationError, Model, unclustered
+from jaxgmm.core import EstimationError, unclustered
 from jaxgmm.frames.data import Columns, Exclusion, PanelIndex, Rows, Table, Variation, first_reason, tally
-from jaxgmm.frames.families.poisson._design import PoissonDesign, check_size
+from jaxgmm.frames.families.poisson._design import PoissonDesign, check_size, count_observations
 from jaxgmm.frames.families.poisson._separation import BY_EFFECTS, note_separated, separated_by_effects
 from jaxgmm.frames.fitting import (
     Absorbed,
@@ -75,10 +74,11 @@ def fit_absorbed(
     notes, terms = [*notes, *dropped, *found.notes("regressors and the effects")], terms.select(found.keep)
 
     exposure = "" if design.exposure is None else f", times the exposure {design.exposure.names[0]}"
-    conventions = {"Mean": f"exponential{exposure}", "Absorbed": absorbed.describe(), "Time step": index.step}
+    conventions = {"Mean": f"exponential{exposure}", "Absorbed": absorbed.describe(), **design.conventions}
     title, units = ("Poisson fixed effects", design.outcome.names[0]), int(rows.owner.max()) + 1
     labels = pd.DataFrame({"instrument": terms.names})
     about = Description(*title, terms.names, rows, len(terms.names), conventions, notes, units, moment_labels=labels)
+    about = dataclasses.replace(about, absorbed=absorbed.beyond_units(settings.dependence.clusters))
     everyone = _rows(table, index, unusable)
     try:
         specification = _specify(design, terms, levels, about, settings, checked=True)
@@ -133,21 +133,17 @@ def _check(model: AbsorbedPoisson, rows: Rows) -> None:
 def _needs_the_effects(name: str) -> Any:
     def refuse(self: Any, *args: Any, **kwargs: Any) -> NoReturn:
         raise ValueError(
-            f"{name} is not available with absorb, hac or two-way clusters, since it would have to estimate the "
-            "effects again or know each of them. Use wald, conf_int and fitted_values."
+            f"{name} is not available with absorb, which does not keep the effects. Use fitted_values, or write the "
+            "effects in the formula, as C(name)."
         )
 
     refuse.__name__, refuse.__doc__ = name, "Not available."
     return refuse
 
 
-def _nobs(model: Model) -> Int[Array, ""]:
-    return cast(AbsorbedPoisson, unclustered(model)).cell_sizes.sum().round().astype(int)
-
-
 @dataclass(frozen=True, repr=False, eq=False)
 class AbsorbedPoissonResult(Result):
-    """A fitted count panel with several sets of multiplicative effects, or with dependence across units."""
+    """A fitted count panel with several sets of multiplicative effects."""
 
     _design: PoissonDesign
     _terms: Columns
@@ -155,10 +151,12 @@ class AbsorbedPoissonResult(Result):
     _everyone: Rows
 
     def fitted_values(self) -> pd.Series:
-        """Return μ̂, effects included, for the rows used, labelled by unit and time."""
+        """Return μ̂, effects included, for the rows used, labelled by unit and time, or else as the data are."""
         used, model = self._fitted.about.rows.used, unclustered(self._fit.model)
         assert isinstance(model, AbsorbedPoisson)
-        return pd.Series(np.array(model.fitted[: used.sum()], float), self._design.index.labels(used), name="fitted")
+        return pd.Series(
+            np.array(model.fitted[: used.sum()], float), self._design.labels(np.flatnonzero(used)), name="fitted"
+        )
 
     def residuals(self) -> pd.Series:
         """Return y − μ̂, labelled like `fitted_values`."""
@@ -178,7 +176,7 @@ class AbsorbedPoissonResult(Result):
 
     def _repeatable(self) -> Specification:
         """A level whose counts were all zero may have others now, and the model skips those that do not."""
-        about = dataclasses.replace(self._fitted.about, rows=self._everyone, counted_by=_nobs)
+        about = dataclasses.replace(self._fitted.about, rows=self._everyone, counted_by=count_observations)
         with outside_traces():  # `refit` may be the first to ask, inside a replication
             return _specify(self._design, self._terms, self._levels, about, self._fitted.settings, checked=False)
 

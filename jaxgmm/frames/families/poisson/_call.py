@@ -2,44 +2,40 @@
 
 import dataclasses
 from collections.abc import Hashable, Mapping
-from operator import attrgetter
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxgmm.core import EstimationError, Fit, check_limit
-from jaxgmm.frames.data import Columns, TimeStep, check_counts, noted
+from jaxgmm.core import EstimationError, check_limit
+from jaxgmm.frames.data import Columns, PanelIndex, Table, TimeStep, check_counts, noted
 from jaxgmm.frames.families.poisson._absorbed import AbsorbedPoissonResult, fit_absorbed
-from jaxgmm.frames.families.poisson._design import PoissonDesign, check_size, identified_model
-from jaxgmm.frames.families.poisson._dispersion import fit_dispersion
+from jaxgmm.frames.families.poisson._design import PoissonDesign, identified_model
+from jaxgmm.frames.families.poisson._dispersion import check_dispersion, of_units
 from jaxgmm.frames.families.poisson._functions import (
     EffectSpecification,
     describe_effect_model,
     read_effect_model,
     read_mean,
 )
-from jaxgmm.frames.families.poisson._repeating import Everyone
+from jaxgmm.frames.families.poisson._plan import Plan
 from jaxgmm.frames.families.poisson._result import PoissonResult
 from jaxgmm.frames.families.poisson._sample import CountSample, Layout, read_exposure, select_counts
 from jaxgmm.frames.fitting import (
     Description,
-    Kind,
     Options,
     Settings,
-    Specification,
-    Stage,
     Weights,
     check_switches,
     fit_checked,
     front_ends,
     read_absorb,
+    refuse,
 )
-from jaxgmm.frames.formulas import read_panel, stored_lags
+from jaxgmm.frames.formulas import Evaluator, RowOrder, read_panel, stored_lags
 from jaxgmm.frames.functions import Function
 from jaxgmm.frames.results import recorded
-from jaxgmm.models.poisson import AssumingPoisson, Dispersion, EfficientPoissonFE
+from jaxgmm.models.poisson import Dispersion
 
 
 @recorded
@@ -68,7 +64,8 @@ def poisson_fe(
     Args:
         formula: such as "patents ~ lag(log(rd), 0:2)". The effects absorb the intercept.
         data: a pandas or Polars frame, or a dict of arrays, in any row order. NaN marks a missing value.
-        unit, time: the index columns; by default the two levels of the frame's index.
+        unit, time: the index columns; by default the two levels of the frame's index. With `unit` alone its rows
+            have no order, which rules out lags, `time_effects` and `efficient`.
         time_effects: multiply μ by a factor for each period.
         absorb: columns whose levels each have a further effect, which is not reported. They may be many.
         exposure: a column or term, in levels, that multiplies μ.
@@ -91,12 +88,22 @@ def poisson_fe(
     if mean is None and start is not None:
         raise ValueError("start applies to a mean function of your own. The exponential mean needs none.")
     absorb = read_absorb(absorb)
+    if absorb and (efficient or mean is not None):
+        raise ValueError(
+            "absorb does not take mean or efficient=True, since it fits by reweighted least squares. Write the "
+            "effects in the formula, as C(name), or drop one or the other."
+        )
     settings = _read_settings(options, efficient, bool(absorb))
-    by_observation = settings.front_end is front_ends.ABSORBED_POISSON
-    if by_observation and (efficient or mean is not None):
-        raise ValueError("Reweighted least squares does not take mean or efficient=True. Drop one or the other.")
-    consecutive = efficient or settings.dependence.follows_calendar
-    evaluator, index, outcome, terms = read_panel(formula, data, unit, time, time_step, consecutive)
+    if unit is not None and time is None:
+        needs = {"time_effects": time_effects, "efficient": efficient, "time_step": time_step is not None}
+        refuse({f"{name} needs the column of periods. Name it as time=.": given for name, given in needs.items()})
+        table = Table.of(data)
+        index = PanelIndex.without_time(table, unit)
+        evaluator = Evaluator(table, index.lag, row_order=RowOrder.of_panel(index))
+        outcome, terms = evaluator.equation(formula)
+    else:
+        consecutive = efficient or settings.dependence.follows_calendar
+        evaluator, index, outcome, terms = read_panel(formula, data, unit, time, time_step, consecutive)
     table, dates = evaluator.table, index.note_scattered_dates() if time_effects else []
     check_counts(outcome, table)
     terms = terms.without_intercept()
@@ -108,7 +115,7 @@ def poisson_fe(
     unusable += [] if scale is None else [("the exposure is zero", scale.values[:, 0] == 0)]
     if weights := Weights.read(table, settings):
         unusable.append(weights.zero)
-    if by_observation:
+    if absorb:
         design = PoissonDesign(table, index, outcome, regressors, scale, None, {}, weights)
         return fit_absorbed(design, absorb, time_effects, unusable, settings, [*dates, *_feedback(design, terms)])
     sample = select_counts(table, index, outcome.values[:, 0], unusable, time_effects)
@@ -120,44 +127,33 @@ def poisson_fe(
     model, design, dropped = identified_model(design, layout, sample.rows)
     about = _describe(design, sample, periods, [*dates, *sample.notes, *dropped, *_feedback(design, terms)])
 
-    final, plain, dispersion, effect_models = model, None, None, None
+    everyone, effect_models = Layout.of(index, sample.complete), None
+    given = {"effect_mean": effect_mean, "effect_variance": effect_variance}
     if efficient:
-        check_size(layout.cells.size, len(about.names))
-        everyone = Layout.of(index, sample.complete)
-        given = {"effect_mean": effect_mean, "effect_variance": effect_variance}
         effect_models = [read_effect_model(role, given[role], terms, evaluator, everyone) for role in given]
-        plain, params = _preliminary(model, about, settings)
-        found = fit_dispersion(design, model, params, everyone, layout.units, effect_models, clip)
-        final, dispersion = Stage("float64", EfficientPoissonFE, model, params, found), jax.device_get(found.value)
-        about = _describe_efficient(about, dispersion, given, clip)
-    elif not settings.dependence.is_robust:
-        plain, params = _preliminary(design.with_copies(model, sample.rows), about, settings)
-        final = model.then(AssumingPoisson, params, model.then(attrgetter("sizes")))
-    fitted = fit_checked(Specification.of(design.with_copies(final, sample.rows), about, settings, plain))
-    for_refit = Everyone(sample.complete, effect_models, clip)
-    return PoissonResult(fitted, design, layout, model.value.panel, sample.zero_units, dispersion, for_refit)
+    plan, dispersion = Plan(design, everyone, effect_models, clip), None
+    specification, plain, found = plan.steps(model, layout, about, settings)
+    if plain is not None and not fit_checked(plain).converged:
+        raise EstimationError("The preliminary Poisson fit did not converge. Raise max_iterations, or start elsewhere.")
+    if found is not None:
+        check_dispersion(found.value)
+        dispersion = of_units(found.value, np.flatnonzero(layout.units[everyone.units]))
+        specification = specification._replace(about=_describe_efficient(about, dispersion, given, clip))
+    # Where dependence crosses units, the time effects may be left without a variance.
+    dummies = None if settings.dependence.is_independent else index.dummies(np.array(list(design.effects), int))
+    fitted = fit_checked(specification, dummies=dummies)
+    return PoissonResult(fitted, plan, layout, model.value.panel, sample.zero_units, dispersion)
 
 
 def _read_settings(options: Mapping[str, Any], efficient: bool, absorbs: bool) -> Settings:
     plain = front_ends.EFFICIENT_POISSON if efficient else front_ends.POISSON_FE
-    settings = Settings.read(plain, options, estimator="one_step")
-    if absorbs or not settings.dependence.is_independent:
-        settings = Settings.read(front_ends.ABSORBED_POISSON, options, estimator="one_step")
+    settings = Settings.read(front_ends.ABSORBED_POISSON if absorbs else plain, options, estimator="one_step")
     if not settings.dependence.is_robust and settings.weights is not None and settings.weight_type != "frequency":
         raise ValueError(
             "covariance='homoskedastic' assumes Poisson counts, whose variance no analytic weight changes. Use a "
             "robust one."
         )
     return settings
-
-
-def _preliminary(model: Stage, about: Description, settings: Settings) -> tuple[Stage[Fit], Stage]:
-    """Return the plain fit, and its estimate, on which the final model rests."""
-    plain = {"dependence": Kind(), "inference": "large_g", "center": False, "covariance": "corrected"}
-    fitted = fit_checked(Specification.of(model, about, dataclasses.replace(settings, **plain)))
-    if not fitted.converged:
-        raise EstimationError("The preliminary Poisson fit did not converge. Raise max_iterations, or start elsewhere.")
-    return fitted.specification.estimation, fitted.specification.estimation.then(attrgetter("final.params"))
 
 
 def _feedback(design: PoissonDesign, terms: Columns) -> list[str]:
@@ -174,7 +170,7 @@ def _feedback(design: PoissonDesign, terms: Columns) -> list[str]:
 def _describe(design: PoissonDesign, sample: CountSample, periods: dict[int, str], notes: list[str]) -> Description:
     form = "exponential" if design.mean is None else "the user's function"
     exposure = "" if design.exposure is None else f", times the exposure {design.exposure.names[0]}"
-    conventions = {"Mean": f"{form}{exposure}, times an effect for each unit", "Time step": design.index.step}
+    conventions = {"Mean": f"{form}{exposure}, times an effect for each unit", **design.conventions}
     if periods:
         omitted = (name for period, name in periods.items() if period not in design.effects)
         conventions["Time effects"] = f"in logs; omitted: {', '.join(omitted)}"

@@ -2,20 +2,28 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+import pandas as pd
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import EstimationError
+from jaxgmm.core import EstimationError, Model, unclustered
 from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, Rows, Table, Variation, show_values
 from jaxgmm.frames.families.poisson._functions import UserFunction
 from jaxgmm.frames.families.poisson._sample import Layout
 from jaxgmm.frames.families.poisson._separation import find_separation
 from jaxgmm.frames.fitting import Input, Stage, Weights, blaming_jumps, check_order
 from jaxgmm.frames.formulas import identify, independent, report_dropped
-from jaxgmm.models.poisson import OnFlat, PoissonFE, without_share_guard
+from jaxgmm.models.poisson import (
+    AbsorbedPoisson,
+    OnFlat,
+    PoissonFE,
+    ShareMoments,
+    WeightedPoissonFE,
+    without_share_guard,
+)
 from jaxgmm.runtime import in_class, to_host
 
 _PASSES = 20  # over the data, roughly, in building a model
@@ -44,13 +52,13 @@ class PoissonDesign:
     def names(self) -> tuple[str, ...]:
         return (*self.own_names, *self.effects.values())
 
-    @property
-    def scales(self) -> Weights | None:
-        """The weights that the model holds. Frequency weights apply to its units afterwards."""
-        return self.weights if self.weights and not self.weights.frequency else None
+    def labels(self, rows: Int[np.ndarray, " k"]) -> pd.Index:
+        """Name rows by unit and time, or without times as the data do."""
+        return self.index.labels(rows) if self.index.has_time else self.table.labels[rows]
 
-    def with_copies(self, model: Stage, rows: Rows, height: int | None = None) -> Stage:
-        return self.weights.apply(model, rows, height) if self.weights and self.weights.frequency else model
+    @property
+    def conventions(self) -> dict[str, str]:
+        return {"Time step": self.index.step} if self.index.has_time else {}
 
     def inputs(self, layout: Layout) -> tuple[Input, Input, Input | None]:
         exposure = None if self.exposure is None else layout.input(self.exposure, single=True)
@@ -63,13 +71,14 @@ class PoissonDesign:
         y, x, exposure = self.inputs(layout)
         function, start = (None, None) if self.mean is None else self.mean[:2]
         options = {"exposure": exposure, "time_effects": tuple(self.effects), "mean": function, "start": start}
-        call: Any = (_weighted, self.scales.in_cells(layout.cells)) if self.scales else (PoissonFE,)
-        return Stage("float64", *call, y, x, **options, _packing=layout.sized_packing, repeats=_PASSES)
+        weighting = (self.weights.in_cells(layout.cells), self.weights.frequency) if self.weights else ()
+        kind = WeightedPoissonFE if self.weights else PoissonFE
+        return Stage("float64", kind, y, x, *weighting, **options, _packing=layout.sized_packing, repeats=_PASSES)
 
 
-def _weighted(weights: Array, y: Array, x: Array, exposure: Array | None, **options: Any) -> PoissonFE:
-    """Σ w (y log μ − μ) is the likelihood of the counts w y with the means w μ, up to a constant."""
-    return PoissonFE(weights * y, x, exposure=weights if exposure is None else weights * exposure, **options)
+def count_observations(model: Model) -> Int[Array, ""]:
+    """In a refit they depend on the outcome, since a level whose counts are all zero has none."""
+    return cast(ShareMoments | AbsorbedPoisson, unclustered(model)).cell_sizes.sum().round().astype(int)
 
 
 def check_size(rows: int, parameters: int) -> None:

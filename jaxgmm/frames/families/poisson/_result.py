@@ -13,7 +13,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.families.poisson._design import PoissonDesign
 from jaxgmm.frames.families.poisson._functions import with_terms
-from jaxgmm.frames.families.poisson._repeating import Everyone, PoissonRefit
+from jaxgmm.frames.families.poisson._plan import Plan
+from jaxgmm.frames.families.poisson._refit import PoissonRefit
 from jaxgmm.frames.families.poisson._sample import Layout
 from jaxgmm.frames.fitting import Specification
 from jaxgmm.frames.results import NewPanelRows, Result, TestResult
@@ -22,8 +23,8 @@ from jaxgmm.models.poisson import Dispersion, Mean, Packing, PoissonPanel
 from jaxgmm.runtime import in_class
 
 
-def _log_mean_totals(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
-    return panel.normalise(panel.log_mean(theta))[1]
+def _log_effects(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
+    return jnp.log(panel.totals) - panel.normalise(panel.log_mean(theta))[1]
 
 
 def _log_means(
@@ -42,12 +43,11 @@ def _log_means(
 class PoissonResult(Result):
     """A fitted count panel with multiplicative unit effects."""
 
-    _design: PoissonDesign
+    _plan: Plan
     _layout: Layout
     _panel: PoissonPanel
     _zero_units: pd.Index
     _dispersion: Dispersion | None
-    _everyone: Everyone
     _kind = PoissonRefit
 
     @property
@@ -56,14 +56,15 @@ class PoissonResult(Result):
         return self._zero_units.copy()
 
     def fitted_values(self) -> pd.Series:
-        """Return ĉ μ̂ for the rows used, labelled by unit and time. It adds up to each unit's total."""
-        found = self._fitted.run(PoissonPanel.fitted, self._panel, self._theta)[in_class(self._layout.cells, -1) >= 0]
-        scales = self._design.scales.values[self._rows] if self._design.scales else 1
-        return pd.Series(np.array(found, float) / scales, self._index.labels(self._rows), name="fitted")
+        """Return ĉ μ̂ for the rows used, labelled by unit and time. It adds up to each unit's total.
+
+        Without a time column the rows have the data's own labels and order.
+        """
+        return self._on_rows(self._numbers._in_rows(fitted=True), "fitted")
 
     def residuals(self) -> pd.Series:
         """Return y − ĉ μ̂, labelled like `fitted_values`."""
-        return pd.Series(np.array(self._numbers.residuals(), float), self._index.labels(self._rows), name="residual")
+        return self._on_rows(self._numbers.residuals(), "residual")
 
     def predict(self, data: Any = None) -> pd.Series:
         """Return ĉ μ̂ for each row of `data`, by default the fit's own. Units that were always zero get zero."""
@@ -85,8 +86,7 @@ class PoissonResult(Result):
 
     def log_effects(self) -> pd.Series:
         """Return log ĉ = log(Σ y / Σ μ̂) for each unit used. In a short panel these are noisy."""
-        means = self._on_units(self._fitted.run(_log_mean_totals, self._panel, self._theta))
-        return (self._on_units(np.log(self._panel.totals[: self.n_units])) - means).rename("log_effect")
+        return self._on_units(self._fitted.run(_log_effects, self._panel, self._theta)).rename("log_effect")
 
     def dispersion(self) -> pd.DataFrame:
         """Return what the efficient alternative estimated, a row for each unit used.
@@ -114,6 +114,10 @@ class PoissonResult(Result):
         return super().qlr(hypothesis, value)
 
     @property
+    def _design(self) -> PoissonDesign:
+        return self._plan.design
+
+    @property
     def _index(self) -> PanelIndex:
         return self._design.index
 
@@ -122,7 +126,7 @@ class PoissonResult(Result):
         return self._index
 
     def _repeatable(self) -> Specification:
-        return self._everyone.repeatable(self._design, self._fitted.specification)
+        return self._plan.repeatable(self._fitted.specification)
 
     @property
     def _theta(self) -> Array:
@@ -130,7 +134,11 @@ class PoissonResult(Result):
 
     @property
     def _rows(self) -> Int[np.ndarray, " n"]:
-        return self._layout.cells[self._layout.cells >= 0]
+        rows = self._layout.cells[self._layout.cells >= 0]
+        return rows if self._index.has_time else np.sort(rows)
+
+    def _on_rows(self, values: ArrayLike, name: str) -> pd.Series:
+        return pd.Series(np.array(values, float), self._design.labels(self._rows), name=name)
 
     def _on_units(self, values: ArrayLike) -> pd.Series:
         return pd.Series(

@@ -77,9 +77,9 @@ def select_counts(
 
     reasons = first_reason(exclusions, len(table))
     if not used.any():
+        step = f" The time step is {index.step}." if index.has_time else ""
         raise EstimationError(
-            f"No unit has two usable rows and a positive count. Rows are lost as follows: {tally(reasons)}. "
-            f"The time step is {index.step}."
+            f"No unit has two usable rows and a positive count. Rows are lost as follows: {tally(reasons)}.{step}"
         )
     notes += [
         f"{lost.sum():,} of {n_units:,} units {why}, say nothing about the parameters and are dropped "
@@ -131,6 +131,12 @@ class Layout(NamedTuple):
 
     def input(self, columns: Columns, single: bool = False) -> Input:
         return Input(columns, self.cells, single, "missing")
+
+    def places(self, rows: Int[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:
+        """Return the cell of each of these rows of the data, in flat order."""
+        places = np.zeros(self.cells.max() + 1, int)
+        places[self.cells[self.cells >= 0]] = np.flatnonzero(self.cells >= 0)
+        return places[rows]
 
     def marks(self, where: Bool[np.ndarray, "B W"], length: int) -> Bool[np.ndarray, " n"]:
         """Mark the rows of the data that lie in these cells."""

@@ -267,7 +267,7 @@ def changed(column, value):
         ({"hac_lags": 1}, "does not apply"),
         ({"effect_mean": "x"}, "only with efficient=True"),
         ({"clip": False}, "only with efficient=True"),
-        ({"efficient": True, "covariance": "homoskedastic"}, "assumes Poisson counts"),
+        ({"efficient": True, "covariance": "homoskedastic"}, "own model of the variance"),
         ({"efficient": True, "effect_mean": softplus}, "a pair"),
         ({"efficient": True, "effect_mean": "lag(x, 1)"}, r"lag\(x, 1\), which is missing"),
         ({"start": BETA}, "needs none"),
