@@ -37,3 +37,5 @@ def _in_scope(value: Any, seen: set[int]) -> Iterator[Any]:
         for cell in value.__closure__ or ():
             with suppress(ValueError):  # a variable that is not yet assigned
                 yield from _in_scope(cell.cell_contents, seen)
+    elif callable(value):
+        yield from _in_scope(getattr(value, "__wrapped__", None), seen)

@@ -13,6 +13,7 @@ from jaxgmm.core._estimate import (
     estimate,
     fit_moments,
     two_step_fit,
+    without_bounds,
 )
 from jaxgmm.core._estimators import ESTIMATORS, Estimator, Method
 from jaxgmm.core._factorisations import solve_tridiagonal

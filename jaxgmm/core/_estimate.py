@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._dependence import Dependence, Homoskedastic, Independent, dependence_of
 from jaxgmm.core._estimators import ESTIMATORS, Estimator, Method
-from jaxgmm.core._linalg import epsilon
+from jaxgmm.core._linalg import LeastSquares, epsilon
 from jaxgmm.core._model import Clustered, Model
 from jaxgmm.core._moments import Moments, Selection
 from jaxgmm.core._small import diagonal
@@ -113,6 +113,12 @@ class Fit(eqx.Module):
         if repair is None:
             return held
         return repair.negative if held is None else repair.negative | held
+
+    @property
+    def cov_given_bounds(self) -> Float[Array, "d d"]:
+        """`cov`, in which an estimate on its bound counts as known."""
+        held = self.final.held
+        return self.cov if held is None else jnp.where(held[:, None] | held, 0, self.cov)
 
     @property
     def surplus(self) -> Int[Array, ""]:
@@ -220,6 +226,18 @@ def fit_after(
 def efficient_fit(fit: Fit) -> Fit:
     """Return `fit`, or if it stopped after one step, the two-step fit on which J tests rest."""
     return fit if fit.efficient else fit_after(fit.moments, fit.first, "two_step", "uncorrected", fit.solver)
+
+
+def without_bounds(fit: Fit) -> Fit:
+    """Forget the bounds of a linear fit, for a test that reads its moments but does not rest on its estimate."""
+    if fit.solver.bounds is None:
+        return fit
+
+    def free(step: Step) -> Step:
+        return dataclasses.replace(step, held=None, factors=LeastSquares.of(step.weight.whiten(step.jacobian)))
+
+    solver = dataclasses.replace(fit.solver, bounds=None)
+    return dataclasses.replace(fit, first=free(fit.first), final=free(fit.final), solver=solver)
 
 
 def two_step_fit(fit: Fit) -> Fit:

@@ -52,7 +52,8 @@ def average_effects(
     root = jnp.sqrt(moments.weights)[:, None]
     loadings = _regress(root * own, root * influence)
     rest, total_slope = own - influence @ loadings, slope + loadings.T
-    return AverageEffects(values.ravel(), moments.long_run(rest, rest) + total_slope @ fit.cov @ total_slope.T)
+    estimation = total_slope @ fit.cov_given_bounds @ total_slope.T
+    return AverageEffects(values.ravel(), moments.long_run(rest, rest) + estimation)
 
 
 def _regress(outcomes: Float[Array, "G a"], design: Float[Array, "G d"]) -> Float[Array, "d a"]:

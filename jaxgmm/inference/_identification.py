@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgmm.core import Fit, Model, Status, Weight, check_choice, jacobian
+from jaxgmm.core import Fit, Model, Status, Weight, check_choice, jacobian, without_bounds
 from jaxgmm.inference._reference import Inference, Test, centred_j_test, check_fixed_g, chi2_test, uncentred_j_test
 
 
@@ -38,9 +38,10 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     m − d + 1 directions that the other combinations do not span, with the fit's clusters or HAC lags.
     """
     check_choice("inference", inference, get_args(Inference))
-    moments, model, factors = fit.moments, fit.model, fit.first.factors
-    if not model.linear:
+    if not fit.model.linear:
         raise ValueError("The under-identification test is for linear models.")
+    fit = without_bounds(fit)
+    moments, model, factors = fit.moments, fit.model, fit.first.factors
     origin = jnp.zeros_like(model.start)
 
     def sum_of_squares(u: Float[Array, " d"]) -> Float[Array, ""]:

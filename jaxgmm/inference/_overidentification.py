@@ -1,5 +1,6 @@
 """Tests of the overidentifying restrictions."""
 
+import dataclasses
 from typing import cast, get_args
 
 import jax
@@ -58,7 +59,7 @@ def sargan(fit: Fit) -> Test:
     if variance.ndim:
         raise ValueError("Sargan's test needs one error variance. Use j_test, after covariance='homoskedastic'.")
     stat = first.criterion / variance
-    return chi2_test(jnp.where(fit.ok, stat, jnp.nan), fit.surplus)
+    return chi2_test(jnp.where(fit.ok, stat, jnp.nan), dataclasses.replace(fit, final=first).surplus)
 
 
 def difference_in_hansen(fit: Fit, suspect: Bool[ArrayLike, "*groups m"], *, inference: Inference = "large_g") -> Test:

@@ -69,7 +69,7 @@ def serial_test(
     if is_classical:
         w = jnp.where(cast(HomoskedasticPanel, panel).used.T[: len(v)], w, 0)
     c, (q,) = jnp.sum(w * v, axis=0), pull_back(w)
-    cov, law = variance_scale * fit.cov, LargeG()
+    cov, law = variance_scale * fit.cov_given_bounds, LargeG()
 
     if is_classical:  # the two sums are replaced by their expectations under white noise
         sigma2 = error_scale * model.error_variance(theta, fit.moments.weights)

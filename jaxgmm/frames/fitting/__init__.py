@@ -15,7 +15,8 @@ from jaxgmm.frames.fitting._counts import Counts, reference_law
 from jaxgmm.frames.fitting._diagnosis import CAUSES
 from jaxgmm.frames.fitting._fit import Fitted, fit_checked, law_as_read, remedy
 from jaxgmm.frames.fitting._jumps import blaming_jumps
-from jaxgmm.frames.fitting._options import Options, Settings
+from jaxgmm.frames.fitting._minima import distinct_minima
+from jaxgmm.frames.fitting._options import Bounds, CommonOptions, Options, Settings, Starts
 from jaxgmm.frames.fitting._replacement import Replacement, as_mask, read_columns, read_moments, read_rows
 from jaxgmm.frames.fitting._specification import Description, Specification, check_order, estimation
 from jaxgmm.frames.fitting._stages import Flags, Input, Sized, Stage, inputs, on_rows, own_values, values_on

@@ -14,6 +14,7 @@ from jaxgmm.frames.fitting._counts import Counts, reference_law
 from jaxgmm.frames.fitting._diagnosis import Diagnosis
 from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._jumps import blaming_jumps, jumps_at_estimate
+from jaxgmm.frames.fitting._minima import search_notes
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._specification import Description, Specification, estimation
 from jaxgmm.frames.fitting._stages import Sized, Stage
@@ -85,6 +86,7 @@ def fit_checked(
     law = law_as_read(specification, fit)
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None), *jumps_at_estimate(fit, specification))
     cautions += noted(*settings.dependence.cautions(fit, groups, about.names, settings.small_sample))
+    cautions += noted(*search_notes(fit, about.names, converged=status is Status.OK))
     fit, thin = check_clusters(fit, specification, absorbed, dummies)
     return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions, *thin))
 

@@ -31,6 +31,9 @@ OPTIONS = {
     "optimizer": "its estimate has a closed form",
     "tolerance": "its estimate has a closed form",
     "max_iterations": "its estimate has a closed form",
+    "bounds": "its estimate has a closed form",
+    "starts": "its estimate has a closed form",
+    "seed": "it draws no starts",
     "max_rounds": "it does not iterate on a weight",
     "dtype": "it has one precision only",
 }
@@ -93,6 +96,7 @@ class FrontEnd:
 
 
 _SEARCH = {"optimizer", "tolerance", "max_iterations", "refit search"}
+_STARTS = {"bounds", "starts", "seed"}
 _STEPS = {"estimator", "max_rounds", "refit estimator", "refit moments"}
 _HOMOSKEDASTIC = {"homoskedastic", "refit homoskedastic"}
 _WEIGHTS = {"weights", "frequency weights"}
@@ -102,7 +106,7 @@ _REFITTING_TESTS = {"lm", "qlr", "profile", "robust_test", "confidence_set"}
 _TESTS = {"wald", "c_test", "hansen_jagannathan", "sensitivity"} | _REFITTING_TESTS
 _RESAMPLING = {"bootstrap", "ibragimov_muller", "clustering_level"}
 _ON_DATA = {"dtype", "diagonal_j", "selection_criteria", "refit rows"} | _LAWS | _TESTS | _RESAMPLING
-_GMM = _ON_DATA | _VARIANCES | _STEPS | _SEARCH | {"center"}
+_GMM = _ON_DATA | _VARIANCES | _STEPS | _SEARCH | _STARTS | {"center"}
 _SERIES = {"hac=HAC", "hac_lags"}
 
 GMM = FrontEnd("gmm", frozenset(_GMM | _WEIGHTS | _SERIES))
@@ -114,7 +118,7 @@ SIMULATED_MOMENTS = GMM.without(
 )
 MINIMUM_DISTANCE = FrontEnd(
     "minimum_distance",
-    frozenset({"dtype", "refit moments"} | _SEARCH | _TESTS),
+    frozenset({"dtype", "refit moments"} | _SEARCH | _STARTS | _TESTS),
     dict.fromkeys(OPTIONS, "it has no data, so use weight and covariance"),
 )
 IV = FrontEnd("iv", NONLINEAR_IV.takes, is_linear=True)

@@ -1,12 +1,16 @@
 """Moments that jump as θ moves. Autodiff sees a slope of zero there, so standard errors miss the jumps.
 
-Over an interval, a smooth moment's change is the integral of its slope. Where the two differ, the interval is
-narrowed: a kink's share of the difference shrinks with it, and a jump's stays.
+Over a piece [a, b] of one parameter's axis, the trapezoid rule leaves a moment s the defect
+
+    e = s(b) − s(a) − (b − a) (s′(a) + s′(b)) / 2.
+
+It is of order (b − a)³ where s is smooth, and b − a at a kink, but at a jump it is the jump's height. So the piece with
+the largest defect is divided again and again, and a defect that stays is a jump.
 """
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +19,19 @@ from jaxtyping import Array, Float
 
 from jaxgmm.core import EstimationError, Fit, Model, unclustered
 from jaxgmm.frames.fitting._specification import Specification
-from jaxgmm.frames.fitting._stages import Stage
+from jaxgmm.frames.fitting._stages import Stage, arguments_of
 from jaxgmm.frames.functions import Traced
 from jaxgmm.runtime import to_host
 
-_PIECES, _NARROWINGS = 8, 10
-_MATTERS = 0.1  # of the moment's standard error
+_PIECES, _DIVISIONS = 8, 10  # so the last piece is 1e-10 of the first interval, and holds at most one row's jump
+_SCALES = 10.0 ** np.arange(-4, 7)  # times a starting value, whose size may be far from its parameter's
+# The defects over the whole interval are followed up only if they add up to more than both of these:
+_OF_SPREAD = 0.1  # of the moment's standard error. Less would hardly move a test
+_OF_CHANGE = 0.02  # of the moment's change. Less means that the slope is right to 2%
+_STAYS = 0.4  # of the defect one division earlier. A jump keeps all of it, and a kink about 1 / _PIECES
+_LEAST_JUMP = {"float64": 1.5e-5, "float32": 3.5e-4}  # in standard errors: above rounding, and an inner solver's error
+_NARROWEST = 100  # times the rounding of the parameter, below which the nodes are no longer even
+
 _REMEDY = (
     "Smooth the indicator or step function: write jax.nn.sigmoid((a - b) / h) for a > b, with a bandwidth h near "
     "the standard deviation of a times n**(-1/3)."
@@ -30,7 +41,7 @@ _REMEDY = (
 def jumps_at_estimate(fit: Fit, specification: Specification) -> Iterator[str]:
     """Look within a standard error of the estimate."""
     widths = np.sqrt(np.abs(np.diag(fit.unmasked_cov)))[None]
-    if found := _search(specification.model, specification.about.names, np.asarray(fit.final.params), widths):
+    if found := _find(specification.model, specification.about.names, np.asarray(fit.final.params), widths):
         yield f"{found}. Derivatives miss the jumps, so the standard errors and tests are wrong. {_REMEDY}"
 
 
@@ -41,60 +52,67 @@ def blaming_jumps(model: Stage, names: Sequence[str]) -> Iterator[None]:
         yield
     except EstimationError as error:
         start = np.asarray(model.value.start)
-        widths = 10.0 ** np.arange(-4, 7)[:, None] * np.where(start, np.abs(start), 1)
-        if found := _search(model, names, start, widths):
+        if found := _find(model, names, start, np.outer(_SCALES, np.where(start, np.abs(start), 1))):
             raise EstimationError(f"{found}, which derivatives miss. {_REMEDY} As it stands: {error}") from None
         raise
 
 
-def _search(stage: Stage, names: Sequence[str], theta: np.ndarray, widths: Float[np.ndarray, "k d"]) -> str:
-    if not _may_jump(stage):
+def _find(stage: Stage, names: Sequence[str], theta: np.ndarray, widths: Float[np.ndarray, "k d"]) -> str:
+    """Describe the first jump within one of the `widths` of θ, if there is any."""
+    if not any(function.may_jump for function in arguments_of(stage, Traced)):
         return ""
     model, dtype = unclustered(stage.value), stage.dtype
-    spread = to_host(dtype, _spread, model, theta)
+    spreads = to_host(dtype, _spreads, model, theta)
     for (_, at), width in np.ndenumerate(widths):
         with np.errstate(all="ignore"):
-            moment = _jumping_moment(model, dtype, theta, at, width, spread)
+            moment = _Axis(model, dtype, theta, at).jumping_moment(width, spreads)
         if moment is not None:
             return f"Moment {moment} (counting from 0) is not smooth: it jumps as {names[at]} moves"
     return ""
 
 
-def _may_jump(part: Any) -> bool:
-    """Find the user's functions in a stage, where other functions may wrap them."""
-    if isinstance(part, Stage):
-        return any(map(_may_jump, jax.tree.leaves(part.arguments)))
-    return part.may_jump if isinstance(part, Traced) else hasattr(part, "function") and _may_jump(part.function)
+class _Survey(NamedTuple):
+    nodes: Float[np.ndarray, " pieces+1"]
+    changes: Float[np.ndarray, "pieces m"]
+    defects: Float[np.ndarray, "pieces m"]
 
 
-def _jumping_moment(
-    model: Model, dtype: str, theta: np.ndarray, at: int, width: float, spread: Float[np.ndarray, " m"]
-) -> int | None:
-    def survey(low: float, high: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        nodes = np.linspace(low, high, _PIECES + 1).astype(dtype)
-        values, slopes = to_host(dtype, _along, model, theta, np.asarray(at), nodes)
+class _Axis(NamedTuple):
+    """The moments as one parameter moves away from θ."""
+
+    model: Model
+    dtype: str
+    theta: Float[np.ndarray, " d"]
+    at: int
+
+    def survey(self, low: float, high: float) -> _Survey:
+        nodes = np.linspace(low, high, _PIECES + 1).astype(self.dtype)
+        values, slopes = to_host(self.dtype, _along, self.model, self.theta, np.asarray(self.at), nodes)
         changes = np.diff(values, axis=0)
-        return nodes, changes, changes - np.diff(nodes)[:, None] * (slopes[1:] + slopes[:-1]) / 2
+        return _Survey(nodes, changes, changes - np.diff(nodes)[:, None] * (slopes[1:] + slopes[:-1]) / 2)
 
-    nodes, changes, defects = survey(theta[at] - width, theta[at] + width)
-    missed = np.abs(defects.sum(axis=0))
-    spread = np.where(np.isnan(spread), np.abs(changes).sum(axis=0), spread)  # a model may mask its sums on failure
-    matters = (missed > _MATTERS * spread) & (missed > 0.02 * np.abs(changes.sum(axis=0)))
-    eps = np.finfo(dtype).eps
-    for moment in np.flatnonzero(matters):
-        edges, sizes, before = nodes, np.abs(defects[:, moment]), np.inf
-        for _ in range(_NARROWINGS):
-            low, high = edges[sizes.argmax() :][:2]
-            if high - low < 100 * eps * abs(low):
+    def jumping_moment(self, width: float, spreads: Float[np.ndarray, " m"]) -> int | None:
+        whole = self.survey(self.theta[self.at] - width, self.theta[self.at] + width)
+        missed, change = np.abs(whole.defects.sum(axis=0)), np.abs(whole.changes.sum(axis=0))
+        spreads = np.where(np.isnan(spreads), np.abs(whole.changes).sum(axis=0), spreads)  # a failure may mask them
+        for moment in np.flatnonzero((missed > _OF_SPREAD * spreads) & (missed > _OF_CHANGE * change)).tolist():
+            if self.lasting_defect(whole, moment) > _LEAST_JUMP[self.dtype] * spreads[moment]:
+                return moment
+        return None
+
+    def lasting_defect(self, survey: _Survey, moment: int) -> float:
+        """Close in on the largest defect. Return it if it stays, and otherwise zero."""
+        defects, earlier = np.abs(survey.defects[:, moment]), np.inf
+        for _ in range(_DIVISIONS):
+            low, high = survey.nodes[defects.argmax()], survey.nodes[defects.argmax() + 1]
+            if high - low < _NARROWEST * np.finfo(self.dtype).eps * abs(low):
                 break
-            edges, _, narrower = survey(low, high)
-            sizes, before = np.abs(narrower[:, moment]), sizes.max()
-        if sizes.max() > max(0.4 * before, eps**0.5 * spread[moment] * (1e3 if dtype == "float64" else 1)):
-            return int(moment)
-    return None
+            survey, earlier = self.survey(low, high), defects.max()
+            defects = np.abs(survey.defects[:, moment])
+        return defects.max() if defects.max() > _STAYS * earlier else 0
 
 
-def _spread(model: Model, theta: Float[Array, " d"]) -> Float[Array, " m"]:
+def _spreads(model: Model, theta: Float[Array, " d"]) -> Float[Array, " m"]:
     return jnp.linalg.norm(model.cluster_sums(theta), axis=0)
 
 

@@ -1,11 +1,12 @@
 """The options that every estimator takes, and the settings that they resolve to."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, ClassVar, Literal, TypedDict, get_args
+from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxgmm.core import (
     ESTIMATORS,
@@ -20,12 +21,16 @@ from jaxgmm.core import (
     suggestion,
 )
 from jaxgmm.frames.fitting._arguments import refuse
-from jaxgmm.frames.fitting._front_ends import OPTIONS, FrontEnd
+from jaxgmm.frames.fitting._front_ends import OPTIONS, FrontEnd, Refusal
 from jaxgmm.frames.fitting.dependence import ByCluster, Kind, read_dependence
 from jaxgmm.inference import Inference
 from jaxgmm.runtime import float_name
 
 WeightType = Literal["analytic", "sampling", "frequency"]
+Pair = tuple[float | None, float | None]
+Bounds = Mapping[str, Pair] | Sequence[Pair] | None
+Starts = int | Sequence[Any] | None
+_BY_PARAMETER = ("bounds", "starts", "seed")  # `with_search` reads these, when the parameters are known
 _DEPENDENCE = ("cluster", "hac", "hac_lags")
 _CHOICES = {
     "estimator": get_args(Estimator),
@@ -40,7 +45,6 @@ _ELSEWHERE = {
     **dict.fromkeys(("id", "entity", "index", "panel"), "A panel's index is named by unit= and time=."),
     **dict.fromkeys(("robust", "vce", "vcov", "cov_type"), "Errors are robust by default; see covariance and cluster."),
     **dict.fromkeys(("twostep", "steps"), "Choose with estimator='two_step' or 'one_step'."),
-    **dict.fromkeys(("bounds", "starts"), "It is for your own model, as in gmm and nonlinear_iv."),
     "orthogonal": "In dynamic_panel, use transform='fod'.",
     "weight": "For a column of weights on the rows, write weights=. Only gmm takes weight=, the first step's matrix.",
     **dict.fromkeys(("aweight", "pweight", "fweight", "weights_type"), "Use weights= and weight_type=."),
@@ -49,8 +53,8 @@ _ELSEWHERE = {
 }
 
 
-class Options(TypedDict, total=False):
-    """Keyword arguments of the estimators. `Settings` has the defaults; docs/estimation.md explains each."""
+class CommonOptions(TypedDict, total=False):
+    """The options of a call that has bounds, starts and seed in its own signature."""
 
     estimator: Estimator
     covariance: Covariance
@@ -69,11 +73,18 @@ class Options(TypedDict, total=False):
     dtype: str
 
 
+class Options(CommonOptions, total=False):
+    """Keyword arguments of the estimators. `Settings` has the defaults; docs/estimation.md explains each."""
+
+    bounds: Bounds
+    starts: Starts
+    seed: int
+
+
 @dataclass(frozen=True)
 class Settings:
     """Options with the defaults filled in."""
 
-    takes_starts: ClassVar[bool] = False
     front_end: FrontEnd
     dependence: Kind
     """What `cluster`, `hac`, `hac_lags` and the homoskedastic covariance ask for."""
@@ -86,6 +97,9 @@ class Settings:
     tolerance: float | None = None
     max_iterations: int | None = None
     max_rounds: int | None = None
+    bounds: tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]] | None = None
+    starts: Float[np.ndarray, "starts d"] | None = None
+    """Both are None until there is a `Specification`."""
     dtype: str = "float64"
     weights: Hashable = None
     weight_type: WeightType = "analytic"
@@ -109,7 +123,8 @@ class Settings:
             self.front_end, {name: new for name, new in options.items() if _differs(new, self.given.get(name))}
         )
         old, new = (vars(Settings._resolve(self.front_end, {**self.given, **more})) for more in ({}, options))
-        return replace(self, **{name: new[name] for name in new if _differs(new[name], old[name])})
+        changes = {name: new[name] for name in new if _differs(new[name], old[name])}
+        return replace(self, **changes, **{name: None for name in ("bounds", "starts") if name in options})
 
     @staticmethod
     def _resolve(front_end: FrontEnd, options: Mapping[str, Any]) -> "Settings":
@@ -122,15 +137,21 @@ class Settings:
         chosen["center"] = center or dependence.engine.removes_mean
         chosen["dtype"] = float_name(chosen.get("dtype", "float64"))
         chosen.setdefault("covariance", "uncorrected" if reweights else "corrected")
-        plain = {name: value for name, value in chosen.items() if name not in (*_DEPENDENCE, "timing")}
+        plain = {name: value for name, value in chosen.items() if name not in (*_DEPENDENCE, *_BY_PARAMETER, "timing")}
         settings = Settings(front_end, dependence, **plain, given=dict(options))
         refuse(dependence.conflicts(settings.inference, front_end.is_panel, settings.weight_type == "frequency"))
         refuse(settings._conflicts())
+        idle = [name for name in ("starts", "seed") if options.get(name) is not None and not settings.searches]
+        if idle:
+            raise Refusal(
+                f"{idle[0]} does not apply to {front_end.name} with estimator={settings.estimator!r}: each step has a "
+                f"closed form, so nothing searches. Leave {idle[0]} as None, or use estimator='cue'."
+            )
         return settings
 
     def _conflicts(self) -> dict[str, bool]:
         method, kind, fixed_g = self.method, self.dependence, self.inference != "large_g"
-        closed_form = self.front_end.is_linear and not method.searches
+        closed_form = not self.searches
         likelihood, reweights = f"estimator={self.estimator!r}", method.likelihood is not None
         return {
             f"{likelihood} reweights independent observations or clusters, so it cannot be HAC, centred, "
@@ -166,13 +187,23 @@ class Settings:
         return ESTIMATORS[self.estimator]
 
     @property
+    def searches(self) -> bool:
+        """Whether some step has no closed form."""
+        return not self.front_end.is_linear or self.method.searches or self.given.get("bounds") is not None
+
+    @property
+    def takes_starts(self) -> bool:
+        return self.searches and "starts" in self.front_end.takes
+
+    @property
     def cluster(self) -> Hashable:
         """The column of independent clusters, or None."""
         return self.dependence.column if isinstance(self.dependence, ByCluster) else None
 
     @property
     def solver(self) -> Solver:
-        return Solver(self.optimizer, self.tolerance, self.max_iterations, self.max_rounds or Solver().max_rounds)
+        caps = self.max_iterations, self.max_rounds or Solver().max_rounds
+        return Solver(self.optimizer, self.tolerance, *caps, self.bounds, self.starts)
 
 
 def _differs(new: Any, old: Any) -> bool:

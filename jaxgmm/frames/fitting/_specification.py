@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from jaxgmm.core import (
 from jaxgmm.frames.data import Rows
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._replacement import Replacement
+from jaxgmm.frames.fitting._search import with_search
 from jaxgmm.frames.fitting._stages import AllowedMoments, Stage, values_on
 from jaxgmm.frames.fitting._weights import Weights, count_rows
 from jaxgmm.frames.fitting.dependence import Cells, Groups, Sample
@@ -64,6 +65,8 @@ class Description:
     """B, if the model's moments are B' times those that the labels name, as when instruments are orthogonalised."""
     exogenous: Collection[str] = ()
     """The regressors of a linear model that are their own instruments."""
+    start: Mapping[str, float] = field(default_factory=dict)
+    """The starting values that the user gave."""
 
     @cached_property
     def nobs(self) -> int:
@@ -120,10 +123,11 @@ class Specification(NamedTuple):
     ) -> "Specification":
         """Cluster `model` and choose its estimator, as the settings ask. `cells` let dependence cross units."""
         check_order(about.n_moments, len(about.names))
+        settings = with_search(settings, model, about.names, about.start)
         named = about.instruments if model.value.linear else ()
         sample = Sample(model, about.rows, about.independent_rows, named, cells)
         model, groups = settings.dependence.read(sample)
-        if groups.count < 2 or about.nobs <= len(about.names):
+        if settings.dependence.has_data and (groups.count < 2 or about.nobs <= len(about.names)):
             raise EstimationError(
                 f"There are too few data for a variance: {about.nobs} observations in {groups.count} independent "
                 f"group{'s' * (groups.count != 1)} for {len(about.names)} parameters. Add data, or cluster more finely."
@@ -149,9 +153,8 @@ def check_order(moments: int, parameters: int) -> None:
 
 def estimation(model: Stage, settings: Settings, linear: bool | None = None, **changes: Any) -> Stage[Fit]:
     """Return the stage that fits `model`. `changes` override the settings, as arguments of `estimate`."""
-    closed_form = (model.value.linear if linear is None else linear) and not (
-        settings.method.iterates or settings.method.searches
-    )
+    repeats = settings.method.iterates or settings.method.searches or settings.bounds is not None
+    closed_form = (model.value.linear if linear is None else linear) and not repeats
     choices = {name: getattr(settings, name) for name in ("estimator", "covariance", "center", "solver")}
     choices |= {"generalized_inverse": False, "dependence": None, "allowed": AllowedMoments(None, None), **changes}
     return Stage(settings.dtype, _estimate, model, repeats=1 if closed_form else 10, **choices).then(_with_model, model)

@@ -168,6 +168,14 @@ def values_on(tree: Any, replacement: "Replacement") -> Any:
     return _substitute(tree, value)
 
 
-def inputs(tree: Any) -> Iterator[Input]:
+def arguments_of(tree: Any, kind: type[Output]) -> Iterator[Output]:
+    """Yield the arguments of one class, from these stages and from all that they rest on."""
     for leaf in jax.tree.leaves(tree):
-        yield from inputs(leaf.arguments) if isinstance(leaf, Stage) else [leaf] * isinstance(leaf, Input)
+        if isinstance(leaf, Stage):
+            yield from arguments_of(leaf.arguments, kind)
+        elif isinstance(leaf, kind):
+            yield leaf
+
+
+def inputs(tree: Any) -> Iterator[Input]:
+    return arguments_of(tree, Input)

@@ -19,7 +19,7 @@ class Frozen:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.__wrapped__ = function
         self._traces: dict[Hashable, tuple[ClosedJaxpr, Any, bool]] = {}
 
     @property
@@ -30,7 +30,7 @@ class Frozen:
     def __call__(self, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         if any(isinstance(leaf, Mapping) for leaf in leaves):  # a probe, which notes what is read from it
-            return self.function(*arguments)
+            return self.__wrapped__(*arguments)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         types = [jax.ShapeDtypeStruct(array.shape, jax.typeof(array).dtype) for array in arrays]
         key = tree, jnp.result_type(float), *_with_arrays(leaves, types)
@@ -45,7 +45,7 @@ class Frozen:
 
         def call(*arrays: Any) -> Any:
             nonlocal is_dict
-            result = self.function(*tree.unflatten(_with_arrays(leaves, arrays)))
+            result = self.__wrapped__(*tree.unflatten(_with_arrays(leaves, arrays)))
             is_dict = type(result) is dict
             return OrderedDict(result) if is_dict else result  # JAX would sort a dict
 
@@ -53,7 +53,7 @@ class Frozen:
         return program, jax.tree.structure(shapes), is_dict
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Frozen, (self.function,)
+        return Frozen, (self.__wrapped__,)
 
 
 def _with_arrays(leaves: list[Any], arrays: Iterable[Any]) -> list[Any]:

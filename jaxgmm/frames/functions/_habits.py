@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxgmm.batch import shared_key_notes, watch_numpy
+from jaxgmm.batch import shared_key_notes
 from jaxgmm.core import Program, Value
 from jaxgmm.frames.functions._traced import Traced
 
@@ -18,21 +18,21 @@ _REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "argmax"
 
 
 def habit_notes(
-    role: str, traced: Traced, start: Any, columns: Mapping[Hashable, np.ndarray], vectorized: bool
+    role: str, traced: Traced, start: Any, columns: Mapping[Hashable, np.ndarray], vectorized: bool, has_drawn: bool
 ) -> Iterator[str]:
+    """`has_drawn` says whether tracing it moved one of NumPy's generators."""
     free, fixed = eqx.partition(start, eqx.is_array)
     flat, unravel = ravel_pytree(free)
 
     def function(theta: Any, *values: Any) -> Any:
         return traced(eqx.combine(unravel(theta), fixed), dict(zip(columns, values, strict=True)))
 
-    has_drawn = watch_numpy(traced.function)
     arguments = flat, *(values if vectorized else values[0] for values in columns.values())
     program = Program.of(function, *arguments)
-    if has_drawn():
+    if has_drawn:
         yield (
-            f"The {role} function draws with NumPy. It is traced, so all rows share those draws, and each step or test "
-            "may get others: do not rely on this fit. Put the draws in data, or draw from simulated_moments' key."
+            f"The {role} function draws with NumPy. It is traced, so all rows share those draws: do not rely on "
+            "this fit. Put the draws in data, or draw from simulated_moments' key."
         )
     yield from shared_key_notes(f"The {role} function", program.traced)
     names = [] if vectorized else _summarised(program, list(columns))

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -27,28 +27,20 @@ Data = dict[Any, np.ndarray]
 class Traced:
     """A function that is known by what it computes. So the same one, defined again, needs no compiling."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Any] = field(compare=False)
     fingerprint: str
-    types: tuple[tuple[Hashable, type], ...] = ()
+    types: tuple[tuple[Hashable, type], ...]
     """The columns that it needs as integers or booleans."""
-    may_jump: bool = False
+    may_jump: bool
     """Whether it compares or rounds something that depends on the parameters."""
-
-    @staticmethod
-    def of(function: Frozen, program: ClosedJaxpr, parameters: int, types: Types | None = None) -> "Traced":
-        """The first so many inputs of `program` are the parameters. No two that call back to Python are the same."""
-        identity = uuid.uuid4().hex if calls_python(program) else f"{fingerprint(program)} {function.structures}"
-        return Traced(function, identity, tuple((types or {}).items()), may_jump(program, parameters))
+    row: tuple[Hashable, ...] = ()
+    """The columns, if it is given an observation as a vector."""
 
     def __call__(self, *arguments: Any) -> Any:
         """The last argument is the observation."""
-        return self.function(*arguments[:-1], _typed(arguments[-1], dict(self.types)))
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Traced) and (other.fingerprint, other.types) == (self.fingerprint, self.types)
+        *others, obs = arguments
+        obs = dict(zip(self.row, obs, strict=True)) if self.row else obs
+        return self.function(*others, _typed(obs, dict(self.types)))
 
 
 def _typed(obs: Any, types: Types) -> Any:
@@ -103,8 +95,10 @@ def trace_on_table(
     def checked(types: Types) -> tuple[Traced, Data]:
         frozen, data = Frozen(function), stored(types)
         program = trace(types, frozen)
-        traced = Traced.of(frozen, program, len(jax.tree.leaves(free)), types)
-        check_ranges(f"The {role} function", traced, program, start, data, table, whole)
+        # What a callback to Python computes cannot be seen, so no two such functions are the same.
+        identity = uuid.uuid4().hex if calls_python(program) else f"{fingerprint(program)} {frozen.structures}"
+        traced = Traced(frozen, identity, tuple(types.items()), may_jump(program, len(jax.tree.leaves(free))))
+        _check_ranges(f"The {role} function", traced, program, start, data, table, whole)
         return traced, data
 
     try:
@@ -120,7 +114,10 @@ def trace_on_table(
             except (*TYPE_ERRORS, OverflowError):
                 raise ValueError(*error.args) from None
     except jax.errors.JAXTypeError as error:
-        raise not_pure(f"The {role} function", error) from error
+        raise TypeError(
+            f"The {role} function must be pure JAX: use jax.numpy rather than numpy or math, and jnp.where rather than "
+            f"`if` on parameters or data. JAX said: {str(error).splitlines()[0]}"
+        ) from error
     except KeyError as error:
         raise ValueError(f"The {role} function asks for {error}, which is not in start. Add it there.") from error
     except TypeError as error:
@@ -147,11 +144,11 @@ def _explore(function: Function, start: Any, table: Table, whole: bool, sees_mis
     raise errors[0]
 
 
-def check_ranges(
-    subject: str, traced: Traced, program: ClosedJaxpr, start: Any, data: Data, table: Table, whole: bool = False
+def _check_ranges(
+    subject: str, traced: Traced, program: ClosedJaxpr, start: Any, data: Data, table: Table, whole: bool
 ) -> None:
     """Refuse a function whose result in a complete row rests on an index past the end, or on an integer that wraps."""
-    if not (data and is_at_risk(program)):
+    if not is_at_risk(program):
         return
     complete = ~np.any([np.isnan(values).reshape(len(table), -1).any(axis=1) for values in data.values()], axis=0)
     rows = np.where(complete, np.arange(len(table)), complete.argmax())
@@ -174,10 +171,3 @@ def check_ranges(
             f"{subject} reads an index past the end of an array of shape {shapes}, in {where}. Indices count from 0. "
             "Give start a value for every parameter, and a lookup table an entry for every code."
         )
-
-
-def not_pure(name: str, error: Exception) -> TypeError:
-    return TypeError(
-        f"{name} must be pure JAX: use jax.numpy rather than numpy or math, and jnp.where rather than `if` on "
-        f"parameters or data. JAX said: {str(error).splitlines()[0]}"
-    )

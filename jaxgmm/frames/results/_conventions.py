@@ -24,6 +24,7 @@ def describe(fitted: Fitted) -> dict[str, str]:
     return {
         "Estimator": _estimator(fitted),
         **fitted.about.conventions,
+        **_search(fitted),
         **({} if index is None else {"Time step": index.step}),
         **({"Weights": fitted.about.weights.describe()} if fitted.about.weights else {}),
         "Moments": _moments(fitted),
@@ -40,10 +41,20 @@ def _estimator(fitted: Fitted) -> str:
     state = "converged" if fitted.converged else "NOT CONVERGED"
     if method.iterates and fit.efficient:
         return f"{method.title}, {state} after {int(fit.rounds)} rounds"
-    if not fit.model.linear or fit.method.searches:
+    if not fit.model.linear or fit.method.searches or fit.solver.bounds is not None:
         steps = int(fit.first.iterations) + (int(fit.final.iterations) if fit.efficient else 0)
         return f"{method.title}, {state} after {steps} iterations"
     return method.title
+
+
+def _search(fitted: Fitted) -> dict[str, str]:
+    bounds, starts, lines = fitted.settings.bounds, fitted.settings.starts, {}
+    if bounds is not None:
+        boxes = zip(fitted.about.names, *bounds, strict=True)
+        lines["Bounds"] = "; ".join(f"{name} from {a:g} to {b:g}" for name, a, b in boxes if np.isfinite([a, b]).any())
+    if starts is not None:
+        lines["Starts"] = f"{len(starts)} in each step"
+    return lines
 
 
 def _moments(fitted: Fitted) -> str:

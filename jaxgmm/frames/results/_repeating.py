@@ -41,7 +41,7 @@ _CHANGES = {
     "moments": "refit moments",
     **dict.fromkeys(("estimator", "max_rounds"), "refit estimator"),
     **dict.fromkeys(("covariance", "center", "hac_lags"), "refit covariance"),
-    **dict.fromkeys(("optimizer", "tolerance", "max_iterations"), "refit search"),
+    **dict.fromkeys(("optimizer", "tolerance", "max_iterations", "bounds", "starts", "seed"), "refit search"),
     **dict.fromkeys(("inference", "small_sample"), "refit inference"),
 }
 
@@ -51,6 +51,8 @@ def check_changes(fitted: Fitted, options: Mapping[str, Any], **masks: Any) -> N
     settings = fitted.settings
     changed = [*options, *(name for name, mask in masks.items() if mask is not None)]
     reasons = dict.fromkeys(Options.__annotations__.keys() - _CHANGES.keys(), "the sample was read for it")
+    searched = [name for name in ("bounds", "starts", "seed") if options.get(name) is not None]
+    reasons |= dict.fromkeys(searched, "it can only be dropped, with None")
     reasons["rows"] = settings.dependence.fixes_length
     if fitted.about.moment_basis is not None:
         reasons["moments"] = "the instruments are so nearly collinear that the fit mixes them, unless you centre them"

@@ -14,7 +14,16 @@ from jaxtyping import Array, ArrayLike, Bool
 from jaxgmm.batch import Summary
 from jaxgmm.core import EstimationError, Fit
 from jaxgmm.frames.data import PanelIndex
-from jaxgmm.frames.fitting import Fitted, Options, Replacement, Specification, Suspects, check_level, read_moments
+from jaxgmm.frames.fitting import (
+    Fitted,
+    Options,
+    Replacement,
+    Specification,
+    Suspects,
+    check_level,
+    distinct_minima,
+    read_moments,
+)
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
 from jaxgmm.frames.results._conventions import describe
 from jaxgmm.frames.results._diagonal_j import (
@@ -114,6 +123,19 @@ class Result(Estimates):
     def rounds(self) -> int:
         """How often the weight was updated: 0 for one step, 1 for two, and as counted for iterated GMM."""
         return int(self._fit.rounds)
+
+    @property
+    def minima(self) -> pd.DataFrame:
+        """What `starts` found in the final step: a row for each distinct minimum, the estimate first.
+
+        Beside the parameters stand the `criterion`, how many `starts` ended there, and their `status`. Searches that
+        failed in one way share a row, which shows the lowest of them.
+        """
+        if self._fit.final.minima is not None:
+            return distinct_minima(self._fit, self._names)
+        if self._fitted.settings.takes_starts:
+            raise ValueError("This fit had one start. Pass starts=30, or a list of starts, to look for other minima.")
+        raise ValueError("This fit takes no starts, so it has no other minima to show.")
 
     @property
     def sample(self) -> pd.DataFrame:

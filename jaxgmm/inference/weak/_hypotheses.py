@@ -166,7 +166,9 @@ def hypotheses(
     is_given = isinstance(fit.model, Summarised)  # its centred rows give Ω exactly
     if not classical:
         moments = robust_moments(fit, moments.model).centred(center or is_given or moments.dependence.center)
-    shared = moments.n_clusters, fit.surplus, moments.dependence.fixed_g_scale
+    # A tested parameter costs its degree of freedom even if its estimate lies on a bound.
+    surplus = fit.surplus if fit.final.held is None else fit.surplus - fit.final.held[tested].sum()
+    shared = moments.n_clusters, surplus, moments.dependence.fixed_g_scale
     if not fit.model.linear or fit.solver.bounds is not None:
         step, others = fit.final, jnp.concatenate([free, exogenous])
         scales = reciprocal(jnp.linalg.norm(step.weight.whiten(step.jacobian), axis=0))

@@ -67,6 +67,13 @@ def test_a_later_method_sees_the_function_as_it_was(is_cached):
     assert_allclose(fit().params, Y.mean() - 10)
 
 
+def test_so_it_does_in_minimum_distance():
+    shift = np.ones(2)
+    fit = jg.minimum_distance(lambda theta: theta + shift, [3, 5], np.eye(2), 0.0)
+    shift[:] = 10
+    assert_allclose(fit.residuals(), [-1, 1])
+
+
 def test_a_checkpoint_notices_a_changed_rule(tmp_path):
     def study(factor):
         square = jax.custom_jvp(lambda a: a * a)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.frames.data import Table
-from jaxgmm.frames.functions import trace_on_table
 from jaxgmm.frames.functions._jumps import may_jump
+from jaxgmm.frames.functions._traced import trace_on_table
 from jaxgmm.runtime import precision
 
 ROW = np.arange(6)

@@ -58,7 +58,10 @@ class CountDesign(PanelDesign):
         if self.mean.is_own:
             terms.values[:, slopes:] -= dummies.values[self.sample.cells[self.sample.complete]].mean(axis=0)
             effects = dummies.select(keep[slopes:]).names
-            parameters, choices = self.mean.own_parts(regressors, effects, self.sample.rows.table, dtype)
+            parameters, choices, habits = self.mean.own_parts(
+                terms.select(keep), effects, self.sample.rows.table, dtype
+            )
+            notes += habits
         else:
             position = np.arange(len(keep))
             in_h1 = terms.select((position >= self.feedback) & (keep | (position >= slopes)))
@@ -148,6 +151,7 @@ class CountDesign(PanelDesign):
             notes,
             len(sample.cells),
             moment_labels=labels,
+            start=self.mean.start or {},
         )
 
 

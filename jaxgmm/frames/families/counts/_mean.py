@@ -4,10 +4,10 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, Literal, get_args
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from jaxgmm.core import check_choice
 from jaxgmm.frames.data import Columns, Table, suggestion
-from jaxgmm.frames.functions import Frozen, Traced, check_ranges, not_pure
-from jaxgmm.runtime import precision
+from jaxgmm.frames.fitting import check_order
+from jaxgmm.frames.functions import UserFunction
+from jaxgmm.models.shared import real_number
 
 MeanChoice = Literal["auto", "exponential", "linear_feedback"]
 NamedPart = Callable[[Mapping[str, Array], Mapping[str, Array]], Any]
@@ -62,15 +63,21 @@ class Mean:
 
     def own_parts(
         self, terms: Columns, dummies: tuple[str, ...], table: Table, dtype: str
-    ) -> tuple[tuple[str, ...], dict[str, Any]]:
-        """Return the parameters' names, and the arguments that give `CountPanel` the user's functions."""
-        regressors = terms.names
+    ) -> tuple[tuple[str, ...], dict[str, Any], list[str]]:
+        """Return the parameters' names, the arguments that give `CountPanel` the user's functions, and notes.
+
+        `terms` are the regressors and then the `dummies`.
+        """
+        regressors = terms.names[: len(terms.names) - len(dummies)]
         own = regressors if self.start is None else tuple(name for name in self.start if name not in dummies)
-        with precision(dtype):
-            start = {name: np.float64((self.start or {}).get(name, 0)) for name in own}
-            h0, h1 = (_trace(name, part, start, terms, table) for name, part in (("h0", self.h0), ("h1", self.h1)))
-        parts = {"h0": _ByName(h0, own, regressors, False), "h1": _ByName(h1, own, regressors, True)}
-        return (*own, *dummies), parts | {"start": np.zeros(len(own) + len(dummies))}
+        check_order(len(terms.names), min(len(terms.names), len(own) + len(dummies)))
+        start = np.nan_to_num(self.starting_values((*own, *dummies)))
+        table = Table(pd.DataFrame(terms.values, columns=pd.Index(terms.names)), table.labels)
+        h0, h1 = (
+            UserFunction.read(role, partial(_on_vector, role, part, own, regressors, dummies), start, table, dtype)
+            for role, part in (("h0", self.h0), ("h1", self.h1))
+        )
+        return (*own, *dummies), {"h0": h0.on_row, "h1": h1.on_row, "start": start}, h0.notes + h1.notes
 
     def starting_values(self, names: Sequence[str]) -> Float[np.ndarray, " d"]:
         """Return those that the user gave, and NaN for the others."""
@@ -82,47 +89,29 @@ class Mean:
         return values
 
 
-@dataclass(frozen=True)
-class _ByName:
-    """A user's function on vectors. Entries past the named ones are time effects, which multiply h1."""
-
-    function: Traced | None
-    parameters: tuple[str, ...]
-    regressors: tuple[str, ...]
-    is_h1: bool
-
-    def __call__(self, theta: Float[Array, " d"], x: Float[Array, " k"]) -> Any:
-        value = float(self.is_h1)
-        if self.function is not None:
-            value = self.function(_named(self.parameters, theta), _named(self.regressors, x))
-        return value * jnp.exp(x[len(self.regressors) :] @ theta[len(self.parameters) :]) if self.is_h1 else value
+def _on_vector(
+    role: str,
+    part: NamedPart | None,
+    parameters: Sequence[str],
+    regressors: Sequence[str],
+    dummies: Sequence[str],
+    theta: Float[Array, " d"],
+    obs: Mapping[str, Array],
+) -> Float[Array, ""]:
+    """Call h0 or h1 with two dicts, in JAX's order. The entries of θ past theirs are time effects, and multiply h1."""
+    x, periods = {name: obs[name] for name in regressors}, jnp.array([obs[name] for name in dummies], theta.dtype)
+    named = {name: theta[parameters.index(name)] for name in sorted(parameters)}
+    try:
+        value = float(role == "h1") if part is None else part(named, {name: x[name] for name in sorted(x)})
+    except KeyError as error:
+        raise ValueError(
+            f"{role} asks for {error}, but theta has {list(parameters)} and x has {list(regressors)}. Name the "
+            "parameters in start, and the regressors in the formula."
+        ) from error
+    value = real_number(value, theta.dtype, role, "unit in one period")
+    return value * jnp.exp(periods @ theta[len(parameters) :]) if role == "h1" else value
 
 
 def _is_named_number(item: tuple[object, object]) -> bool:
     name, value = item
     return isinstance(name, str) and isinstance(value, Real) and math.isfinite(value)
-
-
-def _named(names: Sequence[str], values: Float[Array, " n"]) -> dict[str, Array]:
-    return {name: values[number] for number, name in enumerate(names)}
-
-
-def _trace(name: str, part: NamedPart | None, start: dict[str, Any], terms: Columns, table: Table) -> Traced | None:
-    """Check that JAX can follow a function, and note its program so that a changed global is noticed."""
-    if part is None:
-        return None
-    parameters, regressors, frozen = list(start), terms.names, Frozen(part)
-    try:
-        program = jax.make_jaxpr(lambda theta, x: frozen(theta, x))(start, dict.fromkeys(regressors, np.zeros(())))
-    except jax.errors.JAXTypeError as error:
-        raise not_pure(name, error) from error
-    except KeyError as error:
-        raise ValueError(
-            f"{name} asks for {error}, but theta has {list(parameters)} and x has {list(regressors)}. Name the "
-            "parameters in start, and the regressors in the formula."
-        ) from error
-    if [getattr(value, "size", 0) for value in program.out_avals] != [1]:
-        raise ValueError(f"{name} must return one number, for one unit in one period.")
-    traced = Traced.of(frozen, program, len(start))
-    check_ranges(name, traced, program, start, dict(zip(regressors, terms.values.T, strict=True)), table)
-    return traced

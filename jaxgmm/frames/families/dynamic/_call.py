@@ -66,7 +66,7 @@ def dynamic_panel(
         xtabond2: follow that program where a weight is zero or missing, or an instrument of one equation is missing,
             and in weighted AR tests; see docs/dynamic-panels.md.
         **options: estimator, covariance, weights, weight_type, cluster, inference, center, small_sample, optimizer,
-            tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+            tolerance, max_iterations, max_rounds, bounds, starts, seed and dtype; see docs/estimation.md.
     """
     check_switches(ahn_schmidt=ahn_schmidt, system=system, xtabond2=xtabond2)
     settings = Settings.read(front_ends.AHN_SCHMIDT if ahn_schmidt else front_ends.DYNAMIC_PANEL, options)

@@ -38,7 +38,8 @@ def iv(
             may be many, and they replace the intercept.
         missing: "drop" leaves out incomplete rows, with a warning.
         **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
-            small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+            small_sample, optimizer, tolerance, max_iterations, max_rounds, bounds, starts, seed and dtype; see
+            docs/estimation.md.
     """
     absorb, timing = read_absorb(absorb), Timing(unit, time, time_step)
     settings = Settings.read(front_ends.ABSORBED_IV if absorb else front_ends.IV, options, timing=timing)

@@ -6,11 +6,10 @@ from typing import Any, Unpack
 from jaxtyping import ArrayLike, Float
 
 from jaxgmm.frames.data import Table, TimeStep
-from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight
+from jaxgmm.frames.families.own._design import Missing, OwnDesign, read_weight
 from jaxgmm.frames.families.own._instruments import read_equations
 from jaxgmm.frames.families.own._result import NonlinearIVResult, OwnResult
-from jaxgmm.frames.families.own._search import Bounds, Starts, with_search
-from jaxgmm.frames.fitting import Options, Settings, Stage, front_ends
+from jaxgmm.frames.fitting import Bounds, CommonOptions, Settings, Stage, Starts, front_ends
 from jaxgmm.frames.formulas import Timing
 from jaxgmm.frames.results import recorded
 from jaxgmm.models import MomentFunction
@@ -28,7 +27,7 @@ def gmm(
     bounds: Bounds = None,
     starts: Starts = None,
     seed: int = 0,
-    **options: Unpack[Options],
+    **options: Unpack[CommonOptions],
 ) -> OwnResult:
     """Fit E[moments(theta, obs)] = 0. Every derivative comes from autodiff.
 
@@ -48,9 +47,8 @@ def gmm(
         **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
             small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    settings = Settings.read(front_ends.GMM, options)
-    user = UserFunction.read("moment", moments, data, start, missing, vectorized, settings.dtype)
-    settings = with_search(settings, user.start, bounds, starts, seed)
+    settings = Settings.read(front_ends.GMM, options, bounds=bounds, starts=starts, seed=seed)
+    user = OwnDesign.of("moment", moments, data, start, missing, vectorized, settings.dtype)
     rows = user.rows(user.exclusions(), settings)
     arguments = user.traced, user.obs(rows), user.start
     stage = Stage(settings.dtype, MomentFunction, *arguments, weight=read_weight(weight), **user.layout)
@@ -73,7 +71,7 @@ def nonlinear_iv(
     bounds: Bounds = None,
     starts: Starts = None,
     seed: int = 0,
-    **options: Unpack[Options],
+    **options: Unpack[CommonOptions],
 ) -> NonlinearIVResult:
     """Fit E[z residual(theta, obs)] = 0, with nonlinear two-stage least squares as the first step.
 
@@ -87,10 +85,9 @@ def nonlinear_iv(
         data, start, vectorized, bounds, starts, seed, **options: as in `gmm`.
     """
     timing = Timing(unit, time, time_step)
-    settings = Settings.read(front_ends.NONLINEAR_IV, options, timing=timing)
+    settings = Settings.read(front_ends.NONLINEAR_IV, options, timing=timing, bounds=bounds, starts=starts, seed=seed)
     table = timing.read(Table.of(data), settings.dependence.follows_calendar)
-    user = UserFunction.read("residual", residual, table, start, missing, vectorized, settings.dtype)
-    settings = with_search(settings, user.start, bounds, starts, seed)
+    user = OwnDesign.of("residual", residual, table, start, missing, vectorized, settings.dtype)
     equations = read_equations(user, instruments, settings)
     fitted = user.fit("Nonlinear IV", equations.stage, equations.rows, settings, **equations.described)
     return NonlinearIVResult(fitted, equations.present)

@@ -1,17 +1,16 @@
 """From the user's function and start to a checked fit: what the calls of this family share."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core import EstimationError, Independent, Model, Moments, Status, check_choice, check_limit, parameter_names
+from jaxgmm.core import EstimationError, Independent, Model, Moments, Status, check_choice, check_limit
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, noted, show_values
-from jaxgmm.frames.families.own._search import search_conventions, search_notes
 from jaxgmm.frames.fitting import (
     Description,
     Fitted,
@@ -26,7 +25,7 @@ from jaxgmm.frames.fitting import (
     on_rows,
     weighted_observations,
 )
-from jaxgmm.frames.functions import Traced, habit_notes, read_start, trace_on_table
+from jaxgmm.frames.functions import UserFunction, values_by_name
 from jaxgmm.models.own import FunctionModel
 from jaxgmm.runtime import precision, to_host
 
@@ -34,34 +33,21 @@ Missing = Literal["raise", "drop", "keep"]
 SINGULAR = 5e-14  # the eigenvalue that rounding can leave in place of zero
 
 
-class UserFunction(NamedTuple):
-    """A function of (theta, obs), with its start and the columns that it reads."""
+@dataclass(frozen=True)
+class OwnDesign(UserFunction):
+    """A function that is the whole model."""
 
-    traced: Traced
     subject: str
-    start: Any
-    names: tuple[str, ...]
-    table: Table
-    columns: Mapping[Hashable, np.ndarray]
     missing: Missing
-    vectorized: bool
-    notes: list[str]
 
     @staticmethod
-    def read(
+    def of(
         role: str, function: Callable[..., Any], data: Any, start: Any, missing: Missing, vectorized: bool, dtype: str
-    ) -> "UserFunction":
+    ) -> "OwnDesign":
         check_choice("missing", missing, get_args(Missing))
         check_switches(vectorized=vectorized)
-        if not callable(function):
-            raise TypeError(f"The {role} function must be a function of (theta, obs), not {type(function).__name__}.")
-        table, start = Table.of(data), read_start(start, may_fix=True)
-        names = parameter_names(start)
-        with precision(dtype):
-            traced, columns = trace_on_table(role, function, start, table, vectorized, missing == "keep")
-            notes = noted(*habit_notes(role, traced, start, columns, vectorized))
-        subject = getattr(function, "__name__", "<lambda>").replace("<lambda>", f"{role}s")
-        return UserFunction(traced, subject, start, names, table, columns, missing, bool(vectorized), notes)
+        user = UserFunction.read(role, function, start, Table.of(data), dtype, bool(vectorized), missing == "keep")
+        return OwnDesign(**vars(user), subject=name_of(function, f"{role}s"), missing=missing)
 
     def exclusions(self, names: Iterable[Hashable] | None = None) -> Iterator[Exclusion]:
         """Mark the rows that lack one of these columns, by default any that the function reads."""
@@ -110,13 +96,17 @@ class UserFunction(NamedTuple):
         check_order(finite_slopes.size, len(self.names))
         _check_start(finite_values, finite_slopes, show_values(self.names, model.start), rows, self.missing)
         unravel = partial(FunctionModel.unravel, model)  # equinox's bound methods do not pickle by name
-        described |= {"conventions": {**conventions, **search_conventions(settings, self.names)}, "unravel": unravel}
-        about = Description(method, self.subject, self.names, rows, finite_slopes.size, **described)
+        described |= {"unravel": unravel, "start": values_by_name(self.start)}
+        about = Description(method, self.subject, self.names, rows, finite_slopes.size, conventions, **described)
         stage = stage if self.vectorized else on_rows(stage, rows.used)
         if weights := Weights.read(self.table, settings):
             about, stage = replace(about, weights=weights.on(rows)), weights.on(rows).apply(stage, rows)
         fitted = fit_checked(Specification.of(stage, about, settings))
-        return fitted._replace(notes=(*self.notes, *fitted.notes, *noted(*_collapse(fitted), *search_notes(fitted))))
+        return fitted._replace(notes=(*self.notes, *fitted.notes, *noted(*_collapse(fitted))))
+
+
+def name_of(function: Callable[..., Any], anonymous: str) -> str:
+    return getattr(function, "__name__", "<lambda>").replace("<lambda>", anonymous)
 
 
 def column(name: Any, values: np.ndarray, table: Table) -> Columns:

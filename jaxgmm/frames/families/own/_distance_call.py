@@ -1,7 +1,7 @@
 """Minimum distance, from statistics and their variance alone."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,29 +11,28 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import EstimationError, Independent, Moments, parameter_names
-from jaxgmm.frames.data import Table, noted, observations, show_values
-from jaxgmm.frames.families.own._design import SINGULAR, column, read_symmetric, read_weight
+from jaxgmm.core import EstimationError, Independent, Moments
+from jaxgmm.frames.data import Table, observations, show_values
+from jaxgmm.frames.families.own._design import SINGULAR, column, name_of, read_symmetric, read_weight
 from jaxgmm.frames.families.own._result import DistanceResult
-from jaxgmm.frames.families.own._search import Bounds, Starts, search_conventions, search_notes, with_search
 from jaxgmm.frames.fitting import (
+    Bounds,
     Description,
-    Groups,
     Input,
     Settings,
     Specification,
     Stage,
+    Starts,
     Stated,
     check_order,
     check_switches,
-    estimation,
     fit_checked,
     front_ends,
 )
-from jaxgmm.frames.functions import Traced, read_start, trace_on_table
+from jaxgmm.frames.functions import Frozen, UserFunction, values_by_name
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.own import ROUNDING, FunctionModel, MinimumDistance, NamedWeight
-from jaxgmm.runtime import precision, to_host
+from jaxgmm.runtime import to_host
 
 
 def _tabulate(statistics: Any, covariance: Any, **_: Any) -> Table:
@@ -105,19 +104,19 @@ def _check_singular(table: Table, weight: str) -> list[str]:
     return ["The covariance of the statistics is singular, so there is no J test. Use hansen_jagannathan()."]
 
 
-@dataclass(frozen=True)
-class _InOrder:
-    """The user's model, with any dict that it returns put in the order of the statistics."""
+def _in_order(model: Callable[[Any], Any], labels: pd.Index, theta: Any) -> Any:
+    """Put any dict that the model returns in the order of the statistics."""
+    predicted = model(theta)
+    if not isinstance(predicted, Mapping):
+        return predicted
+    if set(predicted) != set(labels):
+        raise ValueError(f"The model predicts {list(predicted)}, but the statistics are {list(labels)}.")
+    return [predicted[label] for label in labels]
 
-    function: Callable[[Any], Any]
-    labels: tuple[Hashable, ...]
 
-    def __call__(self, theta: Any) -> Any:
-        if not isinstance(predicted := self.function(theta), Mapping):
-            return predicted
-        if set(predicted) != set(self.labels):
-            raise ValueError(f"The model predicts {list(predicted)}, but the statistics are {list(self.labels)}.")
-        return [predicted[label] for label in self.labels]
+def _gaps(predict: Frozen, theta: Any, obs: Any) -> Array:
+    """The model as a function of a row, so that it is read as any other."""
+    return obs["statistics"] - ravel_pytree(predict(theta))[0]
 
 
 @partial(recorded, tabulate=_tabulate)
@@ -154,19 +153,19 @@ def minimum_distance(
     kind = weight if isinstance(weight, str) else "given by the user"
     choices = {"estimator": "two_step" if kind == "efficient" else "one_step"}
     choices["covariance"] = "doubly_corrected" if misspecified else "sandwich"
-    table, start = _tabulate(statistics, covariance), read_start(start, may_fix=True)
-    settings = replace(Settings.read(front_ends.MINIMUM_DISTANCE, options, **choices), dependence=Stated())
-    settings = with_search(settings, start, bounds, starts, seed)
-    names, count = parameter_names(start), len(table)
+    settings = Settings.read(front_ends.MINIMUM_DISTANCE, options, bounds=bounds, starts=starts, seed=seed, **choices)
+    settings, table = replace(settings, dependence=Stated()), _tabulate(statistics, covariance)
+    predict = Frozen(partial(_in_order, model, table.labels))
+    user = UserFunction.read("prediction", partial(_gaps, predict), start, table, settings.dtype)
+    names, count = user.names, len(table)
     check_order(count, len(names))
-    notes = _check_singular(table, kind)
+    notes = user.notes + _check_singular(table, kind)
 
     arrays = [Input(column(name, table.numbers(name), table), np.arange(count), True) for name in table.frame.columns]
     first = (
         weight if isinstance(weight, str) else read_weight(_aligned("weight", _like(weight, covariance), statistics))
     )
-    function = _InOrder(_trace(model, start, table, settings.dtype), tuple(table.labels))
-    stage: Stage = Stage(settings.dtype, MinimumDistance, function, *arrays, start, weight=first)
+    stage: Stage = Stage(settings.dtype, MinimumDistance, user.part(predict), *arrays, user.start, weight=first)
     if not (finite := to_host(settings.dtype, _finite_at_start, stage.value)).all():
         raise EstimationError(
             f"The prediction of the statistic {table.labels[finite.argmin()]!r}, or its derivative, is not finite at "
@@ -174,29 +173,17 @@ def minimum_distance(
         )
     about = Description(
         "Minimum distance",
-        getattr(model, "__name__", "<lambda>").replace("<lambda>", "model"),
+        name_of(model, "model"),
         names,
         observations(table, [], "raise", hac=False),
         count,
-        {"Weight": kind, **search_conventions(settings, names)},
+        {"Weight": kind},
         notes,
         unravel=partial(FunctionModel.unravel, stage.value),
         moment_labels=pd.DataFrame({"statistic": table.labels.to_flat_index()}),
+        start=values_by_name(user.start),
     )
-    fitted = fit_checked(
-        Specification(stage, estimation(stage, settings), about, settings, Groups(count, "statistics"))
-    )
-    return DistanceResult(fitted._replace(notes=(*fitted.notes, *noted(*search_notes(fitted)))))
-
-
-def _trace(model: Callable[[Any], Any], start: Any, table: Table, dtype: str) -> Traced:
-    """Check the model as any user's function is, by making it one of a row."""
-
-    def on_row(theta: Any, obs: Any) -> Array:
-        return ravel_pytree(model(theta))[0] + obs["statistics"]
-
-    with precision(dtype):
-        return replace(trace_on_table("prediction", on_row, start, table)[0], function=model)
+    return DistanceResult(fit_checked(Specification.of(stage, about, settings)))
 
 
 def _finite_at_start(model: MinimumDistance) -> Bool[Array, " m"]:

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 
 from jaxgmm.core import EstimationError, Program
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Variation, first_reason, noted, tally
-from jaxgmm.frames.families.own._design import UserFunction
+from jaxgmm.frames.families.own._design import OwnDesign
 from jaxgmm.frames.fitting import Flags, Settings, Stage
 from jaxgmm.frames.formulas import Evaluator, identify
 from jaxgmm.models.own import NonlinearIV, equations_of
@@ -29,7 +29,7 @@ class Equations(NamedTuple):
     """Fields of the `Description`."""
 
 
-def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> Equations:
+def read_equations(user: OwnDesign, instruments: Any, settings: Settings) -> Equations:
     """A lone equation has the name None."""
     with precision(settings.dtype):
         origins, reads = _columns_read(user)
@@ -60,7 +60,7 @@ def read_equations(user: UserFunction, instruments: Any, settings: Settings) -> 
     return Equations(stage, rows, present if is_system else None, described)
 
 
-def _columns_read(user: UserFunction) -> tuple[dict[Hashable, Hashable], dict[Hashable, list[Hashable]]]:
+def _columns_read(user: OwnDesign) -> tuple[dict[Hashable, Hashable], dict[Hashable, list[Hashable]]]:
     """Find the equations: the user's residual of which each is a part, and the columns on which it depends."""
     (free, fixed), origins = eqx.partition(user.start, eqx.is_array), {}
 
@@ -102,7 +102,7 @@ def _right_side(formula: Any) -> str:
 
 
 def _select_rows(
-    user: UserFunction, exclusions: dict[Hashable, list[Exclusion]], settings: Settings, terms: Iterable[Columns]
+    user: OwnDesign, exclusions: dict[Hashable, list[Exclusion]], settings: Settings, terms: Iterable[Columns]
 ) -> tuple[Rows, dict[Hashable, Bool[np.ndarray, " n"]], list[str]]:
     """Keep a row if any equation has it. Also return the rows of each, and notes on those that it lacks."""
     reasons = {name: first_reason(found, len(user.table)) for name, found in exclusions.items()}

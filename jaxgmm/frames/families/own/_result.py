@@ -8,7 +8,6 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import Fit
-from jaxgmm.frames.families.own._search import distinct_minima
 from jaxgmm.frames.fitting import row_residuals
 from jaxgmm.frames.results import Refit, Result
 
@@ -35,15 +34,6 @@ def _gaps(fit: Fit) -> Float[Array, " m"]:
 
 class OwnResult(Result):
     """A fit of the user's own model."""
-
-    @property
-    def minima(self) -> pd.DataFrame:
-        """What `starts` found in the final step: a row for each distinct minimum, the estimate first.
-
-        Beside the parameters stand the `criterion`, how many `starts` ended there, and their `status`. Searches that
-        failed in one way share a row, which shows the lowest of them.
-        """
-        return distinct_minima(self._fitted)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

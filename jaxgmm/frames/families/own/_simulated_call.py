@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from jaxgmm.core import check_limit
-from jaxgmm.frames.families.own._design import Missing, UserFunction, read_weight
+from jaxgmm.frames.families.own._design import Missing, OwnDesign, name_of, read_weight
 from jaxgmm.frames.families.own._result import OwnResult
-from jaxgmm.frames.families.own._search import Bounds, Starts, with_search
-from jaxgmm.frames.fitting import Options, Settings, Stage, front_ends, read_count, read_seed
+from jaxgmm.frames.fitting import Bounds, CommonOptions, Settings, Stage, Starts, front_ends, read_count, read_seed
 from jaxgmm.frames.functions import Frozen
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.own import Shortfall, SimulatedMoments
@@ -33,7 +33,7 @@ def simulated_moments(
     missing: Missing = "raise",
     bounds: Bounds = None,
     starts: Starts = None,
-    **options: Unpack[Options],
+    **options: Unpack[CommonOptions],
 ) -> OwnResult:
     """Match the mean of `statistics` in the data to its mean in simulations. Errors include the simulation noise.
 
@@ -46,27 +46,18 @@ def simulated_moments(
         weight: the first-step W. Default: one over each statistic's variance in the data.
         data, start, missing, bounds, starts, **options: as in `gmm`.
     """
-    settings, simulations = (
-        Settings.read(front_ends.SIMULATED_MOMENTS, options),
-        read_count("simulations", simulations, 1),
-    )
+    settings = Settings.read(front_ends.SIMULATED_MOMENTS, options, bounds=bounds, starts=starts, seed=seed)
+    simulations = read_count("simulations", simulations, 1)
     if not (callable(simulate) and callable(statistics)):
         raise TypeError("simulate must be a function of (theta, key, obs), and statistics a function of obs.")
 
     parts = Frozen(simulate), Frozen(statistics)
-
-    def moments(theta: Any, obs: Any) -> Float[Array, " m"]:
-        return Shortfall(*parts, 1)(theta, (obs, np.zeros(2, np.uint32)))  # pyright: ignore
-
-    user = UserFunction.read("simulation", moments, data, start, missing, False, settings.dtype)
-    user = user._replace(subject=getattr(simulate, "__name__", "<lambda>").replace("<lambda>", "simulate"))
-    settings, rows = with_search(settings, user.start, bounds, starts, seed), user.rows(user.exclusions(), settings)
+    user = OwnDesign.of("simulation", partial(_one_simulation, *parts), data, start, missing, False, settings.dtype)
+    user = replace(user, subject=name_of(simulate, "simulate"))
+    rows = user.rows(user.exclusions(), settings)
     if simulations > _USUAL:
         check_limit("simulated observations", simulations * int(rows.used.sum()), "simulations times the rows")
-    functions = [
-        replace(user.traced, function=part, fingerprint=f"{user.traced.fingerprint} {part.structures}")
-        for part in parts
-    ]
+    functions = map(user.part, parts)
     choices = {"simulations": simulations, "weight": read_weight(weight), "masked": missing == "keep"}
     stage = Stage(settings.dtype, _seeded, *functions, user.obs(rows), user.start, seed=read_seed(seed), **choices)
     conventions = {
@@ -74,6 +65,10 @@ def simulated_moments(
         "First weight": "one over each statistic's variance" if weight is None else "given by the user",
     }
     return OwnResult(user.fit("Simulated moments", stage, rows, settings, conventions))
+
+
+def _one_simulation(simulate: Frozen, statistics: Frozen, theta: Any, obs: Any) -> Float[Array, " m"]:
+    return Shortfall(simulate, statistics, 1)(theta, (obs, np.zeros(2, np.uint32)))  # pyright: ignore
 
 
 def _seeded(*arguments: Any, seed: UInt32[Array, ""], **choices: Any) -> SimulatedMoments:

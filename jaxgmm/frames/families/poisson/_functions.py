@@ -1,33 +1,21 @@
 """The user's functions in a Poisson panel: of an observation for μ, and of a unit for the effect's moments."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
 
-from jaxgmm.core import parameter_names
-from jaxgmm.frames.data import Columns, Table, noted
+from jaxgmm.frames import functions
+from jaxgmm.frames.data import Columns, Table
 from jaxgmm.frames.families.poisson._sample import Layout
 from jaxgmm.frames.formulas import Evaluator
-from jaxgmm.frames.functions import Function, habit_notes, read_start, trace_on_table
+from jaxgmm.frames.functions import Function, Traced
 from jaxgmm.models.poisson import EffectModel
-from jaxgmm.runtime import precision
 
 EffectSpecification = str | tuple[Function, Any] | None
 
 
-@dataclass(frozen=True)
-class _ByName:
-    function: Function
-    columns: tuple[str, ...]
-
-    def __call__(self, theta: Any, row: Float[Array, " k"]) -> Any:
-        return self.function(theta, dict(zip(self.columns, row, strict=True)))
-
-
 class UserFunction(NamedTuple):
-    function: _ByName
+    function: Traced
     start: Any
     parameters: tuple[str, ...]
     columns: Columns
@@ -38,14 +26,12 @@ class UserFunction(NamedTuple):
         """Find out which of the formula's terms and the data's columns `function` reads."""
         if not callable(function) or start is None:
             raise TypeError(f"{role} needs a function of (parameters, data), and the parameters' starting values.")
-        start = read_start(start)
-        with precision("float64"):
-            traced, read = trace_on_table(role, function, start, with_terms(table, terms))
-            noted(*habit_notes(role, traced, start, read, False))
+        user = functions.UserFunction.read(role, function, start, with_terms(table, terms), "float64")
+        read = user.columns
         built_from = dict(zip(terms.names, terms.variables, strict=True))
         variables = tuple(built_from.get(name, frozenset([name])) for name in read)
         columns = Columns(tuple(read), np.column_stack(list(read.values())).astype(float), variables)
-        return UserFunction(_ByName(traced, columns.names), start, parameter_names(start), columns)
+        return UserFunction(user.on_row, user.start, user.names, columns)
 
 
 def with_terms(table: Table, terms: Columns) -> Table:

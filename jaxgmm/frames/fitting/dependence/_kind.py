@@ -239,5 +239,8 @@ class Stated(Kind):
 
     engine, has_data = Given, False
 
+    def read(self, sample: Sample) -> tuple[Stage, Groups]:
+        return sample.model, Groups(sample.length, "statistics")
+
     def ways(self, model: Stage, rows: Rows, groups: Groups) -> Iterator[Way]:
         yield from ()

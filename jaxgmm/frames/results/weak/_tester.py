@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxgmm.core import EstimationError, Fit, Status, check_choice, warn
+from jaxgmm.core import EstimationError, Fit, Status, check_choice, warn, without_bounds
 from jaxgmm.frames.fitting import Fitted, check_level
 from jaxgmm.frames.results._estimates import check_term
 from jaxgmm.frames.results._report import TestResult, labelled
@@ -54,7 +54,8 @@ def has_first_step(fit: Fit, own: Bool[Array, "k m"] | None) -> Bool[Array, ""]:
 
 
 def _family(fit: Fit, own: Bool[Array, "k m"] | None, *arguments: Any) -> Hypotheses:
-    family = hypotheses(fit, *arguments)
+    """A linear model leaves the other parameters unbounded. That keeps the size, and its sets can reach infinity."""
+    family = hypotheses(without_bounds(fit) if fit.model.linear else fit, *arguments)
     return dataclasses.replace(family, clusters=jnp.where(has_first_step(fit, own), family.clusters, 0))
 
 
@@ -87,7 +88,7 @@ class Tester:
     """One test of the same parameters, at any number of values."""
 
     def __init__(self, fitted: Fitted, terms: Sequence[str], test: TestChoice) -> None:
-        about, linear = fitted.about, fitted.fit.model.linear and fitted.fit.solver.bounds is None
+        about, linear = fitted.about, fitted.fit.model.linear
         check_choice("test", test, ("auto", *get_args(RobustTest)))
         for term in terms:
             check_term(term, about.names)
@@ -111,10 +112,8 @@ class Tester:
         return _NAMES[self.test]
 
     def bounds(self, term: str) -> tuple[float, float]:
-        sides, at = self.fitted.settings.solver.bounds, self.fitted.about.names.index(term)
-        return (
-            (-math.inf, math.inf) if sides is None else (float(np.ravel(sides[0])[at]), float(np.ravel(sides[1])[at]))
-        )
+        sides, at = self.fitted.settings.bounds, self.fitted.about.names.index(term)
+        return (-math.inf, math.inf) if sides is None else (float(sides[0][at]), float(sides[1][at]))
 
     def run(self, values: Sequence[Any], repeats: int = 1) -> tuple[Test, float]:
         """Return the test, and S. They are NaN outside the bounds."""

@@ -9,15 +9,17 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
+from jaxgmm.frames.data import Table
+from jaxgmm.frames.functions import UserFunction
 
 rng = np.random.default_rng(0)
 DATA = {"x": rng.uniform(1, 2, 50), "y": rng.normal(size=50), "wide": rng.normal(size=(50, 1))}
 
 
 def read(function, **options):
-    """Stop at the first warning, or else at the bounds, which are read after the function and before any fit."""
+    """Stop at the first warning."""
     with warnings.catch_warnings(action="error", category=jg.EstimationWarning):
-        jg.gmm(function, DATA, 0.0, bounds={"none": (0, 1)}, **options)
+        return UserFunction.read("moment", function, 0.0, Table.of(DATA), "float64", **options)
 
 
 @pytest.mark.parametrize("summary", [jnp.sum, jnp.std, jnp.max, jnp.median, jnp.nanmean])
@@ -39,8 +41,7 @@ def test_a_summary_of_one_observation_is_warned_of(summary):
     ],
 )
 def test_sound_functions_pass(function, vectorized):
-    with pytest.raises(ValueError, match="no parameter"):
-        read(function, vectorized=vectorized)
+    assert not read(function, vectorized=vectorized).notes
 
 
 @pytest.mark.parametrize(
@@ -59,14 +60,18 @@ def test_an_estimate_from_the_whole_sample_is_warned_of(estimate):
         read(lambda theta, obs: obs["y"] - theta - estimate(theta, obs), vectorized=True)
 
 
-def test_a_poisson_mean_is_checked_too():
+def test_the_functions_of_every_front_end_are_checked():
     data = {"id": np.arange(50) // 5, "t": np.arange(50) % 5, "n": np.arange(50) % 3, "x": DATA["x"]}
 
     def mean(theta, obs):
-        return jnp.exp(theta * obs["x"] / obs["x"].max())
+        return jnp.exp(theta["x"] * obs["x"] / obs["x"].max())
 
-    with pytest.raises(jg.EstimationWarning, match="summary of 'x', but"):
-        jg.poisson_fe("n ~ x", data, unit="id", time="t", mean=mean, start=0.0)
+    with pytest.raises(jg.EstimationWarning, match=r"mean function .* summary of 'x', but"):
+        jg.poisson_fe("n ~ x", data, unit="id", time="t", mean=mean, start={"x": 0.0})
+    with pytest.raises(jg.EstimationWarning, match=r"h1 function .* summary of 'x', but"):
+        jg.count_panel("n ~ x", data, unit="id", time="t", h1=mean)
+    with pytest.raises(jg.EstimationWarning, match="prediction function draws with NumPy"):
+        jg.minimum_distance(lambda theta: theta + rng.normal(size=2), [1, 2], np.eye(2), 0.0)
 
 
 def test_the_warning_stays_with_the_fit():

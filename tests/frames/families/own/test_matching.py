@@ -33,7 +33,7 @@ def test_minimum_distance_is_weighted_least_squares(weight):
     scaled = effect * np.sqrt(np.diag(VARIANCE)) / fit.std_errors.to_numpy()[:, None]
     bars = jg.plots.sensitivity(fit, ax=Figure().add_subplot()).patches
     assert_allclose([bar.get_width() for bar in bars], scaled.ravel())
-    with pytest.raises(jg.EstimationError, match="only statistics"):
+    with pytest.raises(jg.EstimationError, match="needs data"):
         fit.bootstrap()
     with pytest.raises(ValueError, match="another order"):
         fit.refit({"covariance": shuffled})
