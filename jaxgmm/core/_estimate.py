@@ -12,17 +12,18 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxgmm.core._dependence import Dependence, Homoskedastic, Independent, dependence_of
 from jaxgmm.core._estimators import ESTIMATORS, Estimator, Method
 from jaxgmm.core._linalg import LeastSquares, epsilon
-from jaxgmm.core._model import Clustered, Model
+from jaxgmm.core._model import Clustered, Model, Summarised
 from jaxgmm.core._moments import Moments, Selection
 from jaxgmm.core._small import diagonal
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import Step, first_step, two_steps
 from jaxgmm.core._tabulated import Tabulated
-from jaxgmm.core._variance import exact_influence
+from jaxgmm.core._variance import exact_influence, k_class
+from jaxgmm.core.influence import Deletions, jackknife
 from jaxgmm.core.sampling import HAC, Kernel, serial_dependence
 
-Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "homoskedastic"]
+Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "jackknife", "homoskedastic"]
 
 
 def check_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
@@ -47,6 +48,7 @@ class Fit(eqx.Module):
     final: Step
     unmasked_cov: Float[Array, "d d"]
     solver: Solver
+    deletions: Deletions | None = None
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -107,6 +109,12 @@ class Fit(eqx.Module):
         return self.method.updates_weight or self.moments.dependence.scales_first_weight
 
     @property
+    def is_liml(self) -> bool:
+        """Whether this is CU-GMM under homoskedasticity, with one residual in each row."""
+        is_classical_cue = self.method.searches and self.moments.dependence.scales_first_weight
+        return is_classical_cue and eqx.filter_eval_shape(lambda model: model.row_instruments, self.model) is not None
+
+    @property
     def undefined(self) -> Bool[Array, " d"] | None:
         """The estimates without a variance: on a bound their law is not normal, and a negative one has no repair."""
         held, repair = self.final.held, self.moments.dependence.repair
@@ -145,7 +153,8 @@ def estimate(
         estimator: "two_step", "one_step", "iterated" (CU-GEE), or started at two-step "cue" (CU-GMM), "el"
             (empirical likelihood), "et" (exponential tilting) or "etel". The last three have no Windmeijer term.
         covariance: "corrected" (Windmeijer; the sandwich after one step), "uncorrected", "sandwich" (Ω at
-            the final estimate), "doubly_corrected" (valid under misspecification) or "homoskedastic".
+            the final estimate), "doubly_corrected" (valid under misspecification), "jackknife" (every step
+            repeated without each cluster) or "homoskedastic".
         center: subtract the moments' mean in Ω. Fixed-G tests of an efficient estimator need it.
         hac_lags: the Bartlett lag length, for clusters in time order.
         dependence: a `HAC` for clusters in time order, `two_way` clusters, or any other `Dependence`. By default
@@ -164,8 +173,8 @@ def estimate(
         raise ValueError("The homoskedastic covariance can be neither centred nor HAC. Use a robust one.")
     if hac_lags is not None and not 0 <= hac_lags < model.sizes.size:
         raise ValueError(f"hac_lags must be from 0 to {model.sizes.size - 1}, not {hac_lags}.")
-    if generalized_inverse and (method.iterates or method.searches or covariance == "doubly_corrected"):
-        raise ValueError("A generalised inverse suits one or two steps only, without double correction.")
+    if generalized_inverse and (method.iterates or method.searches or covariance in ("doubly_corrected", "jackknife")):
+        raise ValueError("A generalised inverse suits one or two steps only, without double correction or jackknife.")
     # Totals of raw data are large, and only float64 has the digits to take the estimate's share out of them.
     if isinstance(model, Clustered) and model.start.dtype == jnp.float64 and Tabulated.suits(model):
         model = Tabulated(model, model.start)
@@ -251,18 +260,41 @@ def _variance(fit: Fit, covariance: str) -> Float[Array, "d d"]:
     """Return the variance of the estimate, before any fixed-G or small-sample factor."""
     moments, first, final, method = fit.moments, fit.first, fit.final, fit.method
     if covariance == "doubly_corrected":
-        effects = exact_influence(moments, method.decisive_steps(first, final), method.criteria)
+        effects = _exact_influence(fit)
         return moments.long_run(effects, effects)
     if covariance == "sandwich" or not fit.efficient:
         return moments.sandwich(final.params, final.projection)
     if covariance == "corrected":
         return method.corrected_variance(moments, first, final)
-    return final.inverse_information
+    return k_class(moments, final) if fit.is_liml else final.inverse_information
+
+
+def _exact_influence(fit: Fit) -> Float[Array, "G d"]:
+    return exact_influence(fit.moments, fit.method.decisive_steps(fit.first, fit.final), fit.method.criteria)
+
+
+def _jackknife(fit: Fit) -> tuple[Float[Array, "d d"], Deletions]:
+    dependence = fit.moments.dependence
+    if not (dependence.is_independent and dependence.is_robust) or isinstance(fit.model, Summarised):
+        raise ValueError("The jackknife leaves out independent clusters of data. Cluster one way, or not at all.")
+    is_exact = fit.model.width == fit.params.size and fit.solver.bounds is None
+    if is_exact:  # then no weight matters
+        fit = dataclasses.replace(fit, estimator="one_step", final=fit.first.after(fit.final.status))
+
+    def refit(rest: Moments) -> Step:
+        return fit_moments(rest, fit.final.params, fit.estimator, "uncorrected", fit.solver).final
+
+    def influence() -> Float[Array, "G d"]:
+        if is_exact:
+            return -fit.moments.contributions(fit.final.params) @ fit.final.projection.T
+        return _exact_influence(fit)
+
+    return jackknife(dataclasses.replace(fit.moments, model=fit.model), fit.final, fit.efficient, refit, influence)
 
 
 def _assemble(fit: Fit, covariance: str) -> Fit:
     """Attach the variance, and fail the fit if there is none."""
-    cov = _variance(fit, covariance)
+    cov, deletions = _jackknife(fit) if covariance == "jackknife" else (_variance(fit, covariance), None)
     dependence, cov = fit.moments.dependence.repaired((cov + cov.T) / 2)
     fit = dataclasses.replace(fit, moments=dataclasses.replace(fit.moments, dependence=dependence))
     rounding, undefined = epsilon(cov) * jnp.abs(fit.final.params), fit.undefined
@@ -273,4 +305,4 @@ def _assemble(fit: Fit, covariance: str) -> Fit:
         failure((cov.dtype != jnp.float64) & (diagonal(cov) < (100 * rounding) ** 2).any(), Status.ILL_CONDITIONED),
     )
     cov = cov if undefined is None else jnp.where(undefined[:, None] | undefined, jnp.nan, cov)
-    return dataclasses.replace(fit, status=status, covariance=covariance, unmasked_cov=cov)
+    return dataclasses.replace(fit, status=status, covariance=covariance, unmasked_cov=cov, deletions=deletions)

@@ -77,6 +77,15 @@ class Model(eqx.Module):
         """Return the model on some of its clusters. Optional: it makes work cluster by cluster cheaper."""
         return None
 
+    @property
+    def shares_effects(self) -> bool:
+        """Whether the data are net of effects that several clusters share, so that each bears on the others."""
+        return False
+
+    def reabsorbed(self, weights: Float[Array, " G"]) -> "Model":
+        """Return the model with those effects estimated under these weights."""
+        return self
+
     def isolate(self, cluster: Int[Array, ""]) -> tuple["Model", Float[Array, " k"]]:
         """Return a model and weights that amount to one cluster alone."""
         part = self.take(cluster[None])
@@ -119,6 +128,13 @@ class Wrapper(Model):
     @property
     def footprint(self) -> int:
         return self.inner.footprint
+
+    @property
+    def shares_effects(self) -> bool:
+        return self.inner.shares_effects
+
+    def reabsorbed(self, weights: Float[Array, " G"]) -> Model:
+        return eqx.tree_at(lambda model: model.inner, self, self.inner.reabsorbed(weights))
 
 
 class Clustered(Wrapper):
@@ -198,6 +214,9 @@ class Clustered(Wrapper):
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, ""]:
         return self.inner.error_variance(theta, weights[self.index])
+
+    def reabsorbed(self, weights: Float[Array, " G"]) -> Model:
+        return super().reabsorbed(weights[self.index])
 
 
 class Finer(Model):

@@ -146,6 +146,10 @@ class WithProducts(Wrapper):
     def has_products(self) -> bool:
         return True
 
+    @property
+    def row_instruments(self) -> Float[Array, "m G"] | None:
+        return self.inner.row_instruments
+
     def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
         first, second = np.triu_indices(self.width)
         place = np.zeros((self.width, self.width), np.int32)
@@ -169,6 +173,6 @@ def reweighable(model: Model, around: Float[Array, " d"], needs_data: bool) -> M
     """Return the model with whatever tables it allows and memory holds. σ² has none, and so `needs_data`."""
     instruments = model.row_instruments
     if instruments is not None and instruments.size * (model.width + around.size) <= WORKING_SIZE:
-        model = WithProducts(model, instruments)
+        model = model if model.has_products else WithProducts(model, instruments)
         return Tabulated(model, around) if model.linear else model
     return Reweighable(model, around) if Tabulated.suits(model) and not needs_data else model

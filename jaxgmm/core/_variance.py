@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxgmm.core._criteria import Criterion, whitened
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._steps import Step
-from jaxgmm.core.tracing import is_guarded, jacobian
+from jaxgmm.core.tracing import is_guarded, jacobian, value_and_slopes
 
 
 def weight_effect(moments: Moments, weighted_at: Float[Array, " d"], step: Step) -> Float[Array, "d d"]:
@@ -33,6 +33,19 @@ def amplified(moments: Moments, step: Step, changes: Float[Array, "d k"]) -> Flo
     scale = scale if step.held is None else scale + step.held[:, None]
     effect = weight_effect(moments, step.params, step) * scale.T / scale
     return scale * jnp.linalg.solve(jnp.eye(len(scale), dtype=scale.dtype) - effect, changes / scale)
+
+
+def k_class(moments: Moments, step: Step) -> Float[Array, "d d"]:
+    """LIML's variance, σ² (X'(I − κ M_Z) X)⁻¹, as in ivreg2 and linearmodels. X is the Jacobian of the residuals u.
+
+    With λ = 1 − 1/κ = u'P_Z u / u'u, that is (1 − λ) σ² (X'P_Z X − λ X'X)⁻¹. In the step's coordinates X'P_Z X = σ² I.
+    """
+    model, theta, root = moments.model, step.params, step.factors.root
+    errors, slopes = value_and_slopes(model.residuals, theta, model.footprint)
+    x, variance = root.T @ slopes, model.error_variance(theta, moments.weights)
+    share = step.criterion * variance / (moments.weights @ errors**2)
+    curvature = jnp.eye(theta.size, dtype=theta.dtype) - share / variance * (x * moments.weights) @ x.T
+    return (1 - share) * root @ jnp.linalg.solve(curvature, root.T)
 
 
 def exact_influence(

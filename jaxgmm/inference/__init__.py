@@ -55,6 +55,7 @@ from jaxgmm.inference._reference import (
     LargeG,
     Reference,
     SmallSample,
+    SmallSampleJackknife,
     Test,
     chi2_test,
     reference,

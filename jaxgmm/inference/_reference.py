@@ -87,7 +87,7 @@ class SmallSample(Reference):
     df: Float[Array, ""]
 
     def test(self, wald: Float[Array, "..."], restrictions: Count) -> Test:
-        return f_test(wald / self.factor / restrictions, restrictions, self.df)
+        return f_test(wald / self.variance_factor / restrictions, restrictions, self.df)
 
     def critical_value(self, level: ArrayLike) -> Float[Array, ""]:
         return jnp.sqrt(f_isf(1 - jnp.asarray(level), 1, self.df))
@@ -95,6 +95,17 @@ class SmallSample(Reference):
     @property
     def variance_factor(self) -> ArrayLike:
         return self.factor
+
+
+class SmallSampleJackknife(SmallSample):
+    """The same laws for a variance that needs no factor. The LM and QLR tests keep it."""
+
+    @property
+    def variance_factor(self) -> ArrayLike:
+        return 1.0
+
+    def without_correction(self) -> Reference:
+        return SmallSample(self.factor, self.df)
 
 
 class FixedG(Reference):
@@ -131,6 +142,27 @@ class FixedG(Reference):
 
     def j_test(self) -> Test:
         return centred_j_test(self.scale * self.j, self.clusters, self.surplus)
+
+
+class Jackknifed(FixedG):
+    """The jackknife needs no factor: t(G − 1), and for p restrictions Hotelling's (G − p)/(G − 1) · F ~ F(p, G − p).
+
+    These are exact for the mean of equal, normal clusters. The J, LM and QLR tests keep their own laws.
+    """
+
+    def test(self, wald: Float[Array, "..."], restrictions: Count) -> Test:
+        df = self.clusters - restrictions
+        return f_test(wald * df / (self.clusters - 1) / restrictions, restrictions, df)
+
+    def critical_value(self, level: ArrayLike) -> Float[Array, ""]:
+        return jnp.sqrt(f_isf(1 - jnp.asarray(level), 1, self.clusters - 1))
+
+    @property
+    def variance_factor(self) -> ArrayLike:
+        return 1.0
+
+    def without_correction(self) -> Reference:
+        return FixedG(self.clusters, self.surplus, self.j)
 
 
 def centred_j_test(j: Float[Array, "..."], clusters: ArrayLike, surplus: ArrayLike) -> Test:
@@ -215,6 +247,10 @@ def reference(fit: Fit, inference: Inference | Reference) -> Reference:
             "Tests on an efficient estimator with uncentred moments have no fixed-G reference distribution "
             "(Hwang 2020, Proposition 6). Use center=True, or inference='large_g'."
         )
+    if fit.covariance == "jackknife":
+        if inference == "simulated":
+            raise EstimationError("The jackknife allows for unequal clusters itself. Use inference='fixed_g'.")
+        return Jackknifed(clusters, surplus, j)
     doubly = fit.efficient and fit.covariance == "doubly_corrected"
     if inference == "fixed_g":
         return FixedG(clusters, surplus, j, scale=fit.moments.dependence.fixed_g_scale, j_in_variance=doubly)

@@ -127,6 +127,10 @@ class Absorbed:
         free = self._not_nested(clusters) if clusters else [own for own in self._sets if not _is_nested(own, units)]
         return _rank([units, *free]) - _rank([units])
 
+    def is_nested(self, clusters: Sequence[Hashable]) -> bool:
+        """Whether every set is."""
+        return not self._not_nested(clusters)
+
     def _not_nested(self, clusters: Sequence[Hashable]) -> list[Labels]:
         ways = [self.rows.table.codes(name, self.rows.used)[0][self._used] for name in clusters]
         return [own for own in self._sets if not any(_is_nested(own, way) for way in ways)]

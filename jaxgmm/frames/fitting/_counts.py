@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from jaxgmm.core import Fit, Model, unclustered
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._weights import count_rows
-from jaxgmm.inference import LargeG, Reference, SmallSample, reference
+from jaxgmm.inference import LargeG, Reference, SmallSample, SmallSampleJackknife, reference
 
 Run = Callable[..., Any]
 """Calls a pure function: on the device for a result, and in the caller's trace for a refit."""
@@ -78,4 +78,5 @@ def reference_law(specification: Specification, fit: Fit, counts: Counts, run: R
     if not settings.dependence.is_robust:
         return SmallSample(behind / (behind - k), behind - k)
     factor = (n - 1) / (n - k - about.absorbed) * clusters / (clusters - 1)
-    return SmallSample(factor, n - k - about.absorbed if specification.groups.are_observations else clusters - 1)
+    df = n - k - about.absorbed if specification.groups.are_observations else clusters - 1
+    return SmallSampleJackknife(factor, df) if settings.covariance == "jackknife" else SmallSample(factor, df)

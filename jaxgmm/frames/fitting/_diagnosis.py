@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import chdtri
 
 from jaxgmm.core import Fit, Moments, Status, unclustered
-from jaxgmm.frames.data import show_values
+from jaxgmm.frames.data import first_few, show, show_values
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting.dependence import Groups
 from jaxgmm.inference import effective_clusters, sizes_matter
@@ -78,6 +78,12 @@ class Diagnosis:
                 f"Too few clusters for the weight: the {'centred ' * self.settings.center}covariance of "
                 f"{self.n_moments} moments from {self.groups} is singular and has no inverse, which needs at least "
                 f"{self.n_moments + self.settings.center}. Use estimator='one_step', or fewer moments."
+            )
+        if fit.deletions is not None and not int(fit.final.status) and (failed := fit.deletions.status != 0).any():
+            cause = CAUSES[Status(int(fit.deletions.status[failed][0]))]
+            return (
+                f"The jackknife needs a fit without each of the {self.groups}, but without {self._some(failed)} "
+                f"{cause}. Use another covariance."
             )
         step = fit.first if int(fit.first.status) == status else fit.final
         if status is Status.UNIDENTIFIED and int(step.weight.rank) < len(self.names):
@@ -160,6 +166,28 @@ class Diagnosis:
                 "With center=False this estimator has no fixed-G reference distribution (Hwang 2020, Proposition 6), "
                 "so only its J test has a p-value. Use center=True, or inference='large_g'."
             )
+
+    def remarks(self, fit: Fit) -> Iterator[str]:
+        """What is too routine for a warning."""
+        if fit.deletions is None or not fit.deletions.singular.any():
+            return
+        taken = f"The jackknife took a generalised inverse, since without {self._some(fit.deletions.singular)}"
+        if lost := [name for name, is_lost in zip(self.names, fit.deletions.unidentified, strict=True) if is_lost]:
+            yield (
+                f"{taken} the other data do not identify {first_few(lost)}. What is not identified counts as zero "
+                "there, so those standard errors reflect the size of the estimates. The others are not affected."
+            )
+        else:
+            yield f"{taken} a weight is singular: an instrument rests on it alone, or the moments are too many."
+
+    def _some(self, marked: Bool[ArrayLike, " G"]) -> str:
+        """Name the first of these groups, and count the others."""
+        places, labels = np.flatnonzero(marked), self.groups.labels
+        if labels is None:
+            return f"{'one' if len(places) == 1 else f'any one of {len(places):,}'} of the {self.groups.noun}"
+        return f"cluster {show(labels[places[0]])}" + (
+            f", or any of {len(places) - 1:,} more," if places[1:].size else ""
+        )
 
     def _not_converged(self, fit: Fit) -> str:
         if self.settings.method.iterates and int(fit.rounds) >= self.settings.solver.max_rounds:

@@ -88,7 +88,8 @@ def fit_checked(
     cautions += noted(*settings.dependence.cautions(fit, groups, about.names, settings.small_sample))
     cautions += noted(*search_notes(fit, about.names, converged=status is Status.OK))
     fit, thin = check_clusters(fit, specification, absorbed, dummies)
-    return Fitted(specification, fit, law, status is Status.OK, (*about.notes, *cautions, *thin))
+    notes = *about.notes, *cautions, *thin, *diagnosis.remarks(fit)
+    return Fitted(specification, fit, law, status is Status.OK, notes)
 
 
 def _allows_generalised_inverse(settings: Settings) -> bool:
@@ -96,7 +97,7 @@ def _allows_generalised_inverse(settings: Settings) -> bool:
         settings.inference == "large_g"
         and not (settings.method.iterates or settings.method.searches)
         and settings.dependence.is_robust
-        and settings.covariance != "doubly_corrected"
+        and settings.covariance not in ("doubly_corrected", "jackknife")
     )
 
 

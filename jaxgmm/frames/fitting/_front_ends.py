@@ -18,6 +18,7 @@ OPTIONS = {
     "estimator": "it is exactly identified, so every GMM estimator is the same",
     "covariance": "it has one variance only",
     "homoskedastic": "that needs residuals and instruments, as in nonlinear_iv(), so use a robust covariance",
+    "jackknife": "it has one variance only",
     "weights": "its instruments or variance assume that all rows count alike",
     "frequency weights": "its rows cannot stand for copies, so repeat them",
     "cluster": "it has no rows to cluster",
@@ -57,6 +58,7 @@ REFITS = {
 FEATURES = OPTIONS | METHODS | REFITS
 SPELLINGS = {
     "homoskedastic": "covariance='homoskedastic'",
+    "jackknife": "covariance='jackknife'",
     "frequency weights": "weight_type='frequency'",
     "several clusters": "two-way or wider cluster=[...]",
     "hac=HAC": "hac=HAC(...)",
@@ -101,7 +103,7 @@ _STEPS = {"estimator", "max_rounds", "refit estimator", "refit moments"}
 _HOMOSKEDASTIC = {"homoskedastic", "refit homoskedastic"}
 _WEIGHTS = {"weights", "frequency weights"}
 _LAWS = {"cluster", "inference", "small_sample", "refit inference"}
-_VARIANCES = {"covariance", "several clusters", "hac=Dependence", "refit covariance"}
+_VARIANCES = {"covariance", "jackknife", "several clusters", "hac=Dependence", "refit covariance"}
 _REFITTING_TESTS = {"lm", "qlr", "profile", "robust_test", "confidence_set"}
 _TESTS = {"wald", "c_test", "hansen_jagannathan", "sensitivity"} | _REFITTING_TESTS
 _RESAMPLING = {"bootstrap", "ibragimov_muller", "clustering_level"}
@@ -164,6 +166,9 @@ ABSORBED_POISSON = POISSON_FE.without(
     "it is fitted with its effects, by reweighted least squares",
     "poisson_fe with absorb",
 ).without(_REFITTING_TESTS | _RESAMPLING, "that would have to estimate the effects again, so use wald and conf_int")
+ABSORBED_POISSON = ABSORBED_POISSON.without(
+    {"jackknife"}, "that would have to estimate the effects again, so put them in the formula, as C(year)"
+)
 
 CLUSTERED_PANEL = FrontEnd(
     "clustered_panel",

@@ -169,6 +169,11 @@ class Settings:
             "robust one, or weight_type='analytic' if the variances are inversely proportional to the weights.": (
                 self.weight_type == "sampling" and not kind.is_robust
             ),
+            "covariance='jackknife' leaves out independent clusters or rows one at a time, so it takes neither hac nor "
+            "several ways of clustering. Cluster one way.": self.covariance == "jackknife" and not kind.is_independent,
+            "covariance='jackknife' allows for unequal clusters itself, so drop inference='simulated'.": (
+                self.covariance == "jackknife" and self.inference == "simulated"
+            ),
             "weight_type needs weights, the name of a column.": self.weights is None and "weight_type" in self.given,
             "Fixed-G inference has its own small-sample factor. Drop small_sample, or use inference='large_g'.": (
                 fixed_g and self.small_sample
@@ -224,6 +229,8 @@ def _features(options: Mapping[str, Any]) -> Iterator[str]:
     given = {name for name, value in options.items() if value is not None}
     if feature := _dependence(options).feature:
         yield feature
+    if options.get("covariance") == "jackknife":
+        yield "jackknife"
     if "weights" in given:
         yield "frequency weights" if options.get("weight_type") == "frequency" else "weights"
     yield from (name for name in OPTIONS if name in given and name != "weights")

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgmm.core import MOST_REFITS
 from jaxgmm.frames.fitting import Fitted
 from jaxgmm.frames.results._report import degrees, law_name
 from jaxgmm.inference import Reference, SmallSample, Test, t_tests
@@ -14,13 +15,13 @@ _COVARIANCES = {
     "uncorrected": "uncorrected, the inverse of the information",
     "sandwich": "sandwich, with the moment covariance at the estimate",
     "doubly_corrected": "doubly corrected, valid if the moments are misspecified",
+    "jackknife": "jackknife, with every step repeated without each cluster or row",
     "homoskedastic": "homoskedastic",
 }
 
 
 def describe(fitted: Fitted) -> dict[str, str]:
     settings, index = fitted.settings, fitted.about.rows.table.index
-    sandwich = not fitted.fit.efficient and settings.covariance != "doubly_corrected"
     return {
         "Estimator": _estimator(fitted),
         **fitted.about.conventions,
@@ -28,7 +29,7 @@ def describe(fitted: Fitted) -> dict[str, str]:
         **({} if index is None else {"Time step": index.step}),
         **({"Weights": fitted.about.weights.describe()} if fitted.about.weights else {}),
         "Moments": _moments(fitted),
-        "Variance": _COVARIANCES["sandwich" if sandwich else settings.covariance],
+        "Variance": _variance(fitted),
         "Small sample": _factor(fitted),
         "Inference": _inference(fitted),
         "Rows": fitted.about.rows.account,
@@ -67,7 +68,19 @@ def _moments(fitted: Fitted) -> str:
     return f"{dependence}; {'centred' if settings.center else 'uncentred'}"
 
 
+def _variance(fitted: Fitted) -> str:
+    fit, covariance = fitted.fit, fitted.settings.covariance
+    if fit.is_liml:
+        return "homoskedastic, that of LIML as a k-class estimator"
+    if covariance == "jackknife" and fit.model.sizes.size > MOST_REFITS:
+        return "jackknife, by a Newton step for each cluster or row, or a refit where its leverage is high"
+    is_sandwich = not fit.efficient and covariance not in ("doubly_corrected", "jackknife")
+    return _COVARIANCES["sandwich" if is_sandwich else covariance]
+
+
 def _factor(fitted: Fitted) -> str:
+    if fitted.settings.covariance == "jackknife":
+        return "no factor but the jackknife's own (G - 1) / G"
     if isinstance(fitted.law, SmallSample):
         return f"variance times {float(np.asarray(fitted.law.factor)):.4f}"
     if fitted.inference == "large_g":

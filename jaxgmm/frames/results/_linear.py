@@ -7,7 +7,7 @@ import pandas as pd
 from jaxgmm.frames.results._refit import LinearRefit
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.results.weak import LabelledStrength
+from jaxgmm.frames.results.weak import LabelledStrength, endogenous
 from jaxgmm.runtime import side_by_side
 
 
@@ -50,6 +50,8 @@ class LinearResult(Result):
 
     def _specification_tests(self) -> list[TestResult]:
         robust = self._fitted.settings.dependence.is_robust
+        if not endogenous(self._fitted):  # regressors that are their own instruments always identify the model
+            return [self.j_stat, self.sargan] if robust else [self.j_stat]
         rank, others = side_by_side(lambda: self.underidentification, lambda: [self.j_stat, *[self.sargan] * robust])
         return [*others, rank]
 
@@ -59,4 +61,5 @@ class LinearResult(Result):
             "Then neither the standard errors nor a J test that passes can be trusted. Report confidence_set(), "
             "which holds at any strength."
         )
-        return [*super()._advice(), *[weak] * (self.underidentification.pval >= 0.05)]
+        is_doubted = endogenous(self._fitted) and self.underidentification.pval >= 0.05
+        return [*super()._advice(), weak] if is_doubted else super()._advice()

@@ -147,7 +147,7 @@ class Refit(NamedFit):
     def serial_correlation(self, order: int) -> Test:
         """Arellano and Bond's test, for a dynamic or count panel."""
         kind = "large_g" if self._law is None or self._inference == "large_g" else "fixed_g"
-        small = self._law.factor if isinstance(self._law, SmallSample) else np.ones(())
+        small = self._law.variance_factor if isinstance(self._law, SmallSample) else np.ones(())
         order = np.asarray(read_count("order", order, 1))  # pyright: ignore[reportAssignmentType]
         return self._run(_serial_test, self.core, order, kind, self._omega_clusters, small)
 

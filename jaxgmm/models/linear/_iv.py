@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxgmm.core import Model, Weight, combination, epsilon
+from jaxgmm.core import Effects, Model, Weight, combination, epsilon
 from jaxgmm.models.shared import as_floats
 
 
@@ -95,6 +95,8 @@ class AbsorbedIV(LinearIV):
 
     _inflation: Float[Array, ""]
     """n / (n − a)."""
+    _shared: tuple[Effects, Float[Array, " n"]] | None = None
+    """The effects and the rows' weights, unless all effects are nested in the clusters."""
 
     def __init__(
         self,
@@ -102,9 +104,22 @@ class AbsorbedIV(LinearIV):
         regressors: Float[ArrayLike, "n d"],
         instruments: Float[ArrayLike, "n m"],
         inflation: Float[ArrayLike, ""],
+        shared: tuple[Effects, Float[Array, " n"]] | None = None,
     ):
         super().__init__(outcome, regressors, instruments)
-        self._inflation = jnp.asarray(inflation, self.start.dtype)
+        self._inflation, self._shared = jnp.asarray(inflation, self.start.dtype), shared
+
+    @property
+    def shares_effects(self) -> bool:
+        return self._shared is not None
+
+    def reabsorbed(self, weights: Float[Array, " n"]) -> Model:
+        if self._shared is None:
+            return self
+        (effects, own), d = self._shared, self.start.size
+        terms = jnp.vstack([self.outcome, self._regressors, self._instruments]).T
+        net = effects.absorb(terms, weights * jnp.asarray(own, weights.dtype))
+        return AbsorbedIV(net[:, 0], net[:, 1 : 1 + d], net[:, 1 + d :], self._inflation, self._shared)
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, ""]:
         return super().error_variance(theta, weights) * self._inflation

@@ -34,7 +34,7 @@ def hausman(
     if not robust:
         return contrast_test(fit, compare)[0]
     added = _demeaned_regressors(fit, compare)
-    return reference(fit, inference).test(added.wald(), added.active.sum())
+    return reference(fit, inference).without_correction().test(added.wald(), added.active.sum())
 
 
 def _random_effects(fit: Fit) -> StaticPanel:

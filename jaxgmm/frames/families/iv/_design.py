@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxgmm.core import Model
+from jaxgmm.core import Effects, Model
 from jaxgmm.frames.data import Columns, Rows, Table, Variation
 from jaxgmm.frames.families.iv._effects import absorbing, described, unabsorbed
 from jaxgmm.frames.fitting import (
@@ -64,7 +64,10 @@ class IVDesign:
         else:
             about = described(about, self.absorbed, settings)
             places, inflation = map(self.absorbed.places, terms), about.nobs / (about.nobs - self.absorbed.rank)
-            model = Stage(settings.dtype, _net_model, self.absorbed.stage, *places, basis, np.asarray(inflation))
+            is_nested = self.absorbed.is_nested(settings.dependence.clusters)
+            shared = None if is_nested else (self.absorbed.effects, self.absorbed.shares)
+            arguments = self.absorbed.stage, *places, basis, np.asarray(inflation), shared
+            model = Stage(settings.dtype, _net_model, *arguments)
         model = on_rows(model, rows.used)
         return Specification.of(self.weights.apply(model, rows) if self.weights else model, about, settings)
 
@@ -117,6 +120,7 @@ def _net_model(
     instruments: tuple[int, ...],
     basis: Float[Array, "m m"] | None,
     inflation: Float[Array, ""],
+    shared: tuple[Effects, Float[Array, " n"]] | None,
 ) -> Model:
     y, x, z = (net[:, np.array(places)] for places in (outcome, regressors, instruments))
-    return AbsorbedIV(y[:, 0], x, z if basis is None else z @ basis, inflation)
+    return AbsorbedIV(y[:, 0], x, z if basis is None else z @ basis, inflation, shared)

@@ -73,4 +73,4 @@ def _rsquared(fit: Fit, intercept: int | None) -> Float[Array, ""]:
 
 
 def _refer(law: Reference, wald: Float[Array, ""], restrictions: int | Array) -> Test:
-    return law.test(wald, restrictions)
+    return law.without_correction().test(wald, restrictions)
