@@ -113,6 +113,14 @@ class Dependence(eqx.Module):
         variance, repair = semidefinite(variance)
         return self.changed(repair=repair), variance
 
+    def in_each_way(self, values: Float[Array, " G"]) -> list[Array]:
+        """Sum a value for each row of the model within the clusters of each way."""
+        return [values]
+
+    def captured(self, roots: Float[Array, " k"], sizes: Float[Array, " G"]) -> Float[Array, " k"] | None:
+        """If the rows are one series, return the share of an AR(1)'s long-run variance that Ω is expected to find."""
+        return None
+
     def robust(self) -> "Dependence":
         """Return this dependence without any assumption on the variances."""
         return self

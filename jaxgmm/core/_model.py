@@ -64,6 +64,11 @@ class Model(eqx.Module):
         """Z', if s_g is z_g times one of the `residuals`, and `first_covariance` is Σ w_g z_g z_g'. Optional."""
         return None
 
+    def error_weights(self, combination: Float[Array, " m"]) -> Float[Array, "G ..."] | None:
+        """Return the weight of each error in a combination of the moments, if those are instruments times errors."""
+        instruments = self.row_instruments
+        return None if instruments is None else combination @ instruments
+
     @property
     def has_products(self) -> bool:
         """Whether it holds a table of those z_g z_g', from which Ω too is quickly summed."""

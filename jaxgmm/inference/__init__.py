@@ -75,7 +75,7 @@ from jaxgmm.inference._restrictions import (
 )
 from jaxgmm.inference._sensitivity import sensitivity
 from jaxgmm.inference._serial import serial_correlation, serial_test
-from jaxgmm.inference._unequal import effective_clusters, sizes_matter
+from jaxgmm.inference._unequal import sizes_matter
 from jaxgmm.inference.weak import (
     MOST_POINTS,
     AcceptedSet,

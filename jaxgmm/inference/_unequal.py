@@ -35,11 +35,10 @@ def simulate_limit(
     return jax.lax.map(draw, jax.random.split(key, DRAWS), batch_size=at_once)
 
 
-def effective_clusters(sizes: Float[np.ndarray, " G"]) -> float:
-    """Return 1 / Σλ², the number of equal clusters whose covariance would be as noisy."""
-    return float(sizes.sum() ** 2 / (sizes**2).sum())
-
-
 def sizes_matter(sizes: Float[np.ndarray, " G"], surplus: int) -> bool:
-    """Whether clusters are so unequal that a 5% fixed-G test would reject more than about 6% of the time."""
-    return (1 + surplus) * (1 / effective_clusters(sizes) - 1 / sizes.size) > 0.05
+    """Whether clusters are so unequal that a 5% fixed-G test of the moments would reject over about 6% of the time.
+
+    With shares λ_g, each of the 1 + q variances in such a test is as noisy as if it came from 1 / Σλ² equal clusters.
+    """
+    shares = sizes / sizes.sum()
+    return (1 + surplus) * (shares @ shares - 1 / sizes.size) > 0.05

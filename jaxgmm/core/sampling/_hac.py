@@ -106,6 +106,13 @@ class Kernel(Dependence):
     def tuned(self, sample: "Moments", theta: Float[Array, " d"]) -> Dependence:
         return self._with_bandwidth(sample, sample.contributions(theta).T, *_span(sample.model))
 
+    def captured(self, roots: Float[Array, " k"], sizes: Float[Array, " G"]) -> Float[Array, " k"]:
+        """Σ k_j ρ^|j| / Σ ρ^|j| over all pairs of periods, less the Σ k_j / T that removing the mean costs."""
+        lags, periods = jnp.arange(sizes.size, dtype=roots.dtype), jnp.sign(sizes).sum()
+        pairs = jnp.where(lags == 0, 1, 2) * jnp.maximum(1 - lags / periods, 0)
+        kernel, covariances = self.smooth((lags == 0).astype(roots.dtype)[None])[0], pairs * roots[:, None] ** lags
+        return covariances @ kernel / covariances.sum(axis=1) - pairs @ kernel / periods
+
     def check_resampling(self) -> None:
         raise EstimationError("A series has no independent clusters to resample. Use bootstrap's method='block'.")
 
@@ -129,6 +136,9 @@ class Prewhitened(WholeMatrix, Kernel):
     """That of A after the first step."""
 
     is_divisible: ClassVar[bool] = False
+
+    def captured(self, roots: Float[Array, " k"], sizes: Float[Array, " G"]) -> Float[Array, " k"]:
+        return super().captured(0 * roots, sizes)  # the filter leaves white noise
 
     def _filter(self, sample: "Moments", rows: Float[Array, "G a"]) -> Autoregression:
         (first, periods), times = _span(sample.model), jnp.arange(len(rows))
@@ -198,6 +208,11 @@ class Cosines(Dependence):
     def suited(self, model: Model) -> Dependence:
         first, periods = _span(model)
         return super().suited(model).changed(first=first, periods=periods, center=True)
+
+    def captured(self, roots: Float[Array, " k"], sizes: Float[Array, " G"]) -> Float[Array, " k"]:
+        """The mean of the spectrum at the cosines' frequencies πj/T, over that at zero."""
+        frequencies, roots = jnp.pi * jnp.arange(1, self.terms + 1, dtype=roots.dtype) / self.periods, roots[:, None]
+        return ((1 - roots) ** 2 / (1 - 2 * roots * jnp.cos(frequencies) + roots**2)).mean(axis=1)
 
     @property
     def fixed_g_scale(self) -> float:

@@ -48,15 +48,17 @@ class MultiWay(Dependence):
             raise ValueError(f"two_way needs labels for each of {model.sizes.size} rows, but has shape {shape}.")
         return self
 
-    def _in_each_way(self, sample: "Moments") -> Int[Array, " ways"]:
-        sizes = self._totals(sample.model.sizes * sample.weights)[: self.ways]
-        return jnp.stack([(way > 0).sum() for way in sizes])
+    def in_each_way(self, values: Float[Array, " G"]) -> list[Array]:
+        return self._totals(values)[: self.ways]
+
+    def _counted(self, sample: "Moments") -> Int[Array, " ways"]:
+        return jnp.stack([(way > 0).sum() for way in self.in_each_way(sample.model.sizes * sample.weights)])
 
     def n_clusters(self, sample: "Moments") -> Float[Array, ""]:
-        return self._in_each_way(sample).min().astype(sample.weights.dtype)
+        return self._counted(sample).min().astype(sample.weights.dtype)
 
     def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
-        too_few = self._in_each_way(sample).sum() < sample.active.sum()
+        too_few = self._counted(sample).sum() < sample.active.sum()
         return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
 
     def repaired(self, variance: Float[Array, "d d"]) -> tuple[Dependence, Float[Array, "d d"]]:

@@ -12,7 +12,7 @@ from jaxgmm.core import Fit, Moments, Status, unclustered
 from jaxgmm.frames.data import first_few, show, show_values
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting.dependence import Groups
-from jaxgmm.inference import effective_clusters, sizes_matter
+from jaxgmm.inference import sizes_matter
 from jaxgmm.runtime import to_host
 
 CAUSES = {
@@ -145,26 +145,32 @@ class Diagnosis:
                 f"With {groups} the uncentred J statistic cannot exceed {groups.count}, but its 5% chi2 cut-off is "
                 f"{cutoff:.2f}, so the test never rejects. Use inference='fixed_g'."
             )
-        sizes = np.asarray(fit.model.sizes, float)[: groups.count]
-        unequal = groups.are_the_rows and sizes_matter(sizes, self.surplus * fit.efficient)
-        simulated = unequal and settings.inference == "simulated"
-        if simulated and (effect := to_host(settings.dtype, _design_effect, fit)) > _LARGE_DESIGN_EFFECT:
-            yield (
-                f"The simulated law assumes that a cluster's variance is proportional to its size. But the {groups} "
-                f"are very unequal and share shocks, which make the moments' variance {effect:.1f} times that of "
-                "independent rows, so its t and J tests can still over-reject. Compare ibragimov_muller(), or merge "
-                "the small clusters."
-            )
-        if unequal and settings.inference == "fixed_g":
-            yield (
-                f"The {groups} are very unequal: they hold from {sizes.min():,.0f} to {sizes.max():,.0f} "
-                f"{'units' if self.is_panel else 'observations'}, as good as {effective_clusters(sizes):.1f} equal "
-                "ones, so the F and t laws will over-reject. Use inference='simulated'."
-            )
+        if self.surplus and fit.efficient and groups.are_the_rows and settings.inference != "large_g":
+            yield from self._j_on_unequal_clusters(fit)
         if not has_law:
             yield (
                 "With center=False this estimator has no fixed-G reference distribution (Hwang 2020, Proposition 6), "
                 "so only its J test has a p-value. Use center=True, or inference='large_g'."
+            )
+
+    def _j_on_unequal_clusters(self, fit: Fit) -> Iterator[str]:
+        """J has no coefficient whose effective clusters could tell, so its laws are judged by the clusters' sizes."""
+        sizes = np.asarray(fit.model.sizes, float)[: self.groups.count]
+        if not sizes_matter(sizes, self.surplus):
+            return
+        if self.settings.inference == "fixed_g":
+            is_jackknife = self.settings.covariance == "jackknife"
+            yield (
+                f"The {self.groups} are very unequal: they hold from {sizes.min():,.0f} to {sizes.max():,.0f} "
+                f"{'units' if self.is_panel else 'observations'}, so the F law of the J test will over-reject. Use "
+                + ("bootstrap(method='wild') for it." if is_jackknife else "inference='simulated'.")
+            )
+        elif (effect := to_host(self.settings.dtype, _design_effect, fit)) > _LARGE_DESIGN_EFFECT:
+            yield (
+                "The simulated law assumes that a cluster's variance is proportional to its size. But the "
+                f"{self.groups} are very unequal and share shocks, which make the moments' variance {effect:.1f} times "
+                "that of independent rows, so its tests can still over-reject. Compare bootstrap(method='wild'), or "
+                "merge the small clusters."
             )
 
     def remarks(self, fit: Fit) -> Iterator[str]:

@@ -1,57 +1,50 @@
-"""Coefficients that rest on so few clusters or periods that a variance over those cannot measure their error.
+"""Variances that are zero or meaningless by construction.
 
 Residuals sum to zero in a cluster that alone determines a coefficient, so its share of the error goes unseen.
 """
 
 import dataclasses
+from itertools import compress
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxgmm.core import Fit, unclustered
-from jaxgmm.frames.data import Columns, first_few, noted, show
+from jaxgmm.frames.data import Columns, first_few, noted
 from jaxgmm.frames.fitting._absorbed import Absorbed
+from jaxgmm.frames.fitting._effective import Judgement, estimates_concentration
 from jaxgmm.frames.fitting._leverage import Leverage
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._stages import inputs
-from jaxgmm.frames.fitting.dependence import Way
 from jaxgmm.runtime import to_host
 
 
-def _thin(way: Way, names: np.ndarray, shares: Float[np.ndarray, "d G"], enters: Bool[np.ndarray, " n"]) -> list[str]:
-    """Word the warning for coefficients whose `shares` lie in very few groups. NaN is no concern."""
-    effective, sizes = 1 / (shares**2).sum(axis=1), np.bincount(way.codes[enters]) / enters.sum()
-    least = np.clip(1 + 0.2 / (sizes @ sizes), 2.05, 3.5)  # lower where the sizes alone explain a low count
-    if not (few := effective < least).any():
-        return []
-    worst = np.where(few, effective, np.inf).argmin()
-    largest = "" if way.labels is None else f" ({show(way.labels[shares[worst].argmax()])})"
-    return [
-        f"Very few of the {way.title} carry {first_few(list(names[few]))}: for {names[worst]} they are as good as "
-        f"{effective[worst]:.1f} equal ones, and one{largest} has {shares[worst].max():.0%} of the weight. Such a "
-        "standard error can be far too small. Do not rely on its p-value; use a permutation test, or add data."
-    ]
+class Checked(NamedTuple):
+    fit: Fit
+    notes: list[str]
+    controls: frozenset[str]
+    """The intercept, time effects and sets with a dummy for each cluster, unless there is nothing else."""
 
 
 def check_clusters(
     fit: Fit, specification: Specification, absorbed: Absorbed | None, dummies: Columns | None
-) -> tuple[Fit, list[str]]:
-    """Warn of such coefficients, and withhold a variance that is zero or meaningless by construction."""
+) -> Checked:
+    """Withhold such variances, and warn of the coefficients that rest on very few clusters."""
     about, settings = specification.about, specification.settings
     ways = list(settings.dependence.ways(specification.model, about.rows, specification.groups))
-    terms = _regressors(specification, dummies) if ways and about.unravel is None else None
-    leverage = terms and Leverage.of(terms, about, absorbed)
+    terms = _regressors(specification, dummies) if about.unravel is None else None
+    leverage = Leverage.of(terms, about, absorbed) if terms and ways else None
     names, withheld, notes = np.array(about.names, object), np.zeros(len(about.names), bool), []
+    controls = set(about.names).difference(compress(terms.names, terms.variables)) if terms else set()
     remarks = []  # too routine for a warning
     for way in ways:
         by_period = way.are_periods
         if leverage:
-            shares, is_zero = leverage.shares(way.codes, spare_effects=not by_period), leverage.is_zero(way.codes)
+            is_zero = leverage.is_zero(way.codes)
         elif way.labels is not None and way.is_alone:
-            shares, is_zero = to_host(settings.dtype, _from_moments, fit)
-            way = way._replace(labels=None) if by_period else way  # these shares count empty periods too
+            is_zero = _is_zero(fit, settings.dtype)
         else:
             continue
         if by_period and leverage and (withheld := leverage.takes_up(way.codes)).any():
@@ -68,15 +61,20 @@ def check_clusters(
                 f"of its own. {remedy}."
             )
             withheld = withheld | is_zero
-        notes += _thin(way, names, np.where(withheld[:, None], np.nan, shares), about.rows.owner >= 0)
-        if leverage and not by_period and (effects := leverage.effects(way.codes) & ~withheld).any():
-            remarks.append(
-                f"The standard errors of {first_few(list(names[effects]))} mean nothing, since these fit the means of "
-                f"the {way.title} exactly. The other coefficients are not affected."
-            )
+        if leverage and not by_period:
+            controls |= leverage.dummies(way.codes)
+            if (effects := leverage.effects(way.codes) & ~withheld).any():
+                remarks.append(
+                    f"The standard errors of {first_few(list(names[effects]))} mean nothing, since these fit the means "
+                    f"of the {way.title} exactly. The other coefficients are not affected."
+                )
     if withheld.any():
         fit = dataclasses.replace(fit, unmasked_cov=np.where(withheld[:, None] | withheld, np.nan, fit.unmasked_cov))
-    return fit, [*noted(*notes), *remarks]
+    spared = frozenset(() if len(controls) == len(names) and not remarks else controls)
+    # Plain rows are judged only when the notes are read, which spares the simplest fits a program.
+    if ways or (about.weights and settings.dependence.is_robust):
+        notes += Judgement(specification, fit, spared).warnings()
+    return Checked(fit, [*noted(*notes), *remarks], spared)
 
 
 def _regressors(specification: Specification, dummies: Columns | None) -> Columns | None:
@@ -90,13 +88,15 @@ def _regressors(specification: Specification, dummies: Columns | None) -> Column
     return terms if names.issuperset(terms.names) else terms.select([name in names for name in terms.names])
 
 
-def _from_moments(fit: Fit) -> tuple[Float[Array, "d G"], Bool[Array, " d"]]:
-    """Without regressors, a cluster's share is equal among those whose moments depend on the parameter."""
+def _is_zero(fit: Fit, dtype: str) -> Bool[np.ndarray, " d"]:
+    """Without regressors, look at the scores. They vanish only if each cluster that counts has a parameter."""
+    effective = to_host(dtype, estimates_concentration, fit).effective
+    if not (effective <= len(effective) + 1).any():
+        return np.zeros(len(effective), bool)
+    return to_host(dtype, _scores_vanish, fit)
+
+
+def _scores_vanish(fit: Fit) -> Bool[Array, " d"]:
     model, theta, projection = fit.model, fit.final.params, fit.final.projection
-
-    def bears(direction: Float[Array, " d"]) -> Bool[Array, " G"]:
-        return (jax.jvp(model.cluster_sums, (theta,), (direction,))[1] != 0).any(axis=1)
-
-    counts = jax.lax.map(bears, jnp.eye(theta.size, dtype=theta.dtype))
     clustered, apart = (((sums.cluster_sums(theta) @ projection.T) ** 2).sum(0) for sums in (model, unclustered(model)))
-    return counts / counts.sum(axis=1, keepdims=True), clustered < jnp.finfo(theta.dtype).eps ** 0.6 * apart
+    return clustered < jnp.finfo(theta.dtype).eps ** 0.6 * apart

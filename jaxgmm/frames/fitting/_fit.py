@@ -12,6 +12,7 @@ from jaxgmm.frames.data import Columns, noted
 from jaxgmm.frames.fitting._absorbed import Absorbed
 from jaxgmm.frames.fitting._counts import Counts, reference_law
 from jaxgmm.frames.fitting._diagnosis import Diagnosis
+from jaxgmm.frames.fitting._effective import Judgement
 from jaxgmm.frames.fitting._few_clusters import check_clusters
 from jaxgmm.frames.fitting._jumps import blaming_jumps, jumps_at_estimate
 from jaxgmm.frames.fitting._minima import search_notes
@@ -37,6 +38,8 @@ class Fitted(NamedTuple):
     notes: tuple[str, ...]
     is_refit: bool = False
     """Then its arrays may be traced, and have no padding."""
+    controls: frozenset[str] = frozenset()
+    """The parameters whose effective clusters are no concern."""
 
     @property
     def settings(self) -> Settings:
@@ -60,6 +63,13 @@ class Fitted(NamedTuple):
         if self.is_refit:
             return Counts.of_refit(self.specification, self.fit, self.run)
         return Counts.as_read(self.specification)
+
+    def all_notes(self) -> tuple[str, ...]:
+        """Add to `notes` the milder doubts about the tests, which take a pass over the data."""
+        kind = self.settings.dependence
+        if not (kind.is_robust and kind.has_data):
+            return self.notes
+        return tuple(dict.fromkeys([*self.notes, *Judgement(self.specification, self.fit, self.controls).notes()]))
 
     def run(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Call a pure function. A result gets NumPy's arrays from it, and a refit JAX's.
@@ -87,9 +97,9 @@ def fit_checked(
     cautions = noted(*diagnosis.cautions(fit, status, has_law=law is not None), *jumps_at_estimate(fit, specification))
     cautions += noted(*settings.dependence.cautions(fit, groups, about.names, settings.small_sample))
     cautions += noted(*search_notes(fit, about.names, converged=status is Status.OK))
-    fit, thin = check_clusters(fit, specification, absorbed, dummies)
+    fit, thin, controls = check_clusters(fit, specification, absorbed, dummies)
     notes = *about.notes, *cautions, *thin, *diagnosis.remarks(fit)
-    return Fitted(specification, fit, law, status is Status.OK, notes)
+    return Fitted(specification, fit, law, status is Status.OK, notes, controls=controls)
 
 
 def _allows_generalised_inverse(settings: Settings) -> bool:

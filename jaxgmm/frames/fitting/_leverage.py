@@ -1,4 +1,4 @@
-"""How much each group of rows bears on each coefficient, judged by least squares on the regressors."""
+"""Which coefficients fit groups of rows exactly, judged by least squares on the regressors."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -52,19 +52,6 @@ class Leverage:
         influence = scale[:, None] * np.linalg.pinv(gram * scale[:, None] * scale, 1e-14, hermitian=True) * scale @ x
         return Leverage(about.names, terms, rows, roots, influence, y[0] - (influence @ y[0]) @ x)
 
-    def shares(self, index: Index, spare_effects: bool) -> Float[np.ndarray, "d G"]:
-        """Return each group's part of a regressor's variation, given the others: its partial leverage.
-
-        The intercept and time effects get NaN. With `spare_effects` so does a set with a dummy for each group.
-        """
-        group = index[self.rows]
-        shares = np.full((len(self.names), count := group.max() + 1), np.nan)
-        spared = self._wide_sets(count) if spare_effects else ()
-        for name, used, own in zip(self.terms.names, self.terms.variables, self.influence, strict=True):
-            if used and own.any() and used not in spared:
-                shares[self.names.index(name)] = np.bincount(group, own**2) / (own @ own)
-        return shares
-
     def is_zero(self, index: Index) -> Bool[np.ndarray, " d"]:
         """Mark the coefficients whose scores sum to zero in every group."""
         group, scores = index[self.rows], (own * self.residuals for own in self.influence)
@@ -83,11 +70,13 @@ class Leverage:
 
     def effects(self, index: Index) -> Bool[np.ndarray, " d"]:
         """Mark the coefficients that take up shocks to groups, if a set of terms has a dummy for each group."""
-        return self.takes_up(index) if self._wide_sets(index[self.rows].max() + 1) else np.zeros(len(self.names), bool)
+        return self.takes_up(index) if self.dummies(index) else np.zeros(len(self.names), bool)
 
-    def _wide_sets(self, groups: int) -> set[frozenset]:
-        widths = Counter(self.terms.variables)
-        return {used for used in widths if used and widths[used] >= max(groups - 1, 3)}
+    def dummies(self, index: Index) -> set[str]:
+        """Name the terms of each set that is wide enough to have a dummy for each group."""
+        widths, least = Counter(self.terms.variables), max(index[self.rows].max(), 3)
+        pairs = zip(self.terms.names, self.terms.variables, strict=True)
+        return {name for name, used in pairs if used and widths[used] >= least}
 
     def _by_parameter(self, marks: list[np.bool_]) -> Bool[np.ndarray, " d"]:
         marked = {name for name, mark in zip(self.terms.names, marks, strict=True) if mark}

@@ -4,10 +4,11 @@ from functools import cached_property
 
 import pandas as pd
 
+from jaxgmm.frames.data import noted
 from jaxgmm.frames.results._refit import LinearRefit
 from jaxgmm.frames.results._report import TestResult, labelled
 from jaxgmm.frames.results._result import Result
-from jaxgmm.frames.results.weak import LabelledStrength, endogenous
+from jaxgmm.frames.results.weak import LabelledStrength, endogenous, thin_instruments
 from jaxgmm.runtime import side_by_side
 
 
@@ -34,7 +35,7 @@ class LinearResult(Result):
         The columns are the first-stage `f`, `partial_r2`, Shea's `shea_r2`, and Sanderson and Windmeijer's
         `conditional_f`. The last two allow for the other endogenous regressors. Each F is as robust as the fit.
         """
-        return self._strength.table.copy()
+        return self._guarded_strength().table.copy()
 
     def instrument_strength(self) -> pd.Series:
         """Return `cragg_donald_f`, its robust form `kleibergen_paap_f`, `effective_f` and `effective_f_critical`.
@@ -42,11 +43,20 @@ class LinearResult(Result):
         The last two need a single endogenous regressor, and are otherwise NaN. An effective F above its critical
         value rejects, at 5%, that the bias of two-stage least squares exceeds 10% of the worst case.
         """
-        return self._strength.overall.copy()
+        return self._guarded_strength().overall.copy()
 
     @cached_property
     def _strength(self) -> LabelledStrength:
         return LabelledStrength.of(*self._numbers._strength())
+
+    @cached_property
+    def _thin_instruments(self) -> list[str]:
+        return thin_instruments(self._fitted)
+
+    def _guarded_strength(self) -> LabelledStrength:
+        strength = self._strength  # which refuses a model that has no first stage
+        noted(*self._thin_instruments)
+        return strength
 
     def _specification_tests(self) -> list[TestResult]:
         robust = self._fitted.settings.dependence.is_robust

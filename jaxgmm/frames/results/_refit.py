@@ -13,8 +13,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm import inference
-from jaxgmm.core import EstimationError, Fit, chi2_sf
-from jaxgmm.frames.fitting import Fitted, Suspects, check_switches, front_ends, read_count, read_suspects
+from jaxgmm.core import EstimationError, Fit, Summarised, chi2_sf
+from jaxgmm.frames.fitting import (
+    Fitted,
+    Suspects,
+    check_switches,
+    estimates_concentration,
+    front_ends,
+    read_count,
+    read_suspects,
+)
 from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames.results._diagonal_j import Groups, diagonal_j, hansen_jagannathan
 from jaxgmm.frames.results._resampling import Draws, bootstrap_draws
@@ -103,6 +111,11 @@ class Refit(NamedFit):
     def n_clusters(self) -> Int[Array, ""]:
         """As `Result.n_clusters`."""
         return self._fitted.counts.clusters
+
+    @property
+    def effective_clusters(self) -> ByName:
+        """As `Result.effective_clusters`."""
+        return self._named({"": self._run(_effective_clusters, self.core)}, self.names)[""]
 
     @property
     def n_moments(self) -> Int[Array, ""]:
@@ -330,6 +343,12 @@ def _use_and_means(fit: Fit, basis: Float[Array, "m m"] | None) -> dict[str, Arr
         "used": fit.moments.active,
         "mean": means if basis is None else jnp.linalg.solve(basis.T.astype(means.dtype), means),
     }
+
+
+def _effective_clusters(fit: Fit) -> Float[Array, " d"]:
+    if isinstance(fit.model, Summarised):
+        return jnp.full_like(fit.params, jnp.nan)
+    return jnp.where(fit.ok, estimates_concentration(fit).effective, jnp.nan)
 
 
 def _without_pvalue(test: Callable[..., Test], *args: Any, **kwargs: Any) -> Test:

@@ -103,6 +103,15 @@ class Result(Estimates):
         return self._fitted.groups.count
 
     @property
+    def effective_clusters(self) -> pd.Series:
+        """For each parameter, how many equal clusters would carry its estimate as evenly as the fit's do.
+
+        It counts rows, units or periods if those are what the variance sums over, and of several ways the least.
+        """
+        found = self._numbers.effective_clusters
+        return self._series([found[name] for name in self._names], "effective_clusters")
+
+    @property
     def n_moments(self) -> int:
         """The number of moment conditions, redundant instruments not counted."""
         return self._fitted.about.n_moments
@@ -142,10 +151,10 @@ class Result(Estimates):
         """For each row of the data: whether it was `used` as an equation, and if not the `reason`."""
         return self._fitted.about.rows.report()
 
-    @property
+    @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What was dropped, and every warning given."""
-        return self._fitted.notes
+        """What was dropped, every warning given, and which tests may over-reject."""
+        return self._fitted.all_notes()
 
     @property
     def conventions(self) -> dict[str, str]:

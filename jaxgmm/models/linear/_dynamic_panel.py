@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal, get_args
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -167,6 +168,11 @@ class DynamicPanel(Model):
 
     def instrumented(self, errors: Float[Array, "N R"]) -> Float[Array, "N m"]:
         return self._instruments.times(self._weighted(jnp.where(self._used, errors.T, 0))).T
+
+    def error_weights(self, combination: Float[Array, " m"]) -> Float[Array, "N R"]:
+        scale = self.row_scale.astype(combination.dtype)  # the root of a weight, and copies have independent errors
+        (values,) = jax.linear_transpose(self._instruments.total, scale)(combination)
+        return (values * (scale**2 if self.copies is None else scale)).T
 
     def instrument_products(self, weights: Float[Array, " N"]) -> Float[Array, "m m"]:
         return self._instruments.gram(jnp.eye(len(self._used), dtype=weights.dtype), self.row_scale, weights)

@@ -66,6 +66,10 @@ class Extension(Model):
         # Zeros keep a moment that is switched off from returning in a difference-in-Hansen test.
         return block_diag(self.inner.first_covariance(weights), jnp.where(self.in_use[:, None] & self.in_use, added, 0))
 
+    def error_weights(self, combination: Float[Array, " m"]) -> Float[Array, "N R"]:
+        """The added moments have no instruments, and are left out."""
+        return self.inner.error_weights(combination[: self.inner.width])
+
     def differenced_residuals(self, theta: Float[Array, " d"]) -> Float[Array, "N T"]:
         return self.panel.differenced_residuals(theta)
 

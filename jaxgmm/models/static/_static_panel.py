@@ -86,6 +86,9 @@ class StaticPanel(Model):
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N d"]:
         return jnp.einsum("nrd,nr->nd", self.regressors, self.residuals(theta))
 
+    def error_weights(self, combination: Float[Array, " d"]) -> Float[Array, "N R"]:
+        return self.regressors @ combination
+
     @property
     def cell_sizes(self) -> Float[Array, " cells"]:
         return jnp.where(self.used, self.sizes[:, None], 0).ravel()

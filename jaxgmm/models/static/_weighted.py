@@ -54,5 +54,9 @@ class WeightedStaticPanel(StaticPanel):
     def copies(self) -> Float[Array, " N"] | None:
         return self.sizes if self.frequency else None
 
+    def error_weights(self, combination: Float[Array, " d"]) -> Float[Array, "N R"]:
+        """The regressors hold one root of the weight. Copies have independent errors, and need no second."""
+        return super().error_weights(combination) * (1 if self.frequency else self.roots)
+
     def take(self, rows: Int[Array, " k"]) -> Model:
         return take_rows(self, rows, lambda model: (model.outcome, model.regressors, model.used, model.roots))

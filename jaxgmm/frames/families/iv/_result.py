@@ -93,7 +93,9 @@ class IVResult(LinearResult):
         return self._strength.lines() if endogenous(self._fitted) else []
 
     def _advice(self) -> list[str]:
-        return [*super()._advice(), *(self._strength.advice() if endogenous(self._fitted) else [])]
+        if not endogenous(self._fitted):
+            return super()._advice()
+        return [*super()._advice(), *self._thin_instruments, *self._strength.advice()]
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         rows = self._fitted.about.rows

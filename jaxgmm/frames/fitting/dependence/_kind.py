@@ -203,6 +203,10 @@ class Kind:
     def cautions(self, fit: Fit, groups: Groups, names: Sequence[str], small_sample: bool) -> Iterator[str]:
         yield from ()
 
+    def for_persistence(self, has_bootstrap: bool) -> list[str]:
+        """Name the calls that cope better with persistent moments."""
+        return []
+
     def describe(self, fit: Fit, groups: Groups) -> str:
         return "clustered by unit" if groups.are_units else "heteroskedasticity-robust"
 

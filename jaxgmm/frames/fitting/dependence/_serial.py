@@ -141,6 +141,15 @@ class _Serial(Kind):
             index, labels = rows.table.codes(self.hac.period, rows.owner >= 0)
             yield Way(f"{len(labels):,} periods", index, labels, are_periods=True)
 
+    def for_persistence(self, has_bootstrap: bool) -> list[str]:
+        period, is_kernel = f", period={self.hac.period!r}" if self.follows_calendar else "", self.hac.kernel in KERNELS
+        calls = {
+            f"hac=HAC(prewhiten=True{period})": not self.hac.prewhiten,
+            f"hac=HAC('cosine'{period})": is_kernel,
+            "bootstrap(method='block')": is_kernel and has_bootstrap,
+        }
+        return [call for call, is_new in calls.items() if is_new]
+
     def _order(self, groups: Groups) -> str:
         if self.follows_calendar:
             step = f" at a step of {groups.step}" if groups.step else ""

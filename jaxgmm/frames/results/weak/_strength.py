@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Fit
-from jaxgmm.frames.fitting import Counts, Fitted
+from jaxgmm.core import Concentration, Fit, concentration
+from jaxgmm.frames.data import first_few
+from jaxgmm.frames.fitting import Counts, Fitted, is_unsafe, where_it_rests
 from jaxgmm.frames.results._report import as_frame
 from jaxgmm.frames.results.weak._tester import has_first_step, own_instruments
 from jaxgmm.inference import ByName, Strength, Tidy, first_stage, has_first_stage, is_classical
@@ -54,6 +55,34 @@ def _strength(
     return found.by_regressor(), found.overall()
 
 
+def thin_instruments(fitted: Fitted) -> list[str]:
+    """Name the excluded instruments whose first-stage coefficients have too few effective clusters for F."""
+    about = fitted.about
+    if not (fitted.settings.dependence.is_robust and about.instruments):
+        return []
+    found = fitted.run(_first_stage_concentration, fitted.fit, about.moment_basis)
+    names = np.array(about.instruments, object)
+    effective = np.where(np.isin(names, list(about.exogenous)), np.nan, found.effective)
+    if not (thin := is_unsafe(fitted.specification, effective)).any():
+        return []
+    worst = int(np.nanargmin(effective))
+    title, count = where_it_rests(fitted.specification, found, worst)
+    listed = first_few(list(dict.fromkeys(names[thin])))
+    return [
+        f"Very few of the {title} carry the first stage's coefficient of {listed}: for {names[worst]} {count}. A "
+        "robust F can then be far too large, however weak the instruments. Drop or merge such instruments."
+    ]
+
+
+def _first_stage_concentration(fit: Fit, basis: Float[Array, "m m"] | None) -> Concentration:
+    """The first stage's coefficients are (Z'Z)⁻¹ Z'x, and those of the instruments as named are `basis` times that."""
+    root = fit.first.weight.root
+    inverse = root.T @ root
+    return concentration(
+        fit.model, fit.moments.dependence, inverse if basis is None else basis.astype(root.dtype) @ inverse
+    )
+
+
 class LabelledStrength(NamedTuple):
     table: pd.DataFrame
     overall: pd.Series
@@ -86,7 +115,7 @@ class LabelledStrength(NamedTuple):
             weak = list(self.table.index) * bool(self.overall["effective_f"] < self.overall["effective_f_critical"])
             evidence = "the effective F is below its critical value"
         else:
-            weak = [str(name) for name, f in self.table["conditional_f"].items() if f < _RULE_OF_THUMB]
+            weak = [str(name) for name, f in self.table["conditional_f"].to_dict().items() if f < _RULE_OF_THUMB]
             evidence = f"the conditional F is below {_RULE_OF_THUMB}"
         return [
             f"The instruments may be weak for {', '.join(map(str, weak))}: {evidence}. The estimate can then be "
