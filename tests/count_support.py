@@ -34,9 +34,13 @@ def long_frame(**grids):
     return frame[~np.isnan(first.ravel())].sample(frac=1, random_state=0)
 
 
-def feedback_errors(theta, y, x):
-    complete = ~np.isnan(y + lag(y) + x)
-    return (y - theta[0] * lag(y)) * np.exp(-theta[1] * (x - x[complete].mean()))
+def mean(values, weights=1.0):
+    """The weighted mean of the values that are not missing."""
+    return np.nansum(weights * values) / np.sum(weights * ~np.isnan(values))
+
+
+def feedback_errors(theta, y, x, w=1.0):
+    return (y - theta[0] * lag(y)) * np.exp(-theta[1] * (x - mean(x + 0 * (y + lag(y)), w)))
 
 
 def last_observed(u):
@@ -45,17 +49,18 @@ def last_observed(u):
     return np.where(np.arange(u.shape[1]) < last[:, None], u[np.arange(len(u)), last][:, None], np.nan)
 
 
-def feedback_moments(theta, y, x, *, stationary=False, demean=True, serial=False):
-    """All lags of y and x and the constants; then u Δz; then u_T Δu. A column a moment."""
-    u, periods = feedback_errors(theta, y, x), range(2, y.shape[1])
-    change = u - lag(u)
-    columns = [
-        change[:, t] * z for t in periods for z in (1, *(y - np.nanmean(y)).T[: t - 1], *(x - np.nanmean(x)).T[:t])
-    ]
+def feedback_moments(theta, y, x, *, stationary=False, demean=True, serial=False, w=1.0):
+    """All lags of y and x and the constants; then u Δz; then u_T Δu. A column a moment. `w` weights the cells."""
+    u, periods, w = feedback_errors(theta, y, x, w), range(2, y.shape[1]), np.broadcast_to(w, y.shape)
+    change = w * (u - lag(u))
+    by_unit = np.sum(w * ~np.isnan(u), axis=1, keepdims=True) / np.sum(~np.isnan(u), axis=1, keepdims=True).clip(1)
+    old_y, old_x = ((z - mean(z, by_unit if np.ptp(w) else 1.0)).T for z in (y, x))
+    columns = [change[:, t] * z for t in periods for z in (1, *old_y[: t - 1], *old_x[:t])]
     for z in (lag(y), x) * stationary:
-        for dz, level in zip((z - lag(z)).T[1:], u.T[1:], strict=True):
+        for dz, level, share in zip((z - lag(z)).T[1:], u.T[1:], w.T[1:], strict=True):
             if (both := ~np.isnan(dz + level)).any():
-                columns.append((dz - demean * dz[both].mean()) * (level - demean * level[both].mean()))
+                first, second = (v - demean * mean(v[both], share[both]) for v in (dz, level))
+                columns.append(share * first * second)
     columns += [(last_observed(u) * change)[:, t] for t in periods[:-1]] * serial
     return np.nan_to_num(np.column_stack(columns))
 
@@ -70,11 +75,14 @@ def minimise(moments, weight, start):
     return least_squares(lambda theta: root @ moments(theta).sum(axis=0), start, "3-point", **tight).x
 
 
-def iterated_gmm(moments, start):
-    """Return the estimate, its uncorrected variance and J. None depends on the first-step weight."""
+def iterated_gmm(moments, start, pairs=None):
+    """Return the estimate, its uncorrected variance and J. None depends on the first-step weight.
+
+    `pairs` marks the units that may be correlated.
+    """
     theta = np.asarray(start, float)
     for _ in range(200):
-        weight = inv(moments(theta).T @ moments(theta))
+        weight = inv(moments(theta).T @ (moments(theta) if pairs is None else pairs @ moments(theta)))
         last, theta = theta, minimise(moments, weight, theta)
         if abs(theta - last).max() < 1e-9:
             break

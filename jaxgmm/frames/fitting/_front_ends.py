@@ -147,7 +147,7 @@ AHN_SCHMIDT = AHN_SCHMIDT.without(_HOMOSKEDASTIC, "they have no homoskedastic co
 AHN_SCHMIDT = AHN_SCHMIDT.without(_WEIGHTS, "they multiply errors of several periods, and take no weights")
 COUNT_PANEL = FrontEnd(
     "count_panel",
-    frozenset(_GMM),
+    frozenset(_WEIGHTS | _GMM),
     dict.fromkeys(_HOMOSKEDASTIC, "a multiplicative effect is never homoskedastic, so use a robust covariance"),
     is_panel=True,
 )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core import Weight, both_ways, check_choice, independent_columns
-from jaxgmm.models.linear import Block, DynamicPanel, GMMBlock
+from jaxgmm.models.linear import Block, DynamicPanel, GMMBlock, WeightedDynamicPanel
 from jaxgmm.models.shared import Transform, as_floats, real_number
 
 CountWeight = Literal["full", "identity", "unweighted"]
@@ -57,6 +57,7 @@ class CountPanel(DynamicPanel):
         transform: Transform = "fd",
         first_weight: CountWeight = "full",
         presample: int = 0,
+        _weights: Float[Array, "N T"] | None = None,
     ):
         check_choice("constant", constant, (True, False, "collapsed"))
         check_choice("first_weight", first_weight, get_args(CountWeight))
@@ -64,7 +65,7 @@ class CountPanel(DynamicPanel):
             raise ValueError("The mean of u is not zero, so levels need other moments: see StationaryInstruments.")
         if constant:
             ones = GMMBlock(jnp.ones_like(outcome), (0, 0), collapse=constant == "collapsed")
-            instruments = [*map(_centred, instruments), ones]
+            instruments = [*(_centred(block, _weights) for block in instruments), ones]
         weight = "full" if first_weight == "full" else "identity"
         super().__init__(
             outcome, regressors, instruments, transform=transform, first_weight=weight, presample=presample
@@ -77,7 +78,8 @@ class CountPanel(DynamicPanel):
         if feedback not in range(1 if self._own_parts else count + 1):
             raise ValueError(f"feedback must be from 0 to {count}, and 0 with h0 or h1, not {feedback!r}.")
 
-        self._centre = x.sum(axis=(1, 2)) / complete.sum().astype(x.dtype)
+        w = jnp.where(complete, 1 if _weights is None else _weights.T, 0).astype(x.dtype)
+        self._centre = (w * x).sum(axis=(1, 2)) / w.sum()
         # Empty cells copy a real one: a zero might lie outside the domain of h0 or h1, and spoil the derivatives.
         self._regressors = jnp.where(complete, x, x.reshape(count, -1)[:, complete.argmax(), None, None])
         if start is not None:
@@ -85,7 +87,7 @@ class CountPanel(DynamicPanel):
             if self.start.ndim != 1 or not (self._own_parts or self.start.size == count):
                 raise ValueError(f"start must be a vector with an entry for each parameter, not {self.start.shape}.")
         elif not self._own_parts and feedback < count:
-            self.start = self.start.at[feedback:].set(_rough_slopes(self._outcome, x[feedback:], complete))
+            self.start = self.start.at[feedback:].set(_rough_slopes(w * self._outcome, x[feedback:], complete))
 
     @property
     def own_parts(self) -> tuple[Part | None, Part | None] | None:
@@ -133,11 +135,30 @@ class CountPanel(DynamicPanel):
         raise TypeError("CountPanel has no homoskedastic covariance; use a robust one.")
 
 
-def _centred(block: Block) -> Block:
+class WeightedCountPanel(WeightedDynamicPanel, CountPanel):
+    """The rows are weighted as in a linear panel, and so is every mean that is subtracted."""
+
+    def __init__(
+        self,
+        outcome: Float[ArrayLike, "N T"],
+        regressors: Float[ArrayLike, "N T k"],
+        instruments: Sequence[Block],
+        weights: Float[ArrayLike, "N T"],
+        frequency: bool,
+        **choices: Any,
+    ):
+        super().__init__(outcome, regressors, instruments, weights, frequency, _weights=jnp.asarray(weights), **choices)
+
+
+def _centred(block: Block, weights: Float[Array, "N T"] | None) -> Block:
+    """A lag may come from a period that has no weight, so each value has its unit's mean weight."""
     if not isinstance(block, GMMBlock):
         return block
     (values,) = as_floats(block.values)
-    return dataclasses.replace(block, values=values - jnp.nanmean(values, axis=(0, 1)))
+    by_unit = 1 if weights is None else jnp.nan_to_num(jnp.nanmean(weights, axis=1))
+    shares = jnp.where(jnp.isnan(values.T), 0, by_unit).astype(values.dtype)
+    means = jnp.nansum(shares * values.T, axis=(-2, -1)) / shares.sum(axis=(-2, -1))
+    return dataclasses.replace(block, values=values - means.T)
 
 
 def _each_cell(

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import epsilon, independent_columns
-from jaxgmm.models.linear import DynamicPanel, Extension, base_panel
+from jaxgmm.core import epsilon, independent_columns, reciprocal
+from jaxgmm.models.linear import DynamicPanel, Extension, base_panel, root_weights
 
 _ROUNDING = 16  # in units of epsilon
 
@@ -51,7 +51,7 @@ class StationaryInstruments(Extension):
         # A change that all units share leaves rounding error, which must not pass for an instrument.
         size = jnp.where(self._observed, jnp.abs(z[..., 1:]) + jnp.abs(z[..., :-1]), 0).max(axis=0)
         self._changes = jnp.where(jnp.abs(changes).max(axis=0) <= _ROUNDING * epsilon(z) * size, 0, changes)
-        self.sizes = jnp.where(self._observed.any(axis=(1, 2)), 1, model.sizes)
+        self.sizes = jnp.maximum(model.sizes, self._observed.any(axis=(1, 2)).astype(z.dtype))
         self.in_use = independent_columns(self.added_covariance(jnp.ones_like(self.sizes)))
 
     def _deviations(self, values: Float[Array, "N #v T-1"]) -> Float[Array, "N v T-1"]:
@@ -59,15 +59,19 @@ class StationaryInstruments(Extension):
         values = jnp.where(self._observed, values, 0)
         if not self.demean:
             return values
-        counts = jnp.maximum(self._observed.sum(axis=0), 1).astype(values.dtype)
-        return jnp.where(self._observed, values - values.sum(axis=0) / counts, 0)
+        means = (self._weights * values).sum(axis=0) * reciprocal(self._weights.sum(axis=0))
+        return jnp.where(self._observed, values - means, 0)
+
+    @property
+    def _weights(self) -> Float[Array, "N v T-1"]:
+        return jnp.where(self._observed, root_weights(self.panel)[:, None, 1:] ** 2, 0)
 
     @property
     def linear(self) -> bool:
         return self.inner.linear
 
     def added_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N a"]:
-        products = self._changes * self._deviations(self.panel.level_residuals(theta)[:, None, 1:])
+        products = self._weights * self._changes * self._deviations(self.panel.level_residuals(theta)[:, None, 1:])
         return products.sum(axis=2) if self.collapse else products.reshape(len(products), -1)
 
     def added_rows(self) -> Sequence[int | None]:
@@ -76,7 +80,7 @@ class StationaryInstruments(Extension):
 
     def added_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "a a"]:
         _, variables, periods = self._changes.shape
-        by_period = jnp.einsum("n,nvt,nwt->vwt", weights, self._changes, self._changes)
+        by_period = jnp.einsum("n,nvt,nwt->vwt", weights, self._weights * self._changes, self._changes)
         if self.collapse:
             return by_period.sum(axis=2)
         blocks = jnp.einsum("vwt,ts->vtws", by_period, jnp.eye(periods, dtype=weights.dtype))

@@ -8,7 +8,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core import Independent, Model, Moments, Solver, Status, first_step, independent_columns
-from jaxgmm.models.linear import Column, DynamicPanel, Extension, GMMBlock, Instruments, base_panel, plan_columns
+from jaxgmm.models.linear import (
+    Column,
+    DynamicPanel,
+    Extension,
+    GMMBlock,
+    Instruments,
+    base_panel,
+    plan_columns,
+    root_weights,
+)
 from jaxgmm.models.shared import transformed_rows
 
 
@@ -73,18 +82,24 @@ class AhnSchmidt(Extension):
         blocks = [final, u][: 1 + max(column.block for column in self._columns)]
         return Instruments.of([block[None] for block in blocks], self._columns)
 
+    def _weighted_differences(self, theta: Float[Array, " d"]) -> Float[Array, "T N"]:
+        """Return w Δu. A weighted panel's differences hold √w already."""
+        return (self.differenced_residuals(theta) * root_weights(self.panel)).T
+
     def added_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N a"]:
-        return self._instruments(theta).times(self.differenced_residuals(theta).T).T
+        return self._instruments(theta).times(self._weighted_differences(theta)).T
 
     def added_total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " a"]:
-        return self._instruments(theta).total(self.differenced_residuals(theta).T * weights)
+        return self._instruments(theta).total(self._weighted_differences(theta) * weights)
 
     def added_rows(self) -> Sequence[int | None]:
         return [column.rows.start if len(column.rows) == 1 else None for column in self._columns]
 
     def added_covariance(self, weights: Float[Array, " N"]) -> Float[Array, "a a"]:
         matrix, rows = self.panel.error_transform("fd"), transformed_rows(self.panel.complete.T, "fd")
-        return self._instruments(self.start).gram(matrix @ matrix.T, rows, weights)
+        return self._instruments(self.start).gram(
+            matrix @ matrix.T, jnp.where(rows, root_weights(self.panel).T, 0), weights
+        )
 
     def _not_implied(self, sums: Float[Array, "N m"]) -> Bool[Array, " a"]:
         """Mark the added moments that the others do not span. If Ω is singular anyway, keep all that have data."""

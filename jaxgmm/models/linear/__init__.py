@@ -17,4 +17,4 @@ from jaxgmm.models.linear._instruments import Instruments
 from jaxgmm.models.linear._iv import AbsorbedIV, LinearIV
 from jaxgmm.models.linear._periods import moment_periods, period_groups, sargan_lags
 from jaxgmm.models.linear._rowwise_panel import PanelRows, RowwisePanel
-from jaxgmm.models.linear._weighted_panel import WeightedDynamicPanel
+from jaxgmm.models.linear._weighted_panel import WeightedDynamicPanel, root_weights

@@ -46,6 +46,10 @@ class Extension(Model):
         return jnp.concatenate([self.inner.active, self.in_use])
 
     @property
+    def copies(self) -> Float[Array, " N"] | None:
+        return self.inner.copies
+
+    @property
     def width(self) -> int:
         return self.inner.width + self.in_use.size
 

@@ -62,3 +62,8 @@ class WeightedDynamicPanel(DynamicPanel):
     def variance_shares(self, weights: Float[Array, " N"]) -> Float[Array, "R N"]:
         shares = super().variance_shares(weights)
         return shares * shares.sum() / jnp.sum(shares * self.sizes)  # with each copy's rows counted
+
+
+def root_weights(panel: DynamicPanel) -> Float[Array, "N T"]:
+    """Return √w in a panel's complete cells, which is 1 if it has no weights."""
+    return panel._roots.T if isinstance(panel, WeightedDynamicPanel) else jnp.ones_like(panel.outcome)

@@ -195,7 +195,5 @@ def test_refusals_of_one_estimator():
         jg.static_panel("y ~ x", DATA, **KEYS, weights="n", weight_type="frequency")
     with pytest.raises(ValueError, match="period="):
         jg.static_panel("y ~ x", DATA, **KEYS, hac=jg.HAC())
-    with pytest.raises(TypeError, match="weights does not apply to count_panel"):
-        jg.count_panel("n ~ x", DATA, **KEYS, weights="w")
     with pytest.raises(ValueError, match="whole number of cosines"):
         jg.HAC("cosine", "andrews")

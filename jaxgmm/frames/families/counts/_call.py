@@ -13,6 +13,7 @@ from jaxgmm.frames.fitting import (
     Options,
     Settings,
     Specification,
+    Weights,
     as_list,
     check_switches,
     front_ends,
@@ -93,10 +94,12 @@ def count_panel(
         raise ValueError("count_panel has no level equation for instruments. Name the variable in stationary instead.")
 
     standard = [group.columns for group in groups if group.is_required]
+    if weights := Weights.read(evaluator.table, settings):
+        standard.append(weights.positive)
     sample = select_rows(evaluator.table, index, [outcome, regressors, *standard], transform, False)
     sample.notes.extend(notes)
     linear = outcome, regressors, groups, bool(constant), "diff" if time_effects else None, transform, False
-    design = CountDesign(index, sample, *linear, mean, feedback, bool(collapse))
+    design = CountDesign(index, sample, *linear, mean, feedback, bool(collapse), weights and weights.on(sample.rows))
     built = design.build(first_weight, settings.dtype)
     if stationary:
         wanted = None if stationary is True else evaluator.variables(as_list(stationary)).names

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from jaxgmm.frames.data import INTERCEPT, Columns, noted, suggestion
 from jaxgmm.frames.families.counts._checks import check_separation
 from jaxgmm.frames.families.counts._mean import Mean
-from jaxgmm.frames.fitting import Description, Stage, check_order
+from jaxgmm.frames.fitting import Description, Stage, Weights, check_order
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, MomentSet, PanelDesign
-from jaxgmm.models.counts import CountPanel
+from jaxgmm.models.counts import CountPanel, WeightedCountPanel
 
 _FIRST_WEIGHTS = {
     "full": "the inverse of Z'HZ, as for white noise",
@@ -41,6 +41,7 @@ class CountDesign(PanelDesign):
     mean: Mean
     feedback: int
     asks_collapse: bool
+    weights: Weights | None
 
     @property
     def collapse(self) -> bool:
@@ -48,7 +49,7 @@ class CountDesign(PanelDesign):
 
     def build(self, first_weight: str, dtype: str) -> CountModel:
         self.check_size()
-        dummies, slopes = self.dummies(), len(self.regressors.names)
+        dummies, slopes, weights = self.dummies(), len(self.regressors.names), self.weights
         terms, y = self.regressors.join(dummies), self.input(self.outcome, single=True)
         found = self.identify(dummies if self.mean.is_own else terms)  # in the user's mean even a constant can matter
         keep = np.concatenate([np.ones(len(terms.names) - len(found.keep), bool), found.keep])
@@ -56,7 +57,8 @@ class CountDesign(PanelDesign):
         regressors, feedback = self.regressors.select(keep[:slopes]), int(keep[: self.feedback].sum())
 
         if self.mean.is_own:
-            terms.values[:, slopes:] -= dummies.values[self.sample.cells[self.sample.complete]].mean(axis=0)
+            rows = self.sample.cells[self.sample.complete]
+            terms.values[:, slopes:] -= np.average(dummies.values[rows], 0, weights.values[rows] if weights else None)
             effects = dummies.select(keep[slopes:]).names
             parameters, choices, habits = self.mean.own_parts(
                 terms.select(keep), effects, self.sample.rows.table, dtype
@@ -73,6 +75,9 @@ class CountDesign(PanelDesign):
         choices |= {"transform": self.transform, "first_weight": first_weight, "presample": int(self.sample.periods[0])}
         constant = "collapsed" if self.intercept and self.collapse and not self.time_effects else self.intercept
         arrays = self.mean.starting_values(parameters), y, self.input(terms.select(keep)), self.blocks(groups)
+        if weights:
+            cells = np.where(self.sample.complete, self.sample.cells, -1)
+            choices |= {"weights": weights.in_cells(cells), "frequency": weights.frequency}
         panel = Stage(dtype, _count_panel, *arrays, constant=constant, **choices)
 
         variables = {label: group.columns.names for label, group in groups.items()}
@@ -150,11 +155,12 @@ class CountDesign(PanelDesign):
             conventions,
             notes,
             len(sample.cells),
+            weights=self.weights,
             moment_labels=labels,
             start=self.mean.start or {},
         )
 
 
 def _count_panel(given: Float[Array, " d"], *arrays: Any, **choices: Any) -> CountPanel:
-    panel = CountPanel(*arrays, **choices)
+    panel = (WeightedCountPanel if "weights" in choices else CountPanel)(*arrays, **choices)
     return eqx.tree_at(lambda panel: panel.start, panel, jnp.where(jnp.isnan(given), panel.start, given))

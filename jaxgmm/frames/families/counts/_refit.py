@@ -12,6 +12,7 @@ from jaxgmm.frames.families.counts._checks import count_panel_of
 from jaxgmm.frames.fitting import check_level
 from jaxgmm.frames.panels import PanelRefit
 from jaxgmm.inference import AverageEffects, Reference, Tidy, average_effects, t_table
+from jaxgmm.models.linear import root_weights
 
 Values = Mapping[str, float | str]
 Regressors = Float[Array, "N T k"]
@@ -64,7 +65,9 @@ def _columns(effects: AverageEffects, law: Reference | None, level: Array) -> di
 def _slopes(fit: Fit, where: Bool[Array, "subsets N T"], count: int) -> AverageEffects:
     panel = count_panel_of(fit.model)
     where = where[:, : panel.sizes.size] & panel.complete
-    return average_effects(fit, lambda theta: panel.partial_effects(theta)[..., :count], where)
+    return average_effects(
+        fit, lambda theta: panel.partial_effects(theta)[..., :count], where, weights=root_weights(panel) ** 2
+    )
 
 
 def _contrast(fit: Fit, where: Bool[Array, "subsets N T"], new: Regressors, old: Regressors) -> AverageEffects:
@@ -72,6 +75,8 @@ def _contrast(fit: Fit, where: Bool[Array, "subsets N T"], new: Regressors, old:
     own, units = panel.regressors, slice(panel.sizes.size)
     where = where[:, units] & panel.complete
     new, old = (jnp.where(where.any(axis=0)[..., None] & ~jnp.isnan(x[units]), x[units], own) for x in (new, old))
-    return average_effects(
-        fit, lambda theta: panel.counterfactual(theta, new) - panel.counterfactual(theta, old), where
-    )
+
+    def change(theta: Float[Array, " d"]) -> Float[Array, "N T"]:
+        return panel.counterfactual(theta, new) - panel.counterfactual(theta, old)
+
+    return average_effects(fit, change, where, weights=root_weights(panel) ** 2)

@@ -136,7 +136,10 @@ class CountPanelResult(PanelResult):
 def _labelled(table: Tidy, by: Hashable) -> pd.DataFrame:
     frame = as_frame(table, TIDY_COLUMNS)
     if not np.isfinite(frame[["estimate", "std_error"]].to_numpy()).all():
-        raise EstimationError("The effects are not finite: h0 or h1 overflows or is undefined at these values.")
+        raise EstimationError(
+            "The effects or their errors are not finite: h0 or h1 overflows or is undefined at these values, or "
+            "clustering in several ways gives a negative variance. Choose other values, or cluster one way."
+        )
     return frame if by is None else frame.rename_axis([by, None])
 
 
