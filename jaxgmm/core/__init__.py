@@ -26,7 +26,7 @@ from jaxgmm.core._linalg import (
     inverse_quadratic,
     reciprocal,
 )
-from jaxgmm.core._model import Clustered, Model, Summarised, Wrapper, sum_by_cluster, unclustered
+from jaxgmm.core._model import Clustered, Deviance, Model, Summarised, Wrapper, sum_by_cluster, unclustered
 from jaxgmm.core._moments import Moments, Selection
 from jaxgmm.core._names import parameter_names, suggestion
 from jaxgmm.core._small import combination

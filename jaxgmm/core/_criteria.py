@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core._linalg import Weight
+from jaxgmm.core._linalg import Weight, epsilon, reciprocal
+from jaxgmm.core._model import Deviance
 from jaxgmm.core._moments import Moments
-from jaxgmm.core._small import inner
+from jaxgmm.core._small import diagonal, inner
 from jaxgmm.core.likelihood import Likelihood
 from jaxgmm.core.search import Linearization, Problem
 from jaxgmm.core.tracing import value_above_slopes, value_and_slopes
@@ -75,6 +76,39 @@ def with_likelihood(moments: Moments, likelihood: Likelihood) -> Problem:
         return Linearization(jnp.vstack(value_and_slopes(whiten, theta, moments.model.footprint)))
 
     return Problem(linearize, reweighted=True, data=moments)
+
+
+def with_deviance(moments: Moments, deviance: Deviance) -> Problem:
+    """D(θ), for moments that are its score. A solution keeps s above Γ', and measures the covariance of C s.
+
+    Let H be −Γ with its eigenvalues made positive (Nocedal and Wright 2006, section 3.4), and C'C = H⁻¹. Then
+
+        r = (−C s / √c, √(D − s'H⁻¹s / c)),    J = (√c C'⁻¹, 0),    c = max(1, s'H⁻¹s / D)
+
+    have r'r = D, J'r = −s and J'J = c H. So the search takes Newton's steps, cut where they would promise D < 0.
+    """
+    scale = jnp.sqrt(diagonal(moments.first_covariance()))
+
+    def curvature(theta: Float[Array, " d"]) -> tuple[Float[Array, "1+d d"], Float[Array, "d d"], Float[Array, "d d"]]:
+        table = value_above_slopes(moments.total, theta, moments.model.footprint)
+        values, vectors = jnp.linalg.eigh(-table[1:] / jnp.outer(scale, scale))
+        roots = jnp.sqrt(jnp.maximum(jnp.abs(values), epsilon(values) * jnp.abs(values).max()))
+        return table, (vectors * reciprocal(roots)) @ vectors.T / scale, (vectors * roots) @ vectors.T * scale
+
+    def linearize(theta: Float[Array, " d"]) -> Linearization:
+        table, whiten, slopes = curvature(theta)
+        white, value = whiten @ table[0], jnp.abs(deviance(theta, moments.weights))
+        cut = jnp.sqrt(jnp.maximum(white @ white * reciprocal(value), 1))
+        residual = jnp.append(-white / cut, jnp.sqrt(jnp.maximum(value - white @ white / cut**2, 0)))
+        return Linearization(jnp.vstack([residual, jnp.pad(cut * slopes.T, ((0, 0), (0, 1)))]), kept=table)
+
+    def measure(theta: Float[Array, " d"]) -> Float[Array, "d d"]:
+        return moments.sandwich(theta, curvature(theta)[1])
+
+    def std_errors(covariance: Float[Array, "d d"], rows: Float[Array, "a d+1"]) -> Float[Array, " a"]:
+        return jnp.sqrt(jnp.abs((rows[:, :-1] @ covariance * rows[:, :-1]).sum(axis=1)))
+
+    return Problem(linearize, measure, std_errors, standardized=False, reweighted=True, data=moments)
 
 
 def flat_chart(origin: Float[Array, " d"], axes: Float[Array, "d k"]) -> Chart:

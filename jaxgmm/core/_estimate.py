@@ -270,6 +270,8 @@ def _variance(fit: Fit, covariance: str) -> Float[Array, "d d"]:
 
 
 def _exact_influence(fit: Fit) -> Float[Array, "G d"]:
+    if fit.model.quasi_deviance is not None and not fit.efficient:  # the free parameters' scores are zero
+        return -fit.moments.contributions(fit.final.params) @ fit.final.projection.T
     return exact_influence(fit.moments, fit.method.decisive_steps(fit.first, fit.final), fit.method.criteria)
 
 

@@ -1,6 +1,5 @@
 """What sets each estimator apart: its last step, the criteria that its steps minimise, and its corrected variance."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
@@ -9,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._criteria import Criterion
-from jaxgmm.core._linalg import LeastSquares, Weight
+from jaxgmm.core._linalg import Weight
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
-from jaxgmm.core._steps import Step, finite, has_closed_form, rounding_status, second_step, solve
+from jaxgmm.core._steps import Step, finite, has_closed_form, rounding_status, second_step, solve, step_at
 from jaxgmm.core._variance import amplified, weight_effect, windmeijer
 from jaxgmm.core.likelihood import LIKELIHOODS, Likelihood
 from jaxgmm.core.search import Solution, lowest
@@ -132,7 +131,7 @@ class Iterated(_AtFixedPoint):
             status = first_failure(solution.status, failure(~settled, Status.NOT_CONVERGED))
             weight = moments.efficient_weight(solution.params)
             solution = solution._replace(iterations=zero) if has_closed_form(moments, solver) else solution
-            return _step_at(moments, weight, status, solution, moments.total(solution.params)), rounds
+            return step_at(moments, weight, status, solution, moments.total(solution.params)), rounds
 
         final, rounds = lowest(search, first.params, solver, lambda: moments.model.footprint)
         return final.after(
@@ -164,7 +163,7 @@ class ContinuouslyUpdated(_AtFixedPoint):
         weight = Weight(solution.kept, moments.active)
         status = first_failure(solution.status, moments.weight_status(weight))
         slope = second.jacobian if moments.model.linear else None
-        step = _step_at(moments, weight, status, solution, solution.table[0], slope)
+        step = step_at(moments, weight, status, solution, solution.table[0], slope)
         return step, step.criterion
 
     def criterion(self, final: Step) -> Criterion:
@@ -183,7 +182,7 @@ class EmpiricalLikelihood(ContinuouslyUpdated):
         tilted, infeasible = tilt.applied_to(moments), failure(tilt.defined & ~tilt.feasible, Status.INFEASIBLE)
         weight = tilted.efficient_weight(solution.params)
         status = first_failure(infeasible, solution.status, moments.weight_status(weight))
-        return _step_at(tilted, weight, status, solution, moments.total(solution.params)), tilt.ratio
+        return step_at(tilted, weight, status, solution, moments.total(solution.params)), tilt.ratio
 
     def corrected_variance(self, moments: Moments, first: Step, final: Step) -> Float[Array, "d d"]:
         """There is no weight to correct for."""
@@ -202,20 +201,3 @@ ESTIMATORS: dict[str, Method] = {
     "et": EmpiricalLikelihood("exponential tilting", LIKELIHOODS["et"]),
     "etel": EmpiricalLikelihood("exponentially tilted empirical likelihood", LIKELIHOODS["etel"]),
 }
-
-
-def _step_at(
-    moments: Moments,
-    weight: Weight,
-    status: Int[Array, ""],
-    solution: Solution,
-    total: Float[Array, " m"],
-    slope: Float[Array, "m d"] | None = None,
-) -> Step:
-    """Evaluate the Jacobian at a solution unless it is known, and judge the solution."""
-    theta, slope = solution.params, moments.jacobian(solution.params) if slope is None else slope
-    factors = LeastSquares.without(weight.whiten(slope), solution.held)
-    status = first_failure(status, factors.status(), finite(theta))
-    pivots = jnp.where(status == Status.DIVERGED.value, solution.factors.pivots, factors.pivots)
-    factors = dataclasses.replace(factors, pivots=pivots)
-    return Step(theta, weight, total, slope, factors, status, solution.iterations, solution.held)

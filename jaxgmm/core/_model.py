@@ -1,6 +1,7 @@
 """What a model is: a pure function from parameters to cluster sums of moments."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,6 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxgmm.core._small import identity
 from jaxgmm.core.tracing import is_traced
+
+Deviance = Callable[[Float[Array, " d"], Float[Array, " G"]], Float[Array, ""]]
+"""Σ w_g D_g(θ), from θ and the weights."""
 
 
 class Model(eqx.Module):
@@ -68,6 +72,11 @@ class Model(eqx.Module):
         """Return the weight of each error in a combination of the moments, if those are instruments times errors."""
         instruments = self.row_instruments
         return None if instruments is None else combination @ instruments
+
+    @property
+    def quasi_deviance(self) -> Deviance | None:
+        """D ≥ 0, if the moments are the score −∂D/∂θ / 2, and the first step is to minimise D itself. Optional."""
+        return None
 
     @property
     def has_products(self) -> bool:
@@ -213,6 +222,11 @@ class Clustered(Wrapper):
     @property
     def sample_covariance(self) -> Float[Array, "m m"]:
         return self.inner.sample_covariance
+
+    @property
+    def quasi_deviance(self) -> Deviance | None:
+        deviance = self.inner.quasi_deviance
+        return deviance and (lambda theta, weights: deviance(theta, weights[self.index]))
 
     def residuals(self, theta: Float[Array, " d"]) -> Float[Array, "..."]:
         return self.inner.residuals(theta)

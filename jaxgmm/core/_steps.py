@@ -12,10 +12,12 @@ from jaxgmm.core._criteria import (
     continuously_updated,
     flat_chart,
     spherical_chart,
+    with_deviance,
     with_fixed_weight,
     with_likelihood,
 )
 from jaxgmm.core._linalg import LeastSquares, Weight
+from jaxgmm.core._model import Deviance
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._small import diagonal, inner
 from jaxgmm.core._solver import Solver
@@ -137,6 +139,45 @@ def _nonlinear_step(
     return lowest(search, start, solver, lambda: moments.model.footprint, judge)
 
 
+def step_at(
+    moments: Moments,
+    weight: Weight,
+    status: Int[Array, ""],
+    solution: Solution,
+    total: Float[Array, " m"],
+    slope: Float[Array, "m d"] | None = None,
+) -> Step:
+    """Evaluate the Jacobian at a solution unless it is known, and judge the solution."""
+    theta, slope = solution.params, moments.jacobian(solution.params) if slope is None else slope
+    factors = LeastSquares.without(weight.whiten(slope), solution.held)
+    status = first_failure(status, factors.status(), finite(theta))
+    pivots = jnp.where(status == Status.DIVERGED.value, solution.factors.pivots, factors.pivots)
+    factors = dataclasses.replace(factors, pivots=pivots)
+    return Step(theta, weight, total, slope, factors, status, solution.iterations, solution.held)
+
+
+def _likelihood_step(moments: Moments, deviance: Deviance, start: Float[Array, " d"], solver: Solver) -> Step:
+    """Minimise the deviance. Its score cannot rank the roots, nor say which equations a bound suspends.
+
+    The step's weight makes this a GMM estimate too, whose sandwich is that of the free parameters' scores alone. With
+    H = −Γ, it is the inverse of H_·f H_ff⁻¹ H_f·, plus a diagonal for the parameters that are held.
+    """
+    problem, scales = _bounded(with_deviance(moments, deviance), start, solver), diagonal(moments.first_covariance())
+
+    def search(start: Float[Array, " d"]) -> tuple[Step, tuple[Float[Array, ""], Float[Array, ""]]]:
+        found = minimize(problem, start, solver)
+        total, slope = found.kept[0], found.kept[1:].T
+        held = jnp.zeros(start.shape, bool) if found.held is None else found.held
+        free = Weight(-slope, ~held)
+        white = free.whiten(slope)
+        weight = Weight(white.T @ white + jnp.diag(jnp.where(held, scales, 0)), moments.active)
+        status = first_failure(found.status, free.status(Status.UNIDENTIFIED))  # as at a saddle
+        dispersion = jnp.trace(found.measured) / start.size
+        return step_at(moments, weight, status, found, total, slope), (found.table[0] @ found.table[0], dispersion)
+
+    return lowest(search, start, solver, lambda: moments.model.footprint, lambda _, judged: judged)[0]
+
+
 def finite(values: Float[Array, " k"]) -> Int[Array, ""]:
     return failure(~jnp.isfinite(values).all(), Status.NONFINITE)
 
@@ -158,6 +199,9 @@ def _linear_step(
 
 def first_step(moments: Moments, start: Float[Array, " d"], solver: Solver) -> Step:
     """Estimate with the model's own weight."""
+    deviance = moments.model.quasi_deviance
+    if deviance is not None and moments.shift is None:  # recentred moments are no score
+        return _likelihood_step(moments, deviance, start, solver)
     weight = moments.first_weight()
     status = weight.status(Status.SINGULAR_FIRST_WEIGHT)
     if not has_closed_form(moments, solver):
@@ -177,6 +221,9 @@ def second_step(moments: Moments, first: Step, solver: Solver) -> Step:
     status = first_failure(moments.weight_status(weight), rounding_status(weight, first.params, first.jacobian))
     if has_closed_form(moments, solver):
         return _linear_step(weight, status, first.params, first.total, first.jacobian)
+    if moments.model.quasi_deviance is not None:  # stay by the root that it chose
+        step = _nonlinear_step(moments, weight, status, first.params, dataclasses.replace(solver, starts=None), True)[0]
+        return dataclasses.replace(step, minima=first.minima)
     return _nonlinear_step(moments, weight, status, first.params, solver, efficient=True)[0]
 
 

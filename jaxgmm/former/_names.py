@@ -24,6 +24,7 @@ _MOVED = {
     "core.sampling._two_way.TwoWay": "core.MultiWay",
     "frames.poisson._absorbed._AbsorbedRefit": "frames.results.Refit",
     "models._moving_clusters.TwoWayMoments": "core.Moments",
+    "models.own._function._PartlyFixed": "models.shared._parameters._PartlyFixed",
     "models.optimal._moving_clusters.TwoWay": "models.optimal._moving_clusters.SamePeriod",
 }
 # The first release had these side by side in `models`. Their classes have kept their names.

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgmm.core._model import Finer
+from jaxgmm.core._model import Deviance, Finer
 
 
 class ByCell(Finer):
@@ -27,6 +28,12 @@ class ByCell(Finer):
     @property
     def width(self) -> int:
         return self.inner.width
+
+    @property
+    def quasi_deviance(self) -> Deviance | None:
+        """Only bootstrap draws weight the cells, and those do not use it."""
+        deviance = self.inner.quasi_deviance
+        return deviance and (lambda theta, _: deviance(theta, jnp.ones_like(self.inner.sizes)))
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "n m"]:
         return self.inner.cell_sums(theta)

@@ -97,8 +97,7 @@ class FrontEnd:
         return replace(self, name=name or self.name, takes=self.takes - features, reasons=reasons)
 
 
-_SEARCH = {"optimizer", "tolerance", "max_iterations", "refit search"}
-_STARTS = {"bounds", "starts", "seed"}
+_SEARCH = {"optimizer", "tolerance", "max_iterations", "bounds", "starts", "seed", "refit search"}
 _STEPS = {"estimator", "max_rounds", "refit estimator", "refit moments"}
 _HOMOSKEDASTIC = {"homoskedastic", "refit homoskedastic"}
 _WEIGHTS = {"weights", "frequency weights"}
@@ -108,7 +107,7 @@ _REFITTING_TESTS = {"lm", "qlr", "profile", "robust_test", "confidence_set"}
 _TESTS = {"wald", "c_test", "hansen_jagannathan", "sensitivity"} | _REFITTING_TESTS
 _RESAMPLING = {"bootstrap", "ibragimov_muller", "clustering_level"}
 _ON_DATA = {"dtype", "diagonal_j", "selection_criteria", "refit rows"} | _LAWS | _TESTS | _RESAMPLING
-_GMM = _ON_DATA | _VARIANCES | _STEPS | _SEARCH | _STARTS | {"center"}
+_GMM = _ON_DATA | _VARIANCES | _STEPS | _SEARCH | {"center"}
 _SERIES = {"hac=HAC", "hac_lags"}
 
 GMM = FrontEnd("gmm", frozenset(_GMM | _WEIGHTS | _SERIES))
@@ -120,7 +119,7 @@ SIMULATED_MOMENTS = GMM.without(
 )
 MINIMUM_DISTANCE = FrontEnd(
     "minimum_distance",
-    frozenset({"dtype", "refit moments"} | _SEARCH | _STARTS | _TESTS),
+    frozenset({"dtype", "refit moments"} | _SEARCH | _TESTS),
     dict.fromkeys(OPTIONS, "it has no data, so use weight and covariance"),
 )
 IV = FrontEnd("iv", NONLINEAR_IV.takes, is_linear=True)

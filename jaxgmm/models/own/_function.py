@@ -1,35 +1,16 @@
 """What models built on the user's function share: its data, and parameters in the structure of its start."""
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Number
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxgmm.core import Model
-
-
-@dataclass(frozen=True)
-class _PartlyFixed:
-    """The structure of a pytree, with the leaves that are no parameters. None marks a parameter's place."""
-
-    structure: Any
-    leaves: tuple[Any, ...]
-
-    def unflatten(self, parameters: Iterable[Array]) -> PyTree:
-        parameters = iter(parameters)
-        return self.structure.unflatten(next(parameters) if leaf is None else leaf for leaf in self.leaves)
-
-
-def _is_parameter(leaf: Any) -> bool:
-    return (isinstance(leaf, Number) and not isinstance(leaf, bool)) or hasattr(leaf, "shape")
+from jaxgmm.models.shared import Unravel
 
 
 class FunctionModel(Model):
@@ -54,17 +35,12 @@ class FunctionModel(Model):
         self._read_start(start, dtype)
 
     def _read_start(self, start: PyTree, dtype: Any) -> None:
-        leaves, structure = jax.tree.flatten(start)
-        free, fixed = list(filter(_is_parameter, leaves)), tuple(None if _is_parameter(x) else x for x in leaves)
-        self._structure = structure if len(free) == len(leaves) else _PartlyFixed(structure, fixed)
-        self._shapes = tuple(np.shape(leaf) for leaf in free)
-        self.start = ravel_pytree([jnp.asarray(leaf, dtype) for leaf in free])[0]
+        unravel, self.start = Unravel.of(start, dtype)
+        self._structure, self._shapes = unravel.structure, unravel.shapes
 
     def unravel(self, theta: Float[Array, " d"]) -> PyTree[Array]:
         """Give flat parameters the structure of `start`."""
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes])
-        parts = jnp.split(theta, ends[:-1])
-        return self._structure.unflatten(map(jnp.reshape, parts, self._shapes))
+        return Unravel(self._structure, self._shapes)(theta)
 
 
 def as_vector(values: Any, dtype: Any, source: str) -> Float[Array, " m"]:

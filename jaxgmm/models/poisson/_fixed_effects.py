@@ -8,17 +8,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxgmm.core import WORKING_SIZE, Model, Weight, both_ways
+from jaxgmm.core import WORKING_SIZE, Deviance, Model, Weight, both_ways
 from jaxgmm.models.poisson._packing import Packing
 from jaxgmm.models.poisson._panel import Cells, PoissonPanel
 from jaxgmm.models.poisson._start import climb, ran_away
-from jaxgmm.models.shared import as_floats, real_number
+from jaxgmm.models.shared import Unravel, as_floats, real_number
 
 _VANISHED = 1e-9  # share of a unit's total
 _SINGULAR = 1e-12
+_NUDGE = 0.01  # of |θ| + 1: enough to leave a start at which one parameter, being zero, hides another
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class OnFlat:
         """Return the wrapped function and the flat starting values."""
         if start is None:
             raise ValueError("A function of your own needs start, the starting values of its parameters.")
-        flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), start))
+        unravel, flat = Unravel.of(start, dtype)
         return OnFlat(function, unravel), flat
 
     def __call__(self, theta: Float[Array, " p"], row: Float[Array, " k"]) -> Float[Array, ""]:
@@ -86,6 +86,8 @@ class PoissonFE(ShareMoments):
     information: Float[Array, "d d"]
     _runaway: Bool[Array, " d"]
     _least_share: Float[Array, ""]
+    _climbs_later: bool = eqx.field(static=True, default=False)
+    """Whether it leaves the climb to the fit, whose solver has the bounds and starts."""
 
     def __init__(
         self,
@@ -97,6 +99,7 @@ class PoissonFE(ShareMoments):
         mean: Callable[[Any, Float[Array, " k"]], Any] | None = None,
         start: PyTree[ArrayLike] = None,
         _packing: Packing | None = None,
+        _climbs_later: bool = False,
     ):
         outcome, regressors = jnp.asarray(outcome), jnp.asarray(regressors)
         effects = _periods_with_effects(time_effects, outcome.shape[-1] if _packing is None else None)
@@ -110,6 +113,11 @@ class PoissonFE(ShareMoments):
         self.sizes = ((panel.totals != 0) & (panel.packing.sum(panel.observed.astype(dtype)) > 1)).astype(dtype)
         self.start, self.information = theta, panel.information(theta)
         self._runaway, self._least_share = jnp.zeros(theta.size, bool), jnp.asarray(_VANISHED, dtype)
+        self._climbs_later = _climbs_later
+        if _climbs_later:
+            if mean is not None:
+                self.information += jnp.nan_to_num(panel.information(theta + _NUDGE * (jnp.abs(theta) + 1)))
+            return
         if mean is not None or panel.footprint * theta.size > WORKING_SIZE:  # where Newton steps are dear
             self.start = climb(panel, theta, self.information)
         if mean is not None:
@@ -119,6 +127,10 @@ class PoissonFE(ShareMoments):
     @property
     def runaway(self) -> Bool[Array, " d"]:
         return self._runaway
+
+    @property
+    def quasi_deviance(self) -> Deviance | None:
+        return (lambda theta, weights: weights @ self.panel.deviances(theta)) if self._climbs_later else None
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " N"]) -> Float[Array, " d"]:
         return self.panel.score(theta, self.panel.packing.spread(weights) * self.residuals(theta))
@@ -172,7 +184,7 @@ def _periods_with_effects(time_effects: bool | Sequence[int], periods: int | Non
 class WeightedPoissonFE(PoissonFE):
     """Σ w (y log μ − μ) is the likelihood of the counts w y with the means w μ, up to a constant."""
 
-    frequency: bool = eqx.field(static=True)
+    frequency: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -214,6 +226,10 @@ class AssumingPoisson(ShareMoments):
     @property
     def copies(self) -> Float[Array, " N"] | None:
         return self.inner.copies
+
+    @property
+    def quasi_deviance(self) -> Deviance | None:
+        return self.inner.quasi_deviance
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "N d"]:
         return self.inner.cluster_sums(theta)

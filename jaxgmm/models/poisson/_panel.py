@@ -120,6 +120,12 @@ class PoissonPanel(eqx.Module):
         index = self.index(theta)
         return jnp.sum(self.outcome * index) - self.totals @ self.normalise(index + self.offset)[1]
 
+    def deviances(self, theta: Float[Array, " d"]) -> Float[Array, " N"]:
+        """Return each unit's 2 Σ_t y log(y / ŷ)."""
+        return 2 * self.packing.sum(
+            self.outcome * jnp.log(jnp.where(self.outcome > 0, self.outcome / self.fitted(theta), 1))
+        )
+
     def score(self, theta: Float[Array, " d"], errors: Cells) -> Float[Array, " d"]:
         """Return Σ z e over all cells, where z = ∂log μ/∂θ."""
         return jax.vjp(self.index, theta)[1](errors)[0]

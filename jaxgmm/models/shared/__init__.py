@@ -1,6 +1,7 @@
 """What any family may use: input arrays, and transformations of a panel."""
 
 from jaxgmm.models.shared._arrays import as_floats, real_number, take_rows
+from jaxgmm.models.shared._parameters import Unravel
 from jaxgmm.models.shared._transforms import (
     Transform,
     lagged,

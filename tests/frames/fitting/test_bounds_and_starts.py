@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -154,3 +155,37 @@ def test_a_count_panel_is_searched_within_its_bounds():
     assert np.isfinite(fit.partial_effects()["std_error"]).all()
     with pytest.raises(ValueError, match=r"The start has a = 0\.2, outside"):
         jg.count_panel("n ~ a + b", PANEL, bounds={"a": (None, 0.1)}, start={"a": 0.2}, **options)
+
+
+def poisson_loss(mean):
+    """Return the deviance, with each unit's effect concentrated out."""
+    n = PANEL["n"].to_numpy().reshape(150, 4)
+
+    def loss(theta):
+        means = np.asarray(mean(theta)).reshape(150, 4)
+        fitted = means * (n.sum(axis=1) / means.sum(axis=1))[:, None]
+        return 2 * np.sum(n[n > 0] * np.log(n[n > 0] / fitted[n > 0]))
+
+    return loss
+
+
+@pytest.mark.parametrize("options", [{"covariance": "doubly_corrected"}, {"covariance": "homoskedastic"}])
+def test_poisson_maximises_its_likelihood_within_the_bounds(options):
+    fit = on_bound(jg.poisson_fe, "n ~ a + b", PANEL, bounds={"a": (0.5, 1)}, **INDEX, **options)
+    loss = poisson_loss(lambda theta: np.exp(PANEL[["a", "b"]] @ theta))
+    assert_allclose(fit.params, optimize.minimize(loss, [1, 0], bounds=[(0.5, 1), (None, None)]).x, atol=1e-5)
+    known = jg.poisson_fe("n ~ b", PANEL, exposure="exp(a / 2)", **INDEX, **options)
+    assert_allclose(fit.tidy().drop("a"), known.tidy(), rtol=1e-6)
+
+
+def test_poisson_starts_are_ranked_by_the_likelihood():
+    def mean(theta, obs, exp=jnp.exp):
+        return exp(theta["c"] ** 2 * obs["a"] + theta["c"] * obs["b"] / 2)
+
+    loss = poisson_loss(lambda c: mean({"c": c}, PANEL, np.exp))
+    peaks = [optimize.minimize_scalar(loss, bracket) for bracket in ((0.1, 0.5, 2), (-2, -0.7, -0.3))]
+    fit = jg.poisson_fe("n ~ a + b", PANEL, mean=mean, start={"c": -1.0}, starts=[{"c": 0}, {"c": 2}], **INDEX)
+    assert_allclose(fit.minima[["c", "criterion"]], [[peak.x, peak.fun] for peak in peaks], rtol=1e-6)
+    assert_allclose(fit.refit({"a": PANEL["a"]}).params["c"], peaks[0].x, rtol=1e-6)
+    with pytest.raises(ValueError, match="The start has c = -1, outside"):
+        jg.poisson_fe("n ~ a + b", PANEL, mean=mean, start={"c": -1.0}, bounds={"c": (0, 1)}, **INDEX)

@@ -132,6 +132,6 @@ def _check_runaway(panel: CountPanel, theta: Float[Array, " d"], about: Descript
         raise EstimationError(
             f"The coefficient {about.names[worst]} runs away: it went from {panel.start[worst]:.4g} to "
             f"{theta[worst]:.4g} without reaching a minimum, because the moments shrink as h1 grows. Centre the "
-            "variables in h1 and leave no free scale in it; add instruments or moments; or remove a regressor that "
-            "predicts the zeros."
+            "variables in h1 and leave no free scale in it; add instruments or moments; remove a regressor that "
+            "predicts the zeros; or give bounds, or pass starts=30."
         )

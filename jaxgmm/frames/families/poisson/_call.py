@@ -33,7 +33,7 @@ from jaxgmm.frames.fitting import (
     refuse,
 )
 from jaxgmm.frames.formulas import Evaluator, RowOrder, read_panel, stored_lags
-from jaxgmm.frames.functions import Function
+from jaxgmm.frames.functions import Function, values_by_name
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.poisson import Dispersion
 
@@ -79,7 +79,7 @@ def poisson_fe(
         clip: with `efficient`, keep the estimated variance of the counts positive definite.
         time_step: the length of a period, as in `dynamic_panel`.
         **options: covariance, weights, weight_type, cluster, hac, inference, center, small_sample, optimizer,
-            tolerance, max_iterations and dtype; see docs/estimation.md.
+            tolerance, max_iterations, bounds, starts, seed and dtype; see docs/estimation.md.
             covariance="homoskedastic" assumes independent Poisson counts.
     """
     check_switches(time_effects=time_effects, efficient=efficient, clip=clip)
@@ -107,8 +107,7 @@ def poisson_fe(
     table, dates = evaluator.table, index.note_scattered_dates() if time_effects else []
     check_counts(outcome, table)
     terms = terms.without_intercept()
-    function = None if mean is None else read_mean(mean, start, terms, table)
-    regressors = terms if function is None else function.columns
+    function, regressors = (None, terms) if mean is None else read_mean(mean, start, terms, table)
     scale = None if exposure is None else read_exposure(exposure, outcome, evaluator)
 
     unusable = [reason for columns in (outcome, regressors, scale) if columns for reason in columns.exclusions()]
@@ -123,7 +122,8 @@ def poisson_fe(
     periods = {int(period): index.period_name(period) for period in sample.periods} if time_effects else {}
     check_limit("columns", len(periods), "The number of time effects")
     effects, weights = dict(list(periods.items())[1:]), weights and weights.on(sample.rows)
-    design = PoissonDesign(table, index, outcome, regressors, scale, function, effects, weights)
+    climbs_later = any(options.get(name) is not None for name in ("bounds", "starts"))
+    design = PoissonDesign(table, index, outcome, regressors, scale, function, effects, weights, climbs_later)
     model, design, dropped = identified_model(design, layout, sample.rows)
     about = _describe(design, sample, periods, [*dates, *sample.notes, *dropped, *_feedback(design, terms)])
 
@@ -147,7 +147,9 @@ def poisson_fe(
 
 def _read_settings(options: Mapping[str, Any], efficient: bool, absorbs: bool) -> Settings:
     plain = front_ends.EFFICIENT_POISSON if efficient else front_ends.POISSON_FE
-    settings = Settings.read(front_ends.ABSORBED_POISSON if absorbs else plain, options, estimator="one_step")
+    # On a bound the weight matters, and the efficient alternative has no likelihood to go by.
+    estimator = "two_step" if efficient and options.get("bounds") is not None else "one_step"
+    settings = Settings.read(front_ends.ABSORBED_POISSON if absorbs else plain, options, estimator=estimator)
     if not settings.dependence.is_robust and settings.weights is not None and settings.weight_type != "frequency":
         raise ValueError(
             "covariance='homoskedastic' assumes Poisson counts, whose variance no analytic weight changes. Use a "
@@ -186,6 +188,7 @@ def _describe(design: PoissonDesign, sample: CountSample, periods: dict[int, str
         units,
         weights=design.weights,
         moment_labels=pd.DataFrame({"instrument": names}),
+        start={} if design.mean is None else values_by_name(design.mean.start),
     )
 
 

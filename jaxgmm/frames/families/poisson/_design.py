@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core import EstimationError, Model, unclustered
 from jaxgmm.frames.data import MAX_CELLS, Columns, PanelIndex, Rows, Table, Variation, show_values
-from jaxgmm.frames.families.poisson._functions import UserFunction
 from jaxgmm.frames.families.poisson._sample import Layout
 from jaxgmm.frames.families.poisson._separation import find_separation
 from jaxgmm.frames.fitting import Input, Stage, Weights, blaming_jumps, check_order
 from jaxgmm.frames.formulas import identify, independent, report_dropped
+from jaxgmm.frames.functions import UserFunction
 from jaxgmm.models.poisson import (
     AbsorbedPoisson,
     OnFlat,
@@ -43,10 +43,12 @@ class PoissonDesign:
     effects: dict[int, str]
     """The periods that have a time effect, with its name."""
     weights: Weights | None = None
+    climbs_later: bool = False
+    """Whether the fit has bounds or starts, which the model's own climb up the likelihood would ignore."""
 
     @property
     def own_names(self) -> tuple[str, ...]:
-        return self.regressors.names if self.mean is None else self.mean.parameters
+        return self.regressors.names if self.mean is None else self.mean.names
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -69,11 +71,12 @@ class PoissonDesign:
         check_order(len(self.names), len(self.names))
         check_size(int(layout.units.sum()), len(self.names))
         y, x, exposure = self.inputs(layout)
-        function, start = (None, None) if self.mean is None else self.mean[:2]
+        function, start = (None, None) if self.mean is None else (self.mean.on_row, self.mean.start)
         options = {"exposure": exposure, "time_effects": tuple(self.effects), "mean": function, "start": start}
+        options |= {"_packing": layout.sized_packing, "_climbs_later": self.climbs_later}
         weighting = (self.weights.in_cells(layout.cells), self.weights.frequency) if self.weights else ()
         kind = WeightedPoissonFE if self.weights else PoissonFE
-        return Stage("float64", kind, y, x, *weighting, **options, _packing=layout.sized_packing, repeats=_PASSES)
+        return Stage("float64", kind, y, x, *weighting, **options, repeats=_PASSES)
 
 
 def count_observations(model: Model) -> Int[Array, ""]:
@@ -97,7 +100,7 @@ def identified_model(
         design, notes = _without_collinear(design, rows)
     else:
         _check_start(design, design.mean, layout)
-        notes = []
+        notes = list(design.mean.notes)
     stage = design.build(layout)
     model = stage.value
     if not np.isfinite(model.information).all():
@@ -152,9 +155,8 @@ def _means_at_start(mean: Any, start: Any, x: Float[Array, "n k"]) -> Float[Arra
 
 
 def _check_start(design: PoissonDesign, mean: UserFunction, layout: Layout) -> None:
-    values = to_host("float64", _means_at_start, mean.function, mean.start, in_class(mean.columns.values))[
-        : len(design.table)
-    ]
+    x = design.regressors.values
+    values = to_host("float64", _means_at_start, mean.on_row, mean.start, in_class(x))[: len(x)]
     wrong: Bool[np.ndarray, " n"] = layout.marks(layout.cells >= 0, len(values)) & ~((values > 0) & (values < np.inf))
     if wrong.any():
         value = values[wrong.argmax()]
@@ -191,6 +193,6 @@ def _check_runaway(model: PoissonFE, design: PoissonDesign) -> None:
         names = [name for name, gone in zip(design.names, away, strict=True) if gone]
         raise EstimationError(
             f"A coefficient runs away: the likelihood had not turned down by {show_values(names, model.start[away])}, "
-            "where the mean no longer responds to it. Start elsewhere, or change the mean function: the best fit may "
-            "lie outside the range that it allows."
+            "where the mean no longer responds to it. Give it bounds, pass starts=30, or change the mean function: "
+            "the best fit may lie outside the range that it allows."
         )

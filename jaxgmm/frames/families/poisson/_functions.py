@@ -1,37 +1,26 @@
 """The user's functions in a Poisson panel: of an observation for μ, and of a unit for the effect's moments."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxgmm.frames import functions
 from jaxgmm.frames.data import Columns, Table
 from jaxgmm.frames.families.poisson._sample import Layout
 from jaxgmm.frames.formulas import Evaluator
-from jaxgmm.frames.functions import Function, Traced
+from jaxgmm.frames.functions import Function, UserFunction
 from jaxgmm.models.poisson import EffectModel
 
 EffectSpecification = str | tuple[Function, Any] | None
 
 
-class UserFunction(NamedTuple):
-    function: Traced
-    start: Any
-    parameters: tuple[str, ...]
-    columns: Columns
-    """What it reads."""
-
-    @staticmethod
-    def read(role: str, function: Function, start: Any, terms: Columns, table: Table) -> "UserFunction":
-        """Find out which of the formula's terms and the data's columns `function` reads."""
-        if not callable(function) or start is None:
-            raise TypeError(f"{role} needs a function of (parameters, data), and the parameters' starting values.")
-        user = functions.UserFunction.read(role, function, start, with_terms(table, terms), "float64")
-        read = user.columns
-        built_from = dict(zip(terms.names, terms.variables, strict=True))
-        variables = tuple(built_from.get(name, frozenset([name])) for name in read)
-        columns = Columns(tuple(read), np.column_stack(list(read.values())).astype(float), variables)
-        return UserFunction(user.on_row, user.start, user.names, columns)
+def _read(role: str, function: Function, start: Any, terms: Columns, table: Table) -> tuple[UserFunction, Columns]:
+    """Also return the formula's terms and the data's columns that it reads."""
+    if not callable(function) or start is None:
+        raise TypeError(f"{role} needs a function of (parameters, data), and the parameters' starting values.")
+    user = UserFunction.read(role, function, start, with_terms(table, terms), "float64")
+    built_from = dict(zip(terms.names, terms.variables, strict=True))
+    variables = tuple(built_from.get(name, frozenset([name])) for name in user.columns)
+    return user, Columns(tuple(user.columns), np.column_stack(list(user.columns.values())).astype(float), variables)
 
 
 def with_terms(table: Table, terms: Columns) -> Table:
@@ -39,11 +28,11 @@ def with_terms(table: Table, terms: Columns) -> Table:
     return Table(table.frame.assign(**dict(zip(terms.names, terms.values.T, strict=True))), table.labels)
 
 
-def read_mean(function: Function, start: Any, terms: Columns, table: Table) -> UserFunction:
-    mean = UserFunction.read("mean", function, start, terms, table)
-    if unread := [name for name in terms.names if name not in mean.columns.names]:
+def read_mean(function: Function, start: Any, terms: Columns, table: Table) -> tuple[UserFunction, Columns]:
+    mean, columns = _read("mean", function, start, terms, table)
+    if unread := [name for name in terms.names if name not in columns.names]:
         raise ValueError(f"The mean function does not read obs[{unread[0]!r}]. Use it, or remove it from the formula.")
-    return mean
+    return mean, columns
 
 
 def read_effect_model(
@@ -55,7 +44,8 @@ def read_effect_model(
     if isinstance(specification, str):
         columns, function, start = evaluator.terms(specification).without_intercept(), None, None
     elif isinstance(specification, tuple) and len(specification) == 2:
-        function, start, _, columns = UserFunction.read(role, *specification, terms, evaluator.table)
+        user, columns = _read(role, *specification, terms, evaluator.table)
+        function, start = user.on_row, user.start
     else:
         raise TypeError(f"{role} must be terms, such as 'x + z', or a pair (function, start), not {specification!r}.")
     if not columns.names:

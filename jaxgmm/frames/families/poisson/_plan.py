@@ -39,7 +39,7 @@ class Plan(NamedTuple):
         if self.effect_models is None and settings.dependence.is_robust:
             return Steps(Specification.of(model, about, settings, cells=cells))
 
-        plain = Specification.of(model, about, dataclasses.replace(settings, **_PLAIN))
+        plain = Specification.of(model, about, dataclasses.replace(settings, estimator="one_step", **_PLAIN))
         params, dispersion = plain.estimation.then(attrgetter("final.params")), None
         if self.effect_models is None:
             final = model.then(AssumingPoisson, params, model.then(attrgetter("sizes")))
