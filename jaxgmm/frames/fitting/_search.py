@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxgmm.core import Model, check_limit, read_count, suggestion
+from jaxgmm.core import Independent, Model, Moments, Solver, check_limit, first_step, read_count, suggestion
 from jaxgmm.frames.fitting._arguments import read_seed
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._stages import Stage
@@ -34,7 +34,10 @@ def with_search(settings: Settings, model: Stage[Model], names: Sequence[str], g
     if bounds is None and starts is None:
         return settings
     lower, upper = _read_bounds(bounds, names)
-    computed = np.clip(np.asarray(model.value.start, float), lower, upper)
+    computed = model.value.start
+    if starts is not None and model.value.linear:  # its start is zero, which says nothing of where to look
+        computed = to_host(model.dtype, _first_estimate, model.value)
+    computed = np.clip(np.asarray(computed, float), lower, upper)
     first = np.array([given.get(name, value) for name, value in zip(names, computed, strict=True)], float)
     _check_inside("The start", first[None], lower, upper, names)
 
@@ -105,6 +108,10 @@ def _read_starts(starts: Any, first: Mapping[str, float], given: Mapping[str, fl
             raise ValueError(f"Each of starts needs the parameters {list(given or first)}, but one has {list(values)}.")
         points.append([values.get(name, value) for name, value in first.items()])
     return np.array(points)
+
+
+def _first_estimate(model: Model) -> Float[Array, " d"]:
+    return jnp.nan_to_num(first_step(Moments(model, Independent()), model.start, Solver()).params)
 
 
 def _natural_scales(model: Model, theta: Float[Array, " d"]) -> Float[Array, " d"]:
