@@ -16,7 +16,7 @@ from jaxgmm.core._criteria import (
     with_fixed_weight,
     with_likelihood,
 )
-from jaxgmm.core._linalg import LeastSquares, Weight
+from jaxgmm.core._linalg import LeastSquares, Weight, epsilon
 from jaxgmm.core._model import Deviance
 from jaxgmm.core._moments import Moments
 from jaxgmm.core._small import diagonal, inner
@@ -27,6 +27,8 @@ from jaxgmm.core.search import Box, Minima, Problem, Solution, is_degenerate, lo
 from jaxgmm.core.tracing import batched_like, zeros
 
 _CANCELLED = 1e-12  # of the terms that cancel in a moment's total
+_FADED = 1e-6  # of a parameter's curvature at the model's start, below which it may have run off to a plateau
+_FURTHER = 0.1  # of such a parameter. If the deviance does not rise that much further out, it has
 
 
 class Step(eqx.Module):
@@ -171,9 +173,14 @@ def _likelihood_step(moments: Moments, deviance: Deviance, start: Float[Array, "
         free = Weight(-slope, ~held)
         white = free.whiten(slope)
         weight = Weight(white.T @ white + jnp.diag(jnp.where(held, scales, 0)), moments.active)
-        status = first_failure(found.status, free.status(Status.UNIDENTIFIED))  # as at a saddle
-        dispersion = jnp.trace(found.measured) / start.size
-        return step_at(moments, weight, status, found, total, slope), (found.table[0] @ found.table[0], dispersion)
+        # On a plateau the score and its slope are both rounding, and their ratio would pass for a standard error.
+        value, faded = found.table[0] @ found.table[0], ~held & (jnp.abs(diagonal(slope)) < _FADED * scales)
+        further = deviance(jnp.where(faded, (1 + _FURTHER) * found.params, found.params), moments.weights)
+        ran_off = faded.any() & (further <= value * (1 + epsilon(value) ** 0.5))
+        pivots = jnp.where(ran_off, (~faded).astype(value.dtype), found.factors.pivots)
+        found = found._replace(factors=dataclasses.replace(found.factors, pivots=pivots))
+        status = first_failure(failure(ran_off, Status.DIVERGED), found.status, free.status(Status.UNIDENTIFIED))
+        return step_at(moments, weight, status, found, total, slope), (value, jnp.trace(found.measured) / start.size)
 
     return lowest(search, start, solver, lambda: moments.model.footprint, lambda _, judged: judged)[0]
 

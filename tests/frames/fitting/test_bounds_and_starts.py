@@ -189,3 +189,11 @@ def test_poisson_starts_are_ranked_by_the_likelihood():
     assert_allclose(fit.refit({"a": PANEL["a"]}).params["c"], peaks[0].x, rtol=1e-6)
     with pytest.raises(ValueError, match="The start has c = -1, outside"):
         jg.poisson_fe("n ~ a + b", PANEL, mean=mean, start={"c": -1.0}, bounds={"c": (0, 1)}, **INDEX)
+
+
+def test_a_poisson_start_that_ends_on_a_plateau_is_no_estimate():
+    def mean(theta, obs):
+        return 1 + jnp.exp(theta["lift"] + obs["a"] / 100)
+
+    with pytest.raises(jg.EstimationError, match="lift runs off towards infinity"):
+        jg.poisson_fe("n ~ a", PANEL, mean=mean, start={"lift": 0.0}, starts=3, **INDEX)
