@@ -20,6 +20,6 @@ from jaxgmm.runtime._hosts import exchange, together
 from jaxgmm.runtime._kernel import build_kernel
 from jaxgmm.runtime._limits import core_count, host_memory
 from jaxgmm.runtime._settings import float_name, jax_settings, key_of, precision, seeded_key
-from jaxgmm.runtime._sizes import in_class, padded, size_class, standard_size
+from jaxgmm.runtime._sizes import in_class, padded, row_by_row, size_class, standard_size
 from jaxgmm.runtime._trace import Columns, Trace
 from jaxgmm.runtime._workers import Workers

@@ -1,8 +1,12 @@
 """Size classes: a few lengths to which arrays are padded, so that samples of about one size share their programs."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
+
+from jaxgmm.runtime._calls import to_host
 
 _LEAST = 30
 # In each decade. Round numbers, since samples often have them and subsamples lie just below.
@@ -22,6 +26,12 @@ def in_class(array: Any, fill: Any = 0) -> np.ndarray:
     array = np.asarray(array)
     spare = (size_class(len(array)) - len(array), *array.shape[1:])
     return np.concatenate([array, np.full(spare, fill, array.dtype)]) if spare[0] else array
+
+
+def row_by_row(dtype: str, function: Callable[..., Any], *rows: np.ndarray, **others: Any) -> Any:
+    """Call a pure function that treats each of its `rows` by itself, in the program of their size class."""
+    found = to_host(dtype, function, *(in_class(array, array[0]) for array in rows), **others)
+    return jax.tree.map(lambda values: values[: len(rows[0])], found)
 
 
 def standard_size(count: int, least: int) -> int:

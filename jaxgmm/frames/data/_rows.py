@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import ArrayLike, Bool, Int
 
 from jaxgmm.core import EstimationError, check_choice, warn
 from jaxgmm.frames.data._labels import warn_of_spellings
@@ -33,6 +33,14 @@ class Rows:
     def account(self) -> str:
         left_out = "" if self.used.all() else f"; the others: {tally(self.reasons)}"
         return f"{self.used.sum():,} of {len(self.table):,} used{left_out}"
+
+    def trim_to_used(self, values: ArrayLike) -> np.ndarray:
+        """Drop the padding from a model's values for the rows used."""
+        return np.asarray(values)[: self.used.sum()]
+
+    def trim_to_units(self, values: ArrayLike) -> np.ndarray:
+        """The same for a panel's units."""
+        return np.asarray(values)[: self.owner.max() + 1]
 
     def report(self) -> pd.DataFrame:
         return pd.DataFrame({"used": self.used, "reason": self.reasons.copy()}, index=self.table.labels)

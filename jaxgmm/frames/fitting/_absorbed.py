@@ -158,7 +158,7 @@ class Absorbed:
 
     def net(self, columns: Columns) -> Columns:
         """Return some terms net of the effects, on the rows of the data."""
-        found = np.asarray(self.stage.value)[: len(self._used)].T[list(self.places(columns))]
+        found = self.rows.trim_to_used(self.stage.value).T[list(self.places(columns))]
         if len(self._used) == len(self.rows.table):
             return columns._replace(values=found.T)
         values = np.zeros(columns.values.shape[::-1])
@@ -168,7 +168,7 @@ class Absorbed:
     @cached_property
     def explained(self) -> list[str]:
         """The terms of which the effects leave only rounding error."""
-        names, left = [], np.asarray(self.stage.value)[: len(self._used)]
+        names, left = [], self.rows.trim_to_used(self.stage.value)
         left = np.sqrt(np.einsum("rk,rk->k", left, left) / len(left))
         for name, values, variables, size in zip(*self.terms._replace(values=self.terms.values.T), left, strict=True):
             if np.isnan(size):

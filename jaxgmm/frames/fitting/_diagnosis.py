@@ -155,7 +155,7 @@ class Diagnosis:
 
     def _j_on_unequal_clusters(self, fit: Fit) -> Iterator[str]:
         """J has no coefficient whose effective clusters could tell, so its laws are judged by the clusters' sizes."""
-        sizes = np.asarray(fit.model.sizes, float)[: self.groups.count]
+        sizes = self.groups.trim(fit.model.sizes)
         if not sizes_matter(sizes, self.surplus):
             return
         if self.settings.inference == "fixed_g":

@@ -18,7 +18,7 @@ from jaxgmm.frames.results import LinearResult, NewPanelRows, Result, TestResult
 from jaxgmm.inference import Test, sizes_matter
 from jaxgmm.models import DynamicPanel
 from jaxgmm.models.linear import base_panel
-from jaxgmm.runtime import in_class, side_by_side
+from jaxgmm.runtime import side_by_side
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,7 +26,8 @@ class PanelResult(Result):
     """What linear and count panels share."""
 
     _index: PanelIndex
-    _own_cells: Int[np.ndarray, "units T"]
+    _cells: Int[np.ndarray, "N T"]
+    """The row of the data in each cell, or −1."""
     _groups: Mapping[str, Bool[np.ndarray, " m"]]
     _kind = PanelRefit
     _scales_omega = True
@@ -65,20 +66,13 @@ class PanelResult(Result):
         return self._on_rows(equation, self._numbers.residuals(equation), "residual")
 
     def _exists(self, equation: Equation) -> Bool[np.ndarray, "N T"]:
-        panel = self._panel
-        return (
-            np.asarray(panel.complete) if equation == "level" else np.asarray(panel.used)[:, : panel.outcome.shape[1]]
-        )
+        exists = self._panel.complete if equation == "level" else self._panel.used[:, : self._index.n_periods]
+        return self._fitted.about.rows.trim_to_units(exists)
 
     def _on_rows(self, equation: Equation, values: np.ndarray, name: str) -> pd.Series:
         stored_late = equation == "diff" and self._panel.transform == "fod"
         rows = np.roll(self._cells, int(stored_late), axis=1)[self._exists(equation)]
         return pd.Series(np.array(values, float), self._index.labels(rows), name=name)
-
-    @property
-    def _cells(self) -> Int[np.ndarray, "N T"]:
-        """The row of the data in each cell of the model's grid, or −1."""
-        return in_class(self._own_cells, -1)
 
     @property
     def _panel(self) -> DynamicPanel:
@@ -87,12 +81,12 @@ class PanelResult(Result):
     @property
     def _periods(self) -> Int[np.ndarray, " k"]:
         """The periods in which some unit is complete."""
-        return np.unique(self._index.period[self._cells[np.asarray(self._panel.complete)]])
+        return np.unique(self._index.period[self._cells[self._exists("level")]])
 
     @property
     def _group_note(self) -> str:
         fitted = self._fitted
-        sizes = np.asarray(self._fit.model.sizes, float)[: self.n_clusters]
+        sizes = fitted.groups.trim(self._fit.model.sizes)
         has_f_law = fitted.settings.inference != "large_g" and fitted.groups.are_the_rows
         if has_f_law and sizes_matter(sizes, fitted.about.surplus):
             return "unreliable: the F law over-rejects with such unequal clusters, so merge the small ones"

@@ -10,9 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxgmm import inference
 from jaxgmm.core import EstimationError, Fit, Status
 from jaxgmm.frames.data import show
-from jaxgmm.frames.fitting import CAUSES, Fitted, read_count, read_key
+from jaxgmm.frames.fitting import CAUSES, Fitted, Sized, read_count, read_key
 from jaxgmm.inference import GroupEstimates, mean_test, spread_test
-from jaxgmm.runtime import is_tracing, key_of, padded, size_class
+from jaxgmm.runtime import is_tracing, key_of, padded
 
 Columns = dict[str, Float[Array, " d"]]
 
@@ -32,9 +32,9 @@ def _estimates(fitted: Fitted, groups: Hashable) -> tuple[GroupEstimates, Bool[A
             index = pairs[:, 1]
     if labels is None or len(labels) < 2:
         raise ValueError("This test needs at least two groups. Name their column as groups=.")
-    count = None if index is None else len(labels) if fitted.is_refit else size_class(len(labels))
-    index = None if index is None else padded(index, fitted.fit.model.sizes.size)
-    estimates, present = fitted.run(_by_group, fitted.fit, index, count, repeats=size_class(len(labels)))
+    count = Sized.count(len(labels))
+    wider = () if index is None else (padded(index, fitted.fit.model.sizes.size), count)
+    estimates, present = fitted.run(_by_group, fitted.fit, *wider, repeats=count.value)
     if not fitted.is_refit and (failed := np.flatnonzero(estimates.status[: len(labels)])).size:
         raise EstimationError(
             f"The model cannot be estimated in {failed.size} of {len(labels)} groups on their own. In "
@@ -44,7 +44,9 @@ def _estimates(fitted: Fitted, groups: Hashable) -> tuple[GroupEstimates, Bool[A
     return estimates, present
 
 
-def _by_group(fit: Fit, index: Int[Array, " n"] | None, count: int | None) -> tuple[GroupEstimates, Bool[Array, " G"]]:
+def _by_group(
+    fit: Fit, index: Int[Array, " n"] | None = None, count: int | None = None
+) -> tuple[GroupEstimates, Bool[Array, " G"]]:
     sizes = fit.model.sizes if index is None else jax.ops.segment_sum(fit.model.sizes, index, count)
     return inference.by_group(fit, index, count), sizes > 0
 

@@ -17,7 +17,7 @@ def label_probabilities(fitted: Fitted, values: Float[Array, " G"], unit: Hashab
         index, units = rows.groups(unit)
         labels = units[index]
     labels = rows.table.labels[rows.used] if labels is None else labels
-    return pd.Series(np.array(values[: fitted.groups.count], float), labels, name="probability")
+    return pd.Series(fitted.groups.trim(values), labels, name="probability")
 
 
 def label_sensitivity(fitted: Fitted, values: Float[Array, "d m"], moments: pd.DataFrame) -> pd.DataFrame:

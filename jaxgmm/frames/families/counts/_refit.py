@@ -1,6 +1,6 @@
 """The numbers of a count panel."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core import Fit
 from jaxgmm.frames.families.counts._checks import count_panel_of
-from jaxgmm.frames.fitting import check_level
+from jaxgmm.frames.fitting import Sized, check_level
 from jaxgmm.frames.panels import PanelRefit
 from jaxgmm.inference import AverageEffects, Reference, Tidy, average_effects, t_table
 from jaxgmm.models.linear import root_weights
@@ -25,7 +25,9 @@ class CountPanelRefit(PanelRefit):
     def partial_effects(self, *, where: Any = None, by: Hashable = None, level: float = 0.95) -> Tidy:
         """As `CountPanelResult.partial_effects`."""
         names, (subsets, labels) = self._source._regressors.names, self._subsets(where, by)
-        return self._tabulate(self._run(_slopes, self.core, subsets, len(names)), labels, names, level)
+        return self._tabulate(
+            self._fitted.run(_slopes, self.core, Sized.rows(subsets), len(names)), labels, names, level
+        )
 
     def discrete_effect(
         self, to: Values, base: Values | None = None, *, where: Any = None, by: Hashable = None, level: float = 0.95
@@ -40,9 +42,10 @@ class CountPanelRefit(PanelRefit):
             ", ".join(f"{name} = {value}" for name, value in (values or {}).items()) or "observed"
             for values in (to, base)
         )
-        return self._tabulate(self._run(_contrast, self.core, subsets, new, old), labels, (name,), level)
+        effects = self._fitted.run(_contrast, self.core, *map(Sized.rows, (subsets, new, old)))
+        return self._tabulate(effects, labels, (name,), level)
 
-    def _subsets(self, where: Any, by: Hashable) -> tuple[Bool[np.ndarray, "subsets N T"], Any]:
+    def _subsets(self, where: Any, by: Hashable) -> tuple[Bool[np.ndarray, "N T subsets"], Any]:
         self._check_unchanged([by])
         self._check_expressions(where)
         return self._source._subsets(where, by)
@@ -62,21 +65,18 @@ def _columns(effects: AverageEffects, law: Reference | None, level: Array) -> di
     return t_table(effects.values, jnp.diag(effects.cov), law, level)
 
 
-def _slopes(fit: Fit, where: Bool[Array, "subsets N T"], count: int) -> AverageEffects:
+def _slopes(fit: Fit, subsets: Bool[Array, "N T subsets"], count: int) -> AverageEffects:
+    return _average(fit, lambda theta: count_panel_of(fit.model).partial_effects(theta)[..., :count], subsets)
+
+
+def _contrast(fit: Fit, subsets: Bool[Array, "N T subsets"], new: Regressors, old: Regressors) -> AverageEffects:
+    panel, is_averaged = count_panel_of(fit.model), subsets.any(axis=2, keepdims=True)
+    own = panel.regressors
+    new, old = (jnp.where(is_averaged & ~jnp.isnan(x), x.astype(own.dtype), own) for x in (new, old))
+    return _average(fit, lambda theta: panel.counterfactual(theta, new) - panel.counterfactual(theta, old), subsets)
+
+
+def _average(fit: Fit, effects: Callable[[Array], Array], subsets: Bool[Array, "N T subsets"]) -> AverageEffects:
+    """A refit may have left some of the subsets' units out."""
     panel = count_panel_of(fit.model)
-    where = where[:, : panel.sizes.size] & panel.complete
-    return average_effects(
-        fit, lambda theta: panel.partial_effects(theta)[..., :count], where, weights=root_weights(panel) ** 2
-    )
-
-
-def _contrast(fit: Fit, where: Bool[Array, "subsets N T"], new: Regressors, old: Regressors) -> AverageEffects:
-    panel = count_panel_of(fit.model)
-    own, units = panel.regressors, slice(panel.sizes.size)
-    where = where[:, units] & panel.complete
-    new, old = (jnp.where(where.any(axis=0)[..., None] & ~jnp.isnan(x[units]), x[units], own) for x in (new, old))
-
-    def change(theta: Float[Array, " d"]) -> Float[Array, "N T"]:
-        return panel.counterfactual(theta, new) - panel.counterfactual(theta, old)
-
-    return average_effects(fit, change, where, weights=root_weights(panel) ** 2)
+    return average_effects(fit, effects, jnp.moveaxis(subsets, 2, 0) & panel.complete, weights=root_weights(panel) ** 2)

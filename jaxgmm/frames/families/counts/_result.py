@@ -19,10 +19,10 @@ from jaxgmm.frames.formulas import Evaluator
 from jaxgmm.frames.panels import PanelResult
 from jaxgmm.frames.results import TIDY_COLUMNS, NewPanelRows, as_frame, mean_by_unit
 from jaxgmm.inference import Tidy
-from jaxgmm.runtime import in_class
+from jaxgmm.runtime import row_by_row
 
 
-def _parts(fit: Fit, x: Float[Array, "n k"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+def _parts(x: Float[Array, "n k"], fit: Fit) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     h0, h1 = count_panel_of(fit.model).parts(fit.params, x[:, None])
     return h0[:, 0], h1[:, 0]
 
@@ -46,7 +46,7 @@ class CountPanelResult(PanelResult):
             dummies = fitted_x[complete.argmax(axis=0), np.arange(complete.shape[1]), x.shape[1] :]
             known = rows.in_periods(self._periods)[:, None]
             x = np.hstack([x, np.where(known, dummies.take(rows.period, axis=0, mode="clip"), np.nan)])
-        h0, h1 = (part[: len(x)] for part in self._fitted.run(_parts, self._fit, in_class(x)))
+        h0, h1 = row_by_row(self._fitted.settings.dtype, _parts, x, fit=self._fit)
         return rows.labelled(h0 + h1 * rows.unit_effects(mean_by_unit(self.residuals())))
 
     def partial_effects(self, *, where: Any = None, by: Hashable = None, level: float = 0.95) -> pd.DataFrame:
@@ -82,10 +82,10 @@ class CountPanelResult(PanelResult):
         term = expression if expression in evaluator.table.frame.columns else f"I(1.0 * ({expression}))"
         return evaluator.variables([term], numeric=True)
 
-    def _regressors_at(self, values: Values, subsets: Bool[np.ndarray, "subsets N T"]) -> Float[np.ndarray, "N T k"]:
+    def _regressors_at(self, values: Values, subsets: Bool[np.ndarray, "N T subsets"]) -> Float[np.ndarray, "N T k"]:
         if not isinstance(values, Mapping):
             raise TypeError(f"to and base must be dicts such as {{'x': 1}}, not {values!r}.")
-        x, names = np.full_like(self._panel.regressors, np.nan), self._regressors.names
+        x, names = np.full((*self._cells.shape, self._panel.regressors.shape[2]), np.nan), self._regressors.names
         for name, value in values.items():
             if name not in names:
                 raise ValueError(f"There is no regressor {name!r}. {suggestion(name, names, 'regressors')}")
@@ -94,7 +94,7 @@ class CountPanelResult(PanelResult):
             x[..., names.index(name)] = (
                 self._evaluate(value).values[self._cells, 0] if isinstance(value, str) else value
             )
-            if not np.isfinite(x[subsets.any(axis=0), names.index(name)]).all():
+            if not np.isfinite(x[subsets.any(axis=2), names.index(name)]).all():
                 raise ValueError(f"{name} = {value} is missing or infinite in some rows. Leave them out with where=.")
         return x
 
@@ -107,21 +107,21 @@ class CountPanelResult(PanelResult):
             raise ValueError(f"where must be a condition, or True or False for each of {len(labels):,} rows of data.")
         return np.where(pd.isna(flags), False, flags).astype(bool)
 
-    def _subsets(self, where: Any, by: Hashable) -> tuple[Bool[np.ndarray, "subsets N T"], pd.Index | None]:
+    def _subsets(self, where: Any, by: Hashable) -> tuple[Bool[np.ndarray, "N T subsets"], pd.Index | None]:
         """Mark the cells of each average: complete ones, of the units in the fit."""
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is no estimate to compute effects from.")
-        table, cells = self._fitted.about.rows.table, np.asarray(self._panel.complete)
+        table, cells = self._fitted.about.rows.table, self._exists("level")
         if where is not None:
             cells = cells & self._flags(where)[self._cells]
         if not cells.any():
             raise ValueError("where selects none of the rows that the fit used.")
         if by is None:
-            return cells[None], None
+            return cells[..., None], None
         codes, labels = table.codes(by, np.isin(np.arange(len(table)), self._cells[cells]))
-        if len(labels) * max(self._own_cells.size, len(labels) * len(self._regressors.names) ** 2) > MAX_CELLS // 10:
+        if len(labels) * max(self._cells.size, len(labels) * len(self._regressors.names) ** 2) > MAX_CELLS // 10:
             raise ValueError(f"Column {by!r} has {len(labels):,} values, too many to average by. Group them first.")
-        return cells & (codes[self._cells] == np.arange(len(labels))[:, None, None]), labels
+        return cells[..., None] & (codes[self._cells, None] == np.arange(len(labels))), labels
 
     def _advice(self) -> list[str]:
         feedback = self.params.iloc[: count_panel_of(self._fit.model).feedback]

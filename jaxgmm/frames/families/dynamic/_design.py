@@ -52,7 +52,7 @@ class DynamicDesign(PanelDesign):
         is_gmm = np.array([isinstance(listed[column.block].style, GMMStyle) for column in model.columns])
         if (levels := is_gmm & [column.rows.start >= self.index.n_periods for column in model.columns]).any():
             tested["levels"] = moments.padded(levels)
-        behind = np.asarray(model.complete)[: len(sample.cells)] if model.variance_from_levels else sample.transformed
+        behind = sample.rows.trim_to_units(model.complete) if model.variance_from_levels else sample.transformed
         about = Description(
             f"{'System' if self.system else 'Difference'} GMM",
             self.outcome.names[0],

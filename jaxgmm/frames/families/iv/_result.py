@@ -99,7 +99,7 @@ class IVResult(LinearResult):
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         rows = self._fitted.about.rows
-        return pd.Series(np.array(values[: rows.used.sum()], float), index=rows.table.labels[rows.used], name=name)
+        return pd.Series(rows.trim_to_used(values).astype(float), rows.table.labels[rows.used], name=name)
 
 
 class FirstStageResult(IVResult):

@@ -46,8 +46,7 @@ class NonlinearIVResult(OwnResult):
     def residuals(self) -> pd.Series | pd.DataFrame:
         """Return the residuals of the rows used. A system has a column an equation, NaN in the rows that it lacks."""
         rows = self._fitted.about.rows
-        labels = rows.table.labels[rows.used]
-        values = np.array(self._numbers.residuals()[: len(labels)], float)
+        labels, values = rows.table.labels[rows.used], rows.trim_to_used(self._numbers.residuals()).astype(float)
         if self._present is None:
             return pd.Series(values, labels, name="residual")
         columns = zip(self._present.items(), values.T, strict=True)

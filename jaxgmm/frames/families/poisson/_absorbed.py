@@ -5,7 +5,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -119,7 +119,7 @@ def _specify(
 
 def _check(model: AbsorbedPoisson, rows: Rows) -> None:
     separated = rows.used.copy()
-    separated[rows.used] = np.asarray(model.separated)[: rows.used.sum()]
+    separated[rows.used] = rows.trim_to_used(model.separated)
     if separated.any():
         raise EstimationError(
             "The estimate does not exist, because of separation: the regressors and effects together predict a zero "
@@ -152,11 +152,9 @@ class AbsorbedPoissonResult(Result):
 
     def fitted_values(self) -> pd.Series:
         """Return μ̂, effects included, for the rows used, labelled by unit and time, or else as the data are."""
-        used, model = self._fitted.about.rows.used, unclustered(self._fit.model)
-        assert isinstance(model, AbsorbedPoisson)
-        return pd.Series(
-            np.array(model.fitted[: used.sum()], float), self._design.labels(np.flatnonzero(used)), name="fitted"
-        )
+        rows, model = self._fitted.about.rows, cast(AbsorbedPoisson, unclustered(self._fit.model))
+        labels = self._design.labels(np.flatnonzero(rows.used))
+        return pd.Series(rows.trim_to_used(model.fitted).astype(float), labels, name="fitted")
 
     def residuals(self) -> pd.Series:
         """Return y − μ̂, labelled like `fitted_values`."""

@@ -20,7 +20,7 @@ from jaxgmm.frames.fitting import Specification
 from jaxgmm.frames.results import NewPanelRows, Result, TestResult
 from jaxgmm.inference import Hypothesis
 from jaxgmm.models.poisson import Dispersion, Mean, Packing, PoissonPanel
-from jaxgmm.runtime import in_class
+from jaxgmm.runtime import row_by_row
 
 
 def _log_effects(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array, " N"]:
@@ -28,9 +28,9 @@ def _log_effects(panel: PoissonPanel, theta: Float[Array, " d"]) -> Float[Array,
 
 
 def _log_means(
-    theta: Float[Array, " d"],
     x: Float[Array, "n k"],
     period: Int[Array, " n"],
+    theta: Float[Array, " d"],
     effects: tuple[int, ...],
     mean: Mean | None,
 ) -> Float[Array, " n"]:
@@ -74,8 +74,8 @@ class PoissonResult(Result):
         else:
             table = with_terms(rows.evaluator.table, rows.terms)
             x = np.column_stack([table.numbers(name) for name in model.regressors.names]).astype(float)
-        arrays = in_class(x), in_class(rows.period.clip(0))
-        logs = self._fitted.run(_log_means, self._theta, *arrays, tuple(model.effects), self._panel.mean)[: len(x)]
+        fitted = {"theta": self._theta, "effects": tuple(model.effects), "mean": self._panel.mean}
+        logs = row_by_row(self._fitted.settings.dtype, _log_means, x, rows.period.clip(0), **fitted)
         effects = pd.concat([self.log_effects(), pd.Series(-np.inf, self._zero_units)])
         values = np.exp(np.where(np.isnan(x).any(axis=1), np.nan, logs) + rows.unit_effects(effects))
         if model.effects:
@@ -99,10 +99,10 @@ class PoissonResult(Result):
         columns = {
             "overdispersion": found.overdispersion,
             "serial_covariance": found.serial_covariance,
-            "effect_mean": scale * found.effect_mean,
-            "effect_variance": scale**2 * found.effect_variance,
+            "effect_mean": self._on_units(scale * found.effect_mean),
+            "effect_variance": self._on_units(scale**2 * found.effect_variance),
         }
-        return pd.DataFrame({name: self._on_units(values) for name, values in columns.items()})
+        return pd.DataFrame(columns, dtype=float)
 
     @cached_property
     def j_stat(self) -> TestResult:
@@ -141,9 +141,7 @@ class PoissonResult(Result):
         return pd.Series(np.array(values, float), self._design.labels(self._rows), name=name)
 
     def _on_units(self, values: ArrayLike) -> pd.Series:
-        return pd.Series(
-            np.resize(np.asarray(values, float), self._layout.units.sum()), self._index.units[self._layout.units]
-        )
+        return pd.Series(self._fitted.about.rows.trim_to_units(values), self._index.units[self._layout.units], float)
 
     def _counts(self) -> dict[str, int]:
         counts = {name: count for name, count in super()._counts().items() if name != "Moments"}

@@ -10,10 +10,9 @@ from jaxtyping import Bool, Float, Int
 from jaxgmm.core import EstimationError, warn
 from jaxgmm.frames.data import Columns, Exclusion, PanelIndex, Rows, Table, first_few, first_reason, show, tally
 from jaxgmm.frames.families.poisson._separation import BY_EFFECTS, note_separated, separated_by_effects
-from jaxgmm.frames.fitting import Input, Sized
+from jaxgmm.frames.fitting import Input, Sized, Stage
 from jaxgmm.frames.formulas import Evaluator
 from jaxgmm.models.poisson import Packing
-from jaxgmm.runtime import in_class, size_class
 
 _WASTE = 2  # the most cells for each observation in a plain rectangle
 
@@ -121,13 +120,12 @@ class Layout(NamedTuple):
         return Layout(packed, units, Packing(index.period[packed], owner, len(lengths)))  # pyright: ignore
 
     @property
-    def sized_packing(self) -> Sized:
+    def sized_packing(self) -> Stage[Packing]:
         """Spare rows are empty, and where units are folded they join the last one."""
         period, owner, units = self.packing.period, self.packing.owner, int(self.units.sum())
-        period = in_class(period) if period.ndim == 2 else period
-        if owner is None:
-            return Sized(self.packing, Packing(period))  # pyright: ignore[reportArgumentType]
-        return Sized(self.packing, Packing(period, in_class(owner, units - 1), size_class(units)))  # pyright: ignore
+        folds = () if owner is None else (Sized.rows(np.asarray(owner), units - 1), Sized.count(units))
+        periods = Sized.rows(np.asarray(period)) if period.ndim == 2 else period
+        return Stage("float64", Packing, periods, *folds, compiled=False)
 
     def input(self, columns: Columns, single: bool = False) -> Input:
         return Input(columns, self.cells, single, "missing")
@@ -139,7 +137,7 @@ class Layout(NamedTuple):
         return places[rows]
 
     def marks(self, where: Bool[np.ndarray, "B W"], length: int) -> Bool[np.ndarray, " n"]:
-        """Mark the rows of the data that lie in these cells."""
+        """Mark the rows of the data that lie in these cells, none of which is empty."""
         rows = np.zeros(length, bool)
-        rows[self.cells[where[: len(self.cells)] & (self.cells >= 0)]] = True
+        rows[self.cells[np.nonzero(where)]] = True
         return rows

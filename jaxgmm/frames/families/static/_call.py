@@ -70,8 +70,8 @@ def static_panel(
     sample, weights = design.sample, design.weights
     weighting = (weights.in_cells(sample.cells), weights.frequency) if weights else ()
     stage = Stage(settings.dtype, WeightedStaticPanel if weights else StaticPanel, *design.inputs(), model, *weighting)
-    panel, units = stage.value, len(sample.cells)
-    used = np.asarray(panel.used)[:units]
+    panel = stage.value
+    used = sample.rows.trim_to_units(panel.used)
 
     equations = used.sum(axis=1)
     variance_rows = equations - (model == "within")
@@ -85,7 +85,7 @@ def static_panel(
     method, estimator = _ESTIMATORS[model]
     conventions, notes = {"Estimator": estimator, **design.conventions}, list(design.notes)
     if (components := jax.device_get(panel.components)) is not None:
-        components = components._replace(theta=components.theta[:units])
+        components = components._replace(theta=sample.rows.trim_to_units(components.theta))
         notes += _check_components(components)
         conventions["Components"] = _describe_components(components)
     about = Description(
@@ -96,7 +96,7 @@ def static_panel(
         len(design.names),
         conventions,
         notes,
-        n_units=units,
+        n_units=len(sample.cells),
         variance_rows=variance_rows,
         equations=equations,  # the between estimator uses every row, but has one equation a unit
         absorbed=int(model == "within"),  # the constant counts, as in Stata's xtreg

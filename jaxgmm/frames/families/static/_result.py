@@ -67,7 +67,8 @@ class StaticPanelResult(Result):
     @property
     def theta(self) -> pd.Series:
         """For random effects, the share of each unit's mean that is subtracted: 0 is pooled, 1 is within."""
-        return pd.Series(np.array(self._numbers.theta[: len(self._units)], float), self._units, name="theta")
+        values = self._design.sample.rows.trim_to_units(self._numbers.theta)
+        return pd.Series(values.astype(float), self._units, name="theta")
 
     def hausman(self, *, robust: bool | None = None) -> TestResult:
         """For random effects, test that the within estimator has the same slopes. Time effects are not compared.
@@ -108,9 +109,9 @@ class StaticPanelResult(Result):
         panel, index, sample = self._panel, self._design.index, self._design.sample
         levels = [*(source.exact for source in self._design.inputs()), sample.complete]
         grids = levels if equation == "level" else (panel.outcome, panel.regressors, panel.used)
-        y, x, exists = (np.asarray(grid)[: len(self._units)] for grid in grids)
+        y, x, exists = map(sample.rows.trim_to_units, grids)
         if equation == "transformed" and isinstance(panel, WeightedStaticPanel):
-            roots = np.where(exists, np.asarray(panel.roots)[: len(y)], 1)
+            roots = np.where(exists, sample.rows.trim_to_units(panel.roots), 1)
             y, x = y / roots, x / roots[..., None]
         by_unit = equation == "transformed" and panel.kind == "between"
         labels = self._units if by_unit else index.labels(sample.cells[exists])

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import ArrayLike, Float, Int
 
 from jaxgmm.core import ByCell, Clustered, Dependence, Fit, Given, Homoskedastic, Independent, Status
 from jaxgmm.frames.data import PanelIndex, Rows
@@ -55,6 +55,10 @@ class Groups:
     @property
     def are_units(self) -> bool:
         return self.noun == "units"
+
+    def trim(self, values: ArrayLike) -> Float[np.ndarray, " G"]:
+        """Drop the padding from a model's values for these groups."""
+        return np.array(values, float)[: self.count]
 
     def __str__(self) -> str:
         return f"{self.count - self.lost:,} {self.noun}"

@@ -148,7 +148,7 @@ class Tester:
         fitted, clusters, count = self.fitted, float(self.family.clusters), len(self.terms) + int(self.family.surplus)
         if self.inference == "fixed_g":  # the F laws allow for few clusters, but need their sums to be near normal
             clusters = fitted.about.n_rows
-        sizes = np.asarray(fitted.fit.model.sizes, float)[: fitted.groups.count]
+        sizes = fitted.groups.trim(fitted.fit.model.sizes)
         is_clustered = fitted.groups.are_the_rows
         cautions = {
             f"With {count} moments for {clusters:.0f} independent terms the {self.name} test can be far from its "
