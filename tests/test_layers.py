@@ -148,6 +148,19 @@ def test_only_the_tracing_folder_walks_a_program():
     assert users == {("core", "tracing", "_program")}
 
 
+def test_families_and_results_leave_padding_to_the_general_parts():
+    """`Input`, `Sized` and `row_by_row` pad, and `Rows` and `Groups` trim."""
+    count = r"len\((?![\w.]*names)|[\w.]*(sum\(\)|count|units|n_clusters|sizes\.size)\]"
+    pattern = re.compile(rf"\b(in_class|size_class|np\.resize)\(|\[(:, )?: ?({count})")
+    users = {
+        parts(path)[2:]
+        for path in FILES
+        if parts(path)[:2] in (("frames", "families"), ("frames", "panels"), ("frames", "results"))
+        and pattern.search(path.read_text(encoding="utf-8"))
+    }
+    assert users == {("dynamic", "_rowwise"), ("_by_group",)}  # masks with units last, and groups other than the fit's
+
+
 def test_no_folder_has_over_twenty_modules():
     assert max(Counter(path.parent for path in FILES).values()) <= 20
 

@@ -8,5 +8,6 @@ are calls of pure functions. Data enter a stage only as an `Input`, terms with t
 model's cells. Every other argument is a choice that reading has fixed. The labelled call runs the stages one compiled
 program at a time, so that it can check each result. `Specification.fit` runs the same stages on other values
 of the columns, in pure JAX, under `jit` and `vmap`. The first pads its inputs to size classes, and the second does not.
-Any other argument that depends on the number of rows is `Sized`, and has both forms.
+Any other argument that depends on the number of rows is `Sized`, and has both forms. On the way out `Rows` and
+`Groups` trim a model's arrays, and `row_by_row` pads and trims for a function of other rows.
 """

@@ -91,9 +91,9 @@ def _check_start(panel: CountPanel, about: Description, dtype: str, cells: Int[n
     if size.max() < np.log(np.finfo(dtype).max) / 4:
         return
     x = np.asarray(panel.regressors)  # among several rows that overflow, name the most outlying
-    own = x[: len(cells)]
-    spread = np.where(np.ptp(own, axis=(0, 1)) > 0, own.std(axis=(0, 1)), 1)
-    distance = (np.abs(x - x[panel.complete].mean(axis=0)) / spread).sum(axis=2)
+    own = x[panel.complete]
+    spread = np.where(np.ptp(own, axis=0) > 0, own.std(axis=0), 1)
+    distance = (np.abs(x - own.mean(axis=0)) / spread).sum(axis=2)
     worst = np.unravel_index(np.where(size == size.max(), distance, -1).argmax(), size.shape)
     row = about.rows.table.row(np.arange(len(about.rows.table)) == cells[worst])
     fault = "h0 and h1 must be finite, and h1 far from zero" if panel.own_parts else "The exponential overflows"

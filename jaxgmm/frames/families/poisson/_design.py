@@ -24,7 +24,7 @@ from jaxgmm.models.poisson import (
     WeightedPoissonFE,
     without_share_guard,
 )
-from jaxgmm.runtime import in_class, to_host
+from jaxgmm.runtime import row_by_row
 
 _PASSES = 20  # over the data, roughly, in building a model
 _MOST_DUMMIES = 10_000_000  # cells; past it the information alone tells what the time effects span
@@ -149,14 +149,13 @@ def _without_collinear(design: PoissonDesign, rows: Rows) -> tuple[PoissonDesign
     return dataclasses.replace(design, regressors=kept), found.notes(why=", or constant within units")
 
 
-def _means_at_start(mean: Any, start: Any, x: Float[Array, "n k"]) -> Float[Array, " n"]:
+def _means_at_start(x: Float[Array, "n k"], mean: Any, start: Any) -> Float[Array, " n"]:
     function, theta = OnFlat.of(mean, start, x.dtype)
     return eqx.filter_vmap(lambda row: function(theta, row))(x)
 
 
 def _check_start(design: PoissonDesign, mean: UserFunction, layout: Layout) -> None:
-    x = design.regressors.values
-    values = to_host("float64", _means_at_start, mean.on_row, mean.start, in_class(x))[: len(x)]
+    values = row_by_row("float64", _means_at_start, design.regressors.values, mean=mean.on_row, start=mean.start)
     wrong: Bool[np.ndarray, " n"] = layout.marks(layout.cells >= 0, len(values)) & ~((values > 0) & (values < np.inf))
     if wrong.any():
         value = values[wrong.argmax()]
