@@ -58,7 +58,8 @@ class CountDesign(PanelDesign):
 
         if self.mean.is_own:
             rows = self.sample.cells[self.sample.complete]
-            terms.values[:, slopes:] -= np.average(dummies.values[rows], 0, weights.values[rows] if weights else None)
+            counts = weights.values[rows] if weights else np.ones(len(rows))
+            terms.values[:, slopes:] -= counts @ dummies.values[rows] / counts.sum()
             effects = dummies.select(keep[slopes:]).names
             parameters, choices, habits = self.mean.own_parts(
                 terms.select(keep), effects, self.sample.rows.table, dtype

@@ -70,7 +70,8 @@ class Mean:
         """
         regressors = terms.names[: len(terms.names) - len(dummies)]
         own = regressors if self.start is None else tuple(name for name in self.start if name not in dummies)
-        check_order(len(terms.names), min(len(terms.names), len(own) + len(dummies)))
+        if not (own or dummies):
+            check_order(0, parameters=0)
         start = np.nan_to_num(self.starting_values((*own, *dummies)))
         table = Table(pd.DataFrame(terms.values, columns=pd.Index(terms.names)), table.labels)
         h0, h1 = (
