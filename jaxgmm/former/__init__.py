@@ -4,5 +4,5 @@ A pickled result names a few functions and classes. A pickled simulation holds a
 values, by the module of its class and with its fields. So whoever moves or changes one of those adds a row here.
 """
 
-from jaxgmm.former._fields import upgrade_fields
+from jaxgmm.former._fields import upgrade_arguments, upgrade_fields
 from jaxgmm.former._names import answer_to_former_names, keeps_stored_name

@@ -40,6 +40,12 @@ _UPGRADES: dict[str, Callable[[State], State]] = {
 }
 
 
+def upgrade_arguments(method: str, arguments: State) -> State:
+    """Give a stored call of a result's method the defaults that it had. Today's calls store theirs."""
+    was_wild = method == "bootstrap" and arguments.get("method") == "wild"
+    return {"impose_null": False} | arguments if was_wild else arguments
+
+
 def upgrade_fields() -> None:
     """Have each of the package's modules, and so their subclasses too, upgrade the state that a pickle gives it."""
     for kind in eqx.Module.__subclasses__():

@@ -10,11 +10,13 @@ from jaxgmm.inference._bootstrap import (
     BootstrapMethod,
     DrawOptions,
     Population,
+    WildPopulation,
     bootstrap,
     bootstrap_test,
     draw_footprint,
     draws_at_once,
     map_draws,
+    map_numbers,
     scheme_of,
 )
 from jaxgmm.inference._by_group import (
@@ -76,6 +78,8 @@ from jaxgmm.inference._restrictions import (
 from jaxgmm.inference._sensitivity import sensitivity
 from jaxgmm.inference._serial import serial_correlation, serial_test
 from jaxgmm.inference._unequal import sizes_matter
+from jaxgmm.inference._wild import Patterns, count_patterns
+from jaxgmm.inference.imposed import NullImposed
 from jaxgmm.inference.weak import (
     MOST_POINTS,
     AcceptedSet,

@@ -35,7 +35,7 @@ from jaxgmm.core import (
 from jaxgmm.core.tracing import internals
 from jaxgmm.inference._blocks import Blocks
 from jaxgmm.inference._reference import Test, simulated_pvalue
-from jaxgmm.inference._wild import Flipped
+from jaxgmm.inference._wild import Flipped, Patterns
 
 Statistic = TypeVar("Statistic")
 BootstrapMethod = Literal["pairs", "wild", "block"]
@@ -48,6 +48,7 @@ class DrawOptions(TypedDict, total=False):
     """The options that only some methods take."""
 
     length: int
+    impose_null: bool
 
 
 def bootstrap(
@@ -71,7 +72,12 @@ def bootstrap(
         method: "wild" keeps every cluster and its Jacobian, and flips the sign of its moments at the estimate.
             "block" draws circular blocks of `length` periods, after a HAC kernel.
     """
-    population = scheme_of(method, options, fit.model.sizes.size)(fit, center, None, **options)
+    if options.get("impose_null"):
+        raise ValueError(
+            "These draws serve any statistic, and know no null to impose. Use a result's or refit's bootstrap."
+        )
+    scheme: Any = scheme_of(method, options, fit.model.sizes.size)
+    population = scheme(fit, center, None, **options)
     return map_draws(lambda key: statistic(population.draw(key)), key, draws, draw_footprint(fit))
 
 
@@ -79,6 +85,13 @@ def map_draws(
     function: Callable[[PRNGKeyArray], Statistic], key: PRNGKeyArray, draws: int, footprint: int, least_batch: int = 1
 ) -> Statistic:
     """Stack `function` of each draw's key, in batches sized for the device. One draw needs `footprint` elements."""
+    return map_numbers(lambda number: function(fold_in(key, number)), draws, footprint, least_batch)
+
+
+def map_numbers(
+    function: Callable[[Int[Array, ""]], Statistic], draws: int, footprint: int, least_batch: int = 1
+) -> Statistic:
+    """The same for a function of each draw's number."""
     if draws < 1:
         raise ValueError(f"draws must be at least 1, not {draws}.")
     check_limit("draws", draws)
@@ -86,7 +99,7 @@ def map_draws(
     size = -(-draws // batches)
     size += -size % LANES if size > LANES else 0
     numbers = jnp.arange(batches * size).reshape(batches, size)  # padded, to compile once
-    results = jax.lax.map(in_lanes(lambda number: function(fold_in(key, number))), numbers)
+    results = jax.lax.map(in_lanes(function), numbers)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:draws], results)
 
 
@@ -119,6 +132,8 @@ class Population(eqx.Module):
     title: ClassVar[str] = "Bootstrap"
     description: ClassVar[str] = "whole clusters, moments recentred at the estimate (Hall-Horowitz)"
     options: ClassVar[tuple[str, ...]] = ()
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """Of a result's and a refit's bootstrap, where they are not those of `bootstrap` here."""
     repeats_clusters: ClassVar[bool] = True
     """Whether a draw repeats some of the fit's clusters, and lacks others."""
 
@@ -161,24 +176,56 @@ class Population(eqx.Module):
 
 
 class WildPopulation(Population):
-    """The sample's clusters, whose moments at `truth` take either sign."""
+    """The sample's clusters, whose moments at `truth` are multiplied by a random weight each.
 
-    title, repeats_clusters = "Wild bootstrap", False
-    description = "each cluster's moments at the estimate with a random sign, its Jacobian kept (wild)"
+    That is a sign, or with `impose_null` one of the `Patterns`. The tests then move `truth` to their own hypotheses.
+    """
 
-    def __init__(self, fit: Fit, center: bool | None = None, among: Bool[ArrayLike, " G"] | None = None):
+    title, options, defaults, repeats_clusters = "Wild bootstrap", ("impose_null",), {"impose_null": True}, False
+    description = "each cluster's moments with a random sign, its Jacobian kept (wild)"
+
+    impose_null: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def check(cls, clusters: int, **options: Any) -> None:
+        check_choice("impose_null", options.get("impose_null", False), (True, False))
+
+    def __init__(self, fit: Fit, center: bool | None = None, among: Any = None, impose_null: bool = False):
         if not fit.moments.dependence.is_robust:
             raise EstimationError("The wild bootstrap needs a robust covariance. Choose one, or use method='pairs'.")
         super().__init__(fit, center, among)
-        self.moments = dataclasses.replace(self.moments, shift=None)
+        self.moments, self.impose_null = dataclasses.replace(self.moments, shift=None), bool(impose_null)
+
+    def patterns(self, draws: int) -> Patterns:
+        return Patterns.of(self._from_and_drawn()[0], draws)
+
+    def at(self, truth: Float[Array, " d"]) -> "WildPopulation":
+        """Return the population with this true value. A nonlinear model is tabulated there, if it is small."""
+        moved = eqx.tree_at(lambda population: population.truth, self, truth)
+        model = self.moments.model
+        if model.linear or model.has_products or not Tabulated.suits(moved.moments_with(model.sizes).model):
+            return moved
+        return eqx.tree_at(lambda population: population.moments.model, moved, Tabulated(model, truth))
 
     def draw(self, key: PRNGKeyArray) -> Fit:
-        """Fit all clusters, with a random sign each."""
+        """Fit all clusters, with a random weight each."""
+        sizes = self.moments.model.sizes
+        if self.impose_null:
+            return self.fit_with(self._placed(stored(self.patterns(0).weights(key, None, sizes))))
+        return self.fit_with(self._placed(stored(1 - 2 * (random_bits(key, sizes.size) % 2).astype(sizes.dtype))))
+
+    def numbered_weights(self, key: PRNGKeyArray, number: Int[Array, ""], draws: int) -> Float[Array, " G"]:
+        """Return those of one of so many draws. Unless they are enumerated, they are the ones that `draw` takes."""
+        return self._placed(stored(self.patterns(draws).weights(fold_in(key, number), number, self.moments.weights)))
+
+    def moments_with(self, weights: Float[Array, " G"]) -> Moments:
         model = self.moments.model
-        signs = stored(1 - 2 * (random_bits(key, model.sizes.size) % 2).astype(model.sizes.dtype))
-        flipped = Flipped(inner=model, start=self.truth, sizes=model.sizes, signs=self._placed(signs))
-        moments = dataclasses.replace(self.moments, model=flipped)
-        return fit_moments(moments, self.truth, self.estimator, self.covariance, self.solver)
+        return dataclasses.replace(
+            self.moments, model=Flipped(inner=model, start=self.truth, sizes=model.sizes, signs=weights)
+        )
+
+    def fit_with(self, weights: Float[Array, " G"]) -> Fit:
+        return fit_moments(self.moments_with(weights), self.truth, self.estimator, self.covariance, self.solver)
 
 
 class BlockPopulation(Population):

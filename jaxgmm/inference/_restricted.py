@@ -1,12 +1,15 @@
-"""Estimates under linear restrictions."""
+"""Estimates under restrictions."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm.core import Fit, LeastSquares, Solver, Status, epsilon, reciprocal, solve
+
+_MOST_TURNS = 100
 
 
 def restricted_estimate(fit: Fit, matrix: Float[Array, "p d"], gap: Float[Array, " p"]) -> Float[Array, " d"]:
@@ -17,6 +20,27 @@ def restricted_estimate(fit: Fit, matrix: Float[Array, "p d"], gap: Float[Array,
     if fit.solver.bounds is not None:
         return _within_bounds(fit, matrix, gap, jnp.where(jnp.isfinite(start), start, fit.params))
     return _search(fit, start, root @ jnp.linalg.qr(factors.basis, mode="complete")[0][:, len(matrix) :], fit.solver)
+
+
+def estimate_under(fit: Fit, restriction: ArrayLike | Callable[[Array], Array], value: ArrayLike) -> Float[Array, " d"]:
+    """The same subject to R θ = `value`, or h(θ) = `value`. A function is linearised anew until θ settles."""
+    theta, target = fit.params, jnp.asarray(value, fit.params.dtype).ravel()
+    if not callable(restriction):
+        matrix = jnp.atleast_2d(jnp.asarray(restriction, theta.dtype))
+        return restricted_estimate(fit, matrix, matrix @ theta - target)
+
+    def gap(point: Float[Array, " d"]) -> Float[Array, " p"]:
+        return jnp.ravel(jnp.asarray(restriction(point))) - target
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        last, _, turns = state
+        matrix = jax.jacfwd(gap)(last)
+        new = restricted_estimate(fit, matrix, gap(last) + matrix @ (theta - last))
+        return new, (jnp.abs(new - last) > epsilon(theta) ** 0.4 * fit.std_errors).any(), turns + 1
+
+    first = theta, jnp.array(True), jnp.int32(0)
+    found, is_moving, _ = jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_TURNS), advance, first)
+    return jnp.where(is_moving, jnp.nan, found)
 
 
 def _search(fit: Fit, start: Float[Array, " d"], directions: Float[Array, "d k"], solver: Solver) -> Float[Array, " d"]:

@@ -13,7 +13,14 @@ from jaxgmm.frames.fitting._arguments import (
 )
 from jaxgmm.frames.fitting._counts import Counts, reference_law
 from jaxgmm.frames.fitting._diagnosis import CAUSES
-from jaxgmm.frames.fitting._effective import estimates_concentration, is_unsafe, where_it_rests
+from jaxgmm.frames.fitting._effective import (
+    are_few,
+    are_persistent,
+    estimates_concentration,
+    is_unsafe,
+    persistence,
+    where_it_rests,
+)
 from jaxgmm.frames.fitting._fit import Fitted, fit_checked, law_as_read, remedy
 from jaxgmm.frames.fitting._jumps import blaming_jumps
 from jaxgmm.frames.fitting._minima import distinct_minima

@@ -31,11 +31,23 @@ def expected_size(effective: np.ndarray, clusters: float, captured: np.ndarray |
     return 2 * stdtr(effective - 1, -critical * np.sqrt(np.maximum(captured, 0) * (1 - 1 / effective)))
 
 
+def are_few(effective: np.ndarray, clusters: float) -> Bool[np.ndarray, "..."]:
+    return expected_size(effective, clusters) > _NOTICEABLE
+
+
+def are_persistent(
+    effective: np.ndarray, clusters: float, roots: np.ndarray, captured: np.ndarray, periods: int
+) -> Bool[np.ndarray, "..."]:
+    """T terms of an AR(1) are as good as T (1 − ρ)/(1 + ρ) independent ones. ρ must be two standard errors or more."""
+    sizes = expected_size(effective * (1 - roots) / (1 + roots), clusters, captured)
+    return (sizes > _NOTICEABLE) & (roots > 2 / np.sqrt(periods))
+
+
 def estimates_concentration(fit: Fit) -> Concentration:
     return concentration_of_estimates(fit.model, fit.moments.dependence, fit.final)
 
 
-def _persistence(fit: Fit) -> tuple[Float[Array, " d"], Float[Array, " d"]] | None:
+def persistence(fit: Fit) -> tuple[Float[Array, " d"], Float[Array, " d"]] | None:
     """Return the first autocorrelation ρ of each row of P s_t, and the share of such an AR(1)'s variance that Ω has."""
     scores = fit.moments.contributions(fit.final.params) @ fit.final.projection.T
     roots = jnp.clip((scores[1:] * scores[:-1]).sum(axis=0) / (scores**2).sum(axis=0), 0, 0.99)
@@ -93,21 +105,21 @@ class Judgement:
         return [f"Very few of the {title} carry {self._named(unsafe)}: {count}. {risk}. {advice}."]
 
     def _few(self) -> list[str]:
-        if self._is_jackknife or not (few := expected_size(self._effective, self._law_clusters) > _NOTICEABLE).any():
+        few = are_few(self._effective, self._law_clusters)
+        if self._is_jackknife or not few.any():
             return []
         (title, count), remedies = self._worst(), self._remedies()
         note = f"The {title} are too few or too unequal for the tests of {self._named(few)}, which may over-reject"
         return [f"{note}: {count}. Use {remedies}." if remedies else f"{note}: {count}."]
 
     def _persistent(self) -> list[str]:
-        """T terms of an AR(1) are as good as T (1 − ρ)/(1 + ρ) independent ones. ρ must be two standard errors."""
         settings = self.specification.settings
         calls = settings.dependence.for_persistence("bootstrap" in settings.front_end.takes)
-        if not calls or (serial := to_host(settings.dtype, _persistence, self.fit)) is None:
+        if not calls or (serial := to_host(settings.dtype, persistence, self.fit)) is None:
             return []
-        roots, captured = serial
-        sizes = expected_size(self._effective * (1 - roots) / (1 + roots), self._law_clusters, captured)
-        if not (doubted := (sizes > _NOTICEABLE) & (roots**2 * np.count_nonzero(self.fit.model.sizes) > 4)).any():
+        (roots, captured), periods = serial, int(np.count_nonzero(self.fit.model.sizes))
+        doubted = are_persistent(self._effective, self._law_clusters, roots, captured, periods)
+        if not doubted.any():
             return []
         return [
             f"The moments are persistent, with an autocorrelation of {roots[doubted].max():.2f}, so the HAC tests of "

@@ -1,8 +1,11 @@
 """The labelled result of a cluster bootstrap."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import jax
@@ -11,18 +14,19 @@ import pandas as pd
 from jaxtyping import ArrayLike
 from scipy.special import bdtrc, chdtri, fdtri
 
-from jaxgmm import inference
-from jaxgmm.batch import Summary
+from jaxgmm.batch import Summary, read_checkpoint
 from jaxgmm.core import EstimationError, Status, warn
-from jaxgmm.frames.fitting import CAUSES, Fitted, read_seed
+from jaxgmm.frames.data import first_few
+from jaxgmm.frames.fitting import CAUSES, Fitted, check_level, read_seed
 from jaxgmm.frames.results._estimates import Estimates
 from jaxgmm.frames.results._refit import Refit
 from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
 from jaxgmm.frames.results._resampling import Draws, Folder, bootstrap_draws
 from jaxgmm.frames.results._restrictions import check_answered
-from jaxgmm.inference import BootstrapMethod, DrawOptions, Hypothesis, Test
+from jaxgmm.inference import BootstrapMethod, DrawOptions, Hypothesis, Test, WildPopulation, count_patterns
 
 _FAR_FROM_LAW = 0.2
+_THREE_STARS = 0.001
 
 
 def run_bootstrap(
@@ -34,15 +38,27 @@ def run_bootstrap(
             f"The bootstrap is not valid, since {fitted.about.names[int(held.argmax())]} lies on its bound. Write that "
             "value into the model, and bootstrap the others."
         )
+    if method == "wild" and _holds_plain_signs(checkpoint):
+        options = {"impose_null": False, **options}
     made = bootstrap_draws(numbers, fitted, draws, int(read_seed(seed)), method, options, checkpoint)
     result = BootstrapResult(fitted, made)
-    if result.n_failed == draws:
+    if checkpoint is not None and result._is_enumerated:
+        warn(f"The checkpoint is not used: there are only {result.n_draws:,} patterns, which are taken all at once.")
+    if result.n_failed == result.n_draws:
         raise EstimationError(result._failure_note)
     for note in result._warnings:
         warn(note)
     if jax.process_count() > 1:  # it may need draws of its own, and later one process may show or save it alone
         _ = result.j_stat
     return result
+
+
+def _holds_plain_signs(checkpoint: Folder) -> bool:
+    """Whether the folder has draws that were made without `impose_null`, so that they resume as such."""
+    if checkpoint is not None and jax.process_count() == 1:  # other processes may not see it
+        with suppress(OSError, ValueError):  # it is new, or the run itself will say what is wrong with it
+            return getattr(read_checkpoint(checkpoint).values, "imposes_null", None) is None
+    return False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,7 +73,7 @@ class BootstrapResult(Estimates):
 
     @property
     def n_draws(self) -> int:
-        """How many draws were made, failed ones included."""
+        """How many draws were made, failed ones included. Enumerated patterns may be fewer than were asked for."""
         return self._numbers.n_draws
 
     @property
@@ -88,6 +104,8 @@ class BootstrapResult(Estimates):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided bootstrap p-values for each parameter being zero."""
+        if self._resampling.imposes_null:
+            return self._series(self._t_tests.pval, "pvalue")
         return self._column("pvalue")
 
     @property
@@ -98,7 +116,36 @@ class BootstrapResult(Estimates):
             "the clusters, resampling inflates J, so this bootstrap's J test almost never rejects. Use "
             "bootstrap(method='wild') for J."
         )
-        return self._warnings + (far,) * bool(self._j_excess)
+        return (*self._warnings, *([far] if self._j_excess else []), *self._wild_notes())
+
+    def _wild_notes(self) -> Iterator[str]:
+        if self._resampling.scheme is not WildPopulation:
+            return
+        clusters, imposes_null = self._fitted.groups.count, self._resampling.imposes_null
+        points, patterns = count_patterns(clusters) if imposes_null else (2, 2 ** min(clusters, 64))
+        if not imposes_null and patterns < 2 * self.n_draws:
+            yield (
+                f"{clusters} clusters have only {patterns:,} patterns of signs, so a p-value below {2 / patterns:.2g} "
+                "means nothing. Use impose_null=True, which takes more weights than signs and counts ties."
+            )
+        if imposes_null and points / patterns > _THREE_STARS:
+            yield f"With {clusters} clusters no p-value can be below {points / patterns:.2g}."
+        if imposes_null:
+            tests = self._t_tests
+            if (short := (tests.df[0] < self.n_draws) & ~np.isnan(tests.stat)).any():
+                yield (
+                    f"With a value of zero imposed on {first_few(list(compress(self._names, short)))}, as many as "
+                    f"{self.n_draws - tests.df[0][short].min():,} draws failed, and are left out of the p-values. All "
+                    "fail if the model has no estimate under that restriction."
+                )
+
+    @cached_property
+    def _t_tests(self) -> Any:
+        return self._numbers._t_tests()
+
+    @property
+    def _is_enumerated(self) -> bool:
+        return self._resampling.enumerates(self._fitted.groups.count)
 
     @property
     def _warnings(self) -> tuple[str, ...]:
@@ -113,7 +160,30 @@ class BootstrapResult(Estimates):
 
     def tidy(self, *, level: float = 0.95) -> pd.DataFrame:
         """Return the table of coefficients. Its intervals hold the values that the bootstrap t test does not reject."""
-        return as_frame(self._numbers.tidy(level=level), TIDY_COLUMNS)
+        check_level(level)
+        if float(level) not in self._tables:
+            table = self._tables[float(level)] = as_frame(self._numbers.tidy(level=level), TIDY_COLUMNS)
+            unknown = np.isnan(table[["lower", "upper"]].to_numpy()).any(axis=1) & ~np.isnan(self._numbers._sample.t)
+            if self._resampling.imposes_null and unknown.any():
+                warn(
+                    f"An end of the interval of {first_few(list(compress(self._names, unknown)))} is unknown: the "
+                    "restricted fit or its draws fail before the test rejects. Compare impose_null=False."
+                )
+        return self._tables[float(level)].copy()
+
+    @cached_property
+    def _tables(self) -> dict[float, pd.DataFrame]:
+        """By level. With the null imposed each takes many sets of draws."""
+        return {}
+
+    def _column(self, name: str) -> pd.Series:
+        if not self._resampling.imposes_null:
+            return super()._column(name)
+        found = self._numbers._column(name)  # without the intervals
+        return self._series([found[term] for term in self._names], name)
+
+    def _key_figures(self) -> tuple[list[float], list[float]]:
+        return [*self.params, *self.std_errors], 2 * list(self.std_errors)
 
     @cached_property
     def j_stat(self) -> TestResult:
@@ -157,12 +227,18 @@ class BootstrapResult(Estimates):
 
     def summary(self) -> Summary:
         """Return the estimates and the J test as text, with the conventions behind them."""
-        resampling = self._resampling
-        chosen = [f"{name} {value}" for name, value in (*resampling.options, ("seed", resampling.key[1]))]
+        resampling, tests = self._resampling, "symmetric percentile-t intervals"
+        options = [(name, value) for name, value in resampling.options if name != "impose_null"]
+        chosen = [f"{name} {value}" for name, value in (*options, ("seed", resampling.key[1]))]
+        if resampling.imposes_null:
+            tests = "each null is imposed on them, and intervals hold the values that are not rejected"
+            chosen = ["every pattern once"] if self._is_enumerated else chosen
+            if count_patterns(self._fitted.groups.count)[0] > 2:
+                chosen.insert(0, "Webb's six points in place of signs")
         conventions = {
             "Draws": "; ".join([resampling.scheme.description, *chosen]),
             "Errors": "the standard deviation of the draws",
-            "Inference": "the fit's t statistics against their draws; symmetric percentile-t intervals",
+            "Inference": f"the fit's t statistics against their draws; {tests}",
         }
         return lay_out(self._title, self._counts(), self.tidy(), self._specification_tests(), conventions, self.notes)
 
@@ -205,10 +281,10 @@ class BootstrapResult(Estimates):
     def _test(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
         own, test = self._numbers._test(name, hypothesis, value)
         check_answered(self._fitted, name, hypothesis, value, own)
-        return self._labelled(name, test, "every draw failed")
+        return self._labelled(name, test, "every draw failed, or the restricted fit on which they rest")
 
     def _compare(self, name: str, stat: Any, draws: Any, why: str) -> TestResult:
-        return self._labelled(name, self._fitted.run(inference.bootstrap_test, stat, draws), why)
+        return self._labelled(name, self._numbers._compare(stat, draws), why)
 
     def _labelled(self, name: str, test: Test, why: str) -> TestResult:
         failed = self.n_draws - int(test.df[0])

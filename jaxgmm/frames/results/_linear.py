@@ -50,12 +50,14 @@ class LinearResult(Result):
         return LabelledStrength.of(*self._numbers._strength())
 
     @cached_property
-    def _thin_instruments(self) -> list[str]:
+    def _thin_instruments(self) -> tuple[list[str], bool]:
         return thin_instruments(self._fitted)
 
     def _guarded_strength(self) -> LabelledStrength:
         strength = self._strength  # which refuses a model that has no first stage
-        noted(*self._thin_instruments)
+        notes, is_grave = self._thin_instruments
+        if is_grave:
+            noted(*notes)
         return strength
 
     def _specification_tests(self) -> list[TestResult]:

@@ -1,8 +1,9 @@
 """A fit's bootstrap draws and the tests that rest on them, in pure JAX."""
 
+import dataclasses
 import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -22,15 +23,20 @@ from jaxgmm.inference import (
     Hypothesis,
     Inference,
     Interval,
+    NullImposed,
+    Patterns,
     Population,
     Reference,
     Restriction,
     Test,
     Tidy,
+    WildPopulation,
     as_function,
+    count_patterns,
     draw_footprint,
     draws_at_once,
     map_draws,
+    map_numbers,
     read_hypothesis,
     reference,
     scheme_of,
@@ -44,6 +50,7 @@ if TYPE_CHECKING:
 
 _LONG_JOB = 1_000_000_000  # array elements over all draws, from which it pays to compile well and use every core
 _DRAWS_A_PASS = 20  # a program of draws takes so much longer than most to compile well
+_TRIALS = 12  # hypotheses that are tested to find both ends of an interval, roughly
 
 Statistic = Callable[..., Any]
 """A module-level function of a draw, the true parameters and further arguments."""
@@ -58,6 +65,13 @@ class Resampling(eqx.Module):
     scheme: type[Population] = eqx.field(static=True)
     options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
+    @property
+    def imposes_null(self) -> bool:
+        return bool(dict(self.options).get("impose_null"))
+
+    def enumerates(self, clusters: int) -> bool:
+        return self.imposes_null and count_patterns(clusters)[1] <= self.draws
+
     def population(self, fit: Fit, among: Bool[Array, " G"] | None) -> Population:
         """By default the draws are `among` the clusters that are not empty."""
         return self.scheme(fit, None, fit.model.sizes > 0 if among is None else among, **dict(self.options))
@@ -69,8 +83,8 @@ class Resampling(eqx.Module):
             footprint = draw_footprint(fit)
         passes = 1 if fit.model.linear and not fit.method.searches else 10
         is_short = footprint * self.draws * passes < _LONG_JOB and checkpoint is None and jax.process_count() == 1
-        among = None if fitted.is_refit else np.arange(fit.model.sizes.size) < fitted.groups.count
-        if is_short or fitted.is_refit:
+        among = _among(fitted)
+        if is_short or fitted.is_refit or self.enumerates(fitted.groups.count):
             return fitted.run(
                 _in_one_program, self, fit, among, statistic, args, repeats=self.draws // _DRAWS_A_PASS, briefly=True
             )
@@ -82,13 +96,49 @@ class Resampling(eqx.Module):
         return simulate_unchanging(_one_draw, self.draws, seed, design, batch_size, dtype, checkpoint).values
 
 
+def _among(fitted: Fitted) -> Bool[np.ndarray, " G"] | None:
+    return None if fitted.is_refit else np.arange(fitted.fit.model.sizes.size) < fitted.groups.count
+
+
+def _patterns(fit: Fit, among: Bool[Array, " G"] | None, draws: int) -> Patterns:
+    return Patterns.of(jnp.count_nonzero(fit.model.sizes if among is None else among), draws)
+
+
 def _in_one_program(
     resampling: Resampling, fit: Fit, among: Bool[Array, " G"] | None, statistic: Statistic, args: Any
 ) -> Any:
     population, key = resampling.population(fit, among), key_of(jnp.asarray(resampling.key))
-    return map_draws(
-        lambda key: _one_draw(key, population, statistic, args), key, resampling.draws, draw_footprint(fit)
+    draws, footprint = resampling.draws, draw_footprint(fit)
+    if not resampling.imposes_null:
+        return map_draws(lambda key: _one_draw(key, population, statistic, args), key, draws, footprint)
+    wild = cast(WildPopulation, population)
+    found = map_numbers(
+        lambda number: statistic(wild.fit_with(wild.numbered_weights(key, number, draws)), wild.truth, *args),
+        draws,
+        footprint,
     )
+    is_used = jnp.arange(draws) < wild.patterns(draws).used  # a refit learns only as it runs how many patterns it has
+
+    def blanked(leaf: Array) -> Array:
+        return jnp.where(is_used, leaf.T, jnp.asarray(jnp.nan if eqx.is_inexact_array(leaf) else 0, leaf.dtype)).T
+
+    return jax.tree.map(blanked, found)
+
+
+def _under_null(
+    method: Callable[..., Any], resampling: Resampling, fit: Fit, among: Any, law: Inference, *args: Any
+) -> Any:
+    """Call a method of `NullImposed`."""
+    population, key = cast(WildPopulation, resampling.population(fit, among)), key_of(jnp.asarray(resampling.key))
+    return method(NullImposed(fit, population, key, resampling.draws, law), *args)
+
+
+def _compared(stat: Array, draws: Array, fit: Fit, among: Bool[Array, " G"] | None) -> Test:
+    return _patterns(fit, among, len(draws)).test(jnp.asarray(stat, draws.dtype), draws)
+
+
+def _used(fit: Fit, draws: int) -> Int[Array, ""]:
+    return _patterns(fit, None, draws).used
 
 
 def _one_draw(key: PRNGKeyArray, population: Population, statistic: Statistic, args: list) -> Any:
@@ -105,6 +155,8 @@ class _Draw(NamedTuple):
     """The t statistics for the true values: zero in the sample, the sample's estimates in a draw."""
     j: Float[Array, ""]
     status: Int[Array, ""]
+    imposes_null: Bool[Array, ""] | None = None
+    """Tells a checkpoint of such a wild bootstrap from one of plain signs."""
 
 
 def _record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
@@ -117,6 +169,10 @@ def _record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
     else:
         j = _j(fit, truth, law)
     return _Draw(fit.params, fit.cov, scaling, t, j, fit.status)
+
+
+def _marked_record(fit: Fit, truth: ArrayLike, law: Inference) -> _Draw:
+    return _record(fit, truth, law)._replace(imposes_null=jnp.array(True))
 
 
 def _j(fit: Fit, _: ArrayLike, law: Inference) -> Float[Array, ""]:
@@ -162,8 +218,10 @@ class Draws(eqx.Module):
     _stacked: _Draw
 
     @property
-    def n_draws(self) -> int:
-        """How many draws were made, failed ones included."""
+    def n_draws(self) -> Any:
+        """How many draws were made, failed ones included. Enumerated patterns may be fewer than were asked for."""
+        if self._resampling.imposes_null and self._fitted.is_refit:
+            return self._fitted.run(_used, self._fitted.fit, self._resampling.draws)
         return self._resampling.draws
 
     @property
@@ -173,7 +231,7 @@ class Draws(eqx.Module):
 
     @property
     def draws(self) -> dict[str, Float[Array, " draws"]]:
-        """The estimates of each parameter; NaN where a draw failed."""
+        """The estimates of each parameter; NaN where a draw failed, and beyond `n_draws`."""
         return self._refit._named({"": self._fitted.run(jnp.transpose, self._stacked.params)}, self._refit.names)[""]
 
     @property
@@ -208,7 +266,7 @@ class Draws(eqx.Module):
     @property
     def j_stat(self) -> Test:
         """The test of overidentifying restrictions, with a bootstrap p-value."""
-        return self._fitted.run(inference.bootstrap_test, *self._j_and_draws())
+        return self._compare(*self._j_and_draws())
 
     def wald(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> Test:
         """As `BootstrapResult.wald`."""
@@ -228,9 +286,28 @@ class Draws(eqx.Module):
 
     def _table(self, level: float, only: str | None) -> Tidy:
         check_level(level)
-        return self._refit._named(
-            self._fitted.run(_columns, self._sample, self._stacked, np.asarray(level), only), self._refit.names
-        )
+        columns = self._fitted.run(_columns, self._sample, self._stacked, np.asarray(level), only)
+        if self._resampling.imposes_null and "pvalue" in columns:
+            columns["pvalue"] = self._t_tests().pval
+        if self._resampling.imposes_null and "lower" in columns:
+            columns["lower"], columns["upper"] = self._imposing(
+                NullImposed.intervals, _TRIALS * len(self._refit.names), np.asarray(level)
+            )
+        return self._refit._named(columns, self._refit.names)
+
+    def _t_tests(self) -> Test:
+        return self._imposing(NullImposed.t_tests, len(self._refit.names))
+
+    def _imposing(self, method: Callable[..., Any], hypotheses: int, *args: Any) -> Any:
+        """Make the draws again, under each of about so many hypotheses."""
+        fitted, resampling = self._fitted, self._resampling
+        arguments = method, resampling, fitted.fit, _among(fitted), fitted.inference, *args
+        return fitted.run(_under_null, *arguments, repeats=hypotheses * resampling.draws // _DRAWS_A_PASS, briefly=True)
+
+    def _compare(self, stat: Any, draws: Any) -> Test:
+        if self._resampling.imposes_null:
+            return self._fitted.run(_compared, stat, draws, self._fitted.fit, _among(self._fitted))
+        return self._fitted.run(inference.bootstrap_test, stat, draws)
 
     def _column(self, name: str) -> ByName:
         return self._table(0.95, name)[name]
@@ -249,11 +326,13 @@ class Draws(eqx.Module):
         if name != "Wald":
             inference.check_linear(name, restriction)
         own = fitted.run(TESTS[name], fitted.fit, restriction, value, inference=self._sample.law)
+        if self._resampling.imposes_null:
+            return own, self._imposing(NullImposed.test, 1, restriction, value, TESTS[name])
         if name == "Wald":
             draws = fitted.run(_wald, self._sample.params, self._stacked, restriction)
         else:
             draws = self._resampling.run(fitted, fitted.fit, _restricted, name, restriction, fitted.inference)
-        return own, fitted.run(inference.bootstrap_test, own.stat, draws)
+        return own, self._compare(own.stat, draws)
 
 
 def bootstrap_draws(
@@ -266,6 +345,10 @@ def bootstrap_draws(
     checkpoint: Folder = None,
 ) -> Draws:
     scheme = scheme_of(method, options, fitted.groups.count)
-    resampling = Resampling(read_key(seed), read_count("draws", draws, 1), scheme, tuple(sorted(options.items())))
-    stacked = resampling.run(fitted, fitted.fit, _record, fitted.inference, checkpoint=checkpoint)
+    chosen = tuple(sorted({**scheme.defaults, **options}.items()))
+    resampling = Resampling(read_key(seed), read_count("draws", draws, 1), scheme, chosen)
+    if resampling.enumerates(fitted.groups.count) and not fitted.is_refit:
+        resampling = dataclasses.replace(resampling, draws=count_patterns(fitted.groups.count)[1])
+    record = _marked_record if resampling.imposes_null else _record
+    stacked = resampling.run(fitted, fitted.fit, record, fitted.inference, checkpoint=checkpoint)
     return Draws(refit, resampling, fitted.run(_record, fitted.fit, 0, fitted.inference), stacked)

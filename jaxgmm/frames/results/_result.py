@@ -314,14 +314,15 @@ class Result(Estimates):
     ) -> BootstrapResult:
         """Resample clusters and refit, with the moments recentred as in Hall and Horowitz (1996).
 
-        `method="wild"` instead keeps every cluster and flips the sign of its moments, which suits the J test better.
+        `method="wild"` instead keeps every cluster and flips the sign of its moments, which suits few clusters and the
+        J test better. It imposes the null of each test and interval, unless `impose_null=False`.
         After a HAC kernel, `method="block"` draws blocks of `length` periods, by default the bandwidth.
         A long job runs on every device or core. `checkpoint` is a folder from which it can resume.
         """
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is no estimate to bootstrap.")
         result = run_bootstrap(self._numbers, draws, seed, method, options, checkpoint)
-        arguments = {"draws": int(draws), "seed": int(seed), "method": method, **options}
+        arguments = {"draws": int(draws), "seed": int(seed), "method": method, **dict(result._resampling.options)}
         return with_origin(result, self._origin.then("bootstrap", **arguments))
 
     def ibragimov_muller(self, groups: Hashable = None, *, value: ArrayLike = 0.0) -> pd.DataFrame:

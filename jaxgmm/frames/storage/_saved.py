@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxgmm.batch import Summary
 from jaxgmm.core import EstimationError, muted, warn
+from jaxgmm.former import upgrade_arguments
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.storage._plain import load
 from jaxgmm.frames.storage._shown import call_text
@@ -89,7 +90,7 @@ def repeat(record: dict[str, Any], frame: Any, matrices: dict[Any, np.ndarray]) 
         front_end = getattr(import_module("jaxgmm"), name)
         result = front_end(**arguments, **{"data": table} if "data" in inspect.signature(front_end).parameters else {})
         for name, arguments in methods:
-            result = getattr(result, name)(**arguments)
+            result = getattr(result, name)(**upgrade_arguments(name, arguments))
     return result
 
 

@@ -124,6 +124,7 @@ def test_the_uncentred_two_step_estimator_has_only_a_j_test_under_fixed_g():
         fit.wald("w = 0")
 
 
+@pytest.mark.filterwarnings("ignore:Very few of the 12 clusters")
 def test_very_unequal_clusters_call_for_the_simulated_law():
     data = FRAME.assign(g=np.maximum(np.arange(240) // 10, 12))
     with pytest.warns(jg.EstimationWarning, match="very unequal.*from 10 to 130.*simulated"):

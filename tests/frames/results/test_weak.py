@@ -194,7 +194,7 @@ def test_mistakes_and_many_moments_are_named():
 def test_resampled_j_far_from_its_law_points_to_the_wild_bootstrap():
     formula = "n ~ lag(n, 1:2) + lag(w, 0:1) + k + lag(ys, 0:1)"
     fit = jg.dynamic_panel(formula, jg.load_arellano_bond(), unit="id", time="year", time_effects=True)
-    pairs, wild = fit.bootstrap(49), fit.bootstrap(49, method="wild")
+    pairs, wild = fit.bootstrap(49), fit.bootstrap(49, method="wild", impose_null=False)
     assert pairs.j_stat.note.startswith("unreliable")
     assert "method='wild'" in pairs.notes[-1]
     assert not wild.notes

@@ -95,7 +95,7 @@ class IVResult(LinearResult):
     def _advice(self) -> list[str]:
         if not endogenous(self._fitted):
             return super()._advice()
-        return [*super()._advice(), *self._thin_instruments, *self._strength.advice()]
+        return [*super()._advice(), *self._thin_instruments[0], *self._strength.advice()]
 
     def _on_rows(self, values: np.ndarray, name: str) -> pd.Series:
         rows = self._fitted.about.rows

@@ -16,6 +16,7 @@ from jaxgmm.frames.results.weak._tester import has_first_step, own_instruments
 from jaxgmm.inference import ByName, Strength, Tidy, first_stage, has_first_stage, is_classical
 
 _RULE_OF_THUMB = 10
+_SINGLE = 1.5  # effective clusters, below which one has four fifths of the weight, and residuals near zero
 
 
 def strength(fitted: Fitted, equations: Any) -> tuple[dict[str, Array], ByName]:
@@ -55,23 +56,26 @@ def _strength(
     return found.by_regressor(), found.overall()
 
 
-def thin_instruments(fitted: Fitted) -> list[str]:
-    """Name the excluded instruments whose first-stage coefficients have too few effective clusters for F."""
+def thin_instruments(fitted: Fitted) -> tuple[list[str], bool]:
+    """Name the excluded instruments whose first-stage coefficients have too few effective clusters for F.
+
+    Also say whether one rests on a single cluster, which is grave.
+    """
     about = fitted.about
     if not (fitted.settings.dependence.is_robust and about.instruments):
-        return []
+        return [], False
     found = fitted.run(_first_stage_concentration, fitted.fit, about.moment_basis)
     names = np.array(about.instruments, object)
     effective = np.where(np.isin(names, list(about.exogenous)), np.nan, found.effective)
     if not (thin := is_unsafe(fitted.specification, effective)).any():
-        return []
+        return [], False
     worst = int(np.nanargmin(effective))
     title, count = where_it_rests(fitted.specification, found, worst)
     listed = first_few(list(dict.fromkeys(names[thin])))
     return [
         f"Very few of the {title} carry the first stage's coefficient of {listed}: for {names[worst]} {count}. A "
         "robust F can then be far too large, however weak the instruments. Drop or merge such instruments."
-    ]
+    ], effective[worst] < _SINGLE
 
 
 def _first_stage_concentration(fit: Fit, basis: Float[Array, "m m"] | None) -> Concentration:
