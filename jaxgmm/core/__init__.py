@@ -16,7 +16,7 @@ from jaxgmm.core._estimate import (
     without_bounds,
 )
 from jaxgmm.core._estimators import ESTIMATORS, Estimator, Method
-from jaxgmm.core._factorisations import solve_tridiagonal
+from jaxgmm.core._factorisations import orthogonal_complement, solve_tridiagonal
 from jaxgmm.core._linalg import (
     WORKING_SIZE,
     LeastSquares,
@@ -25,6 +25,7 @@ from jaxgmm.core._linalg import (
     independent_columns,
     inverse_quadratic,
     reciprocal,
+    square_root,
 )
 from jaxgmm.core._model import Clustered, Deviance, Model, Summarised, Wrapper, sum_by_cluster, unclustered
 from jaxgmm.core._moments import Moments, Selection
@@ -55,16 +56,21 @@ from jaxgmm.core.sampling import (
 )
 from jaxgmm.core.search import Linearization, Minima, Problem, minimize
 from jaxgmm.core.tracing import (
+    Closure,
     Program,
     Value,
     batched_like,
     both_ways,
+    differentiated_as,
+    fixed_point,
     is_guarded,
     jacobian,
+    nan_unless,
     promote_as_numpy,
     stored,
     value_and_slopes,
     while_any,
+    without_derivative,
 )
 
 __all__ = [

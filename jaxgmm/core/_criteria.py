@@ -13,7 +13,7 @@ from jaxgmm.core._moments import Moments
 from jaxgmm.core._small import diagonal, inner
 from jaxgmm.core.likelihood import Likelihood
 from jaxgmm.core.search import Linearization, Problem
-from jaxgmm.core.tracing import value_above_slopes, value_and_slopes
+from jaxgmm.core.tracing import held_still, value_above_slopes, value_and_slopes
 
 Chart = Callable[[Float[Array, " k"]], Float[Array, " d"]]
 Criterion = Weight | Likelihood | None
@@ -23,15 +23,15 @@ Criterion = Weight | Likelihood | None
 _HORIZON = 10.0  # in standard errors: where a search's coordinates reach infinity
 
 
-def whitened(moments: Moments, weight: Criterion, theta: Float[Array, " d"]) -> Float[Array, " m"]:
-    """Return r such that r'r is the criterion, for up to two derivatives."""
+def whitened(moments: Moments, weight: Criterion, theta: Float[Array, " d"], order: int = 2) -> Float[Array, " m"]:
+    """Return r such that r'r is the criterion. Its metric is held still for `order` derivatives, one or two."""
     if isinstance(weight, Likelihood):
-        return weight.whitened(moments, theta, order=2)
+        return weight.whitened(moments, theta, order)
     if weight is not None:
         return weight.whiten(moments.total(theta))
     # With the factor C held still, C Ω(θ) C' = I + E, where E is zero but has derivatives. The series of
     # (I + E)^(−1/2) gets two of them right from products with vectors, far cheaper than through a factorisation.
-    held = jax.lax.stop_gradient(moments).efficient_weight(jax.lax.stop_gradient(theta))
+    held = Moments.efficient_weight(*held_still((moments, theta), order))
 
     def excess(vector: Float[Array, " m"]) -> Float[Array, " m"]:
         return held.whiten(moments.covariance_times(theta, held.whiten_transposed(vector))) - vector
@@ -91,7 +91,9 @@ def with_deviance(moments: Moments, deviance: Deviance) -> Problem:
 
     def curvature(theta: Float[Array, " d"]) -> tuple[Float[Array, "1+d d"], Float[Array, "d d"], Float[Array, "d d"]]:
         table = value_above_slopes(moments.total, theta, moments.model.footprint)
-        values, vectors = jnp.linalg.eigh(-table[1:] / jnp.outer(scale, scale))
+        values, vectors = jnp.linalg.eigh(
+            jax.lax.stop_gradient(-table[1:] / jnp.outer(scale, scale))
+        )  # J'r is −s anyway
         roots = jnp.sqrt(jnp.maximum(jnp.abs(values), epsilon(values) * jnp.abs(values).max()))
         return table, (vectors * reciprocal(roots)) @ vectors.T / scale, (vectors * roots) @ vectors.T * scale
 

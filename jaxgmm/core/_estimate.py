@@ -22,6 +22,7 @@ from jaxgmm.core._tabulated import Tabulated
 from jaxgmm.core._variance import exact_influence, k_class
 from jaxgmm.core.influence import Deletions, jackknife
 from jaxgmm.core.sampling import HAC, Kernel, serial_dependence
+from jaxgmm.core.tracing import nan_unless
 
 Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "jackknife", "homoskedastic"]
 
@@ -58,12 +59,12 @@ class Fit(eqx.Module):
     @property
     def params(self) -> Float[Array, " d"]:
         """The estimates."""
-        return jnp.where(self.ok[..., None], self.final.params, jnp.nan)
+        return nan_unless(self.ok[..., None], self.final.params)
 
     @property
     def cov(self) -> Float[Array, "d d"]:
         """The variance of `params`, without the fixed-G factor, which the tests apply."""
-        return jnp.where(self.ok[..., None, None], self.unmasked_cov, jnp.nan)
+        return nan_unless(self.ok[..., None, None], self.unmasked_cov)
 
     @property
     def std_errors(self) -> Float[Array, " d"]:

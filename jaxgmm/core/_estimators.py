@@ -1,6 +1,7 @@
 """What sets each estimator apart: its last step, the criteria that its steps minimise, and its corrected variance."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxgmm.core._steps import Step, finite, has_closed_form, rounding_status, s
 from jaxgmm.core._variance import amplified, weight_effect, windmeijer
 from jaxgmm.core.likelihood import LIKELIHOODS, Likelihood
 from jaxgmm.core.search import Solution, lowest
+from jaxgmm.core.tracing import Closure, differentiated_as, fixed_point
 
 Estimator = Literal["two_step", "one_step", "iterated", "cue", "el", "et", "etel"]
 Outcome = tuple[Step, Int[Array, ""]]
@@ -106,6 +108,12 @@ class _Round(NamedTuple):
     rounds: Int[Array, ""]
     settled: Bool[Array, ""]
 
+    def following(self, update: Closure) -> "_Round":
+        """Follow the fixed point as the data change."""
+        scale = jnp.linalg.norm(self.solution.factors.root, axis=1)
+        params = fixed_point(lambda theta, update: update(theta).params, self.solution.params, scale, update)
+        return self._replace(solution=self.solution._replace(params=params))
+
 
 class Iterated(_AtFixedPoint):
     """Update weight and estimate in turn until Γ'Ω(θ)⁻¹s = 0."""
@@ -113,12 +121,17 @@ class Iterated(_AtFixedPoint):
     iterates = True
 
     def finish(self, moments: Moments, first: Step, second: Step | None, solver: Solver) -> Outcome:
-        def advance(last: _Round) -> _Round:
-            weight = moments.efficient_weight(last.solution.params)
-            found = solve(moments, weight, last.solution.params, solver)
+        def reestimate(theta: Float[Array, " d"]) -> Solution:
+            weight = moments.efficient_weight(theta)
+            found = solve(moments, weight, theta, solver)
             status = first_failure(moments.weight_status(weight), found.status, finite(found.params))
-            iterations = last.solution.iterations + found.iterations
-            solution = Solution(found.params, status, iterations, found.factors, held=found.held)
+            return Solution(found.params, status, found.iterations, found.factors, held=found.held)
+
+        update = Closure.of(reestimate, first.params)
+
+        def advance(last: _Round) -> _Round:
+            found = update(last.solution.params)
+            solution = found._replace(iterations=last.solution.iterations + found.iterations)
             return _Round(solution, last.rounds + 1, found.iterations == 0)
 
         def unfinished(last: _Round) -> Bool[Array, ""]:
@@ -127,7 +140,8 @@ class Iterated(_AtFixedPoint):
         def search(start: Float[Array, " d"]) -> Outcome:
             zero = jnp.int32(0)
             initial = _Round(Solution(start, zero, zero, first.factors, held=first.held), zero, jnp.array(False))
-            solution, rounds, settled = jax.lax.while_loop(unfinished, advance, initial)
+            loop = partial(jax.lax.while_loop, unfinished, advance, initial)
+            solution, rounds, settled = differentiated_as(loop, _Round.following, update)
             status = first_failure(solution.status, failure(~settled, Status.NOT_CONVERGED))
             weight = moments.efficient_weight(solution.params)
             solution = solution._replace(iterations=zero) if has_closed_form(moments, solver) else solution

@@ -36,6 +36,19 @@ def _tangents(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Arra
     return (basis, triangle), (change - basis @ upper, upper @ triangle)
 
 
+@jax.custom_jvp
+def orthogonal_complement(columns: Float[Array, "m d"]) -> Float[Array, "m m-d"]:
+    """Return orthonormal columns N that are orthogonal to A, for a formula that any such N would suit."""
+    return jnp.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
+
+
+@orthogonal_complement.defjvp
+def _turned(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """dN = −A (A'A)⁻¹ dA'N, the least turn that keeps A'N zero. JAX's own rule is NaN if A lies along the axes."""
+    (columns,), outside = primals, orthogonal_complement(*primals)
+    return outside, -columns @ jnp.linalg.inv(columns.T @ columns) @ (tangents[0].T @ outside)
+
+
 def solve_tridiagonal(
     below: Float[Array, " n"],
     diagonal: Float[Array, " n"],

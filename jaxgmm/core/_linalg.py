@@ -29,6 +29,15 @@ def reciprocal(values: Float[Array, "..."]) -> Float[Array, "..."]:
     return 1 / jnp.where(values == 0, 1, values)
 
 
+@jax.custom_jvp
+def square_root(values: Float[Array, "..."]) -> Float[Array, "..."]:
+    """As `jnp.sqrt`, for values whose zeros stay zero. There the derivative is zero rather than NaN."""
+    return jnp.sqrt(values)
+
+
+square_root.defjvps(lambda change, roots, _: change * jnp.where(roots == 0, 0, reciprocal(2 * roots)))
+
+
 def _equilibrate(
     covariance: Float[Array, "m m"], active: Bool[Array, " m"]
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
@@ -72,7 +81,7 @@ class Weight(eqx.Module):
         if generalized:  # Moore-Penrose on the correlations, so neither units nor order matter
             values, vectors = jnp.linalg.eigh(correlation)
             kept = values > values[-1] * len(values) * epsilon(values) * 10
-            self.factor = jnp.where(kept, jax.lax.rsqrt(values), 0)[:, None] * vectors.T
+            self.factor = jnp.where(kept, jax.lax.rsqrt(jnp.where(kept, values, 1)), 0)[:, None] * vectors.T
             self.margin = jnp.where(jnp.isfinite(values).all(), 1, jnp.nan).astype(values.dtype)
             self.rank = kept.sum() - (~active).sum()
         else:
@@ -134,15 +143,15 @@ def semidefinite(variance: Float[Array, "d d"]) -> tuple[Float[Array, "d d"], Re
     block that is positive definite stays as it is. Those that weigh least in the negative eigenvalues go first, which
     keeps the joint tests of slopes when dummies are at fault. Rows with a negative variance become zero.
     """
-    spreads = jnp.sqrt(jnp.abs(diagonal(variance)))
+    spreads = square_root(jnp.abs(diagonal(variance)))
     scaled = variance * jnp.outer(reciprocal(spreads), reciprocal(spreads))
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(scaled))
     repair = Repair((values < -(epsilon(variance) ** 0.75)).sum(), diagonal(variance) < 0)
     order = jnp.argsort(vectors**2 @ jnp.maximum(-values, 0))
-    correlations, is_kept = jax.lax.stop_gradient(scaled[order][:, order]), diagonal(variance)[order] > 0
+    correlations, is_kept = scaled[order][:, order], diagonal(variance)[order] > 0
 
     def add_column(j: Int[Array, ""], factor: Float[Array, "d d"]) -> Float[Array, "d d"]:
-        left = jnp.sqrt(jnp.maximum(is_kept - (factor**2).sum(axis=1), 0))  # of each standard deviation
+        left = square_root(jnp.maximum(is_kept - (factor**2).sum(axis=1), 0))  # of each standard deviation
         column = jnp.clip((correlations[j] - factor @ factor[j]) * reciprocal(left[j]), -left, left)
         return factor.at[:, j].set(jnp.where((jnp.arange(len(left)) >= j) & (left[j] > 0), column, 0))
 
@@ -170,7 +179,8 @@ class LeastSquares(eqx.Module):
 
         With `graded`, the largest rows go first, which keeps QR accurate when rows differ hugely in size.
         """
-        scale = reciprocal(jnp.abs(design).max(axis=0))
+        # The scale cancels. A maximum's derivative is NaN where XLA rounds two copies of its argument differently.
+        scale = reciprocal(jnp.abs(jax.lax.stop_gradient(design)).max(axis=0))
         scaled = design * scale
         if frozen is not None:
             scaled = jnp.vstack([scaled, jnp.diag(frozen).astype(design.dtype)])

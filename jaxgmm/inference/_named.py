@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxgmm.core import Fit, Status, parameter_names
+from jaxgmm.core import Fit, Status, nan_unless, parameter_names
 from jaxgmm.inference._hypothesis import Hypothesis, read_hypothesis
 from jaxgmm.inference._overidentification import j_test
 from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference
@@ -169,7 +169,7 @@ def t_table(
 
 def _covariance(estimate: tuple[Array, Array, Array], law: Reference | None) -> Float[Array, "d d"]:
     status, _, cov = estimate
-    return jnp.where(Status.OK.value == status.T, cov.T * (1 if law is None else law.variance_factor), jnp.nan).T
+    return nan_unless(Status.OK.value == status.T, cov.T * (1 if law is None else law.variance_factor)).T
 
 
 def _columns(
@@ -177,5 +177,5 @@ def _columns(
 ) -> dict[str, Array]:
     status, params, cov = estimate
     both = params.T, jnp.diagonal(cov, axis1=-2, axis2=-1).T
-    table = t_table(*(jnp.where(Status.OK.value == status.T, part, jnp.nan) for part in both), law, level)  # pyright: ignore
+    table = t_table(*(nan_unless(Status.OK.value == status.T, part) for part in both), law, level)  # pyright: ignore
     return {name: jnp.moveaxis(column.T, -1, 0) for name, column in table.items() if only in (name, None)}

@@ -17,6 +17,7 @@ from jaxgmm.core import (
     efficient_fit,
     first_failure,
     independent_columns,
+    nan_unless,
     solve,
     two_step_fit,
 )
@@ -33,7 +34,7 @@ from jaxgmm.inference._reference import (
 
 
 def minimised_criterion(fit: Fit) -> Float[Array, ""]:
-    return jnp.where(fit.ok, fit.final.criterion, jnp.nan)
+    return nan_unless(fit.ok, fit.final.criterion)
 
 
 def j_test(fit: Fit, *, inference: Inference = "large_g", at_estimate: bool = False) -> Test:

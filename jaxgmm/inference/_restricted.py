@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.core import Fit, LeastSquares, Solver, Status, epsilon, reciprocal, solve
+from jaxgmm.core import Fit, LeastSquares, Solver, Status, epsilon, orthogonal_complement, reciprocal, solve
 
 _MOST_TURNS = 100
 
@@ -19,7 +19,7 @@ def restricted_estimate(fit: Fit, matrix: Float[Array, "p d"], gap: Float[Array,
     start = jnp.where(factors.dependent.any(), jnp.nan, fit.params - root @ factors.pseudo_inverse.T @ gap)
     if fit.solver.bounds is not None:
         return _within_bounds(fit, matrix, gap, jnp.where(jnp.isfinite(start), start, fit.params))
-    return _search(fit, start, root @ jnp.linalg.qr(factors.basis, mode="complete")[0][:, len(matrix) :], fit.solver)
+    return _search(fit, start, root @ orthogonal_complement(factors.basis), fit.solver)
 
 
 def estimate_under(fit: Fit, restriction: ArrayLike | Callable[[Array], Array], value: ArrayLike) -> Float[Array, " d"]:

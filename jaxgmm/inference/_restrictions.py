@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.core import EstimationError, Fit, LeastSquares, check_limit, inverse_quadratic, jacobian, whitened
+from jaxgmm.core import EstimationError, Fit, LeastSquares, check_limit, inverse_quadratic, value_and_slopes, whitened
 from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference, two_sided
 from jaxgmm.inference._restricted import restricted_estimate
 
@@ -139,11 +139,11 @@ def lm(
     """
     moments, weight, matrix = fit.moments, fit.method.criterion(fit.final), _as_matrix(restriction, fit.params)
     theta = restricted_estimate(fit, matrix, _gap(matrix @ fit.params, value))
-    slope = jacobian(lambda theta: whitened(moments, weight, theta), theta, moments.model.footprint)
-    inverse = matrix @ LeastSquares.of(slope, graded=True).pseudo_inverse
+    white, slopes = value_and_slopes(lambda theta: whitened(moments, weight, theta, 1), theta, moments.model.footprint)
+    inverse = matrix @ LeastSquares.of(slopes.T, graded=True).pseudo_inverse
     if fit.efficient:
         variance = inverse @ inverse.T
     else:
         variance = moments.sandwich(fit.params, fit.final.weight.whiten_transposed(inverse.T).T)
-    stat = inverse_quadratic(variance, inverse @ whitened(moments, weight, theta))
+    stat = inverse_quadratic(variance, inverse @ white)
     return reference(fit, inference).without_correction().test(stat, len(matrix))

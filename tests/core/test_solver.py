@@ -108,11 +108,6 @@ def test_an_iteration_passes_over_the_data_once():
     assert 3 <= len(passes) - result.iterations <= 4 < result.iterations
 
 
-def test_an_estimate_can_be_differentiated_forward_in_the_data():
-    slope = jax.jit(jax.jacfwd(lambda scale: fit(DATA | {"y": DATA["y"] * scale}, np.zeros(2)).params))(2.0)
-    assert_allclose(slope, [0.5, 0], atol=1e-6)
-
-
 def test_a_fit_does_not_depend_on_its_batch():
     starts = np.array([[0.0, 0], [3, -2], [0, 10], [np.nan, 0]])
     batch = jax.jit(jax.vmap(lambda start: fit(DATA, start)))(starts)

@@ -4,13 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxgmm.core._linalg import epsilon
 from jaxgmm.core._moments import Moments
 from jaxgmm.core.likelihood._multiplier import Dual, Elementwise, derivative
+from jaxgmm.core.tracing import held_still
 
 
 class Tilt(NamedTuple):
@@ -38,11 +38,11 @@ class Likelihood:
     """From λ'g and the weights, the terms of R / 2, if they are not ρ."""
 
     def tilt(self, moments: Moments, theta: Float[Array, " d"], order: int = 0) -> Tilt:
-        """Solve for λ. Each further Newton step, with the Hessian held, gets one more `order` of derivatives right."""
+        """Solve for λ. For `order` derivatives the Hessian is held still, and each takes a further Newton step."""
         weights = jnp.where(moments.model.sizes > 0, moments.weights, 0)
         rows = jnp.where(weights[:, None] > 0, moments.centred(False).contributions(theta), 0)
         dual = Dual(self.rho, rows, weights, moments.active)
-        held = dual._replace(rows=jax.lax.stop_gradient(rows), weights=jax.lax.stop_gradient(weights))
+        held = held_still(dual, order)
         multiplier, feasible = held.maximize()
         curvature = held.curvature(multiplier)
         for _ in range(order):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._linalg import Weight, epsilon
+from jaxgmm.core.tracing import differentiated_as, held_still
 
 Elementwise = Callable[[Float[Array, " G"]], Float[Array, " G"]]
 
@@ -47,7 +48,16 @@ class Dual(NamedTuple):
         return Weight((self.rows.T * concavity) @ self.rows, self.active)
 
     def maximize(self) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
-        """Take Newton steps from zero, halved until the sum is defined and rises. Also say whether there is a maximum.
+        """Return λ, and whether there is a maximum. One more Newton step has the derivative of λ."""
+
+        def newton_step(found: tuple[Array, Array], dual: Dual) -> tuple[Array, Array]:
+            multiplier, feasible = found
+            return multiplier + held_still(dual).curvature(multiplier).times(dual.gradient(multiplier)), feasible
+
+        return differentiated_as(self._ascend, newton_step, self)
+
+    def _ascend(self) -> tuple[Float[Array, " m"], Bool[Array, ""]]:
+        """Take Newton steps from zero, halved until the sum is defined and rises.
 
         Unless zero is inside the rows' convex hull, λ diverges while the gradient fades. So it is the step that must
         vanish, as measured by its effect on each λ'g.

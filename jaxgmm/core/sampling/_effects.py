@@ -1,7 +1,8 @@
 """Effects with many levels, which are projected out without forming their dummies."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxgmm.core._linalg import epsilon, reciprocal
 from jaxgmm.core.sampling._elimination import Elimination, plan_elimination
-from jaxgmm.core.tracing import is_traced
+from jaxgmm.core.tracing import differentiated_as, is_traced
 
 _SPARE_ITERATIONS = 1000
 
@@ -55,6 +56,11 @@ class Effects(eqx.Module):
         """
         values = jnp.asarray(values, jnp.result_type(float, values))
         shares = jnp.ones_like(values[:, :1]) if weights is None else jnp.asarray(weights, values.dtype)[:, None]
+        if len(self.levels) == 1:
+            return self._residuals(values, shares)
+        return differentiated_as(partial(self._residuals, values, shares), _as_linear_solve, (self, values, shares))
+
+    def _residuals(self, values: Float[Array, "n k"], shares: Float[Array, "n 1"]) -> Float[Array, "n k"]:
         plans = self._eliminations or (None,) * len(self.levels)
         order = sorted(range(len(plans)), key=lambda at: (plans[at] is not None, -self.levels[at]))
         (largest, count), *others = ((self.labels[at], self.levels[at]) for at in order)
@@ -111,6 +117,24 @@ class Effects(eqx.Module):
         first = _Descent(0 * gradient, gradient, descent, (descent * gradient).sum(axis=0), jnp.int32(0))
         found = jax.lax.while_loop(unfinished, advance, first)
         return jnp.where(found.gap <= goal, within - explained(found.effects), jnp.nan)
+
+
+def _as_linear_solve(_found: Array, operands: tuple[Effects, Array, Array]) -> Float[Array, "n k"]:
+    """State the residuals r = M v as a linear system, whose derivatives JAX finds by absorbing again.
+
+    u = W r solves W⁻¹u = v − Dα subject to D'u = 0, and the solution W M is symmetric. A row of weight zero has no u,
+    so going backward from its residual gives NaN.
+    """
+    effects, values, shares = operands
+    scale = jnp.where(shares > 0, shares, 1)
+
+    def solve(_: Callable, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return scale * effects._residuals(right, shares)
+
+    def solve_transposed(_: Callable, right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        return shares * effects._residuals(jnp.where((shares > 0) | (right == 0), right, jnp.nan), shares)
+
+    return jax.lax.custom_linear_solve(lambda weighted: weighted / scale, values, solve, solve_transposed) / scale
 
 
 def padded_effects(effects: Effects, labels: Sequence[Int[ArrayLike, " rows"]], levels: Sequence[int]) -> Effects:

@@ -13,9 +13,18 @@ from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure
 from jaxgmm.core.search._divergence import Retained, all_retained, diverges, suspects, update_retained
 from jaxgmm.core.search._framed import framed
-from jaxgmm.core.search._problem import Point, Problem, examine
+from jaxgmm.core.search._problem import Linearization, Point, Problem, examine
 from jaxgmm.core.search._trust_region import trust_region
-from jaxgmm.core.tracing import batched_like, prepared, select, while_any, zeros
+from jaxgmm.core.tracing import (
+    Closure,
+    batched_like,
+    differentiated_as,
+    implicit_root,
+    prepared,
+    select,
+    while_any,
+    zeros,
+)
 
 _MARGIN = 0.5  # of the gradient that would just pass, so that measuring the standard errors seldom reopens the search
 _LEAST_NOISE = (
@@ -52,15 +61,65 @@ class _Search(NamedTuple):
     retained: Retained
 
 
+_Minimum = tuple[Solution, Float[Array, " k"]]
+"""With its place in the search's coordinates."""
+
+
 def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Solution:
+    """Search for a minimum. Its derivative, in whatever the problem reads, is that of the first-order conditions."""
+    start = start if problem.box is None else problem.box.clip(start)
+    theta = problem.theta(start)
+    linearize, shapes = prepared(problem.linearize, theta)
+    measure, chart = Closure.of(problem.measure, theta), problem.chart and Closure.of(problem.chart, start)
+    search = partial(
+        _search, problem._replace(linearize=linearize, measure=measure), start, solver, shapes, measure.shapes
+    )
+    return differentiated_as(search, _following, Problem(linearize, measure, chart=chart, box=problem.box))[0]
+
+
+def _following(found: _Minimum, problem: Problem) -> _Minimum:
+    """Follow a minimum as the problem changes: J'r stays zero, and a parameter that a bound holds moves with it.
+
+    The unknowns are the departure from the minimum, in the coordinates where its Gauss-Newton Hessian is the identity.
+    """
+    solution, position = found
+    axes, held = solution.factors.root, solution.held
+    inward = 0 if problem.box is None else jax.lax.stop_gradient(problem.box.just_inside(position) - position)
+
+    def params_at(departure: Float[Array, " k"], problem: Problem) -> Float[Array, " k"]:
+        params, box = position + axes @ departure, problem.box
+        if box is None or held is None:
+            return params
+        return jnp.where(held, jnp.where(position <= box.lower, box.lower, box.upper), params)
+
+    def evaluate(params: Float[Array, " k"], problem: Problem) -> tuple[Linearization, Array, Array]:
+        local = problem.linearize(problem.theta(params + inward))
+        residual, slopes = local.whitened()
+        return local, residual, problem.in_coordinates(params, slopes)
+
+    def conditions(departure: Float[Array, " k"], problem: Problem) -> Float[Array, " k"]:
+        _, residual, slopes = evaluate(params_at(departure, problem), problem)
+        gradient = (axes.T @ slopes) @ residual
+        return gradient if held is None else jnp.where(held, departure, gradient)
+
+    params = params_at(implicit_root(conditions, jnp.zeros_like(position), problem), problem)
+    theta, (local, _, slopes) = problem.theta(params), evaluate(params, problem)
+    factors = LeastSquares.without(slopes.T, held)
+    signs = jnp.sign(diagonal(factors.root))  # the search's factor has a positive diagonal
+    factors = LeastSquares(factors.basis * signs, factors.root * signs, solution.factors.pivots)
+    measured = problem.measure(theta)
+    return solution._replace(
+        params=theta, factors=factors, table=local.table, kept=local.kept, measured=measured
+    ), params
+
+
+def _search(problem: Problem, start: Float[Array, " k"], solver: Solver, shapes: Any, measured_shapes: Any) -> _Minimum:
     """Iterate until the gradient vanishes. A step that goes nowhere is failure, never convergence.
 
     Standard errors would cost a second pass in every iteration. So the search runs to a guess of the accuracy
     needed, measures them there, and goes on if the guess was too lax.
     """
-    box = problem.box
-    start = start if box is None else box.clip(start)
-    linearize, shapes = prepared(problem.linearize, problem.theta(start))
+    box, linearize = problem.box, problem.linearize
     blank = zeros(jax.eval_shape(partial(examine, problem), start, shapes))
     optimizer = trust_region(blank, problem.reweighted) if solver.optimizer is None else framed(solver.optimizer, blank)
     tolerance = solver.tolerance_for(start)
@@ -105,10 +164,9 @@ def minimize(problem: Problem, start: Float[Array, " k"], solver: Solver) -> Sol
     limit = jnp.asarray(tolerance if problem.std_errors is None else tolerance * _MARGIN, start.dtype)
     variance_unknown = jnp.logical_not(problem.standardized)
     first = _Search(start, optimizer.init(start), jnp.int32(0), ~false, limit, variance_unknown, retained)
-    unmeasured = zeros(jax.eval_shape(problem.measure, problem.theta(start)))
-    initial = batched_like((start, problem.data), (first, limit, unmeasured))
+    initial = batched_like((start, problem.data), (first, limit, zeros(measured_shapes)))
     search, ratio, measured = while_any(lambda carry: is_running(carry[0]), search_and_measure, initial)
-    return _conclude(problem, search, ratio <= 1, solver)._replace(measured=measured)
+    return _conclude(problem, search, ratio <= 1, solver)._replace(measured=measured), search.state.point.params
 
 
 def _can_go_on(state: Any, retained: Retained) -> Bool[Array, ""]:

@@ -28,6 +28,11 @@ class Linearization(NamedTuple):
     kept: Any = None
     """Whatever else of this pass is wanted from the solution."""
 
+    def whitened(self) -> tuple[Float[Array, " m"], Float[Array, "d m"]]:
+        """Return r and J'."""
+        white = self.table if self.root is None else inner(self.table, self.root)
+        return white[0], white[1:]
+
 
 class Problem(NamedTuple):
     """Minimise r(θ)'r(θ)."""
@@ -50,6 +55,10 @@ class Problem(NamedTuple):
 
     def theta(self, params: Float[Array, " k"]) -> Float[Array, " d"]:
         return params if self.chart is None else self.chart(params)
+
+    def in_coordinates(self, params: Float[Array, " k"], slopes: Float[Array, "d m"]) -> Float[Array, "k m"]:
+        """Turn slopes in θ into slopes in the search's coordinates."""
+        return slopes if self.chart is None else inner(jax.jacfwd(self.chart)(params).T, slopes.T)
 
     def probe(self, params: Float[Array, " k"]) -> Float[Array, " d"]:
         """Return the θ at which to linearize."""
@@ -152,11 +161,9 @@ class Point(NamedTuple):
 
 def examine(problem: Problem, params: Float[Array, " k"], local: Linearization) -> Point:
     """Whiten what a pass over the data gave at `params`, and factorise it."""
-    white = local.table if local.root is None else inner(local.table, local.root)
-    residual, slopes = white[0], white[1:]
+    residual, slopes = local.whitened()
     sensitivity = inner(jnp.abs(slopes.T), jnp.abs(problem.theta(params)))
-    if problem.chart is not None:
-        slopes = inner(jax.jacfwd(problem.chart)(params).T, slopes.T)
+    slopes = problem.in_coordinates(params, slopes)
     if problem.box is not None:  # Newton's step would be all in a parameter that has next to no effect
         effects = length(slopes) * jnp.maximum(jnp.abs(params), 1) / length(residual)
         slopes = jnp.where(problem.box.switches_off(params, effects)[:, None], 0, slopes)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxgmm.core._linalg import WORKING_SIZE, epsilon
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status
+from jaxgmm.core.tracing import Closure, differentiated_as
 
 Outcome = TypeVar("Outcome", bound=tuple[Any, Any])
 """A `Step`, and whatever else its search yields."""
@@ -38,10 +40,25 @@ def lowest(
         return search(start)
     if jnp.shape(solver.starts)[1:] != start.shape:
         raise ValueError(f"starts needs a row of {start.size} values for each, not shape {jnp.shape(solver.starts)}.")
-    starts = jnp.vstack([start, jnp.asarray(solver.starts, start.dtype)])
-    count = len(starts)
-    batches = min(count, -(-count * footprint() * start.size // WORKING_SIZE))
-    batched = jnp.pad(starts, ((0, -count % batches), (0, 0)), "edge").reshape(batches, -1, start.size)
+    starts, search = jnp.vstack([start, jnp.asarray(solver.starts, start.dtype)]), Closure.of(search, start)
+    return differentiated_as(partial(_compare, search, starts, footprint(), judge), _searched_again, search)
+
+
+def _searched_again(found: Outcome, search: Callable[[Float[Array, " d"]], Outcome]) -> Outcome:
+    """Differentiate the lowest minimum alone. Going backward, a search that failed would spread its NaN."""
+    step, other = search(found[0].params)
+    return dataclasses.replace(step, minima=found[0].minima), other  # pyright: ignore[reportReturnType]
+
+
+def _compare(
+    search: Callable[[Float[Array, " d"]], Outcome],
+    starts: Float[Array, "starts d"],
+    footprint: int,
+    judge: Callable[..., tuple[Float[Array, ""], ArrayLike]],
+) -> Outcome:
+    count, size = starts.shape
+    batches = min(count, -(-count * footprint * size // WORKING_SIZE))
+    batched = jnp.pad(starts, ((0, -count % batches), (0, 0)), "edge").reshape(batches, -1, size)
 
     def search_and_judge(start: Float[Array, " d"]) -> tuple[Outcome, Any]:
         outcome = search(start)
@@ -53,9 +70,9 @@ def lowest(
     solved = steps.status == Status.OK.value
     eligible = jnp.where(solved.any(), solved, steps.status == Status.NOT_CONVERGED.value)
     scores = jnp.where(eligible, criteria, jnp.inf)
-    least, unit = scores.min(), units[scores.argmin()].astype(start.dtype)
+    least, unit = scores.min(), units[scores.argmin()].astype(starts.dtype)
     chosen = (
-        scores <= least + epsilon(start) ** 0.5 * (least + unit)
+        scores <= least + epsilon(starts) ** 0.5 * (least + unit)
     ).argmax()  # a tie within rounding goes to the first
     step, other = jax.tree.map(lambda leaf: leaf[chosen], (steps, others))
     return dataclasses.replace(step, minima=Minima(steps.params, criteria, steps.status, unit)), other  # pyright: ignore

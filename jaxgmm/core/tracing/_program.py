@@ -168,7 +168,8 @@ def _value(atom: Any, varies: bool, source: Operation | None = None) -> Value:
 def prepared(function: Callable[[Any], Output], example: Any) -> tuple[Callable[[Any], Output], Output]:
     """Do now the part of `function` that does not depend on its argument. Return the rest, and its result's shapes.
 
-    Called in a loop, the rest spares the work on the data alone, which XLA would repeat in every iteration.
+    Called in a loop, the rest spares the work on the data alone, which XLA would repeat in every iteration. It is a
+    pytree of the values that it reads.
     """
     program = Program.of(function, example)
     inside = {value for value in program.results if value.varies}
@@ -180,10 +181,10 @@ def prepared(function: Callable[[Any], Output], example: Any) -> tuple[Callable[
                     inside.add(value)
                 else:
                     fixed[value] = None
-    known = dict(zip(fixed, program.compute(list(fixed), {}), strict=True))
 
-    def rest(point: Any) -> Output:
-        return program.structure.unflatten(program.compute(program.results, known | {program.arguments[0]: point}))
+    def rest(values: list[Any], point: Any) -> Output:
+        known = dict(zip([*fixed, program.arguments[0]], [*values, point], strict=True))
+        return program.structure.unflatten(program.compute(program.results, known))
 
     shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in program.results]
-    return rest, program.structure.unflatten(shapes)
+    return jax.tree_util.Partial(rest, program.compute(list(fixed), {})), program.structure.unflatten(shapes)

@@ -18,9 +18,9 @@ def promote_as_numpy(package: str) -> None:
             for kind in member.__mro__:
                 _wrap_methods(kind)
         else:
-            promoting = _promoting(member)
+            wrapped = promoting(member)
             for module in (interface, sys.modules[member.__module__]):  # a pickle finds it in the second
-                setattr(module, name, promoting)
+                setattr(module, name, wrapped)
 
 
 def _wrap_methods(kind: type) -> None:
@@ -30,14 +30,14 @@ def _wrap_methods(kind: type) -> None:
         if name.startswith("_") and name not in ("__init__", "__call__"):
             continue
         if isinstance(member, FunctionType):
-            setattr(kind, name, _promoting(member))
+            setattr(kind, name, promoting(member))
         elif isinstance(member, staticmethod):
-            setattr(kind, name, staticmethod(_promoting(member.__func__)))
+            setattr(kind, name, staticmethod(promoting(member.__func__)))
         elif isinstance(member, property) and member.fget:
-            setattr(kind, name, property(_promoting(member.fget)))
+            setattr(kind, name, property(promoting(member.fget)))
 
 
-def _promoting(function: Callable[..., Any]) -> Callable[..., Any]:
+def promoting(function: Callable[..., Any]) -> Callable[..., Any]:
     if hasattr(function, "promotes_as_numpy"):
         return function
 

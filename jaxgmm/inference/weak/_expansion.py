@@ -16,6 +16,7 @@ from jaxgmm.core import (
     Weight,
     epsilon,
     minimize,
+    orthogonal_complement,
     spherical_chart,
     value_and_slopes,
 )
@@ -139,7 +140,7 @@ def lowest(
 
 def complement(direction: Float[Array, " k"]) -> Float[Array, "k-1 k"]:
     """Return orthonormal rows that are orthogonal to `direction`."""
-    return jnp.linalg.qr(direction[:, None], mode="complete")[0][:, 1:].T
+    return orthogonal_complement(direction[:, None]).T
 
 
 def _or_infinite(values: Array) -> Array:

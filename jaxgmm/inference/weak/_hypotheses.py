@@ -18,6 +18,7 @@ from jaxgmm.core import (
     Status,
     Summarised,
     Weight,
+    orthogonal_complement,
     reciprocal,
     solve,
 )
@@ -47,7 +48,7 @@ class Partialled(NamedTuple):
             return Partialled(identity[:, kept], root, active[order])
         factors = LeastSquares.of(root @ slope[:, exogenous])
         axes = identity[:, kept] - identity[:, exogenous] @ factors.pseudo_inverse @ root @ slope[:, kept]
-        outside = jnp.linalg.qr(factors.basis, mode="complete")[0][:, exogenous.size :]
+        outside = orthogonal_complement(factors.basis)
         return Partialled(axes, outside.T @ root, active[order][exogenous.size :])
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import epsilon, while_any
+from jaxgmm.core import epsilon, while_any, without_derivative
 from jaxgmm.inference.weak._hypotheses import Hypotheses, LinearHypotheses
 from jaxgmm.inference.weak._tests import RobustTest, run_robust_test
 
@@ -203,7 +203,11 @@ def accepted_set(
     blank = jnp.full(MOST_POINTS, jnp.nan, dtype)
     empty = _Table(jnp.full_like(blank, jnp.inf), blank, blank, blank)
     start = empty, _Choice(jnp.isfinite(grid[0]), grid[0], spacings[0]), jnp.int32(0)
-    table, unfinished, _ = while_any(lambda state: state[1].wanted & (state[2] < MOST_POINTS - 2), advance, start)
+    table, unfinished, _ = without_derivative(
+        lambda: while_any(lambda state: state[1].wanted & (state[2] < MOST_POINTS - 2), advance, start),
+        "A confidence set cannot be differentiated, since its pieces may split or vanish. Differentiate the p-value of "
+        "robust_test at one of its ends, or use conf_int.",
+    )
 
     ends, fits = _stretches(table, first, last)
     is_end = (ends == first) | (ends == last)

@@ -6,6 +6,7 @@ The instruments are valid whatever the nuisance values, so estimating those does
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
@@ -13,7 +14,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxgmm.core import Fit, Model, Solver, Status, check_choice, estimate, failure, first_failure
+from jaxgmm.core import (
+    Closure,
+    Fit,
+    Model,
+    Solver,
+    Status,
+    check_choice,
+    differentiated_as,
+    estimate,
+    failure,
+    first_failure,
+)
 from jaxgmm.models.linear import LinearIV
 from jaxgmm.models.optimal._fixed_point import FixedPoint, Update, substitute
 
@@ -87,7 +99,9 @@ def choose(working: WorkingModel, estimator: str, start: ArrayLike | None, solve
             fit = working._solve(working.instruments(working._usable(working.nuisance(theta))))
             return fit.params, fit.std_errors
 
-        root, found, rounds = working._fixed_point(update, theta, solver)
+        traced = Closure.of(update, theta)
+        search = partial(working._fixed_point, traced, theta, solver)
+        root, found, rounds = differentiated_as(search, FixedPoint.following, traced)
         theta, status = jnp.where(found, root, theta), first_failure(status, failure(~found, Status.NOT_CONVERGED))
     unclipped = working.nuisance(theta)
     return Choice(working._usable(unclipped), unclipped, status, rounds)

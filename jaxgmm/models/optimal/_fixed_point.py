@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Solver
+from jaxgmm.core import Solver, fixed_point
 
 Update = Callable[[Float[Array, " d"]], tuple[Float[Array, " d"], Float[Array, " d"]]]
 """From θ to M(θ) and its standard errors."""
@@ -22,6 +22,13 @@ class FixedPoint(NamedTuple):
     found: Bool[Array, ""]
     rounds: Int[Array, ""]
     """Evaluations of M."""
+
+    def following(self, update: Update) -> "FixedPoint":
+        """Follow it as the data change."""
+        std_errors = update(self.params)[1]
+        return self._replace(
+            params=fixed_point(lambda theta, update: update(theta)[0], self.params, std_errors, update)
+        )
 
 
 def substitute(update: Update, start: Float[Array, " d"], solver: Solver) -> FixedPoint:

@@ -12,9 +12,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxgmm.core import Model, both_ways, is_guarded
+from jaxgmm.core import Closure, Model, both_ways, is_guarded
 from jaxgmm.models.own._function import FunctionModel, described
 from jaxgmm.models.shared import take_rows
+
+Residuals = Callable[[Float[Array, " d"], Any], Float[Array, " k"]]
+"""From θ and one observation to its errors."""
 
 
 class NonlinearIV(FunctionModel):
@@ -81,7 +84,11 @@ class NonlinearIV(FunctionModel):
         return jnp.hstack([block * errors[:, k, None] for k, block in enumerate(self._instruments)])
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
-        return (_plain_total if self._vectorized else _total)(self, theta, weights)
+        if self._vectorized:
+            return self._instrumented(self._errors(theta), weights)
+        row = jax.tree.map(lambda column: jax.ShapeDtypeStruct(column.shape[1:], column.dtype), self.data)
+        # JAX would not differentiate a custom rule in the values that the user's function closes over.
+        return _total(self, [Closure.of(part, theta, row) for part in self._parts()], theta, weights)
 
     def first_covariance(self, weights: Float[Array, " n"]) -> Float[Array, "m m"]:
         return block_diag(*((block.T * weights) @ block for block in self._instruments))
@@ -100,24 +107,35 @@ class NonlinearIV(FunctionModel):
 
     def _errors(self, theta: Float[Array, " d"]) -> Float[Array, "n k"]:
         if self._vectorized:
-            errors = both_ways(self._called, self._masked)(theta, self.data)
-        else:
-            errors = self._by_row(lambda function: function, theta)
+            return self._where_present(both_ways(self._called, self._masked)(theta, self.data))
+        return self._where_present(self._by_row(self._parts(), theta))
+
+    def _where_present(self, errors: Float[Array, "n k"]) -> Float[Array, "n k"]:
         return errors if self._present is None else jnp.where(self._present, errors, 0)
 
-    def _by_row(self, transform: Callable[[Callable], Callable], theta: Float[Array, " d"]) -> Float[Array, "n k ..."]:
+    def _parts(self) -> list[Residuals]:
+        """One function for all equations, or one for each if they have different rows."""
+        if self._present is None:
+            return [self._called]
+        return [partial(self._called, equations=slice(k, k + 1)) for k in range(len(self._instruments))]
+
+    def _by_row(
+        self, parts: list[Residuals], theta: Float[Array, " d"], transform: Callable = lambda function: function
+    ) -> Float[Array, "n k ..."]:
         """Apply a transform of the residuals to each row. An equation reads one of its rows where it has none."""
 
-        def on(data: Any, equations: slice) -> Float[Array, "n _ ..."]:
-            function = both_ways(lambda theta, obs: self._called(theta, obs, equations), self._masked)
+        def on(data: Any, part: Residuals) -> Float[Array, "n _ ..."]:
+            function = both_ways(lambda theta, obs: part(theta, obs), self._masked)
             return jax.vmap(transform(function), (None, 0))(theta, data)
 
         def filled(present: Bool[Array, " n"]) -> Any:
             return jax.tree.map(lambda x: jnp.where(present, x.T, x[present.argmax()].T[..., None]).T, self.data)
 
         if self._present is None:
-            return on(self.data, slice(None))
-        return jnp.concatenate([on(filled(mask), slice(k, k + 1)) for k, mask in enumerate(self._present.T)], axis=1)
+            return on(self.data, parts[0])
+        return jnp.concatenate(
+            [on(filled(mask), part) for mask, part in zip(self._present.T, parts, strict=True)], axis=1
+        )
 
     def _called(self, theta: Float[Array, " d"], obs: Any, equations: slice = slice(None)) -> Float[Array, "... k"]:
         found, names = real_equations(self.function(self.unravel(theta), obs)), self._equations
@@ -155,7 +173,7 @@ def equations_of(name: Hashable, error: Any) -> dict[Hashable, Any]:
     return {f"{prefix}real": error.real, f"{prefix}imag": error.imag}
 
 
-def _gradients(residuals: Callable[[Array, Any], Array]) -> Callable[[Array, Any], Array]:
+def _gradients(residuals: Residuals) -> Callable[[Array, Any], Array]:
     """Go backward. Behind a `jnp.where` only one of the two directions may be finite."""
 
     def of_row(theta: Float[Array, " d"], obs: Any) -> Float[Array, "k d"]:
@@ -168,8 +186,10 @@ def _gradients(residuals: Callable[[Array, Any], Array]) -> Callable[[Array, Any
     return of_row
 
 
-def _plain_total(model: NonlinearIV, theta: Float[Array, " d"], weights: Float[Array, " n"]) -> Float[Array, " m"]:
-    return model._instrumented(model._errors(theta), weights)
+def _plain_total(
+    model: NonlinearIV, parts: list[Residuals], theta: Float[Array, " d"], weights: Float[Array, " n"]
+) -> Float[Array, " m"]:
+    return model._instrumented(model._where_present(model._by_row(parts, theta)), weights)
 
 
 _total = jax.custom_jvp(_plain_total)
@@ -178,11 +198,11 @@ _total = jax.custom_jvp(_plain_total)
 @partial(_total.defjvp, symbolic_zeros=True)
 def _differentiate_total(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """One backward pass gives each row's gradient, however many parameters there are. Γ is Z' times those."""
-    model, theta, weights = primals
+    model, parts, theta, weights = primals
     (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     moving = {at: change for at, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
-    if len(moving) == 1 and not isinstance(tangents[1], SymbolicZero):
-        return _total(*primals), model._instrumented(model._by_row(_gradients, theta), weights) @ tangents[1]
+    if len(moving) == 1 and not isinstance(tangents[2], SymbolicZero):
+        return _total(*primals), model._instrumented(model._by_row(parts, theta, _gradients), weights) @ tangents[2]
 
     def of_moving(values: dict[int, Array]) -> Float[Array, " m"]:
         return _plain_total(*structure.unflatten(values.get(at, leaf) for at, leaf in enumerate(leaves)))

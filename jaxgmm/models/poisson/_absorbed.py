@@ -1,5 +1,6 @@
 """Poisson regression with several sets of effects, by iteratively reweighted least squares."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxgmm.core import Effects, LeastSquares, Model, epsilon, reciprocal
+from jaxgmm.core import Closure, Effects, LeastSquares, Model, differentiated_as, epsilon, reciprocal, square_root
 from jaxgmm.models.shared import as_floats
 
 _MAX_STEPS = 100
@@ -65,10 +66,10 @@ class AbsorbedPoisson(Model):
             mean = scale * jnp.exp(last.log_mean)
             shares = jnp.where(w > 0, w * mean, 0)
             errors = jnp.where(w > 0, y * reciprocal(mean) - 1, 0)
-            net, roots = effects.absorb(jnp.column_stack([last.log_mean + errors, x]), shares), jnp.sqrt(shares)
+            net, roots = effects.absorb(jnp.column_stack([last.log_mean + errors, x]), shares), square_root(shares)
             params = LeastSquares.of(net[:, 1:] * roots[:, None]).pseudo_inverse @ (net[:, 0] * roots)
             change = jnp.where(w > 0, errors - net[:, 0] + net[:, 1:] @ params, 0)
-            index = last.log_mean + change / jnp.maximum(change.max() / _LONGEST_RISE, 1)
+            index = last.log_mean + change / jnp.maximum(jax.lax.stop_gradient(change).max() / _LONGEST_RISE, 1)
             gains = jnp.stack([shares @ change**2 / (w @ y), last.gains[0]])
             return _Step(index, change, params, net[:, 1:], gains, last.number + 1)
 
@@ -82,13 +83,16 @@ class AbsorbedPoisson(Model):
         rate = by_unit(w * y) * reciprocal(by_unit(w * scale))
         index = jnp.where(w > 0, jnp.log((y / scale + rate) / 2), 0)
         first = _Step(index, 0 * y, jnp.zeros(x.shape[1], y.dtype), x, jnp.ones(2, y.dtype), jnp.int32(0))
-        found = jax.lax.while_loop(unfinished, advance, first)
+        # A Newton step from the estimate has the estimate's derivative, and a second one hands that on to x̃.
+        newton = Closure.of(advance, first)
+        loop = partial(jax.lax.while_loop, unfinished, newton, first)
+        found = differentiated_as(loop, lambda found, newton: newton(newton(found)), newton)
 
         self.separated = (y == 0) & (found.change < -0.1)
         sound = (found.gains.max() <= eps**0.8) & ~self.separated.any()
         self.start = jnp.where(sound, found.params, jnp.nan)
         self.fitted = jnp.where(w > 0, scale * jnp.exp(found.log_mean), 0)
-        roots = jnp.sqrt(w * self.fitted)
+        roots = square_root(w * self.fitted)
         self._regressors, self._errors = found.regressors * roots[:, None], roots * (y * reciprocal(self.fitted) - 1)
         self.cell_sizes = jnp.where(by_unit(jnp.sign(w)) > 1, w if frequency else jnp.sign(w), 0)
         self.sizes = jnp.maximum(jax.ops.segment_max(self.cell_sizes, self._unit, units), 0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Weight, epsilon, reciprocal
+from jaxgmm.core import Weight, differentiated_as, epsilon, reciprocal
 from jaxgmm.models.poisson._panel import PoissonPanel
 
 _MAX_STEPS = 100
@@ -51,7 +51,12 @@ def climb(panel: PoissonPanel, start: Float[Array, " d"], information: Float[Arr
 
     origin = jnp.zeros_like(start)
     initial = _Climb(origin, optimizer.init(origin), jnp.int32(0), jnp.array(True))
-    return params(jax.lax.while_loop(lambda last: last.going & (last.steps < _MAX_STEPS), advance, initial).position)
+
+    def search() -> Float[Array, " d"]:
+        top = jax.lax.while_loop(lambda last: last.going & (last.steps < _MAX_STEPS), advance, initial)
+        return params(top.position)
+
+    return differentiated_as(search, lambda top, _: top)  # a constant, since the estimate owes nothing to its start
 
 
 def ran_away(
