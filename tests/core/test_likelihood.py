@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar, root
 
 import jaxgmm as jg
-from jaxgmm.core import LIKELIHOODS, Independent, Moments, Status, estimate, whitened
+from jaxgmm.core import Independent, Moments, Status, estimate, whitened
+from jaxgmm.core.likelihood import LIKELIHOODS
 
 rng = np.random.default_rng(0)
 Z = np.column_stack([np.ones(60), rng.normal(size=(60, 2))])
