@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgmm.core import Fit, LeastSquares, Solver, Status, epsilon, orthogonal_complement, reciprocal, solve
+from jaxgmm.core import (
+    Fit,
+    LeastSquares,
+    Solver,
+    Status,
+    epsilon,
+    orthogonal_complement,
+    reciprocal,
+    solve,
+    without_derivative,
+)
 
 _MOST_TURNS = 100
 
@@ -39,7 +49,10 @@ def estimate_under(fit: Fit, restriction: ArrayLike | Callable[[Array], Array], 
         return new, (jnp.abs(new - last) > epsilon(theta) ** 0.4 * fit.std_errors).any(), turns + 1
 
     first = theta, jnp.array(True), jnp.int32(0)
-    found, is_moving, _ = jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_TURNS), advance, first)
+    found, is_moving, _ = without_derivative(
+        lambda: jax.lax.while_loop(lambda state: state[1] & (state[2] < _MOST_TURNS), advance, first),
+        "An estimate under a nonlinear restriction cannot be differentiated. Use a linear one, or the Wald test.",
+    )
     return jnp.where(is_moving, jnp.nan, found)
 
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxgmm as jg
 from jaxgmm import core, inference, models
 from jaxgmm.core.tracing import held_still
+from jaxgmm.inference._restricted import estimate_under
+from jaxgmm.inference.imposed._inversion import reach
 from jaxgmm.models.poisson import AbsorbedPoisson
 
 from support import count_data
@@ -110,6 +112,23 @@ def test_a_confidence_set_refuses():
     fit = jg.iv("y ~ [x ~ z]", {"y": Y, "x": X, "z": Z[:, 1]})
     with pytest.raises(TypeError, match="confidence set cannot be differentiated"):
         jax.jit(jax.grad(lambda shift: fit.refit({"y": Y + shift * V}).confidence_set("x").length)).trace(0.0)
+
+
+@pytest.mark.parametrize(
+    ("search", "expected", "name"),
+    [
+        (lambda s: reach(lambda x: 1 + s + x / 2, jnp.array(np.inf), 1e-9), 2, "bootstrap interval"),
+        (
+            lambda s: estimate_under(core.estimate(linear(s)), lambda t: t[1] ** 2, 0.49)[1],
+            0.7,
+            "nonlinear restriction",
+        ),
+    ],
+)
+def test_the_searches_that_impose_a_null_refuse(search, expected, name):
+    assert_allclose(jax.jit(search)(0.0), expected)
+    with pytest.raises(TypeError, match=name):
+        jax.jit(jax.jacfwd(search)).trace(0.0)
 
 
 @pytest.mark.parametrize(("order", "expected"), [(0, 24), (1, 18), (2, 12)])

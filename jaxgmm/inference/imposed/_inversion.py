@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxgmm.core import without_derivative
+
 _START = 2.0  # in standard errors, like all distances here
 _INFINITY = 1e6
 _FARTHEST_STEP = 4  # times the last accepted distance, so that no near end is stepped over
@@ -53,5 +55,8 @@ def reach(
     zero = jnp.zeros_like(room)
     unknown = jnp.isnan(room)
     first = _Search(zero, zero + jnp.inf, unknown, zero, zero, jnp.minimum(_START, farthest), jnp.int32(0), unknown)
-    found = jax.lax.while_loop(lambda last: ~last.done & (last.turns < _MOST_TURNS), advance, first)
+    found = without_derivative(
+        lambda: jax.lax.while_loop(lambda last: ~last.done & (last.turns < _MOST_TURNS), advance, first),
+        "A bootstrap interval with the null imposed cannot be differentiated. Use the fit's own conf_int.",
+    )
     return jnp.where(found.failed | ~found.done, jnp.nan, jnp.where(found.accepted >= farthest, room, found.tried))
