@@ -34,6 +34,10 @@ studies/ test_accelerators test_cli.py::test_example test_docs.py::test_examples
 """
 
 
+def pytest_addoption(parser):
+    parser.addoption("--every-cell", action="store_true", help="also run the slowest cells of the table of options")
+
+
 def pytest_itemcollected(item):
     if item.nodeid.removeprefix("tests/").startswith(tuple(SLOW.split())):
         item.add_marker("slow")

@@ -40,6 +40,7 @@ def test_links_resolve(page):
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
-def test_the_reference_is_that_of_the_docstrings():
-    builder = runpy.run_path(str(ROOT / "docs" / "build_reference.py"))
-    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), "Run python docs/build_reference.py"
+@pytest.mark.parametrize("script", ["build_reference.py", "build_options.py"])
+def test_generated_pages_are_up_to_date(script):
+    builder = runpy.run_path(str(ROOT / "docs" / script))
+    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), f"Run python docs/{script}"
