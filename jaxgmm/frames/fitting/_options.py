@@ -227,8 +227,9 @@ def _check_offered(front_end: FrontEnd, options: Mapping[str, Any]) -> None:
 def _features(options: Mapping[str, Any]) -> Iterator[str]:
     """Name the rows of the table that these options need. None asks for nothing."""
     given = {name for name, value in options.items() if value is not None}
-    if feature := _dependence(options).feature:
-        yield feature
+    for name in (*_DEPENDENCE, "covariance"):  # each alone, since to lack one says more than that two conflict
+        if feature := _dependence({name: options.get(name)}).feature:
+            yield feature
     if options.get("covariance") == "jackknife":
         yield "jackknife"
     if "weights" in given:
@@ -256,4 +257,3 @@ def _check_values(options: Mapping[str, Any]) -> None:
         raise ValueError(f"tolerance must be between 0 and 1, not {tolerance!r}.")
     if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}.")
-    _dependence(options)

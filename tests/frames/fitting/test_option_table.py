@@ -61,7 +61,7 @@ CALLS = {
     "iv": partial(jg.iv, "y ~ [x ~ z + n]"),
     "static_panel": static,
     "dynamic_panel": dynamic,
-    "count_panel": partial(jg.count_panel, "n ~ x", **KEYS, predetermined="x", collapse=True),
+    "count_panel": partial(jg.count_panel, "n ~ x", **KEYS, predetermined="x", collapse=True, stationary=True),
     "poisson_fe": poisson,
     "clustered_panel": partial(jg.clustered_panel, "y ~ lag(y, 1) + x", **KEYS),
 }
