@@ -65,6 +65,19 @@ NOT_CONSTRUCTED = (
 )
 UNLISTED = (  # for use within jaxgmm
     *("aggregate", "efficient", "error_transform", "is_negligible", "limits", "surplus"),
+    *("method", "undefined", "cov_given_bounds", "quasi_deviance", "cell_sums", "cell_sizes", "cell_total"),
+    *(
+        "changed",
+        "paired",
+        "check_resampling",
+        "fixed_g_scale",
+        "suited",
+        "needs_tuning",
+        "tuned",
+        "repaired",
+        "robust",
+    ),
+    *("covariance_times", "tilted_total", "weight_status"),
     *("variance_from_levels", "variance_shares", "white_noise_covariances"),
 )
 
@@ -73,7 +86,7 @@ def signature(value: Any) -> str:
     """Return the public parameters with their defaults, and without annotations."""
     parameters = []
     for name, parameter in inspect.signature(value).parameters.items():
-        if name != "self" and not name.startswith("_"):
+        if name not in ("self", "repair", "fingerprint") and not name.startswith("_"):
             parameters.append(parameter.replace(annotation=parameter.empty))
     text = str(inspect.Signature(parameters)).replace("<class 'float'>", "float")
     return re.sub(r"=[A-Z]\w*\(.*?\)", "=...", text)
@@ -94,6 +107,7 @@ def members(kind: type, described: list[type]) -> Iterator[str]:
     inherited = {base for other in described if issubclass(kind, other) for base in other.__mro__}
     owners = [base for base in kind.__mro__ if base not in inherited and base.__module__.startswith("jaxgmm")]
     hidden = [*UNLISTED, *(dir(jg.core.Model) if jg.core.Model in inherited else ())]
+    hidden += ["n_clusters"] if issubclass(kind, jg.Dependence) else []
     for name in dict.fromkeys(name for base in owners for name in vars(base) if not name.startswith("_")):
         member = inspect.getattr_static(kind, name)
         if name in hidden or not member.__doc__:

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 

@@ -58,7 +58,8 @@ class PoissonResult(Result):
     def fitted_values(self) -> pd.Series:
         """Return ĉ μ̂ for the rows used, labelled by unit and time. It adds up to each unit's total.
 
-        Without a time column the rows have the data's own labels and order.
+        Without a time column the rows have the data's own labels. Then, and with dependence across units, they keep
+        the data's order.
         """
         return self._on_rows(self._numbers._in_rows(fitted=True), "fitted")
 
@@ -135,7 +136,8 @@ class PoissonResult(Result):
     @property
     def _rows(self) -> Int[np.ndarray, " n"]:
         rows = self._layout.cells[self._layout.cells >= 0]
-        return rows if self._index.has_time else np.sort(rows)
+        is_by_unit = self._index.has_time and self._fitted.settings.dependence.is_independent
+        return rows if is_by_unit else np.sort(rows)
 
     def _on_rows(self, values: ArrayLike, name: str) -> pd.Series:
         return pd.Series(np.array(values, float), self._design.labels(self._rows), name=name)

@@ -229,7 +229,7 @@ def spoil(column, value, where):
         (FRAME, {"max_lags": 2}, "need a lag of the outcome"),
         (FRAME, {"constant": False, "time_effects": True}, "instrumented by the constant"),
         (FRAME, {"covariance": "homoskedastic"}, "never homoskedastic"),
-        (FRAME, {"hac_lags": 1}, "does not apply to a panel"),
+        (FRAME, {"hac_lags": 1}, "does not apply to count_panel"),
         (FRAME, {"instruments": [jg.GMMStyle("x", equation="level")]}, "no level equation"),
         (FRAME[FRAME.t < 2002], {"ahn_schmidt": True}, "too short for the Ahn-Schmidt"),
     ],
