@@ -39,6 +39,7 @@ def are_persistent(
     effective: np.ndarray, clusters: float, roots: np.ndarray, captured: np.ndarray, periods: int
 ) -> Bool[np.ndarray, "..."]:
     """T terms of an AR(1) are as good as T (1 − ρ)/(1 + ρ) independent ones. ρ must be two standard errors or more."""
+    captured = captured * (1 - 1 / clusters)  # cosines have a t law, but not the factor G / (G − 1) of clusters
     sizes = expected_size(effective * (1 - roots) / (1 + roots), clusters, captured)
     return (sizes > _NOTICEABLE) & (roots > 2 / np.sqrt(periods))
 
