@@ -28,6 +28,7 @@ models/counts/test_coverage models/optimal/test_coverage
 frames/families/counts/ frames/families/dynamic/test_ahn_schmidt frames/families/optimal/ frames/families/own/
 frames/families/poisson/ frames/families/static/ frames/fitting/
 frames/formulas/test_endogeneity frames/formulas/test_identification frames/functions/test_user_functions
+frames/results/test_derived frames/results/test_nested
 frames/results/test_prediction frames/results/test_results frames/results/test_storage frames/test_pitfalls
 runtime/test_environment runtime/test_stand_in
 studies/ test_accelerators test_cli.py::test_example test_docs.py::test_examples test_notebooks test_plots

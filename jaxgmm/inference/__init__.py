@@ -6,6 +6,7 @@
 
 from jaxgmm.core import promote_as_numpy
 from jaxgmm.inference._added import AddedRegressors, clustered_wald, independent_least_squares
+from jaxgmm.inference._blocks import blocks_of
 from jaxgmm.inference._bootstrap import (
     BootstrapMethod,
     DrawOptions,
@@ -28,8 +29,8 @@ from jaxgmm.inference._by_group import (
     spread_test,
 )
 from jaxgmm.inference._diagonal import WeightedTest, diagonal_j, hansen_jagannathan, local_power
-from jaxgmm.inference._effects import AverageEffects, average_effects
-from jaxgmm.inference._hypothesis import Hypothesis, Restrictions, read_hypothesis
+from jaxgmm.inference._effects import AverageEffects, average_effects, cluster_totals, drawn_averages
+from jaxgmm.inference._hypothesis import Hypothesis, Restrictions, of_flat_parameters, read_expression, read_hypothesis
 from jaxgmm.inference._identification import underidentification
 from jaxgmm.inference._kmeans import (
     Distance,
@@ -41,7 +42,7 @@ from jaxgmm.inference._kmeans import (
     kmeans_groups,
 )
 from jaxgmm.inference._likelihood import implied_probabilities, likelihood_ratio, multiplier_test
-from jaxgmm.inference._named import ByName, NamedFit, Tidy, by_name, t_table
+from jaxgmm.inference._named import ByName, Estimate, NamedEstimates, NamedFit, Tidy, by_name, t_table
 from jaxgmm.inference._overidentification import (
     c_test,
     difference_in_hansen,
@@ -68,8 +69,10 @@ from jaxgmm.inference._restrictions import (
     check_linear,
     conf_int,
     criterion_profile,
+    delta_method,
     lm,
     qlr,
+    restricted_fit,
     t_test,
     t_tests,
     wald,

@@ -1,10 +1,12 @@
 """A series whose clusters are its overlapping blocks, for the block bootstrap."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxgmm.core import Model, Wrapper
+from jaxgmm.core import Fit, Kernel, Model, Wrapper
 
 
 class Blocks(Wrapper):
@@ -25,9 +27,9 @@ class Blocks(Wrapper):
         has_rows = model.sizes > 0
         self.inner, self.start, self.length, self.first = model, model.start, length, has_rows.argmax()
         self.periods = has_rows.size - has_rows[::-1].argmax() - self.first
-        self.sizes = self._summed(model.sizes)
+        self.sizes = self.summed(model.sizes)
 
-    def _summed(self, rows: Float[Array, "G ..."]) -> Float[Array, "G ..."]:
+    def summed(self, rows: Float[Array, "G ..."]) -> Float[Array, "G ..."]:
         count = len(rows)
         twice_round = rows[self.first + (jnp.arange(2 * count) - 1) % self.periods]
         running, starts = jnp.cumsum(twice_round, axis=0), jnp.arange(count)
@@ -35,13 +37,20 @@ class Blocks(Wrapper):
 
     def _of_periods(self, weights: Float[Array, " G"]) -> Float[Array, " G"]:
         """Add up the weights of the blocks that hold each period."""
-        return jax.linear_transpose(self._summed, weights)(weights)[0]
+        return jax.linear_transpose(self.summed, weights)(weights)[0]
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
-        return self._summed(self.inner.cluster_sums(theta))
+        return self.summed(self.inner.cluster_sums(theta))
 
     def total(self, theta: Float[Array, " d"], weights: Float[Array, " G"]) -> Float[Array, " m"]:
         return self.inner.total(theta, self._of_periods(weights))
 
     def first_covariance(self, weights: Float[Array, " G"]) -> Float[Array, "m m"]:
         return self.inner.first_covariance(self._of_periods(weights))
+
+
+def blocks_of(fit: Fit, length: int | None) -> Blocks:
+    """By default they are as long as the bandwidth of the fit's kernel, rounded up."""
+    kernel = cast(Kernel, fit.moments.dependence)
+    bandwidth = kernel.lags + 1 if kernel.bandwidth is None else kernel.bandwidth
+    return Blocks(fit.model, jnp.maximum(jnp.ceil(length or bandwidth), 1).astype(int))

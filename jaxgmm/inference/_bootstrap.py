@@ -33,7 +33,7 @@ from jaxgmm.core import (
     stored,
 )
 from jaxgmm.core.tracing import internals
-from jaxgmm.inference._blocks import Blocks
+from jaxgmm.inference._blocks import blocks_of
 from jaxgmm.inference._reference import Test, simulated_pvalue
 from jaxgmm.inference._wild import Flipped, Patterns
 
@@ -256,8 +256,7 @@ class BlockPopulation(Population):
                 "Fit with hac=HAC() or hac_lags, but not with cosines, whose laws are their own. With unit=, "
                 "cluster by it, or give hac a period."
             )
-        bandwidth = kernel.lags + 1 if kernel.bandwidth is None else kernel.bandwidth
-        blocks = Blocks(fit.model, jnp.maximum(jnp.ceil(length or bandwidth), 1).astype(int))
+        blocks = blocks_of(fit, length)
         self.periods, self.blocks = blocks.periods, -(-blocks.periods // blocks.length)
         has_two = 2 * blocks.length <= blocks.periods  # or every draw fails
         moments = Moments(blocks, Independent(center=kernel.center), selection=fit.moments.selection)

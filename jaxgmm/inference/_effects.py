@@ -6,7 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import Fit, Moments, Weight, jacobian, reciprocal, sum_by_cluster
+from jaxgmm.core import Fit, Model, Moments, Weight, jacobian, reciprocal, sum_by_cluster
+from jaxgmm.inference._blocks import Blocks
+from jaxgmm.inference._restrictions import delta_method
+from jaxgmm.inference._wild import Flipped
+
+Sums = Callable[[Float[Array, " d"]], Float[Array, "G subsets k"]]
 
 
 class AverageEffects(NamedTuple):
@@ -35,28 +40,56 @@ def average_effects(
     that is the sandwich of the stacked moments; here V is `fit.cov`, so that its correction carries over.
     Every sum of products, in the regression too, runs over the pairs of clusters that may be correlated.
     """
-    moments, theta = fit.moments, fit.params
+    return averages(fit, *cluster_totals(fit.model, effects, where, weights))
+
+
+def cluster_totals(
+    model: Model, effects: Callable[[Array], Array], where: ArrayLike, weights: ArrayLike
+) -> tuple[Sums, Float[Array, "G subsets 1"]]:
+    """Return each cluster's weighted sum of the effects, as a function of θ, and its sum of the weights."""
     cells = jnp.asarray(where, bool)
-    cells = cells.reshape(-1, *cells.shape[-2:])
-    shares = jnp.where(cells, jnp.asarray(weights, theta.dtype), 0)
+    cells, dtype = cells.reshape(-1, *cells.shape[-2:]), model.start.dtype
+    shares = jnp.where(cells, jnp.asarray(weights, dtype), 0)
 
     def by_cluster(values: Float[Array, "N T ..."]) -> Float[Array, "G subsets k"]:
         values = jnp.where(cells.any(axis=0)[..., None], values.reshape(*cells.shape[1:], -1), 0)
-        return sum_by_cluster(fit.model, jnp.einsum("snt,ntk->nsk", shares, values))
+        return sum_by_cluster(model, jnp.einsum("snt,ntk->nsk", shares, values))
 
-    counts = by_cluster(jnp.ones(cells.shape[1:], theta.dtype))
+    return lambda theta: by_cluster(effects(theta)), by_cluster(jnp.ones(cells.shape[1:], dtype))
+
+
+def averages(fit: Fit, sums: Sums, counts: Float[Array, "G subsets 1"]) -> AverageEffects:
+    """The formula of `average_effects`. A parameter whose variance is withheld spoils only what depends on it."""
+    moments, theta, cov = fit.moments, fit.params, fit.cov_given_bounds
     size = jnp.tensordot(moments.weights, counts, 1)
 
     def average(theta: Float[Array, " d"]) -> Float[Array, "subsets k"]:
-        return jnp.tensordot(moments.weights, by_cluster(effects(theta)), 1) / size
+        return jnp.tensordot(moments.weights, sums(theta), 1) / size
 
     values, slope = average(theta), jacobian(average, theta, fit.model.footprint).reshape(-1, theta.size)
-    own = ((by_cluster(effects(theta)) - counts * values) / size).reshape(len(counts), -1)
+    own = ((sums(theta) - counts * values) / size).reshape(len(counts), -1)
     influence = -moments.contributions(theta) @ fit.final.projection.T
+    influence = jnp.where(fit.ok & jnp.isnan(jnp.diag(cov)), 0, influence)
     loadings = _regress(moments, own, influence)
-    rest, total_slope = own - influence @ loadings, slope + loadings.T
-    estimation = total_slope @ fit.cov_given_bounds @ total_slope.T
-    return AverageEffects(values.ravel(), moments.long_run(rest, rest) + estimation)
+    rest = own - influence @ loadings
+    return AverageEffects(values.ravel(), moments.long_run(rest, rest) + delta_method(slope + loadings.T, cov))
+
+
+def drawn_averages(
+    fit: Fit, draw: Fit, sums: Sums, counts: Float[Array, "G subsets 1"], blocks: Blocks | None
+) -> AverageEffects:
+    """The averages in a bootstrap draw from `fit`, which treats Σ (f − μ̂) as it does the moments.
+
+    A wild draw multiplies each cluster's by its weight. The others count clusters, or `blocks` of them.
+    """
+    if blocks is not None:
+        return averages(draw, lambda theta: blocks.summed(sums(theta)), blocks.summed(counts))
+    if isinstance(draw.model, Flipped):
+        at_estimate = sums(fit.params)
+        own = at_estimate - counts * at_estimate.sum(axis=0) / counts.sum(axis=0)
+        change = (draw.model.signs - 1)[:, None, None] * own
+        return averages(draw, lambda theta: sums(theta) + change, counts)
+    return averages(draw, sums, counts)
 
 
 def _regress(moments: Moments, outcomes: Float[Array, "G a"], design: Float[Array, "G d"]) -> Float[Array, "d a"]:
@@ -64,5 +97,5 @@ def _regress(moments: Moments, outcomes: Float[Array, "G a"], design: Float[Arra
     scale = reciprocal(jnp.abs(design).max(axis=0))
     design = jnp.nan_to_num(design * scale)
     gram = moments.long_run(design, design)
-    weight = Weight(gram, jnp.ones(scale.size, bool), generalized=True)  # on CUDA `lstsq` is not batched
+    weight = Weight(gram, jnp.diag(gram) > 0, generalized=True)  # on CUDA `lstsq` is not batched
     return scale[:, None] * weight.whiten_transposed(weight.whiten(moments.long_run(design, outcomes)))

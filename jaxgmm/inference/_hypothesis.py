@@ -72,15 +72,15 @@ def read_hypothesis(
     if not traced and not np.isfinite(target).all():
         raise ValueError(f"value must be finite, not {value!r}.")
     if callable(hypothesis):
-        structure = unravel or (lambda theta: dict(zip(names, theta, strict=True)))
-        return Restrictions(lambda theta: hypothesis(structure(theta)), target)
+        return Restrictions(of_flat_parameters(hypothesis, names, unravel), target)
     if isinstance(hypothesis, list | tuple) and hypothesis and all(isinstance(part, str) for part in hypothesis):
         hypothesis = ", ".join(hypothesis)
     if not isinstance(hypothesis, str):
         return Restrictions(np.asarray(hypothesis, float), target)
     if value is not None:
         raise ValueError("Write the value into the text, as in 'x = 1', or pass a matrix or a function.")
-    programs, degrees = zip(*(_compile(tree, hypothesis, names) for tree in _parse(hypothesis, names)), strict=True)
+    trees = _parse(_with_terms_spelled_out(hypothesis, names), names)
+    programs, degrees = zip(*(_compile(tree, hypothesis, names) for tree in trees), strict=True)
     if not all(degrees):
         raise ValueError(f"A restriction in {hypothesis!r} involves no parameter.")
     if max(degrees) > 1:
@@ -91,6 +91,57 @@ def read_hypothesis(
     if not np.isfinite(at_units).all():
         raise ValueError(f"A coefficient in {hypothesis!r} is not finite. Check for a division by zero.")
     return Restrictions(np.imag(at_units), -np.real(at_units)[:, 0])
+
+
+def of_flat_parameters(
+    function: Callable[..., Any], names: Sequence[str], unravel: Callable[[Array], Any] | None
+) -> Callable[..., Any]:
+    """Give a user's function the parameters in the structure of their start, or else in a dict by name."""
+    structure = unravel or (lambda theta: dict(zip(names, theta, strict=True)))
+    return lambda theta, *others: function(structure(theta), *others)
+
+
+def read_expression(text: str, names: Sequence[str]) -> Callable[[Array], Float[Array, ""]]:
+    """Return arithmetic on the parameters as a function of them."""
+    trees = _parse(text, names)
+    if len(trees) > 1 or "=" in _numbered(text, names):
+        raise ValueError(f"{text!r} must be one expression, without '='. Name several in a dict: {{'sum': 'a + b'}}.")
+    program, degree = _compile(trees[0], text, names)
+    if not degree:
+        raise ValueError(f"{text!r} involves no parameter.")
+    return lambda theta: _Expressions((program,))(theta)[0]
+
+
+def _with_terms_spelled_out(text: str, names: Sequence[str]) -> str:
+    """Write a restriction on a whole term, such as "C(year)" or "C(year) = 0", once for each of its dummies."""
+    parts = []
+    for part in _split(text, ","):
+        term, *sides = _split(part, "=")
+        members = _members(term, names)
+        parts += ["=".join([member, *sides]) for member in members] if members else [part]
+    return ",".join(parts)
+
+
+def _members(term: str, names: Sequence[str]) -> list[str]:
+    """Return the parameters that are named as a term is, but for a level or an index after each of its factors."""
+    bare = {name: re.sub(r"[\s`]", "", name) for name in (term, *names)}
+    if not bare[term] or any(bare[name] == bare[term] for name in names):
+        return []
+    level = r"(\[((?!\]:).)*\])?"
+    pattern = ":".join(re.escape(factor) + level for factor in _split(bare[term], ":"))
+    return [name for name in names if re.fullmatch(pattern, bare[name])]
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split outside all brackets."""
+    parts, depth = [""], 0
+    for letter in text:
+        depth += (letter in "([") - (letter in ")]")
+        if letter == separator and not depth:
+            parts.append("")
+        else:
+            parts[-1] += letter
+    return parts
 
 
 def _parse(text: str, names: Sequence[str]) -> list[ast.expr]:

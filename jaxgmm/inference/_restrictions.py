@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxgmm.core import EstimationError, Fit, LeastSquares, check_limit, inverse_quadratic, value_and_slopes, whitened
+from jaxgmm.core.restricted import Subspace, fit_at
 from jaxgmm.inference._reference import Inference, Interval, Reference, Test, reference, two_sided
 from jaxgmm.inference._restricted import restricted_estimate
 
@@ -33,9 +34,14 @@ def wald_test(
 ) -> Test:
     function = as_function(restriction, params)
     gap, slope = _gap(function(params), value), jax.jacfwd(function)(params)
-    # A parameter on its bound has no variance. That spoils only the restrictions that involve it.
-    gap = jnp.where(((slope != 0) & jnp.isnan(jnp.diag(cov))).any(), jnp.nan, gap)
-    return law.test(inverse_quadratic(slope @ jnp.where(jnp.isnan(cov), 0, cov) @ slope.T, gap), gap.size)
+    return law.test(inverse_quadratic(delta_method(slope, cov), gap), gap.size)
+
+
+def delta_method(slope: Float[Array, "... p d"], cov: Float[Array, "... d d"]) -> Float[Array, "... p p"]:
+    """Return F V F'. A parameter without a variance, as on its bound, spoils only the rows that involve it."""
+    is_spoilt = ((slope != 0) & jnp.isnan(jnp.diagonal(cov, axis1=-2, axis2=-1))[..., None, :]).any(axis=-1)
+    product = slope @ jnp.where(jnp.isnan(cov), 0, cov) @ slope.mT
+    return jnp.where(is_spoilt[..., None] | is_spoilt[..., None, :], jnp.nan, product)
 
 
 def _gap(estimate: Float[Array, " p"], value: ArrayLike) -> Float[Array, " p"]:
@@ -98,6 +104,12 @@ def qlr(
     matrix = _as_matrix(restriction, fit.params)
     theta = restricted_estimate(fit, matrix, _gap(matrix @ fit.params, value))
     return _qlr_test(fit, _whitened_at(fit, theta), len(matrix), reference(fit, inference))
+
+
+def restricted_fit(fit: Fit, restriction: Float[ArrayLike, "p d"], value: ArrayLike, subspace: Subspace) -> Fit:
+    """Return the fit that `qlr` compares with this one. Its parameters are those that R θ = `value` leaves free."""
+    matrix = _as_matrix(restriction, fit.params)
+    return fit_at(fit, subspace, restricted_estimate(fit, matrix, _gap(matrix @ fit.params, value)))
 
 
 def _whitened_at(fit: Fit, theta: Float[Array, " d"]) -> Float[Array, " m"]:

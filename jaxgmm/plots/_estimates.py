@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 from jaxgmm.frames.results import (
     BootstrapResult,
+    DerivedBootstrap,
     Result,
     Several,
     by_name,
@@ -37,9 +38,12 @@ def coefficients(
     return ax
 
 
-def bootstrap(draws: BootstrapResult, term: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def bootstrap(
+    draws: BootstrapResult | DerivedBootstrap, term: str, *, level: float = 0.95, ax: Axes | None = None
+) -> Axes:
     """Draw the bootstrap distribution of one estimate, with its percentile-t interval and a normal density."""
-    check_type("draws", draws, BootstrapResult, "fit.bootstrap()")
+    if not isinstance(draws, DerivedBootstrap):
+        check_type("draws", draws, BootstrapResult, "fit.bootstrap()")
     check_term(term, list(draws.params.index))
     row, values = draws.tidy(level=level).loc[term], draws.draws[term].dropna().to_numpy()
     low, high = np.quantile(values, [0.25, 0.75])
@@ -64,7 +68,8 @@ def sensitivity(
 ) -> Axes:
     """Draw `fit.sensitivity()` as bars: a row for each moment, and a colour for each of `terms`."""
     check_type("fit", fit, Result, "an estimator")
-    table = fit.sensitivity(standardized=standardized).loc[choose_terms(by_name(fit), terms)]
+    table = fit.sensitivity(standardized=standardized)
+    table = table.loc[[name for name in choose_terms(by_name(fit), terms) if name in table.index]]  # the free ones
     (count, moments), ax = (
         table.shape,
         axes_or_new(ax, height=min(1.4 + table.shape[1] * (0.15 + 0.08 * len(table)), 20)),

@@ -23,9 +23,10 @@ from jaxgmm.frames.fitting._effective import (
 )
 from jaxgmm.frames.fitting._fit import Fitted, fit_checked, law_as_read, remedy
 from jaxgmm.frames.fitting._jumps import blaming_jumps
-from jaxgmm.frames.fitting._minima import distinct_minima
-from jaxgmm.frames.fitting._options import Bounds, CommonOptions, Options, Settings, Starts
+from jaxgmm.frames.fitting._minima import distinct_minima, search_notes
+from jaxgmm.frames.fitting._options import Bounds, CommonOptions, Fixed, Options, Settings, Starts
 from jaxgmm.frames.fitting._replacement import Replacement, as_mask, read_columns, read_moments, read_rows
+from jaxgmm.frames.fitting._search import covered_by, with_search
 from jaxgmm.frames.fitting._specification import Description, Specification, check_order, estimation
 from jaxgmm.frames.fitting._stages import Flags, Input, Sized, Stage, inputs, on_rows, own_values, values_on
 from jaxgmm.frames.fitting._suspects import Suspects, read_suspects

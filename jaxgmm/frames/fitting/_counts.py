@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxgmm.core import Fit, Model, unclustered
+from jaxgmm.core.restricted import unrestricted
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._weights import count_rows
 from jaxgmm.inference import LargeG, Reference, SmallSample, SmallSampleJackknife, reference
@@ -56,8 +57,9 @@ def _count(
     by_period: bool,
 ) -> Counts:
     """A row that is left out has a size of zero."""
-    copies, moments = jnp.round(unclustered(fit.model).sizes).astype(int), fit.moments
-    nobs = counted_by(fit.model) if counted_by else copies.sum() if observations is None else copies @ observations
+    model, moments = unrestricted(fit.model), fit.moments
+    copies = jnp.round(unclustered(model).sizes).astype(int)
+    nobs = counted_by(model) if counted_by else copies.sum() if observations is None else copies @ observations
     clusters = moments.dependence.robust().suited(fit.model).n_clusters(moments)
     if by_period:  # the empty ones between count too
         is_used = fit.model.sizes > 0

@@ -35,12 +35,16 @@ OPTIONS = {
     "bounds": "its estimate has a closed form",
     "starts": "its estimate has a closed form",
     "seed": "it draws no starts",
+    "fixed": "it holds the parameters of a moment, residual or prediction function, so use restrict() on the result",
     "max_rounds": "it does not iterate on a weight",
     "dtype": "it has one precision only",
 }
 METHODS = {
     **dict.fromkeys(("wald", "lm", "qlr", "profile", "robust_test", "confidence_set"), "it has no such test"),
     **dict.fromkeys(("c_test", "hansen_jagannathan", "sensitivity"), "it has no such test"),
+    "restrict": "it has no criterion to minimise again",
+    "derive": "it has no variance",
+    "average": "it has no rows of data, so use derive()",
     "diagonal_j": "it needs data, so use hansen_jagannathan()",
     "selection_criteria": "the criteria need a sample size",
     "bootstrap": "it needs data, so resample those behind the statistics, and refit on each draw",
@@ -103,14 +107,14 @@ _HOMOSKEDASTIC = {"homoskedastic", "refit homoskedastic"}
 _WEIGHTS = {"weights", "frequency weights"}
 _LAWS = {"cluster", "inference", "small_sample", "refit inference"}
 _VARIANCES = {"covariance", "jackknife", "several clusters", "hac=Dependence", "refit covariance"}
-_REFITTING_TESTS = {"lm", "qlr", "profile", "robust_test", "confidence_set"}
-_TESTS = {"wald", "c_test", "hansen_jagannathan", "sensitivity"} | _REFITTING_TESTS
+_REFITTING_TESTS = {"lm", "qlr", "restrict", "profile", "robust_test", "confidence_set"}
+_TESTS = {"wald", "derive", "c_test", "hansen_jagannathan", "sensitivity"} | _REFITTING_TESTS
 _RESAMPLING = {"bootstrap", "ibragimov_muller", "clustering_level"}
-_ON_DATA = {"dtype", "diagonal_j", "selection_criteria", "refit rows"} | _LAWS | _TESTS | _RESAMPLING
+_ON_DATA = {"dtype", "average", "diagonal_j", "selection_criteria", "refit rows"} | _LAWS | _TESTS | _RESAMPLING
 _GMM = _ON_DATA | _VARIANCES | _STEPS | _SEARCH | {"center"}
 _SERIES = {"hac=HAC", "hac_lags"}
 
-GMM = FrontEnd("gmm", frozenset(_GMM | _WEIGHTS | _SERIES))
+GMM = FrontEnd("gmm", frozenset(_GMM | _WEIGHTS | _SERIES | {"fixed"}))
 NONLINEAR_IV = FrontEnd("nonlinear_iv", GMM.takes | _HOMOSKEDASTIC)
 SIMULATED_MOMENTS = GMM.without(
     {"frequency weights"},
@@ -119,10 +123,10 @@ SIMULATED_MOMENTS = GMM.without(
 )
 MINIMUM_DISTANCE = FrontEnd(
     "minimum_distance",
-    frozenset({"dtype", "refit moments"} | _SEARCH | _TESTS),
+    frozenset({"dtype", "fixed", "refit moments"} | _SEARCH | _TESTS),
     dict.fromkeys(OPTIONS, "it has no data, so use weight and covariance"),
 )
-IV = FrontEnd("iv", NONLINEAR_IV.takes, is_linear=True)
+IV = FrontEnd("iv", NONLINEAR_IV.takes - {"fixed"}, is_linear=True)
 ABSORBED_IV = IV.without({"refit rows"}, "the number of absorbed effects depends on the rows", "iv with absorb")
 
 STATIC_PANEL = FrontEnd(
@@ -181,6 +185,6 @@ MOVING_CLUSTERS = CLUSTERED_PANEL.without(
     "it needs independent groups, which clusters that overlap are not. Use the standard errors, or if no unit leaves "
     "some wider region, clustered_panel with that region as the cluster",
     "moving_clusters",
-).without(set(REFITS), "its clusters overlap")
+).without({*REFITS, "average", "restrict"}, "its clusters overlap")
 
 FRONT_ENDS = [value for value in list(globals().values()) if isinstance(value, FrontEnd)]

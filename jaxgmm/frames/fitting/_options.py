@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxgmm.core import (
     ESTIMATORS,
@@ -30,7 +30,8 @@ WeightType = Literal["analytic", "sampling", "frequency"]
 Pair = tuple[float | None, float | None]
 Bounds = Mapping[str, Pair] | Sequence[Pair] | None
 Starts = int | Sequence[Any] | None
-_BY_PARAMETER = ("bounds", "starts", "seed")  # `with_search` reads these, when the parameters are known
+Fixed = Mapping[str, ArrayLike] | None
+_BY_PARAMETER = ("bounds", "starts", "seed", "fixed")  # these are read when the parameters are known
 _DEPENDENCE = ("cluster", "hac", "hac_lags")
 _CHOICES = {
     "estimator": get_args(Estimator),
@@ -79,6 +80,7 @@ class Options(CommonOptions, total=False):
     bounds: Bounds
     starts: Starts
     seed: int
+    fixed: Fixed
 
 
 @dataclass(frozen=True)
@@ -107,7 +109,7 @@ class Settings:
     """The call's options, with those that its front end fixes."""
 
     @staticmethod
-    def read(front_end: FrontEnd, options: Mapping[str, Any], **fixed: Any) -> "Settings":
+    def read(front_end: FrontEnd, options: Mapping[str, Any], /, **fixed: Any) -> "Settings":
         """Refuse each option that the front end lacks, that would have no effect, or that contradicts another.
 
         `fixed` are those that the front end sets itself.

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core import suggestion, tracing
 from jaxgmm.frames.data import COLUMN, PanelIndex, Table, is_numeric, last_step
@@ -24,6 +24,8 @@ class Replacement(Replay):
     moments: Bool[Array, " m"] | None = None
     sources: Sequence[Input] = ()
     """All that the model reads."""
+    fixed: Float[Array, " d"] | None = None
+    """All the parameters, if the fixed ones have other values."""
 
     def lay_out(self, source: Input) -> Array:
         """Return what `source` holds under the new values."""

@@ -66,9 +66,7 @@ def _read_bounds(bounds: Any, names: Sequence[str]) -> Float[np.ndarray, "2 d"]:
         )
     limits = np.outer([-np.inf, np.inf], np.ones(len(names)))
     for key, pair in sorted((bounds or {}).items(), key=lambda item: len(str(item[0]))):
-        covered = [name == key if key in names else name.startswith((f"{key}.", f"{key}[")) for name in names]
-        if not any(covered):
-            raise ValueError(f"bounds names {key!r}, which is no parameter. {suggestion(key, names, 'parameters')}")
+        covered = covered_by("bounds", key, names)
         is_pair = isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2
         if not is_pair or not all(isinstance(side, Real | None) for side in pair):
             raise TypeError(f"The bounds of {key} must be a pair of numbers or None, such as (0, None), not {pair!r}.")
@@ -76,10 +74,18 @@ def _read_bounds(bounds: Any, names: Sequence[str]) -> Float[np.ndarray, "2 d"]:
         if not low < high:
             raise ValueError(
                 f"The lower bound of {key} must be below its upper one, but they are {low:g} and {high:g}. To fix a "
-                "parameter, write its value into the model."
+                "parameter, use fixed= or restrict()."
             )
         limits[:, covered] = [[low], [high]]
     return limits
+
+
+def covered_by(option: str, key: Any, names: Sequence[str]) -> list[bool]:
+    """Mark the parameter of this name, or else the entries of the array, dict or factor."""
+    covered = [name == key if key in names else name.startswith((f"{key}.", f"{key}[")) for name in names]
+    if not any(covered):
+        raise ValueError(f"{option} names {key!r}, which is no parameter. {suggestion(key, names, 'parameters')}")
+    return covered
 
 
 def _check_inside(subject: str, points: Points, lower: Vector, upper: Vector, names: Sequence[str]) -> None:

@@ -22,6 +22,7 @@ from jaxgmm.core import (
     independent_columns,
     unclustered,
 )
+from jaxgmm.core.restricted import Subspace
 from jaxgmm.frames.data import Rows
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._replacement import Replacement
@@ -67,6 +68,13 @@ class Description:
     """The regressors of a linear model that are their own instruments."""
     start: Mapping[str, float] = field(default_factory=dict)
     """The starting values that the user gave."""
+    whole: "Description | None" = None
+    subspace: Subspace | None = None
+    """If `names` are only the free parameters: the model with all of them, and how they follow from these."""
+
+    @property
+    def unrestricted(self) -> "Description":
+        return self.whole or self
 
     @cached_property
     def nobs(self) -> int:
@@ -123,7 +131,8 @@ class Specification(NamedTuple):
     ) -> "Specification":
         """Cluster `model` and choose its estimator, as the settings ask. `cells` let dependence cross units."""
         check_order(about.n_moments, len(about.names))
-        settings = with_search(settings, model, about.names, about.start)
+        if about.whole is None:  # or they were read for all the parameters
+            settings = with_search(settings, model, about.names, about.start)
         named = about.instruments if model.value.linear else ()
         sample = Sample(model, about.rows, about.independent_rows, named, cells)
         model, groups = settings.dependence.read(sample)

@@ -7,4 +7,4 @@ from jaxgmm.frames.formulas._lags import other_periods, out_of_reach, shortest_l
 from jaxgmm.frames.formulas._replay import Replay, Untraceable, only, take
 from jaxgmm.frames.formulas._row_order import RowOrder
 from jaxgmm.frames.formulas._syntax import in_formula, split_at_tilde, split_instruments
-from jaxgmm.frames.formulas._timing import Timing
+from jaxgmm.frames.formulas._timing import Timing, with_terms

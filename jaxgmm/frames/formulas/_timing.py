@@ -21,12 +21,16 @@ class Timing(NamedTuple):
         """Put the table on its calendar. Without `time`, the step can only be that of the period that `hac` has."""
         if self.time is not None:
             index = PanelIndex.read(table, ONE_SERIES if self.unit is None else self.unit, self.time, self.step)
-            return _WithTerms(table.frame, table.labels, table.matrices, index)
+            return with_terms(table, index)
         if self.unit is not None:
             raise ValueError("unit= needs time=, since it only keeps lags within units. See also cluster= and absorb=.")
         if self.step is not None and not has_period:
             raise ValueError("time_step= needs time=, the column of times whose step it is.")
         return table
+
+
+def with_terms(table: Table, index: PanelIndex) -> Table:
+    return _WithTerms(table.frame, table.labels, table.matrices, index)
 
 
 @dataclass(frozen=True)

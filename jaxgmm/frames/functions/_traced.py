@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxgmm.core.tracing import ClosedJaxpr
+from jaxgmm.core.tracing import ClosedJaxpr, is_traced
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.functions._frozen import Frozen
 from jaxgmm.frames.functions._jumps import may_jump
@@ -95,10 +95,16 @@ def trace_on_table(
     def checked(types: Types) -> tuple[Traced, Data]:
         frozen, data = Frozen(function), stored(types)
         program = trace(types, frozen)
-        # What a callback to Python computes cannot be seen, so no two such functions are the same.
-        identity = uuid.uuid4().hex if calls_python(program) else f"{fingerprint(program)} {frozen.structures}"
+        # What a callback to Python or a value of the caller's trace is cannot be seen, so no two such are the same.
+        reads_tracers = is_traced(program.consts)
+        identity = (
+            uuid.uuid4().hex
+            if reads_tracers or calls_python(program)
+            else f"{fingerprint(program)} {frozen.structures}"
+        )
         traced = Traced(frozen, identity, tuple(types.items()), may_jump(program, len(jax.tree.leaves(free))))
-        _check_ranges(f"The {role} function", traced, program, start, data, table, whole)
+        if not reads_tracers:
+            _check_ranges(f"The {role} function", traced, program, start, data, table, whole)
         return traced, data
 
     try:

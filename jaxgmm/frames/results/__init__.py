@@ -12,4 +12,7 @@ from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, la
 from jaxgmm.frames.results._resampling import Draws
 from jaxgmm.frames.results._result import Result
 from jaxgmm.frames.results._storage import Stored, recorded, with_origin
+from jaxgmm.frames.results.derived import Derived, DerivedBootstrap, DerivedDraws, DerivedResult
+from jaxgmm.frames.results.restricted import RestrictedResult
+from jaxgmm.frames.results.subspaces import hold_fixed
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, endogenous, read_range

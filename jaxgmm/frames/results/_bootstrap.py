@@ -23,6 +23,7 @@ from jaxgmm.frames.results._refit import Refit
 from jaxgmm.frames.results._report import TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
 from jaxgmm.frames.results._resampling import Draws, Folder, bootstrap_draws
 from jaxgmm.frames.results._restrictions import check_answered
+from jaxgmm.frames.results.derived import DerivedBootstrap, Quantities, label_derived, read_average, read_derived
 from jaxgmm.inference import BootstrapMethod, DrawOptions, Hypothesis, Test, WildPopulation, count_patterns
 
 _FAR_FROM_LAW = 0.2
@@ -225,6 +226,16 @@ class BootstrapResult(Estimates):
         """As `Result.qlr`, with a bootstrap p-value. The same draws are fitted again under the restriction."""
         return self._test("QLR", hypothesis, value)
 
+    def derive(self, quantities: Quantities) -> DerivedBootstrap:
+        """As `Result.derive`, in every draw. A wild bootstrap imposes no null on these."""
+        measure = read_derived(quantities, self._numbers._refit)
+        return label_derived(self, quantities, measure, self._numbers._measure(measure))
+
+    def average(self, quantities: Quantities) -> DerivedBootstrap:
+        """As `Result.average`. The same draws are made again, and each averages over its own sample."""
+        measure = read_average(quantities, self._numbers._refit)
+        return label_derived(self, quantities, measure, self._numbers._measure(measure))
+
     def summary(self) -> Summary:
         """Return the estimates and the J test as text, with the conventions behind them."""
         resampling, tests = self._resampling, "symmetric percentile-t intervals"
@@ -280,7 +291,7 @@ class BootstrapResult(Estimates):
 
     def _test(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
         own, test = self._numbers._test(name, hypothesis, value)
-        check_answered(self._fitted, name, hypothesis, value, own)
+        check_answered(self._numbers._refit, name, hypothesis, value, own)
         return self._labelled(name, test, "every draw failed, or the restricted fit on which they rest")
 
     def _compare(self, name: str, stat: Any, draws: Any, why: str) -> TestResult:

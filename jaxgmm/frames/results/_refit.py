@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, TypeVar, Unpack
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, Unpack
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxgmm import inference
 from jaxgmm.core import EstimationError, Fit, Summarised, chi2_sf
+from jaxgmm.core.restricted import Subspace
 from jaxgmm.frames.fitting import (
     Fitted,
     Suspects,
@@ -27,6 +28,8 @@ from jaxgmm.frames.results._by_group import clustering_level, ibragimov_muller
 from jaxgmm.frames.results._diagonal_j import Groups, diagonal_j, hansen_jagannathan
 from jaxgmm.frames.results._resampling import Draws, bootstrap_draws
 from jaxgmm.frames.results._restrictions import profile
+from jaxgmm.frames.results.derived import Derived, NewValues, Quantities, read_average, read_derived
+from jaxgmm.frames.results.subspaces import among_free, in_whole
 from jaxgmm.frames.results.weak import TestChoice, Tester, endogenous, read_null, strength
 from jaxgmm.inference import (
     AcceptedSet,
@@ -34,15 +37,19 @@ from jaxgmm.inference import (
     ByName,
     Distance,
     DrawOptions,
+    Estimate,
+    Hypothesis,
     Inference,
     Init,
     NamedFit,
     Objective,
     Reference,
+    Restrictions,
     SmallSample,
     Test,
     Tidy,
     WeightedTest,
+    read_hypothesis,
     rescaled,
     serial_test,
 )
@@ -86,6 +93,10 @@ class Refit(NamedFit):
     _changes: Changes | None = eqx.field(static=True, default=())
     """The options that differ from the result's. None in the numbers of the result itself."""
     _replaced: tuple[Hashable, ...] = eqx.field(static=True, default=())
+    _subspace: Subspace | None = None
+    """How all the parameters follow from those of `core`, if some are fixed or restricted."""
+    _new_values: NewValues | None = None
+    _when_restricted: ClassVar[Any]
 
     @classmethod
     def _of(
@@ -95,7 +106,8 @@ class Refit(NamedFit):
         j_law = settings.inference if settings.center or settings.inference == "large_g" else "fixed_g"
         is_scaled = result._scales_omega and settings.small_sample and groups.labels is not None
         factor = groups.count / (groups.count - 1) if is_scaled else 1.0
-        return cls(fit, about.names, law, settings.inference, j_law, factor, settings.dtype, result, changes, replaced)
+        own = j_law, factor, settings.dtype, result, changes, replaced, about.subspace
+        return cls(fit, about.names, law, settings.inference, *own)
 
     @property
     def nobs(self) -> Int[Array, ""]:
@@ -212,6 +224,18 @@ class Refit(NamedFit):
         """As `Result.hansen_jagannathan`."""
         return hansen_jagannathan(self._fitted, draws, seed)
 
+    def restrict(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> "Refit":
+        """As `Result.restrict`. With a matrix, the `value` may be traced."""
+        return self._when_restricted._after(self, hypothesis, value)
+
+    def derive(self, quantities: Quantities) -> Derived:
+        """As `Result.derive`."""
+        return Derived.of(self, read_derived(quantities, self))
+
+    def average(self, quantities: Quantities) -> Derived:
+        """As `Result.average`, on the refit's columns and rows."""
+        return Derived.of(self, read_average(quantities, self))
+
     def profile(self, term: str, values: ArrayLike | Sequence[float] | None = None) -> dict[str, Float[Array, " n"]]:
         """As `Result.profile`. The `values` are a column too."""
         return profile(self._fitted, term, values, self.std_errors)._asdict()
@@ -276,6 +300,26 @@ class Refit(NamedFit):
         return super()._unravel if self._result is None else self._fitted.about.unravel
 
     @property
+    def _all_names(self) -> tuple[str, ...]:
+        return self.names if self._subspace is None else self._fitted.about.unrestricted.names
+
+    @property
+    def _estimate(self) -> Estimate:
+        own = super()._estimate
+        return own if self._subspace is None else self._run(in_whole, own, self._subspace)
+
+    def _on_all(self, hypothesis: Hypothesis, value: ArrayLike | None) -> Restrictions:
+        """Read a hypothesis on all the parameters. A panel's time effects also go by the name of their option."""
+        index = None if self._result is None else self._result._panel_index
+        if isinstance(hypothesis, str) and hypothesis == "time_effects" and index is not None:
+            hypothesis = [name for name in self._all_names if name.startswith(f"{index.times.name}[")] or hypothesis
+        return read_hypothesis(hypothesis, value, self._all_names, self._unravel)
+
+    def _restrictions(self, hypothesis: Hypothesis, value: ArrayLike | None) -> Restrictions:
+        found = self._on_all(hypothesis, value)
+        return found if self._subspace is None else among_free(found, self._fitted.about, self._subspace, self._run)
+
+    @property
     def _omega_clusters(self) -> Any:
         """G, if Ω is multiplied by G / (G − 1)."""
         if self._cluster_factor == 1:
@@ -303,8 +347,12 @@ class Refit(NamedFit):
             raise ValueError(f"This method would read {replaced[0]!r} from the fit's own data, but refit replaced it.")
 
     def _named(self, columns: Mapping[Any, Any], rows: Sequence[Any]) -> Tidy:
-        with nullcontext() if self._changes is None or is_tracing(columns) else precision(self._dtype):
+        with self._own_precision(columns):
             return super()._named(columns, rows)
+
+    def _own_precision(self, values: Any = None) -> AbstractContextManager[Any]:
+        """For work outside `_run`. A result's is in NumPy, and a trace has its own precision."""
+        return nullcontext() if self._changes is None or is_tracing((self.status, values)) else precision(self._dtype)
 
     def _pick(self, values: Any, places: Int[np.ndarray, " n"]) -> Any:
         """Take some rows of an array. A result does so on the host, so that all sizes of a class share one program."""

@@ -16,6 +16,7 @@ from jaxgmm.batch import simulate_unchanging
 from jaxgmm.core import Fit, Status, efficient_fit, epsilon
 from jaxgmm.frames.fitting import Fitted, check_level, read_count, read_key
 from jaxgmm.frames.results._restrictions import TESTS
+from jaxgmm.frames.results.derived import DerivedDraws, Quantities, read_average, read_derived
 from jaxgmm.inference import (
     BootstrapMethod,
     ByName,
@@ -37,7 +38,6 @@ from jaxgmm.inference import (
     draws_at_once,
     map_draws,
     map_numbers,
-    read_hypothesis,
     reference,
     scheme_of,
     t_tests,
@@ -280,6 +280,17 @@ class Draws(eqx.Module):
         """As `BootstrapResult.qlr`."""
         return self._test("QLR", hypothesis, value)[1]
 
+    def derive(self, quantities: Quantities) -> DerivedDraws:
+        """As `BootstrapResult.derive`."""
+        return self._measure(read_derived(quantities, self._refit))
+
+    def average(self, quantities: Quantities) -> DerivedDraws:
+        """As `BootstrapResult.average`."""
+        return self._measure(read_average(quantities, self._refit))
+
+    def _measure(self, measure: Any) -> DerivedDraws:
+        return DerivedDraws.after(self, measure, _columns)
+
     @property
     def _fitted(self) -> Fitted:
         return self._refit._fitted
@@ -322,7 +333,7 @@ class Draws(eqx.Module):
     def _test(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> tuple[Test, Test]:
         """Return the fit's own test, and the bootstrap's."""
         fitted = self._fitted
-        restriction, value = read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel)
+        restriction, value = self._refit._restrictions(hypothesis, value)
         if name != "Wald":
             inference.check_linear(name, restriction)
         own = fitted.run(TESTS[name], fitted.fit, restriction, value, inference=self._sample.law)

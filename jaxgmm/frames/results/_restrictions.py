@@ -13,15 +13,16 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxgmm import inference
 from jaxgmm.core import EstimationError, Fit, efficient_fit, warn
 from jaxgmm.frames.fitting import Fitted
-from jaxgmm.frames.results._estimates import check_term
-from jaxgmm.inference import Hypothesis, Reference, Test, criterion_profile, read_hypothesis
+from jaxgmm.frames.results.subspaces import check_free
+from jaxgmm.inference import Hypothesis, Reference, Test, criterion_profile
 
 _PROFILE_POINTS = 41
 TESTS = {"Wald": inference.wald, "LM": inference.lm, "QLR": inference.qlr}
 
 
-def check_answered(fitted: Fitted, name: str, hypothesis: Hypothesis, value: ArrayLike | None, test: Test) -> None:
-    """Raise if a result's test has no answer."""
+def check_answered(numbers: Any, name: str, hypothesis: Hypothesis, value: ArrayLike | None, test: Test) -> None:
+    """Raise if a result's test has no answer. `numbers` are its `Refit`."""
+    fitted = numbers._fitted
     if math.isnan(test.pval):
         causes = ["the restrictions repeat or contradict each other"]
         if int(test.df[0]) >= fitted.groups.count or int(test.df[-1]) < 1:
@@ -30,7 +31,7 @@ def check_answered(fitted: Fitted, name: str, hypothesis: Hypothesis, value: Arr
             causes = ["part of the variance is withheld, being zero or meaningless by construction"]
         elif (repair := fitted.fit.moments.dependence.repair) and repair.eigenvalues:
             causes.append("the repaired variance is singular in their direction")
-        elif callable(read_hypothesis(hypothesis, value, fitted.about.names, fitted.about.unravel).function):
+        elif callable(numbers._on_all(hypothesis, value).function):
             causes.append("they have no finite, non-zero derivative at the estimate")
         elif name != "Wald" and (fitted.fit.method.searches or not fitted.fit.model.linear):
             causes.append("the restricted fit failed or found a lower minimum than the unrestricted one")
@@ -48,7 +49,7 @@ class Profile(NamedTuple):
 def profile(fitted: Fitted, term: str, values: Any, errors: Mapping[str, Array]) -> Profile:
     """By default the values reach four of the `errors` either side."""
     names = fitted.about.names
-    check_term(term, names)
+    check_free(term, fitted.about)
     if values is not None:
         is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) and fitted.is_refit
         values = jnp.atleast_1d(jnp.asarray(values)) if is_traced else np.atleast_1d(np.asarray(values, float))

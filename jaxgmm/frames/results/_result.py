@@ -3,10 +3,11 @@
 import math
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Unpack
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Bool
@@ -23,6 +24,7 @@ from jaxgmm.frames.fitting import (
     check_level,
     distinct_minima,
     read_moments,
+    read_rows,
 )
 from jaxgmm.frames.results._bootstrap import BootstrapResult, run_bootstrap
 from jaxgmm.frames.results._conventions import describe
@@ -34,13 +36,23 @@ from jaxgmm.frames.results._diagonal_j import (
     label_hansen_jagannathan,
     many_moments_advice,
 )
-from jaxgmm.frames.results._estimates import Estimates, check_term
+from jaxgmm.frames.results._estimates import Estimates
 from jaxgmm.frames.results._refit import Changes, Refit, as_the_table_allows
 from jaxgmm.frames.results._repeating import NewColumns, Refitter, check_changes, fit_again, with_options
 from jaxgmm.frames.results._report import EXACTLY_IDENTIFIED, TIDY_COLUMNS, TestResult, as_frame, labelled, lay_out
 from jaxgmm.frames.results._restrictions import Profile, check_answered, label_profile
 from jaxgmm.frames.results._storage import with_origin
 from jaxgmm.frames.results._support import label_probabilities, label_sensitivity
+from jaxgmm.frames.results.derived import (
+    Derived,
+    DerivedResult,
+    NewValues,
+    Quantities,
+    label_derived,
+    read_average,
+    read_derived,
+)
+from jaxgmm.frames.results.subspaces import changed_values, check_free
 from jaxgmm.frames.results.weak import ConfidenceSet, TestChoice, Tester, confidence_set, robust_test
 from jaxgmm.inference import BootstrapMethod, Distance, DrawOptions, Hypothesis, Init, Objective, Test
 from jaxgmm.runtime import side_by_side
@@ -54,13 +66,14 @@ class Result(Estimates):
     _fitted: Fitted
     _kind: ClassVar[type[Refit]] = Refit
     """The class that computes this one's numbers."""
+    _when_restricted: ClassVar[Any]
     _scales_omega: ClassVar[bool] = False
     """Whether `small_sample` with named clusters multiplies Ω itself by G / (G − 1), as xtabond2 does."""
 
     @property
     def params(self) -> pd.Series:
         """The estimates, by name."""
-        return self._series(self._fit.final.params, "estimate")
+        return self._series(self._numbers._estimate.params, "estimate")
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -109,7 +122,7 @@ class Result(Estimates):
         It counts rows, units or periods if those are what the variance sums over, and of several ways the least.
         """
         found = self._numbers.effective_clusters
-        return self._series([found[name] for name in self._names], "effective_clusters")
+        return self._series([found.get(name, math.nan) for name in self._names], "effective_clusters")
 
     @property
     def n_moments(self) -> int:
@@ -141,7 +154,7 @@ class Result(Estimates):
         failed in one way share a row, which shows the lowest of them.
         """
         if self._fit.final.minima is not None:
-            return distinct_minima(self._fit, self._names)
+            return distinct_minima(self._fit, self._fitted.about.names)
         if self._fitted.settings.takes_starts:
             raise ValueError("This fit had one start. Pass starts=30, or a list of starts, to look for other minima.")
         raise ValueError("This fit takes no starts, so it has no other minima to show.")
@@ -267,13 +280,40 @@ class Result(Estimates):
         """Test linear restrictions by the rise in the criterion. Needs an efficient weight."""
         return self._restriction_test("QLR", hypothesis, value)
 
+    def restrict(self, hypothesis: Hypothesis, value: ArrayLike | None = None) -> "Result":
+        """Minimise this fit's criterion under linear restrictions, such as "a + b = 1", and return that fit.
+
+        It keeps the weight, as `qlr` does. Its J test has a degree of freedom more for each restriction.
+        """
+        return self._when_restricted._after(self, hypothesis, value)
+
+    def derive(self, quantities: Quantities) -> DerivedResult:
+        """Estimate functions of the parameters, with errors by the delta method.
+
+        Args:
+            quantities: text such as "w / (1 - lag(n, 1))", or a JAX function of the named parameters that returns a
+                number, an array or a dict of them. Or a dict of either, by the names to show.
+        """
+        measure = read_derived(quantities, self._numbers)
+        return label_derived(self, quantities, measure, Derived.of(self._numbers, measure))
+
+    def average(self, quantities: Quantities) -> DerivedResult:
+        """Estimate the mean of f(theta, obs) over the rows used. Its error counts both the estimate's and the sample's.
+
+        Args:
+            quantities: a JAX function of the named parameters and one observation, as in `gmm`, that returns a
+                number, an array or a dict of them. Or a dict of such functions. The mean has the fit's weights.
+        """
+        measure = read_average(quantities, self._numbers)
+        return label_derived(self, quantities, measure, Derived.of(self._numbers, measure))
+
     def profile(self, term: str, values: ArrayLike | Sequence[float] | None = None) -> pd.DataFrame:
         """Hold one parameter at each of `values`, and minimise the fit's criterion over the others.
 
         The columns are the `criterion`, and the `pval` of the QLR test if the weight is efficient. By default the
         values reach four standard errors either side of the estimate.
         """
-        check_term(term, self._names)
+        check_free(term, self._fitted.about)
         if not self.converged:
             raise EstimationError("The fit did not converge, so there is no estimate to profile around.")
         return label_profile(self._fitted, term, Profile(**self._numbers.profile(term, values)), values is None)
@@ -354,10 +394,14 @@ class Result(Estimates):
             rows: how many leading rows to keep, in a panel units; or True or False for each. It may be traced.
             moments: True or False for each row of `moments`. It may be traced.
             **options: other options of estimation and inference, such as estimator, covariance or small_sample.
+                `fixed` gives other values, which may be traced, to parameters that the call fixed.
         """
+        fixed = changed_values(options.pop("fixed", None), self._fitted.about)
         check_changes(self._fitted, options, rows=rows, moments=moments)
         changes = tuple(sorted(options.items()))
-        return self._repeat(changes)[1](columns, rows, read_moments(moments, len(self._fit.final.total)))
+        found = self._repeat(changes)[1](columns, rows, read_moments(moments, len(self._fit.final.total)), fixed)
+        rows = read_rows(rows, self._origin.table, self._panel_index)
+        return replace(found, _new_values=NewValues.of(columns, rows, found._replaced))
 
     def summary(self) -> Summary:
         """Return the estimates and specification tests as text, with the conventions behind them."""
@@ -402,9 +446,17 @@ class Result(Estimates):
     def _specification(self, changes: Changes | None) -> Specification:
         return self._fitted.specification if changes is None else self._repeat(changes)[0]
 
-    def _fit_again(self, changes: Changes, replacement: Replacement) -> Refit:
+    def _fit_again(self, changes: Changes, replacement: Replacement, fixed: Mapping[int, ArrayLike]) -> Refit:
+        subspace = self._fitted.about.subspace
+        if subspace is not None:
+            origin = jnp.stack([fixed.get(at, value) for at, value in enumerate(subspace.origin)])
+            subspace, replacement = replace(subspace, origin=origin), replace(replacement, fixed=origin)
         fit, law = fit_again(self._fitted, self._specification(changes), replacement)
-        return self._kind._of(self, changes, fit, law, *replacement.columns)
+        return replace(self._kind._of(self, changes, fit, law, *replacement.columns), _subspace=subspace)
+
+    @property
+    def _names(self) -> list[str]:
+        return list(self._fitted.about.unrestricted.names)
 
     @property
     def _panel_index(self) -> PanelIndex | None:
@@ -463,7 +515,7 @@ class Result(Estimates):
 
     def _restriction_test(self, name: str, hypothesis: Hypothesis, value: ArrayLike | None) -> TestResult:
         test = getattr(self._numbers, name.lower())(hypothesis, value)
-        check_answered(self._fitted, name, hypothesis, value, test)
+        check_answered(self._numbers, name, hypothesis, value, test)
         return labelled(name, test, "", "" if self.converged else "the fit did not converge")
 
 

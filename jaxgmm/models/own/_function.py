@@ -22,6 +22,7 @@ class FunctionModel(Model):
     sizes: Float[Array, " n"]
     _structure: Any = eqx.field(static=True)
     _shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    _constants: PyTree[Array] = eqx.field(default=None, kw_only=True)
 
     def _read(self, data: PyTree[ArrayLike], start: PyTree, *others: Array) -> None:
         """Set the data, `sizes` and `start`. `others` have a say in the floating type."""
@@ -35,12 +36,24 @@ class FunctionModel(Model):
         self._read_start(start, dtype)
 
     def _read_start(self, start: PyTree, dtype: Any) -> None:
+        self._constants = None
         unravel, self.start = Unravel.of(start, dtype)
         self._structure, self._shapes = unravel.structure, unravel.shapes
 
     def unravel(self, theta: Float[Array, " d"]) -> PyTree[Array]:
         """Give flat parameters the structure of `start`."""
-        return Unravel(self._structure, self._shapes)(theta)
+        params = Unravel(self._structure, self._shapes)(theta)
+        return params if self._constants is None else eqx.combine(self._constants, params)
+
+    def with_constants(self, theta: Float[Array, " d"], free: Sequence[int]) -> "FunctionModel":
+        """Take from `theta` each number or array that has no `free` entry, whatever the later parameters are.
+
+        Then no derivative passes through it, which may be infinite or NaN, as that of √v is at a fixed zero.
+        """
+        owners = np.repeat(np.arange(len(self._shapes)), [np.prod(shape, dtype=int) for shape in self._shapes])
+        is_free = iter(np.isin(np.arange(len(self._shapes)), owners[list(free)]))
+        constants = jax.tree.map(lambda x: x if eqx.is_array(x) and not next(is_free) else None, self.unravel(theta))
+        return eqx.tree_at(lambda model: model._constants, self, constants, is_leaf=lambda node: node is None)
 
 
 def as_vector(values: Any, dtype: Any, source: str) -> Float[Array, " m"]:

@@ -44,7 +44,11 @@ def simulate(theta, key, obs):
 def distance(data, **options):
     values = data[["y", "x", "z"]]
     return jg.minimum_distance(
-        lambda theta: jnp.array([2, 1, 0]) * theta["x"], values.mean(), values.cov() / 400, {"x": 0.0}, **options
+        lambda theta: theta["a"] + jnp.array([2, 1, 0]) * theta["x"],
+        values.mean(),
+        values.cov() / 400,
+        START,
+        **options,
     )
 
 
@@ -100,13 +104,14 @@ ASKS = {
     "bounds": {"bounds": {"x": (-9, 9)}},
     "starts": {"starts": 2},
     "seed": {"seed": 1},
+    "fixed": {"fixed": {"a": 0.1}},
     "max_rounds": {"max_rounds": 400},
     "dtype": {"dtype": "float32"},
 }
 TOGETHER = {
     "iterated": ("estimator", "max_rounds", "tolerance", "weights", "cluster", "inference", "center"),
     "classical": ("homoskedastic", "frequency weights", "small_sample", "dtype"),
-    "search": ("covariance", "optimizer", "max_iterations", "bounds", "starts", "seed"),
+    "search": ("covariance", "optimizer", "max_iterations", "bounds", "starts", "seed", "fixed"),
     **{name: (name,) for name in ("jackknife", "several clusters", "hac=HAC", "hac_lags", "hac=Dependence")},
 }
 CHANGES = {
@@ -119,7 +124,9 @@ CHANGES = {
     "refit inference": {"small_sample": True},
 }
 ARGUMENTS = {
-    **dict.fromkeys(("wald", "lm", "qlr", "robust_test"), ("x = 0.5",)),
+    **dict.fromkeys(("wald", "lm", "qlr", "robust_test", "restrict"), ("x = 0.5",)),
+    "derive": ("exp(x)",),
+    "average": (lambda theta, obs: theta["x"] * obs["y"],),
     **dict.fromkeys(("ibragimov_muller", "clustering_level"), ("wide",)),
     "profile": ("x", [0.4, 0.5]),
     "confidence_set": ("x",),
@@ -207,7 +214,7 @@ def test_a_refit_with_all_its_changes_is_the_call_with_them(name):
 def figures(value):
     if isinstance(value, pd.Series | pd.DataFrame):
         return np.asarray(value, float)
-    return value.tstats if hasattr(value, "n_draws") else value.length if hasattr(value, "length") else value.stat
+    return value.tstats if hasattr(value, "tstats") else value.length if hasattr(value, "length") else value.stat
 
 
 @pytest.mark.usefixtures("every_cell")
@@ -218,7 +225,7 @@ def test_the_methods_do_not_depend_on_the_order_of_rows(name):
         try:
             found = [figures(getattr(fit, method)(*ARGUMENTS.get(method, ()))) for fit in fits]
         except ValueError as error:  # what this fit's own options or moments rule out
-            if not re.search("efficient weight|exactly identified", str(error)):
+            if not re.search("efficient weight|exactly identified|nothing free", str(error)):
                 raise
             continue
         assert_allclose(*found, rtol=1e-4, atol=1e-7, err_msg=method)

@@ -21,6 +21,7 @@ OLD, NEW = (sample(seed).assign(wide=lambda data: data["id"] // 25).query("id < 
 TEXT = {"conventions", "notes", "summary", "sample", "zero_units", "refit"}
 # They need the data's own levels or labels, or a preliminary estimate that a refit does not keep.
 ON_THE_HOST = {"predict", "fitted_values", "log_effects", "dispersion", "nuisance", "minima"}
+REDRAWN = {"lm", "qlr", "average"}  # each would compile the draws again
 ALSO_ON_THE_HOST = {
     "static": {"residuals"},
     "absorbed_poisson": {"residuals"},
@@ -51,6 +52,9 @@ def arguments(name, term):
         "robust_test": [{term: 0.5}],
         "confidence_set": [term],
         "bootstrap": [19],
+        "derive": [f"exp({term})"],
+        "average": [lambda theta, obs: theta[term] * obs["y"]],
+        "restrict": [f"{term} = 0.5"],
         "discrete_effect": [{"x": 1}],
         **dict.fromkeys(("ibragimov_muller", "clustering_level"), ("wide",)),
         **dict.fromkeys(("wald", "lm", "qlr"), (f"{term} = 0.5",)),
@@ -69,8 +73,10 @@ def call(result, name, term):
 def numbers(value, term):
     """Put a result's answer and a refit's into one form: a flat dict of arrays."""
     if hasattr(value, "n_draws"):
-        inner = [name for name in members(BootstrapResult.__new__(BootstrapResult)) if name not in ("lm", "qlr")]
-        value = {name: call(value, name, term) for name in inner if name not in ("conf_int", "j_stat")}
+        inner = [name for name in members(BootstrapResult.__new__(BootstrapResult)) if name not in REDRAWN]
+        value = {name: call(value, name, term) for name in inner if name not in ("conf_int", "j_stat", "derive")}
+    elif hasattr(value, "std_errors"):
+        value = {"params": value.params, "std_errors": value.std_errors}
     elif hasattr(value, "intervals"):
         value = {"length": value.length, "holds": value.contains(0.5), "first": value.intervals[:1]}
     elif hasattr(value, "distribution"):

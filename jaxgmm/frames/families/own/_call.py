@@ -9,7 +9,7 @@ from jaxgmm.frames.data import Table, TimeStep
 from jaxgmm.frames.families.own._design import Missing, OwnDesign, read_weight
 from jaxgmm.frames.families.own._instruments import read_equations
 from jaxgmm.frames.families.own._result import NonlinearIVResult, OwnResult
-from jaxgmm.frames.fitting import Bounds, CommonOptions, Settings, Stage, Starts, front_ends
+from jaxgmm.frames.fitting import Bounds, CommonOptions, Fixed, Settings, Stage, Starts, front_ends
 from jaxgmm.frames.formulas import Timing
 from jaxgmm.frames.results import recorded
 from jaxgmm.models import MomentFunction
@@ -24,6 +24,7 @@ def gmm(
     weight: Float[ArrayLike, "m m"] | None = None,
     missing: Missing = "raise",
     vectorized: bool = False,
+    fixed: Fixed = None,
     bounds: Bounds = None,
     starts: Starts = None,
     seed: int = 0,
@@ -41,13 +42,14 @@ def gmm(
         missing: "drop" leaves out rows with NaN in a column that `moments` reads, with a warning. With "keep" the
             function gets the NaN, and must mask it with `jnp.where`.
         vectorized: `moments` gets whole columns, and returns a row for each observation.
+        fixed: values at which to hold some parameters of `start`, by name. Other values need no compiling.
         bounds: a (lower, upper) pair by parameter name, with None for no bound. An array's name covers its entries.
         starts: how many starts each step searches from, `start` included, or a list of further ones.
         seed: for drawing `starts`.
         **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
             small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
     """
-    settings = Settings.read(front_ends.GMM, options, bounds=bounds, starts=starts, seed=seed)
+    settings = Settings.read(front_ends.GMM, options, fixed=fixed, bounds=bounds, starts=starts, seed=seed)
     user = OwnDesign.of("moment", moments, data, start, missing, vectorized, settings.dtype)
     rows = user.rows(user.exclusions(), settings)
     arguments = user.traced, user.obs(rows), user.start
@@ -68,6 +70,7 @@ def nonlinear_iv(
     time_step: TimeStep = None,
     missing: Missing = "raise",
     vectorized: bool = False,
+    fixed: Fixed = None,
     bounds: Bounds = None,
     starts: Starts = None,
     seed: int = 0,
@@ -82,10 +85,12 @@ def nonlinear_iv(
         time, unit, time_step: as in `iv`. The instruments then have lag(), lead() and diff(), and the residual
             function can read any such term, as in obs["lead(c, 1)"].
         missing: with "drop", each equation keeps the rows that are complete in its own columns and instruments.
-        data, start, vectorized, bounds, starts, seed, **options: as in `gmm`.
+        data, start, vectorized, fixed, bounds, starts, seed, **options: as in `gmm`.
     """
     timing = Timing(unit, time, time_step)
-    settings = Settings.read(front_ends.NONLINEAR_IV, options, timing=timing, bounds=bounds, starts=starts, seed=seed)
+    settings = Settings.read(
+        front_ends.NONLINEAR_IV, options, timing=timing, fixed=fixed, bounds=bounds, starts=starts, seed=seed
+    )
     table = timing.read(Table.of(data), settings.dependence.follows_calendar)
     user = OwnDesign.of("residual", residual, table, start, missing, vectorized, settings.dtype)
     equations = read_equations(user, instruments, settings)

@@ -26,6 +26,7 @@ from jaxgmm.frames.fitting import (
     weighted_observations,
 )
 from jaxgmm.frames.functions import UserFunction, values_by_name
+from jaxgmm.frames.results import hold_fixed
 from jaxgmm.models.own import FunctionModel
 from jaxgmm.runtime import precision, to_host
 
@@ -89,15 +90,16 @@ class OwnDesign(UserFunction):
         **described: Any,
     ) -> Fitted:
         """Check the model at its start, and fit it. `described` are further fields of its `Description`."""
-        model = stage.value
         with precision(settings.dtype):
-            check_limit("moments", model.width, "The number of moments")
-        finite_values, finite_slopes = to_host(settings.dtype, _finite_at_start, model)
-        check_order(finite_slopes.size, len(self.names))
-        _check_start(finite_values, finite_slopes, show_values(self.names, model.start), rows, self.missing)
-        unravel = partial(FunctionModel.unravel, model)  # equinox's bound methods do not pickle by name
+            width = stage.value.width
+        check_limit("moments", width, "The number of moments")
+        unravel = partial(FunctionModel.unravel, stage.value)  # equinox's bound methods do not pickle by name
         described |= {"unravel": unravel, "start": values_by_name(self.start)}
-        about = Description(method, self.subject, self.names, rows, finite_slopes.size, conventions, **described)
+        about = Description(method, self.subject, self.names, rows, width, conventions, **described)
+        stage, about, settings = hold_fixed(stage, about, settings)
+        finite_values, finite_slopes = to_host(settings.dtype, _finite_at_start, stage.value)
+        check_order(width, len(about.names))
+        _check_start(finite_values, finite_slopes, show_values(about.names, stage.value.start), rows, self.missing)
         stage = stage if self.vectorized else on_rows(stage, rows.used)
         if weights := Weights.read(self.table, settings):
             about, stage = replace(about, weights=weights.on(rows)), weights.on(rows).apply(stage, rows)

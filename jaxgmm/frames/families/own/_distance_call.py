@@ -11,13 +11,14 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import EstimationError, Independent, Moments
+from jaxgmm.core import EstimationError, Independent, Model, Moments
 from jaxgmm.frames.data import Table, observations, show_values
 from jaxgmm.frames.families.own._design import SINGULAR, column, name_of, read_symmetric, read_weight
 from jaxgmm.frames.families.own._result import DistanceResult
 from jaxgmm.frames.fitting import (
     Bounds,
     Description,
+    Fixed,
     Input,
     Settings,
     Specification,
@@ -30,7 +31,7 @@ from jaxgmm.frames.fitting import (
     front_ends,
 )
 from jaxgmm.frames.functions import Frozen, UserFunction, values_by_name
-from jaxgmm.frames.results import recorded
+from jaxgmm.frames.results import hold_fixed, recorded
 from jaxgmm.models.own import ROUNDING, FunctionModel, MinimumDistance, NamedWeight
 from jaxgmm.runtime import to_host
 
@@ -128,6 +129,7 @@ def minimum_distance(
     *,
     weight: NamedWeight | Float[ArrayLike, "m m"] = "efficient",
     misspecified: bool = False,
+    fixed: Fixed = None,
     bounds: Bounds = None,
     starts: Starts = None,
     seed: int = 0,
@@ -142,7 +144,7 @@ def minimum_distance(
             be singular unless the weight is efficient. A frame is matched to named statistics by its labels.
         weight: "efficient" (the inverse of `covariance`), "diagonal" (one over its diagonal), "identity" or a matrix.
         misspecified: give errors that hold even if the model is false, for the nearest θ under this fixed weight.
-        start, bounds, starts, seed: as in `gmm`.
+        start, fixed, bounds, starts, seed: as in `gmm`.
         **options: optimizer, tolerance, max_iterations and dtype.
     """
     check_switches(misspecified=misspecified)
@@ -153,12 +155,13 @@ def minimum_distance(
     kind = weight if isinstance(weight, str) else "given by the user"
     choices = {"estimator": "two_step" if kind == "efficient" else "one_step"}
     choices["covariance"] = "doubly_corrected" if misspecified else "sandwich"
-    settings = Settings.read(front_ends.MINIMUM_DISTANCE, options, bounds=bounds, starts=starts, seed=seed, **choices)
+    settings = Settings.read(
+        front_ends.MINIMUM_DISTANCE, options, fixed=fixed, bounds=bounds, starts=starts, seed=seed, **choices
+    )
     settings, table = replace(settings, dependence=Stated()), _tabulate(statistics, covariance)
     predict = Frozen(partial(_in_order, model, table.labels))
     user = UserFunction.read("prediction", partial(_gaps, predict), start, table, settings.dtype)
     names, count = user.names, len(table)
-    check_order(count, len(names))
     notes = user.notes + _check_singular(table, kind)
 
     arrays = [Input(column(name, table.numbers(name), table), np.arange(count), True) for name in table.frame.columns]
@@ -166,11 +169,6 @@ def minimum_distance(
         weight if isinstance(weight, str) else read_weight(_aligned("weight", _like(weight, covariance), statistics))
     )
     stage: Stage = Stage(settings.dtype, MinimumDistance, user.part(predict), *arrays, user.start, weight=first)
-    if not (finite := to_host(settings.dtype, _finite_at_start, stage.value)).all():
-        raise EstimationError(
-            f"The prediction of the statistic {table.labels[finite.argmin()]!r}, or its derivative, is not finite at "
-            f"the starting values {show_values(names, stage.value.start)}. Choose starting values at which it is."
-        )
     about = Description(
         "Minimum distance",
         name_of(model, "model"),
@@ -183,9 +181,16 @@ def minimum_distance(
         moment_labels=pd.DataFrame({"statistic": table.labels.to_flat_index()}),
         start=values_by_name(user.start),
     )
+    stage, about, settings = hold_fixed(stage, about, settings)
+    check_order(count, len(about.names))
+    if not (finite := to_host(settings.dtype, _finite_at_start, stage.value)).all():
+        raise EstimationError(
+            f"The prediction of the statistic {table.labels[finite.argmin()]!r}, or its derivative, is not finite at "
+            f"the starting values {show_values(about.names, stage.value.start)}. Choose starting values at which it is."
+        )
     return DistanceResult(fit_checked(Specification.of(stage, about, settings)))
 
 
-def _finite_at_start(model: MinimumDistance) -> Bool[Array, " m"]:
+def _finite_at_start(model: Model) -> Bool[Array, " m"]:
     slopes = Moments(model, Independent()).jacobian(model.start)
     return jnp.isfinite(model.residuals(model.start) + slopes.sum(axis=1))

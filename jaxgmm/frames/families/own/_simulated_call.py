@@ -11,7 +11,17 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 from jaxgmm.core import check_limit
 from jaxgmm.frames.families.own._design import Missing, OwnDesign, name_of, read_weight
 from jaxgmm.frames.families.own._result import OwnResult
-from jaxgmm.frames.fitting import Bounds, CommonOptions, Settings, Stage, Starts, front_ends, read_count, read_seed
+from jaxgmm.frames.fitting import (
+    Bounds,
+    CommonOptions,
+    Fixed,
+    Settings,
+    Stage,
+    Starts,
+    front_ends,
+    read_count,
+    read_seed,
+)
 from jaxgmm.frames.functions import Frozen
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.own import Shortfall, SimulatedMoments
@@ -31,6 +41,7 @@ def simulated_moments(
     *,
     weight: Float[ArrayLike, "m m"] | None = None,
     missing: Missing = "raise",
+    fixed: Fixed = None,
     bounds: Bounds = None,
     starts: Starts = None,
     **options: Unpack[CommonOptions],
@@ -44,9 +55,11 @@ def simulated_moments(
         simulations: draws for each observation. They raise the variance by a share of 1 / `simulations`.
         seed: for the draws, and for `starts`.
         weight: the first-step W. Default: one over each statistic's variance in the data.
-        data, start, missing, bounds, starts, **options: as in `gmm`.
+        data, start, missing, fixed, bounds, starts, **options: as in `gmm`.
     """
-    settings = Settings.read(front_ends.SIMULATED_MOMENTS, options, bounds=bounds, starts=starts, seed=seed)
+    settings = Settings.read(
+        front_ends.SIMULATED_MOMENTS, options, fixed=fixed, bounds=bounds, starts=starts, seed=seed
+    )
     simulations = read_count("simulations", simulations, 1)
     if not (callable(simulate) and callable(statistics)):
         raise TypeError("simulate must be a function of (theta, key, obs), and statistics a function of obs.")

@@ -25,7 +25,7 @@ class PoissonRefit(Refit):
         weights = result._design.weights and result._design.weights.in_cells(layout.cells)
         return self._pick(self._fitted.run(_in_cells, self.core, weights, fitted), layout.places(result._rows))
 
-    def _tested(self, test: Callable[..., Test]) -> Fit:
+    def _fit_to_test(self, test: Callable[..., Test]) -> Fit:
         """Every weight gives the same estimate, so QLR can have the efficient one."""
         return self._run(efficient_fit, self.core) if test.__name__ == "qlr" else self.core
 

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Int
 
 from jaxgmm.core import EstimationError, Fit, Status, check_choice, warn, without_bounds
 from jaxgmm.frames.fitting import Fitted, check_level
-from jaxgmm.frames.results._estimates import check_term
 from jaxgmm.frames.results._report import TestResult, labelled
+from jaxgmm.frames.results.subspaces import check_free
 from jaxgmm.inference import (
     Hypotheses,
     LinearHypotheses,
@@ -91,7 +91,7 @@ class Tester:
         about, linear = fitted.about, fitted.fit.model.linear
         check_choice("test", test, ("auto", *get_args(RobustTest)))
         for term in terms:
-            check_term(term, about.names)
+            check_free(term, about)
         self.fitted, self.terms = fitted, list(terms)
         self.inference = "large_g" if fitted.settings.inference == "large_g" else "fixed_g"
         self.test = test if test != "auto" else "clr" if self.inference == "large_g" else "s"
@@ -205,7 +205,7 @@ def _is_number(value: Any) -> bool:
 
 
 def read_null(fitted: Fitted, null: Any) -> dict[str, Any]:
-    about = fitted.about
+    about = fitted.about.unrestricted
     if isinstance(null, str):
         matrix, value = read_hypothesis(null, None, about.names, about.unravel)
         if not isinstance(matrix, np.ndarray) or np.count_nonzero(matrix.any(axis=0)) != np.linalg.matrix_rank(matrix):
