@@ -21,7 +21,7 @@ del os.environ["XLA_FLAGS"], os.environ["PJRT_NPROC"]
 # Starts of test ids. Mostly whole files, since the tests of a file share compiled programs.
 SLOW = """
 batch/test_draws batch/test_processes batch/test_stored
-core/test_weighted_chi2
+core/test_implicit core/test_weighted_chi2
 inference/test_bootstrap inference/test_diagnostics inference/test_diagonal_j inference/test_weak
 inference/test_misleading_defaults frames/results/test_weak
 models/counts/test_coverage models/optimal/test_coverage

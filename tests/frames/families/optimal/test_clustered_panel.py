@@ -134,7 +134,7 @@ def test_timing_follows_the_lags_in_a_term(data, term, named, kind):
     ("formula", "options", "message"),
     [
         ("y ~ lag(y, 1)", {"estimator": "cue"}, "estimator must be one of 'two_step', 'iterated'"),
-        ("y ~ lag(y, 1)", {"covariance": "corrected"}, "no option 'covariance'"),
+        ("y ~ lag(y, 1)", {"covariance": "corrected"}, "covariance does not apply"),
         ("y ~ lag(y, 1)", {"max_rounds": 5}, "only to estimator='iterated'"),
         ("y ~ lag(y, 1)", {"clip": "no"}, "clip must be"),
         ("y ~ lag(y, 1)", {"endogenous": "v"}, "no regressor uses it"),
