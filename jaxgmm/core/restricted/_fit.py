@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._estimate import Fit, _assemble
 from jaxgmm.core._linalg import LeastSquares, epsilon
 from jaxgmm.core._moments import Moments
-from jaxgmm.core._solver import Solver
-from jaxgmm.core._status import first_failure
+from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import Step, finite, first_step
 from jaxgmm.core.restricted._subspace import Subspace, on_subspace
 
@@ -22,7 +21,8 @@ def fit_at(fit: Fit, subspace: Subspace, theta: Float[Array, " d"]) -> Fit:
     bounds = None if fit.solver.bounds is None else tuple(map(subspace.take, fit.solver.limits(theta)))
     solver = replace(fit.solver, bounds=bounds, starts=None)
     moments = replace(fit.moments, model=on_subspace(fit.model, subspace, params))
-    final = _last_step(fit, moments, params, _on_bounds(solver, params, subspace.take(fit.params)))
+    held, status = _held(fit, subspace, theta)
+    final = _last_step(fit, moments, params, held).after(status)
     first = first_step(moments, params, solver) if fit.efficient else final
     final = final.after(first.status)
     found = Fit(final.status, fit.rounds, fit.estimator, fit.covariance, moments, first, final, fit.cov, solver)
@@ -35,12 +35,17 @@ def fit_at(fit: Fit, subspace: Subspace, theta: Float[Array, " d"]) -> Fit:
     return _assemble(found, fit.covariance)
 
 
-def _on_bounds(solver: Solver, params: Float[Array, " k"], former: Float[Array, " k"]) -> Bool[Array, " k"] | None:
-    """The search moved from the `former` estimate, so it met a bound only up to rounding."""
-    if solver.bounds is None:
-        return None
-    lower, upper = solver.limits(params)
-    return jnp.minimum(params - lower, upper - params) <= 100 * epsilon(params) * (jnp.abs(params) + jnp.abs(former))
+def _held(fit: Fit, subspace: Subspace, theta: Float[Array, " d"]) -> tuple[Bool[Array, " k"] | None, Int[Array, ""]]:
+    """Mark the free parameters that a bound holds: their own, or that of a parameter which follows from one alone.
+
+    The bound of one that follows from several holds a combination of them, which fails the fit.
+    """
+    if fit.solver.bounds is None:
+        return None, fit.status
+    lower, upper = fit.solver.limits(theta)
+    rounding = 100 * epsilon(theta) * (jnp.abs(theta) + jnp.abs(fit.params))  # of the move from the fit's estimate
+    holds = (jnp.minimum(theta - lower, upper - theta) <= rounding)[:, None] & (subspace.basis != 0)
+    return holds.any(axis=0), failure((holds.sum(axis=1) > 1).any(), Status.NOT_CONVERGED)
 
 
 def _last_step(fit: Fit, moments: Moments, params: Float[Array, " k"], held: Bool[Array, " k"] | None) -> Step:

@@ -23,7 +23,7 @@ from jaxgmm.frames.fitting._effective import (
 )
 from jaxgmm.frames.fitting._fit import Fitted, fit_checked, law_as_read, remedy
 from jaxgmm.frames.fitting._jumps import blaming_jumps
-from jaxgmm.frames.fitting._minima import distinct_minima, search_notes
+from jaxgmm.frames.fitting._minima import distinct_minima
 from jaxgmm.frames.fitting._options import Bounds, CommonOptions, Fixed, Options, Settings, Starts
 from jaxgmm.frames.fitting._replacement import Replacement, as_mask, read_columns, read_moments, read_rows
 from jaxgmm.frames.fitting._search import covered_by, with_search

@@ -20,7 +20,7 @@ OLD, NEW = (sample(seed).assign(wide=lambda data: data["id"] // 25).query("id < 
 
 TEXT = {"conventions", "notes", "summary", "sample", "zero_units", "refit"}
 # They need the data's own levels or labels, or a preliminary estimate that a refit does not keep.
-ON_THE_HOST = {"predict", "fitted_values", "log_effects", "dispersion", "nuisance", "minima"}
+ON_THE_HOST = {"predict", "fitted_values", "log_effects", "dispersion", "nuisance", "minima", "first_stage_fit"}
 REDRAWN = {"lm", "qlr", "average"}  # each would compile the draws again
 ALSO_ON_THE_HOST = {
     "static": {"residuals"},

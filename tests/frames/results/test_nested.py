@@ -176,6 +176,14 @@ def test_where_no_weight_is_kept_it_is_the_fit_with_the_restriction_substituted(
         assert_allclose(restricted.j_stat.pval, substituted.j_stat.pval, rtol=1e-6)
 
 
+def test_a_bound_that_a_restricted_estimate_meets_is_not_passed_over():
+    fit = jg.iv(FORMULA, DATA, bounds={"Intercept": (-9, 9), "w": (-9, 9), "x": (0.6, 9)})
+    with pytest.warns(jg.EstimationWarning, match="a bound holds w, x"):
+        restricted = fit.restrict("x + w = 0")
+    assert_allclose(restricted.tidy(), fit.restrict("x = 0.6, w = -0.6").tidy().mask(restricted.tidy().isna()))
+    assert restricted.std_errors.isna().tolist() == [False, True, True]
+
+
 def test_a_refit_is_restricted_as_a_result_is(fit):
     new = sample(1)
 

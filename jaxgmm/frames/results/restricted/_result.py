@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from jaxgmm.core import EstimationError, Status, epsilon
-from jaxgmm.frames.data import PanelIndex, noted
-from jaxgmm.frames.fitting import CAUSES, search_notes
+from jaxgmm.frames.data import PanelIndex, first_few, noted
+from jaxgmm.frames.fitting import CAUSES
 from jaxgmm.frames.results._conventions import describe
 from jaxgmm.frames.results._facts import Facts
 from jaxgmm.frames.results._repeating import NewColumns
@@ -35,7 +35,7 @@ class RestrictedResult(Result):
             raise EstimationError("The fit did not converge, so there is no criterion to minimise under restrictions.")
         numbers = result._numbers.restrict(hypothesis, value)
         _check(numbers)
-        cautions = noted(*search_notes(numbers.core, numbers.names, converged=True), *_lower_minimum(numbers))
+        cautions = noted(*_on_bounds(numbers), *_lower_minimum(numbers))
         origin = result._origin.then("restrict", hypothesis=hypothesis, value=value)
         return with_origin(cls(numbers._fitted, numbers, tuple(cautions)), origin)
 
@@ -107,6 +107,11 @@ def _check(numbers: RestrictedRefit) -> None:
     fit = numbers.core
     if (status := Status(int(fit.status))) is Status.OK:
         return
+    if status is Status.NOT_CONVERGED and fit.final.held is not None and fit.final.held.any():
+        raise EstimationError(
+            f"Under {numbers._imposed.text!r} a parameter that follows from several others lies on its bound. Add "
+            "that value to the restrictions."
+        )
     cause = CAUSES[status]
     if np.isnan(fit.final.params).any():
         cause = "the search for its minimum failed"
@@ -115,6 +120,17 @@ def _check(numbers: RestrictedRefit) -> None:
         f"There is no fit under {numbers._imposed.text!r}, as {cause}. Check that the model is defined there, or write "
         "the restrictions into it and start nearby."
     )
+
+
+def _on_bounds(numbers: RestrictedRefit) -> list[str]:
+    held, subspace = numbers.core.final.held, numbers._subspace
+    if held is None or subspace is None or not held.any():
+        return []
+    names = np.array(numbers._all_names, object)[subspace.basis[:, held].any(axis=1)]
+    return [
+        f"Under the restrictions a bound holds {first_few(list(names))}, where the law is not normal and there is no "
+        "standard error. The other errors and the J test treat that as known."
+    ]
 
 
 def _lower_minimum(numbers: RestrictedRefit) -> list[str]:
