@@ -13,7 +13,7 @@ from jaxgmm.batch import SimulationGrid
 from jaxgmm.frames.families.counts import CountPanelResult
 from jaxgmm.frames.families.iv import IVResult
 from jaxgmm.frames.families.optimal import OptimalResult
-from jaxgmm.frames.families.own import DistanceResult, NonlinearIVResult, OwnResult
+from jaxgmm.frames.families.own import DistanceResult, IndirectResult, NonlinearIVResult, OwnResult
 from jaxgmm.frames.families.poisson import AbsorbedPoissonResult, PoissonResult
 from jaxgmm.frames.families.static import ExogeneityResult, StaticPanelResult
 from jaxgmm.frames.panels import DynamicPanelResult
@@ -40,6 +40,7 @@ RETURNED = (
     OwnResult,
     NonlinearIVResult,
     DistanceResult,
+    IndirectResult,
     DynamicPanelResult,
     StaticPanelResult,
     PoissonResult,

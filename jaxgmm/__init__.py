@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxgmm.frames.families.dynamic import dynamic_panel
     from jaxgmm.frames.families.iv import iv
     from jaxgmm.frames.families.optimal import clustered_panel, moving_clusters
-    from jaxgmm.frames.families.own import gmm, minimum_distance, nonlinear_iv, simulated_moments
+    from jaxgmm.frames.families.own import gmm, indirect_inference, minimum_distance, nonlinear_iv, simulated_moments
     from jaxgmm.frames.families.poisson import poisson_fe
     from jaxgmm.frames.families.stata import from_stata, stata_if
     from jaxgmm.frames.families.static import static_panel, strict_exogeneity
@@ -44,6 +44,7 @@ _FRONT_END = {
     "dynamic_panel": "families.dynamic",
     "from_stata": "families.stata",
     "gmm": "families.own",
+    "indirect_inference": "families.own",
     "iv": "families.iv",
     "load_arellano_bond": "data",
     "minimum_distance": "families.own",
@@ -76,6 +77,7 @@ __all__ = [
     "dynamic_panel",
     "from_stata",
     "gmm",
+    "indirect_inference",
     "inference",
     "iv",
     "load_arellano_bond",

@@ -5,6 +5,7 @@ from jaxgmm.core._dependence import Dependence, Given, Homoskedastic, Independen
 from jaxgmm.core._distributions import chi2_isf, chi2_sf, f_isf, f_sf, noncentral_chi2_isf
 from jaxgmm.core._errors import EstimationError, EstimationWarning, muted, warn
 from jaxgmm.core._estimate import (
+    PLAIN_COVARIANCES,
     Covariance,
     Fit,
     check_choice,
@@ -31,7 +32,7 @@ from jaxgmm.core._model import Clustered, Deviance, Model, Summarised, Wrapper, 
 from jaxgmm.core._moments import Moments, Selection
 from jaxgmm.core._names import parameter_names, suggestion
 from jaxgmm.core._small import combination
-from jaxgmm.core._solver import Solver
+from jaxgmm.core._solver import Derivatives, Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import first_step, solve
 from jaxgmm.core._subsample import Subsample

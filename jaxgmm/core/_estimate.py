@@ -21,10 +21,13 @@ from jaxgmm.core._steps import Step, first_step, two_steps
 from jaxgmm.core._tabulated import Tabulated
 from jaxgmm.core._variance import exact_influence, k_class
 from jaxgmm.core.influence import Deletions, jackknife
+from jaxgmm.core.numerical import uses_secants, with_secants
 from jaxgmm.core.sampling import HAC, Kernel, serial_dependence
 from jaxgmm.core.tracing import nan_unless
 
 Covariance = Literal["corrected", "uncorrected", "sandwich", "doubly_corrected", "jackknife", "homoskedastic"]
+PLAIN_COVARIANCES = ("uncorrected", "sandwich", "homoskedastic")
+"""Those that need only Γ and Ω."""
 
 
 def check_choice(option: str, value: Any, choices: Sequence[Any]) -> None:
@@ -213,6 +216,7 @@ def _read_dependence(dependence: HAC | Dependence, model: Model) -> Dependence:
 
 def fit_moments(moments: Moments, start: Float[Array, " d"], estimator: str, covariance: str, solver: Solver) -> Fit:
     """Fit one sample or bootstrap draw."""
+    moments = with_secants(moments, solver)
     if moments.dependence.needs_tuning:
         first = first_step(moments, start, solver)
         moments = dataclasses.replace(moments, dependence=moments.dependence.tuned(moments, first.params))
@@ -227,6 +231,7 @@ def fit_after(
     moments: Moments, first: Step, estimator: str, covariance: str, solver: Solver, second: Step | None = None
 ) -> Fit:
     """Take whatever steps `estimator` adds to those given."""
+    moments = with_secants(moments, solver, (second or first).spread)
     final, rounds = ESTIMATORS[estimator].finish(moments, first, second, solver)
     final = final.after(first.status)
     fit = Fit(final.status, rounds, estimator, covariance, moments, first, final, final.inverse_information, solver)
@@ -297,6 +302,11 @@ def _jackknife(fit: Fit) -> tuple[Float[Array, "d d"], Deletions]:
 
 def _assemble(fit: Fit, covariance: str) -> Fit:
     """Attach the variance, and fail the fit if there is none."""
+    is_plain = covariance in PLAIN_COVARIANCES or (covariance == "corrected" and not fit.efficient)
+    if uses_secants(fit.moments, fit.solver) and not is_plain:
+        raise ValueError(
+            f"covariance={covariance!r} needs smooth moments. With numerical derivatives use 'uncorrected'."
+        )
     cov, deletions = _jackknife(fit) if covariance == "jackknife" else (_variance(fit, covariance), None)
     dependence, cov = fit.moments.dependence.repaired((cov + cov.T) / 2)
     fit = dataclasses.replace(fit, moments=dataclasses.replace(fit.moments, dependence=dependence))

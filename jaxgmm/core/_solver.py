@@ -1,12 +1,14 @@
 """The options of the search for a minimum."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxgmm.core._linalg import epsilon
+
+Derivatives = Literal["autodiff", "numerical"]
 
 
 class Solver(eqx.Module):
@@ -23,6 +25,8 @@ class Solver(eqx.Module):
         bounds: the lower and the upper bound of each flat parameter, infinite where there is none. A start outside
             them is moved onto them. A parameter that ends on one counts as fixed there, and has NaN for a variance.
         starts: further starting values, a row each. Each step searches from all of them, and keeps the lowest minimum.
+        derivatives: "numerical" takes slopes by secants over two standard errors, so that the moments may jump. It has
+            its own search, whose tolerance is 1e-5, and needs the covariance "uncorrected" or "sandwich".
     """
 
     optimizer: Any = eqx.field(static=True, default=None)
@@ -31,6 +35,17 @@ class Solver(eqx.Module):
     max_rounds: int = eqx.field(static=True, default=1000)
     bounds: tuple[Float[ArrayLike, " d"], Float[ArrayLike, " d"]] | None = None
     starts: Float[ArrayLike, "starts d"] | None = None
+    derivatives: Derivatives = eqx.field(static=True, default="autodiff")
+
+    def __check_init__(self) -> None:
+        if self.derivatives not in get_args(Derivatives):
+            raise ValueError(f"derivatives must be 'autodiff' or 'numerical', not {self.derivatives!r}.")
+        if self.is_numerical and self.optimizer is not None:
+            raise ValueError("derivatives='numerical' has a search of its own, so it takes no optimizer.")
+
+    @property
+    def is_numerical(self) -> bool:
+        return self.derivatives == "numerical"
 
     def limits(self, params: Float[Array, " d"]) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
         lower, upper = (jnp.asarray(side, params.dtype) for side in self.bounds or (-jnp.inf, jnp.inf))

@@ -23,6 +23,7 @@ from jaxgmm.core._small import diagonal, inner
 from jaxgmm.core._solver import Solver
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core.likelihood import Likelihood
+from jaxgmm.core.numerical import solve_by_secants, uses_secants
 from jaxgmm.core.search import Box, Minima, Problem, Solution, is_degenerate, lowest, minimize
 from jaxgmm.core.tracing import batched_like, zeros
 
@@ -46,6 +47,8 @@ class Step(eqx.Module):
     held: Bool[Array, " d"] | None = None
     """Under bounds, the parameters that lie on one. `factors` treats them as constants."""
     minima: Minima | None = None
+    spread: Float[Array, "d d"] | None = None
+    """With numerical derivatives, that of the secants behind `jacobian`."""
 
     def after(self, earlier: Int[Array, ""]) -> "Step":
         """Fail this step if what it rests on has failed."""
@@ -87,6 +90,8 @@ def solve(
     """
     if isinstance(weight, Weight) and has_closed_form(moments, solver):
         return _solve_linear(moments, weight, start, solver, directions)
+    if uses_secants(moments, solver):
+        return solve_by_secants(moments, weight, start, solver, efficient, directions)[0]
     if isinstance(weight, Likelihood):
         problem = with_likelihood(moments, weight)
     else:
@@ -127,12 +132,16 @@ def _nonlinear_step(
     problem = _bounded(with_fixed_weight(moments, weight, efficient), start, solver)
 
     def search(start: Float[Array, " d"]) -> tuple[Step, Float[Array, "m m"]]:
-        theta, status, iterations, factors, table, _, covariance, held = minimize(problem, start, solver)
+        if uses_secants(moments, solver):
+            solution, spread = solve_by_secants(moments, weight, start, solver, efficient)
+        else:
+            solution, spread = minimize(problem, start, solver), None
+        theta, status, iterations, factors, table, _, covariance, held = solution
         total, slope = table[0], table[1:].T
         degenerate = failure(is_degenerate(moments, start, theta, slope, covariance), Status.DEGENERATE)
         undefined = failure(jnp.isnan(total).any(), Status.NONFINITE)
         status = first_failure(undefined, weight_status, status, degenerate, factors.status())
-        return Step(theta, weight, total, slope, factors, status, iterations, held), covariance
+        return Step(theta, weight, total, slope, factors, status, iterations, held, spread=spread), covariance
 
     def judge(step: Step, covariance: Float[Array, "m m"]) -> tuple[Float[Array, ""], Float[Array, ""]]:
         noise = jnp.trace(weight.whiten(weight.whiten(covariance).T)) / weight.rank.astype(covariance.dtype)

@@ -119,7 +119,8 @@ def _whitened_at(fit: Fit, theta: Float[Array, " d"]) -> Float[Array, " m"]:
 def _qlr_test(fit: Fit, restricted: Float[Array, " m"], count: int, law: Reference) -> Test:
     free = _whitened_at(fit, fit.params)
     rise = (restricted - free) @ (restricted + free)
-    rounding = jnp.finfo(rise.dtype).eps ** 0.5 * (1 + free @ free)
+    # Among jumps, a search ends only near the least criterion.
+    rounding = (1 if fit.solver.is_numerical else jnp.finfo(rise.dtype).eps ** 0.5) * (1 + free @ free)
     # A real fall means that the fit is only a local minimum.
     return law.without_correction().test(jnp.where(rise < -rounding, jnp.nan, jnp.maximum(rise, 0)), count)
 

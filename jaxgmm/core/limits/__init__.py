@@ -20,6 +20,7 @@ LIMITS = {
     # Arguments, by their names
     "draws": Limit(10_000_000, "Use fewer: 100,000 give a p-value a standard error below 0.002"),
     "simulations": Limit(100_000, "Use fewer: 100 add only 1% to the variance"),
+    "variance_simulations": Limit(1_000_000, "Use fewer: 100 for each statistic get the errors to 1%"),
     "starts": Limit(100_000, "Use fewer, and narrow the search with bounds"),
     "restarts": Limit(10_000, "Use fewer"),
     "max_iterations": Limit(1_000_000_000, "Use fewer"),

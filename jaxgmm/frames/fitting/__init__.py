@@ -28,7 +28,18 @@ from jaxgmm.frames.fitting._options import Bounds, CommonOptions, Fixed, Options
 from jaxgmm.frames.fitting._replacement import Replacement, as_mask, read_columns, read_moments, read_rows
 from jaxgmm.frames.fitting._search import covered_by, with_search
 from jaxgmm.frames.fitting._specification import Description, Specification, check_order, estimation
-from jaxgmm.frames.fitting._stages import Flags, Input, Sized, Stage, inputs, on_rows, own_values, values_on
+from jaxgmm.frames.fitting._stages import (
+    AllowedMoments,
+    Flags,
+    Input,
+    Sized,
+    Stage,
+    arguments_of,
+    inputs,
+    on_rows,
+    own_values,
+    values_on,
+)
 from jaxgmm.frames.fitting._suspects import Suspects, read_suspects
 from jaxgmm.frames.fitting._weights import Weights, count_rows, row_residuals, unweighted, weighted_observations
 from jaxgmm.frames.fitting.dependence import ByCluster, Cells, Groups, Kind, Sample, Stated

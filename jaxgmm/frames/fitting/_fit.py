@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -89,7 +90,7 @@ def fit_checked(
     """
     _, _, about, settings, groups, _ = specification
     diagnosis = _diagnosis(specification)
-    with blaming_jumps(specification.model, about.names):
+    with nullcontext() if settings.is_numerical else blaming_jumps(specification.model, about.names):
         specification = specification._replace(estimation=_feasible(specification, diagnosis))
     fit = specification.estimation.value
     status, fit = Status(int(fit.status)), dataclasses.replace(fit, status=np.zeros((), np.int32))

@@ -29,6 +29,7 @@ OPTIONS = {
     "inference": "it has large-sample laws only",
     "center": "its moments have mean zero at the estimate",
     "small_sample": "it has no small-sample factor",
+    "derivatives": "only the calls on your own moments, such as gmm, can do without autodiff",
     "optimizer": "its estimate has a closed form",
     "tolerance": "its estimate has a closed form",
     "max_iterations": "its estimate has a closed form",
@@ -114,7 +115,7 @@ _ON_DATA = {"dtype", "average", "diagonal_j", "selection_criteria", "refit rows"
 _GMM = _ON_DATA | _VARIANCES | _STEPS | _SEARCH | {"center"}
 _SERIES = {"hac=HAC", "hac_lags"}
 
-GMM = FrontEnd("gmm", frozenset(_GMM | _WEIGHTS | _SERIES | {"fixed"}))
+GMM = FrontEnd("gmm", frozenset(_GMM | _WEIGHTS | _SERIES | {"derivatives", "fixed"}))
 NONLINEAR_IV = FrontEnd("nonlinear_iv", GMM.takes | _HOMOSKEDASTIC)
 SIMULATED_MOMENTS = GMM.without(
     {"frequency weights"},
@@ -123,10 +124,25 @@ SIMULATED_MOMENTS = GMM.without(
 )
 MINIMUM_DISTANCE = FrontEnd(
     "minimum_distance",
-    frozenset({"dtype", "fixed", "refit moments"} | _SEARCH | _TESTS),
+    frozenset({"dtype", "derivatives", "fixed", "refit moments"} | _SEARCH | _TESTS),
     dict.fromkeys(OPTIONS, "it has no data, so use weight and covariance"),
 )
-IV = FrontEnd("iv", NONLINEAR_IV.takes - {"fixed"}, is_linear=True)
+INDIRECT_INFERENCE = FrontEnd(
+    "indirect_inference",
+    MINIMUM_DISTANCE.takes - {"refit search"},
+    {
+        **dict.fromkeys(OPTIONS, "its variance is that of simulated samples, so choose with weight"),
+        **dict.fromkeys(
+            ("cluster", "several clusters", "hac=HAC", "hac_lags", "hac=Dependence"),
+            "its variance is that of simulated samples, so have simulate draw the shocks that rows share",
+        ),
+        **dict.fromkeys(_WEIGHTS, "statistics sees the whole sample, so read the column of weights there"),
+        **dict.fromkeys(("average", "diagonal_j", "selection_criteria"), "its statistics are no sums over rows"),
+        **dict.fromkeys(_RESAMPLING, "its statistics are no sums over rows, so simulate samples and refit on each"),
+        "refit rows": "its functions see the whole sample, so fit a sample of each size",
+    },
+)
+IV = FrontEnd("iv", NONLINEAR_IV.takes - {"derivatives", "fixed"}, is_linear=True)
 ABSORBED_IV = IV.without({"refit rows"}, "the number of absorbed effects depends on the rows", "iv with absorb")
 
 STATIC_PANEL = FrontEnd(
@@ -186,5 +202,13 @@ MOVING_CLUSTERS = CLUSTERED_PANEL.without(
     "some wider region, clustered_panel with that region as the cluster",
     "moving_clusters",
 ).without({*REFITS, "average", "restrict"}, "its clusters overlap")
+
+
+def by_secants(front_end: FrontEnd) -> FrontEnd:
+    """Return what is left of a front end under derivatives="numerical"."""
+    name = f"{front_end.name} with derivatives='numerical'"
+    front_end = front_end.without({"optimizer"}, "it has a search of its own", name)
+    return front_end.without({"jackknife"}, "the jackknife fails for moments that jump, so use bootstrap()")
+
 
 FRONT_ENDS = [value for value in list(globals().values()) if isinstance(value, FrontEnd)]

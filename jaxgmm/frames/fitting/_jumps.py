@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgmm.core import EstimationError, Fit, Model, unclustered
+from jaxgmm.frames.fitting._sharpness import find_sharpness
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._stages import Stage, arguments_of
 from jaxgmm.frames.functions import Traced
@@ -33,16 +34,22 @@ _LEAST_JUMP = {"float64": 1.5e-5, "float32": 3.5e-4}  # in standard errors: abov
 _NARROWEST = 100  # times the rounding of the parameter, below which the nodes are no longer even
 
 _REMEDY = (
-    "Smooth the indicator or step function: write jax.nn.sigmoid((a - b) / h) for a > b, with a bandwidth h near "
-    "the standard deviation of a times n**(-1/3)."
+    "Use derivatives='numerical', which allows that. Or smooth the indicator or step function: write "
+    "jax.nn.sigmoid((a - b) / h) for a > b, with a bandwidth h near the standard deviation of a times n**(-1/3)."
 )
 
 
 def jumps_at_estimate(fit: Fit, specification: Specification) -> Iterator[str]:
     """Look within a standard error of the estimate."""
+    if specification.settings.is_numerical:
+        return
+    model, names = specification.model, specification.about.names
     widths = np.sqrt(np.abs(np.diag(fit.unmasked_cov)))[None]
-    if found := _find(specification.model, specification.about.names, np.asarray(fit.final.params), widths):
+    may_be_sharp = any(function.may_be_sharp for function in arguments_of(model, Traced))
+    if found := _find(model, names, np.asarray(fit.final.params), widths):
         yield f"{found}. Derivatives miss the jumps, so the standard errors and tests are wrong. {_REMEDY}"
+    elif may_be_sharp and (found := find_sharpness(fit, names, model.dtype)):
+        yield f"{found}. A sigmoid that sharp acts as a jump, so the standard errors and tests are wrong. {_REMEDY}"
 
 
 @contextmanager

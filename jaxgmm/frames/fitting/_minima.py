@@ -10,6 +10,7 @@ from jaxgmm.core import Fit, Status
 from jaxgmm.frames.data import show_values
 
 _ALIKE = 0.01  # in standard errors: minima that are closer count as one
+_ALIKE_AMONG_JUMPS = 2  # since a search by secants may stop a standard error to either side
 _LOWER = 0.01  # of what one moment's noise adds to the criterion. A smaller fall changes no test
 _UNFINISHED = ("NOT_CONVERGED", "DIVERGED", "UNIDENTIFIED")  # failures at which the criterion still means something
 
@@ -20,7 +21,9 @@ def distinct_minima(fit: Fit, names: Sequence[str]) -> pd.DataFrame:
     assert step.minima is not None
     params, criteria, status = map(np.asarray, step.minima[:3])
     rounding = np.finfo(params.dtype).eps ** 0.5 * np.abs(step.params)
-    margin = np.fmax(_ALIKE * np.sqrt(np.diag(fit.unmasked_cov)), rounding)
+    margin = np.fmax(
+        (_ALIKE_AMONG_JUMPS if fit.solver.is_numerical else _ALIKE) * np.sqrt(np.diag(fit.unmasked_cov)), rounding
+    )
     groups: dict[int, list[int]] = {}
     for at in np.lexsort((criteria, status, (params != np.asarray(step.params)).any(axis=1))):
         peers = (head for head in groups if status[head] == status[at])

@@ -11,8 +11,10 @@ from jaxtyping import ArrayLike, Float
 from jaxgmm.core import (
     ESTIMATORS,
     HAC,
+    PLAIN_COVARIANCES,
     Covariance,
     Dependence,
+    Derivatives,
     Estimator,
     Method,
     Solver,
@@ -21,7 +23,7 @@ from jaxgmm.core import (
     suggestion,
 )
 from jaxgmm.frames.fitting._arguments import refuse
-from jaxgmm.frames.fitting._front_ends import OPTIONS, FrontEnd, Refusal
+from jaxgmm.frames.fitting._front_ends import OPTIONS, FrontEnd, Refusal, by_secants
 from jaxgmm.frames.fitting.dependence import ByCluster, Kind, read_dependence
 from jaxgmm.inference import Inference
 from jaxgmm.runtime import float_name
@@ -36,6 +38,7 @@ _DEPENDENCE = ("cluster", "hac", "hac_lags")
 _CHOICES = {
     "estimator": get_args(Estimator),
     "covariance": get_args(Covariance),
+    "derivatives": get_args(Derivatives),
     "weight_type": get_args(WeightType),
     "inference": ("auto", *get_args(Inference)),
     "center": (None, True, False),
@@ -67,6 +70,7 @@ class CommonOptions(TypedDict, total=False):
     inference: Literal["auto"] | Inference
     center: bool | None
     small_sample: bool
+    derivatives: Derivatives
     optimizer: Any
     tolerance: float | None
     max_iterations: int | None
@@ -95,6 +99,7 @@ class Settings:
     estimator: Estimator = "two_step"
     covariance: Covariance = "corrected"
     small_sample: bool = False
+    derivatives: Derivatives = "autodiff"
     optimizer: Any = None
     tolerance: float | None = None
     max_iterations: int | None = None
@@ -115,6 +120,8 @@ class Settings:
         `fixed` are those that the front end sets itself.
         """
         _check_values(options)
+        if options.get("derivatives") == "numerical" and "derivatives" in front_end.takes:
+            front_end = by_secants(front_end)
         _check_offered(front_end, {name: new for name, new in options.items() if _differs(new, fixed.get(name))})
         return Settings._resolve(front_end, {**options, **fixed})
 
@@ -138,7 +145,8 @@ class Settings:
         center = chosen["inference"] != "large_g" if chosen.get("center") is None else bool(chosen["center"])
         chosen["center"] = center or dependence.engine.removes_mean
         chosen["dtype"] = float_name(chosen.get("dtype", "float64"))
-        chosen.setdefault("covariance", "uncorrected" if reweights else "corrected")
+        is_numerical = chosen.get("derivatives") == "numerical"
+        chosen.setdefault("covariance", "uncorrected" if reweights or is_numerical else "corrected")
         plain = {name: value for name, value in chosen.items() if name not in (*_DEPENDENCE, *_BY_PARAMETER, "timing")}
         settings = Settings(front_end, dependence, **plain, given=dict(options))
         refuse(dependence.conflicts(settings.inference, front_end.is_panel, settings.weight_type == "frequency"))
@@ -163,6 +171,10 @@ class Settings:
             "estimator='cue'.": reweights and self.weight_type == "frequency" and self.cluster is None,
             f"{likelihood} has no weight for Windmeijer's correction. Drop covariance, or use 'doubly_corrected'.": (
                 reweights and self.covariance == "corrected"
+            ),
+            "The corrected and doubly corrected variances, as of misspecified=True, need smooth moments and their "
+            "second derivatives. With derivatives='numerical' use the default, or covariance='sandwich'.": (
+                self.is_numerical and self.covariance not in PLAIN_COVARIANCES
             ),
             "covariance='homoskedastic' cannot be centred. Choose a robust covariance.": (
                 self.center and not kind.is_robust
@@ -194,6 +206,10 @@ class Settings:
         return ESTIMATORS[self.estimator]
 
     @property
+    def is_numerical(self) -> bool:
+        return self.derivatives == "numerical"
+
+    @property
     def searches(self) -> bool:
         """Whether some step has no closed form."""
         return not self.front_end.is_linear or self.method.searches or self.given.get("bounds") is not None
@@ -210,7 +226,7 @@ class Settings:
     @property
     def solver(self) -> Solver:
         caps = self.max_iterations, self.max_rounds or Solver().max_rounds
-        return Solver(self.optimizer, self.tolerance, *caps, self.bounds, self.starts)
+        return Solver(self.optimizer, self.tolerance, *caps, self.bounds, self.starts, self.derivatives)
 
 
 def _differs(new: Any, old: Any) -> bool:

@@ -177,6 +177,8 @@ def _estimate(model: Model, allowed: Bool[Array, " m"] | None, **choices: Any) -
 
 
 def _with_model(fit: Fit, model: Model | None) -> Fit:
+    if fit.solver.is_numerical:  # its own has the scale of the secants
+        return fit
     held = fit.moments.model
     if isinstance(held, Tabulated):
         model = eqx.tree_at(lambda table: table.inner, held, model, is_leaf=lambda node: node is None)

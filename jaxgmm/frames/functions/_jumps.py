@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxgmm.core.tracing import ClosedJaxpr, JaxprEqn, Literal, Operation, Program, equations
+from jaxgmm.core.tracing import ClosedJaxpr, JaxprEqn, Literal, Operation, Program, equations, primitives
 from jaxgmm.frames.functions._number_types import kind_of
 
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne", "lt_to", "le_to", "eq_to"}
 _STEPS = {*_COMPARISONS, "sign", "floor", "ceil", "round", "rem", "atan2", "argmax", "argmin", "sort", "top_k"}
+_SIGMOIDS, _QUOTIENTS = {"logistic", "tanh", "erf", "erfc", "atan"}, {"div", "log", "log1p"}
 _CONVERSIONS = ("convert_element_type", "bitcast_convert_type")
 _TOLERANCE = 1e-6  # a loop that stops at this or less makes no jump that matters, and looking costs more than the fit
 
@@ -17,6 +18,14 @@ def may_jump(program: ClosedJaxpr, parameters: int) -> bool:
     """Whether it compares or rounds something that depends on its first so many inputs."""
     operations = Program(program, varying=range(parameters), inline=False).operations
     return any(_is_step(equation) for operation in operations if operation.varies for equation in _suspects(operation))
+
+
+def may_be_sharp(program: ClosedJaxpr, parameters: int) -> bool:
+    """Whether it may take a sigmoid of something that depends on them. A softmax is exponentials and a quotient."""
+    operations = [x for x in Program(program, varying=range(parameters)).operations if x.varies]
+    inner = primitives(*(part for operation in operations for part in operation.inner))
+    names = inner | {x.name for x in operations if x.name != "div" or x.inputs[1].varies}
+    return bool(names & _SIGMOIDS or ("exp" in names and names & _QUOTIENTS))
 
 
 def _suspects(operation: Operation) -> Iterator[JaxprEqn]:

@@ -1,5 +1,6 @@
 """A user's JAX function on the columns of a table: what it reads, in which types, and whether JAX can follow it."""
 
+import re
 import uuid
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -14,13 +15,15 @@ from jaxtyping import Array
 from jaxgmm.core.tracing import ClosedJaxpr, is_traced
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.functions._frozen import Frozen
-from jaxgmm.frames.functions._jumps import may_jump
+from jaxgmm.frames.functions._jumps import may_be_sharp, may_jump
 from jaxgmm.frames.functions._number_types import TYPE_ERRORS, Types, is_exact_as_float, own_type, whole_type, widened
 from jaxgmm.frames.functions._ranges import is_at_risk, lookup_shapes, spoilt_rows
 from jaxgmm.runtime import calls_python, fingerprint, in_class, to_host
 
 Function = Callable[[Any, Any], Any]
 Data = dict[Any, np.ndarray]
+
+_ON_HOST = "In gmm and the other calls on your own moments, derivatives='numerical' runs NumPy or SciPy as it is."
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class Traced:
     """Whether it compares or rounds something that depends on the parameters."""
     row: tuple[Hashable, ...] = ()
     """The columns, if it is given an observation as a vector."""
+    may_be_sharp: bool = False
+    """Whether it takes a sigmoid, or the like, of something that does."""
+    calls_python: bool = False
 
     def __call__(self, *arguments: Any) -> Any:
         """The last argument is the observation."""
@@ -102,13 +108,15 @@ def trace_on_table(
             if reads_tracers or calls_python(program)
             else f"{fingerprint(program)} {frozen.structures}"
         )
-        traced = Traced(frozen, identity, tuple(types.items()), may_jump(program, len(jax.tree.leaves(free))))
+        count = len(jax.tree.leaves(free))
+        traits = may_be_sharp(program, count), calls_python(program, depth=0)
+        traced = Traced(frozen, identity, tuple(types.items()), may_jump(program, count), (), *traits)
         if not reads_tracers:
             _check_ranges(f"The {role} function", traced, program, start, data, table, whole)
         return traced, data
 
     try:
-        probe = _explore(lambda theta, obs: function(eqx.combine(theta, fixed), obs), free, table, whole, sees_missing)
+        probe = explore(lambda theta, obs: function(eqx.combine(theta, fixed), obs), free, table, whole, sees_missing)
         if not probe.columns:
             raise ValueError(f"The {role} function reads nothing from obs. It must compute from an observation's data.")
         types = probe.types and widened(probe.types, probe.columns, trace)
@@ -122,17 +130,21 @@ def trace_on_table(
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"The {role} function must be pure JAX: use jax.numpy rather than numpy or math, and jnp.where rather than "
-            f"`if` on parameters or data. JAX said: {str(error).splitlines()[0]}"
+            f"`if` on parameters or data. {_ON_HOST} JAX said: {str(error).splitlines()[0]}"
         ) from error
     except KeyError as error:
         raise ValueError(f"The {role} function asks for {error}, which is not in start. Add it there.") from error
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
+        if isinstance(error.__cause__, jax.errors.JAXTypeError) or re.search(
+            "Tracer|SeedSequence|immutable", str(error)
+        ):
+            error.add_note(f"The {role} function must be pure JAX. {_ON_HOST}")
         if "string indexing" in str(error):
             error.add_note(f"The {role} function reads an array by name. For names in theta, give start as a dict.")
         raise
 
 
-def _explore(function: Function, start: Any, table: Table, whole: bool, sees_missing: bool) -> _Probe:
+def explore(function: Function, start: Any, table: Table, whole: bool, sees_missing: bool) -> _Probe:
     """Find types with which the function runs. If none will do, raise the error with the columns' own."""
 
     def as_index(values: np.ndarray) -> type:

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgmm.core import MOST_REFITS
-from jaxgmm.frames.fitting import Fitted
+from jaxgmm.frames.fitting import Fitted, arguments_of
+from jaxgmm.frames.functions import Traced
 from jaxgmm.frames.results._report import degrees, law_name
 from jaxgmm.inference import Reference, SmallSample, Test, t_tests
 
@@ -50,6 +51,10 @@ def _estimator(fitted: Fitted) -> str:
 
 def _search(fitted: Fitted) -> dict[str, str]:
     bounds, starts, lines = fitted.settings.bounds, fitted.settings.starts, {}
+    if fitted.settings.is_numerical:
+        lines["Derivatives"] = "numerical, by secants over two standard errors; so the variance has no correction"
+        if any(function.calls_python for function in arguments_of(fitted.specification.model, Traced)):
+            lines["Derivatives"] += "; the function runs on the host"
     if bounds is not None:
         boxes = zip(fitted.about.names, *bounds, strict=True)
         lines["Bounds"] = "; ".join(f"{name} from {a:g} to {b:g}" for name, a, b in boxes if np.isfinite([a, b]).any())

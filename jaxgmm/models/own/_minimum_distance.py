@@ -1,8 +1,9 @@
 """Classical minimum distance: match statistics whose variance is given."""
 
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Any, Literal, Self, get_args
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -47,16 +48,11 @@ class MinimumDistance(FunctionModel, Summarised):
             )
         self.function, self.data, self.sizes = model, values, jnp.full(count + 1, 1 / (count + 1), dtype)
         self._read_start(start, dtype)
-        identity, last = jnp.eye(count, dtype=dtype), (count + 1) ** -0.5
-        simplex = jnp.vstack([identity - (1 - last) / count, jnp.full(count, -last, dtype)])
-        self._noise = simplex @ _root(variance).T
-        if isinstance(weight, str):
-            check_choice("weight", weight, get_args(NamedWeight))
-            self._first_covariance = {"efficient": variance, "diagonal": variance * identity}.get(weight, identity)
-        elif jnp.shape(weight) != variance.shape:
-            raise ValueError(f"weight must be {count} by {count}, a row a statistic, not {jnp.shape(weight)}.")
-        else:
-            self._first_covariance = inverse(jnp.asarray(weight, dtype))
+        self._noise, self._first_covariance = _noise_rows(variance), _inverse_weight(weight, variance)
+
+    def _with(self, covariance: Float[Array, "m m"], weight: NamedWeight | Float[ArrayLike, "m m"]) -> Self:
+        parts = _noise_rows(covariance), _inverse_weight(weight, covariance)
+        return eqx.tree_at(lambda model: (model._noise, model._first_covariance), self, parts)
 
     @property
     def width(self) -> int:
@@ -84,6 +80,24 @@ class MinimumDistance(FunctionModel, Summarised):
 
     def error_variance(self, theta: Float[Array, " d"], weights: Float[Array, " m+1"]) -> Float[Array, "m m"]:
         return self._noise.T @ self._noise
+
+
+def _noise_rows(covariance: Float[Array, "m m"]) -> Float[Array, "m+1 m"]:
+    count, dtype = len(covariance), covariance.dtype
+    last = (count + 1) ** -0.5
+    simplex = jnp.vstack([jnp.eye(count, dtype=dtype) - (1 - last) / count, jnp.full(count, -last, dtype)])
+    return simplex @ _root(covariance).T
+
+
+def _inverse_weight(weight: NamedWeight | Float[ArrayLike, "m m"], covariance: Float[Array, "m m"]) -> Array:
+    count = len(covariance)
+    if isinstance(weight, str):
+        check_choice("weight", weight, get_args(NamedWeight))
+        identity = jnp.eye(count, dtype=covariance.dtype)
+        return {"efficient": covariance, "diagonal": covariance * identity}.get(weight, identity)
+    if jnp.shape(weight) != covariance.shape:
+        raise ValueError(f"weight must be {count} by {count}, a row a statistic, not {jnp.shape(weight)}.")
+    return inverse(jnp.asarray(weight, covariance.dtype))
 
 
 def _root(covariance: Float[Array, "m m"]) -> Float[Array, "m m"]:

@@ -25,23 +25,30 @@ class Shortfall:
     def __call__(self, theta: Any, row: tuple[Mapping[Any, Any], UInt32[Array, "2"]]) -> Float[Array, " m"]:
         obs, seed = row
         keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), self.simulations)
-        simulated = jax.vmap(lambda key: self.measure(self._replaced(theta, key, obs)))(keys)
-        return self.measure(obs) - simulated.mean(axis=0)
+
+        def simulated(key: PRNGKeyArray) -> Float[Array, " m"]:
+            return self.measure(with_drawn(obs, self.simulate(theta, key, obs), "one observation"))
+
+        return self.measure(obs) - jax.vmap(simulated)(keys).mean(axis=0)
 
     def measure(self, obs: Mapping[Any, Any]) -> Float[Array, " m"]:
         values = as_vector(self.statistics(obs), None, "statistics must return a vector for one observation")
         return values.astype(jnp.result_type(float, values))
 
-    def _replaced(self, theta: Any, key: PRNGKeyArray, obs: Any) -> Mapping[Any, Any]:
-        drawn = self.simulate(theta, key, obs)
-        if not isinstance(drawn, Mapping) or not drawn:
-            raise TypeError(f"simulate must return a dict of the columns that it replaces, not {described(drawn)}.")
-        for name in (name for name, value in drawn.items() if jnp.shape(value) != jnp.shape(obs[name])):
+
+def with_drawn(obs: Any, drawn: Any, what: str) -> Mapping[Any, Any]:
+    """Put what a simulator has drawn in the place of the data. Choices and counts get the data's type."""
+    if not isinstance(drawn, Mapping) or not drawn:
+        raise TypeError(f"simulate must return a dict of the columns that it replaces, not {described(drawn)}.")
+    columns = {}
+    for name, values in drawn.items():
+        if jnp.shape(values) != jnp.shape(obs[name]):
             raise ValueError(
-                f"simulate must draw one observation once, so {name!r} needs shape {jnp.shape(obs[name])}, not "
-                f"{jnp.shape(drawn[name])}."
+                f"simulate must draw {what} once, so {name!r} needs shape {jnp.shape(obs[name])}, not "
+                f"{jnp.shape(values)}."
             )
-        return obs | dict(drawn) if isinstance(obs, dict) else ChainMap(dict(drawn), obs)
+        columns[name] = jnp.asarray(values, jnp.result_type(values, obs[name]))
+    return obs | columns if isinstance(obs, dict) else ChainMap(columns, obs)
 
 
 class SimulatedMoments(MomentFunction):

@@ -30,7 +30,10 @@ def gmm(
     seed: int = 0,
     **options: Unpack[CommonOptions],
 ) -> OwnResult:
-    """Fit E[moments(theta, obs)] = 0. Every derivative comes from autodiff.
+    """Fit E[moments(theta, obs)] = 0. Derivatives come from autodiff.
+
+    With `derivatives="numerical"` they are secants instead. Then the moments may jump as `theta` moves, and the
+    function may be NumPy or SciPy.
 
     Args:
         moments: a JAX function that returns one observation's moments as a vector. `theta` has the structure
@@ -47,10 +50,11 @@ def gmm(
         starts: how many starts each step searches from, `start` included, or a list of further ones.
         seed: for drawing `starts`.
         **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
-            small_sample, optimizer, tolerance, max_iterations, max_rounds and dtype; see docs/estimation.md.
+            small_sample, derivatives, optimizer, tolerance, max_iterations, max_rounds and dtype; see
+            docs/estimation.md.
     """
     settings = Settings.read(front_ends.GMM, options, fixed=fixed, bounds=bounds, starts=starts, seed=seed)
-    user = OwnDesign.of("moment", moments, data, start, missing, vectorized, settings.dtype)
+    user = OwnDesign.of("moment", moments, data, start, missing, vectorized, settings.dtype, settings.is_numerical)
     rows = user.rows(user.exclusions(), settings)
     arguments = user.traced, user.obs(rows), user.start
     stage = Stage(settings.dtype, MomentFunction, *arguments, weight=read_weight(weight), **user.layout)
@@ -92,7 +96,7 @@ def nonlinear_iv(
         front_ends.NONLINEAR_IV, options, timing=timing, fixed=fixed, bounds=bounds, starts=starts, seed=seed
     )
     table = timing.read(Table.of(data), settings.dependence.follows_calendar)
-    user = OwnDesign.of("residual", residual, table, start, missing, vectorized, settings.dtype)
+    user = OwnDesign.of("residual", residual, table, start, missing, vectorized, settings.dtype, settings.is_numerical)
     equations = read_equations(user, instruments, settings)
     fitted = user.fit("Nonlinear IV", equations.stage, equations.rows, settings, **equations.described)
     return NonlinearIVResult(fitted, equations.present)

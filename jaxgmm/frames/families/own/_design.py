@@ -25,7 +25,7 @@ from jaxgmm.frames.fitting import (
     on_rows,
     weighted_observations,
 )
-from jaxgmm.frames.functions import UserFunction, values_by_name
+from jaxgmm.frames.functions import UserFunction, runnable, values_by_name
 from jaxgmm.frames.results import hold_fixed
 from jaxgmm.models.own import FunctionModel
 from jaxgmm.runtime import precision, to_host
@@ -43,12 +43,23 @@ class OwnDesign(UserFunction):
 
     @staticmethod
     def of(
-        role: str, function: Callable[..., Any], data: Any, start: Any, missing: Missing, vectorized: bool, dtype: str
+        role: str,
+        function: Callable[..., Any],
+        data: Any,
+        start: Any,
+        missing: Missing,
+        vectorized: bool,
+        dtype: str,
+        may_host: bool = False,
     ) -> "OwnDesign":
+        """If it `may_host`, a function that JAX cannot trace runs in NumPy."""
         check_choice("missing", missing, get_args(Missing))
         check_switches(vectorized=vectorized)
-        user = UserFunction.read(role, function, start, Table.of(data), dtype, bool(vectorized), missing == "keep")
-        return OwnDesign(**vars(user), subject=name_of(function, f"{role}s"), missing=missing)
+        table, subject, is_kept = Table.of(data), name_of(function, f"{role}s"), missing == "keep"
+        if may_host:
+            function = runnable(role, function, start, table, whole=bool(vectorized), sees_missing=is_kept)
+        user = UserFunction.read(role, function, start, table, dtype, bool(vectorized), is_kept)
+        return OwnDesign(**vars(user), subject=subject, missing=missing)
 
     def exclusions(self, names: Iterable[Hashable] | None = None) -> Iterator[Exclusion]:
         """Mark the rows that lack one of these columns, by default any that the function reads."""
@@ -97,7 +108,7 @@ class OwnDesign(UserFunction):
         described |= {"unravel": unravel, "start": values_by_name(self.start)}
         about = Description(method, self.subject, self.names, rows, width, conventions, **described)
         stage, about, settings = hold_fixed(stage, about, settings)
-        finite_values, finite_slopes = to_host(settings.dtype, _finite_at_start, stage.value)
+        finite_values, finite_slopes = to_host(settings.dtype, _finite_at_start, stage.value, settings.is_numerical)
         check_order(width, len(about.names))
         _check_start(finite_values, finite_slopes, show_values(about.names, stage.value.start), rows, self.missing)
         stage = stage if self.vectorized else on_rows(stage, rows.used)
@@ -158,9 +169,15 @@ def _is_regular_at_start(moments: Moments) -> Bool[Array, ""]:
     return centred.weight_status(centred.efficient_weight(moments.model.start)) == Status.OK.value
 
 
-def _finite_at_start(model: Model) -> tuple[Bool[Array, "n m"], Bool[Array, " m"]]:
-    slopes = Moments(model, Independent()).jacobian(model.start)
-    return jnp.isfinite(model.cluster_sums(model.start)), jnp.isfinite(slopes).all(axis=1)
+def _finite_at_start(model: Model, is_numerical: bool) -> tuple[Bool[Array, "n m"], Bool[Array, " m"]]:
+    return jnp.isfinite(model.cluster_sums(model.start)), has_slopes(model, is_numerical)
+
+
+def has_slopes(model: Model, is_numerical: bool) -> Bool[Array, " m"]:
+    """Mark the moments whose derivatives are finite at the start. Secants need none."""
+    if is_numerical:
+        return jnp.ones(model.width, bool)
+    return jnp.isfinite(Moments(model, Independent()).jacobian(model.start)).all(axis=1)
 
 
 def _check_start(

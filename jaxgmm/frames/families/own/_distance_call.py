@@ -11,9 +11,9 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import EstimationError, Independent, Model, Moments
+from jaxgmm.core import EstimationError, Model
 from jaxgmm.frames.data import Table, observations, show_values
-from jaxgmm.frames.families.own._design import SINGULAR, column, name_of, read_symmetric, read_weight
+from jaxgmm.frames.families.own._design import SINGULAR, column, has_slopes, name_of, read_symmetric, read_weight
 from jaxgmm.frames.families.own._result import DistanceResult
 from jaxgmm.frames.fitting import (
     Bounds,
@@ -30,10 +30,12 @@ from jaxgmm.frames.fitting import (
     fit_checked,
     front_ends,
 )
-from jaxgmm.frames.functions import Frozen, UserFunction, values_by_name
+from jaxgmm.frames.functions import Frozen, UserFunction, runnable, values_by_name
 from jaxgmm.frames.results import hold_fixed, recorded
 from jaxgmm.models.own import ROUNDING, FunctionModel, MinimumDistance, NamedWeight
 from jaxgmm.runtime import to_host
+
+NO_J_TEST = "The covariance of the statistics is singular, so there is no J test. Use hansen_jagannathan()."
 
 
 def _tabulate(statistics: Any, covariance: Any, **_: Any) -> Table:
@@ -102,12 +104,20 @@ def _check_singular(table: Table, weight: str) -> list[str]:
             f"The statistic {table.labels[np.diag(covariance).argmin()]!r} has a variance of zero, so its diagonal "
             "weight is infinite. Leave it out, or give another weight."
         )
-    return ["The covariance of the statistics is singular, so there is no J test. Use hansen_jagannathan()."]
+    return [NO_J_TEST]
+
+
+def kind_of_weight(weight: Any) -> str:
+    if np.ndim(weight) == 1 and np.size(weight) > 1:
+        raise ValueError("weight must be a square matrix, with a row a statistic. For a diagonal one, use np.diag.")
+    return weight if isinstance(weight, str) else "given by the user"
 
 
 def _in_order(model: Callable[[Any], Any], labels: pd.Index, theta: Any) -> Any:
     """Put any dict that the model returns in the order of the statistics."""
     predicted = model(theta)
+    if isinstance(predicted, pd.Series) and set(predicted.index) == set(labels):
+        predicted = predicted.to_dict()
     if not isinstance(predicted, Mapping):
         return predicted
     if set(predicted) != set(labels):
@@ -145,21 +155,20 @@ def minimum_distance(
         weight: "efficient" (the inverse of `covariance`), "diagonal" (one over its diagonal), "identity" or a matrix.
         misspecified: give errors that hold even if the model is false, for the nearest θ under this fixed weight.
         start, fixed, bounds, starts, seed: as in `gmm`.
-        **options: optimizer, tolerance, max_iterations and dtype.
+        **options: derivatives, optimizer, tolerance, max_iterations and dtype.
     """
     check_switches(misspecified=misspecified)
     if not callable(model):
         raise TypeError(f"model must be a function of theta, not {type(model).__name__}.")
-    if np.ndim(weight) == 1 and np.size(weight) > 1:
-        raise ValueError("weight must be a square matrix, with a row a statistic. For a diagonal one, use np.diag.")
-    kind = weight if isinstance(weight, str) else "given by the user"
+    kind = kind_of_weight(weight)
     choices = {"estimator": "two_step" if kind == "efficient" else "one_step"}
     choices["covariance"] = "doubly_corrected" if misspecified else "sandwich"
     settings = Settings.read(
         front_ends.MINIMUM_DISTANCE, options, fixed=fixed, bounds=bounds, starts=starts, seed=seed, **choices
     )
     settings, table = replace(settings, dependence=Stated()), _tabulate(statistics, covariance)
-    predict = Frozen(partial(_in_order, model, table.labels))
+    in_order = partial(_in_order, model, table.labels)
+    predict = Frozen(runnable("prediction", in_order, start) if settings.is_numerical else in_order)
     user = UserFunction.read("prediction", partial(_gaps, predict), start, table, settings.dtype)
     names, count = user.names, len(table)
     notes = user.notes + _check_singular(table, kind)
@@ -183,7 +192,7 @@ def minimum_distance(
     )
     stage, about, settings = hold_fixed(stage, about, settings)
     check_order(count, len(about.names))
-    if not (finite := to_host(settings.dtype, _finite_at_start, stage.value)).all():
+    if not (finite := to_host(settings.dtype, _finite_at_start, stage.value, settings.is_numerical)).all():
         raise EstimationError(
             f"The prediction of the statistic {table.labels[finite.argmin()]!r}, or its derivative, is not finite at "
             f"the starting values {show_values(about.names, stage.value.start)}. Choose starting values at which it is."
@@ -191,6 +200,5 @@ def minimum_distance(
     return DistanceResult(fit_checked(Specification.of(stage, about, settings)))
 
 
-def _finite_at_start(model: Model) -> Bool[Array, " m"]:
-    slopes = Moments(model, Independent()).jacobian(model.start)
-    return jnp.isfinite(model.residuals(model.start) + slopes.sum(axis=1))
+def _finite_at_start(model: Model, is_numerical: bool) -> Bool[Array, " m"]:
+    return jnp.isfinite(model.residuals(model.start)) & has_slopes(model, is_numerical)

@@ -79,3 +79,26 @@ class DistanceResult(OwnResult):
     def _advice(self) -> list[str]:
         rejected = "The J test rejects at 5%. If the model is false, only misspecified=True gives valid errors."
         return [rejected] * (self.j_stat.pval < 0.05 and self._fit.covariance != "doubly_corrected")
+
+
+class IndirectResult(DistanceResult):
+    """A fit by indirect inference. `nobs` counts the rows of the data, and `j_stat` is as in minimum distance."""
+
+    def residuals(self) -> pd.Series:
+        """Return each statistic less its mean in the simulations."""
+        labels = pd.Index(self.moments["statistic"])
+        return pd.Series(np.array(self._numbers.residuals(), float), labels, name="residual")
+
+    @property
+    def conventions(self) -> dict[str, str]:
+        variance = "sandwich, from the simulated covariance; any dependence between rows is the simulator's"
+        return super().conventions | {"Variance": variance, "Rows": self._fitted.about.rows.account}
+
+    def _counts(self) -> dict[str, int]:
+        return {"Observations": self.nobs, **super()._counts()}
+
+    def _advice(self) -> list[str]:
+        rejected = (
+            "The J test rejects at 5%. The errors come from simulating the model, so they hold only if it is true."
+        )
+        return [rejected] if self.j_stat.pval < 0.05 else []
