@@ -105,7 +105,8 @@ def minimize_by_secants(
     residual, zero, false = problem.residual(start), jnp.int32(0), jnp.array(False)
     scales, is_undefined = axis_scales(problem, start, residual, guess), ~jnp.isfinite(residual).all()
     scale = _Scale(jnp.diag(scales), jnp.diag(0 * scales), jnp.ones_like(start[0]))
-    first = _State(start, residual, jnp.zeros(start.size, bool), scale, *[zero] * 4, *[false] * 3, is_undefined)
+    counts, flags = (zero, zero, zero, zero), (false, false, false, is_undefined)
+    first = _State(start, residual, jnp.zeros(start.size, bool), scale, *counts, *flags)
     tolerance = solver.tolerance or max(_TOLERANCE, epsilon(start) ** 0.5)
 
     def is_running(state: _State) -> Bool[Array, ""]:

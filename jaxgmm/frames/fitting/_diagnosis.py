@@ -202,6 +202,13 @@ class Diagnosis:
                 "or use two steps."
             )
         step = fit.first if int(fit.first.status) else fit.final
+        if self.settings.is_numerical:
+            return (
+                f"The {'first' if step is fit.first else 'final'} GMM step did not converge, so these numbers are not "
+                "estimates. Try other starting values, or raise max_iterations. Secants also fail if single jumps are "
+                "as large as the moments' standard errors, as for a quantile of a discrete outcome or on a coarse "
+                f"grid.{self._more_starts(Status.NOT_CONVERGED)}"
+            )
         return (
             f"The {'first' if step is fit.first else 'final'} GMM step did not converge: the gradient is not zero "
             f"after {int(step.iterations)} iterations, so these numbers are not estimates. Try other starting values, "

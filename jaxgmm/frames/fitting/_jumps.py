@@ -34,8 +34,9 @@ _LEAST_JUMP = {"float64": 1.5e-5, "float32": 3.5e-4}  # in standard errors: abov
 _NARROWEST = 100  # times the rounding of the parameter, below which the nodes are no longer even
 
 _REMEDY = (
-    "Use derivatives='numerical', which allows that. Or smooth the indicator or step function: write "
-    "jax.nn.sigmoid((a - b) / h) for a > b, with a bandwidth h near the standard deviation of a times n**(-1/3)."
+    "In gmm and the other calls on your own moments, derivatives='numerical' allows that. Or smooth the indicator or "
+    "step function: write jax.nn.sigmoid((a - b) / h) for a > b, with a bandwidth h near the standard deviation of a "
+    "times n**(-1/3)."
 )
 
 

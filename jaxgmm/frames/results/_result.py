@@ -482,6 +482,8 @@ class Result(Estimates):
             "The J test rejects at 5%. If some moments are false, the estimate depends on the weight, and only "
             "covariance='doubly_corrected' gives valid standard errors for what it does estimate."
         )
+        if self._fitted.settings.is_numerical:
+            rejected = "The J test rejects at 5%. If some moments are false, these standard errors are not valid."
         return [*many_moments_advice(self._fitted, self.j_stat), *[rejected] * (self.j_stat.pval < 0.05)]
 
     @property

@@ -59,7 +59,8 @@ class IndirectInference(MinimumDistance):
         self._keys, self._variance_keys = (jax.random.key_data(jax.random.split(*pair)) for pair in pairs)
         self.function, observed = auxiliary, auxiliary.measure(self._sample)
         self._read_start(start, observed.dtype)
-        super().__init__(auxiliary, observed, self.simulated_covariance(self.start), start, weight=weight)
+        covariance = self.simulated_covariance(self.start)
+        super().__init__(self.function, observed, covariance, start, weight=weight)  # pyright: ignore
 
     @property
     def footprint(self) -> int:

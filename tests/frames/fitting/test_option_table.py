@@ -52,6 +52,16 @@ def distance(data, **options):
     )
 
 
+def indirect(data, **options):
+    def sample(theta, key, data):
+        shocks = jg.random.normal(key, (120, 5))[data["id"], data["t"]]
+        return {"y": theta["a"] + theta["x"] * data["x"] + shocks}
+
+    return jg.indirect_inference(
+        sample, lambda s: [s["y"] @ z for z in (s["x"], s["z"], s["n"])], data, START, **options
+    )
+
+
 def moving(data, cluster="g", **options):
     return jg.moving_clusters("y ~ lag(y, 1) + x", data[data["t"] < 3], **KEYS, cluster=cluster, **options)
 
@@ -73,6 +83,7 @@ VARIANTS = {
     "simulated_moments": partial(
         jg.simulated_moments, simulate, lambda obs: obs["y"] * jnp.array([1, obs["z"], obs["n"]]), start=START
     ),
+    "indirect_inference": indirect,
     "iv with absorb": partial(jg.iv, "y ~ [x ~ z + n]", absorb="t"),
     "the between estimator": partial(static, model="between"),
     "random effects": partial(static, model="random"),
@@ -98,6 +109,7 @@ ASKS = {
     "inference": {"inference": "fixed_g"},
     "center": {"center": True},
     "small_sample": {"small_sample": True},
+    "derivatives": {"derivatives": "numerical"},
     "optimizer": {"optimizer": optax.sgd(0.9)},
     "tolerance": {"tolerance": 1e-7},
     "max_iterations": {"max_iterations": 400},
@@ -112,7 +124,10 @@ TOGETHER = {
     "iterated": ("estimator", "max_rounds", "tolerance", "weights", "cluster", "inference", "center"),
     "classical": ("homoskedastic", "frequency weights", "small_sample", "dtype"),
     "search": ("covariance", "optimizer", "max_iterations", "bounds", "starts", "seed", "fixed"),
-    **{name: (name,) for name in ("jackknife", "several clusters", "hac=HAC", "hac_lags", "hac=Dependence")},
+    **{
+        name: (name,)
+        for name in ("derivatives", "jackknife", "several clusters", "hac=HAC", "hac_lags", "hac=Dependence")
+    },
 }
 CHANGES = {
     "refit rows": {"rows": 100},
@@ -192,7 +207,7 @@ def test_what_is_listed_has_an_effect_that_the_order_of_rows_has_not(name, group
     assert fit.converged
     assert_allclose(fit.tidy().iloc[:, :2], backwards.tidy().iloc[:, :2], rtol=1e-3 if "dtype" in options else 1e-5)
     assert fit.conventions != plain(name).conventions or options.keys() == {"tolerance"}
-    if name != "minimum_distance" and group != "search":
+    if name not in ("minimum_distance", "indirect_inference") and group != "search":
         assert abs(fit.std_errors["x"] / plain(name).std_errors["x"] - 1) > 1e-6
 
 

@@ -79,7 +79,7 @@ def indirect_inference(
         **options: derivatives, optimizer, tolerance, max_iterations and dtype. If the simulator makes discrete
             choices, or either function is not JAX, give `derivatives="numerical"`.
     """
-    kind, weight = kind_of_weight(weight), weight if isinstance(weight, str) else read_weight(weight)
+    kind, chosen = kind_of_weight(weight), weight if isinstance(weight, str) else read_weight(weight)
     choices = {"estimator": "two_step" if kind == "efficient" else "one_step", "covariance": "sandwich"}
     settings = Settings.read(
         front_ends.INDIRECT_INFERENCE, options, fixed=fixed, bounds=bounds, starts=starts, seed=seed, **choices
@@ -92,7 +92,7 @@ def indirect_inference(
     with precision(settings.dtype):
         labels = _labels(auxiliary, {name: values[rows.used] for name, values in user.columns.items()})
     further = _read_variance_simulations(variance_simulations, len(labels))
-    rough = "diagonal" if kind == "efficient" else weight
+    rough = "diagonal" if kind == "efficient" else chosen
     arguments = auxiliary, user.obs(rows), user.start, read_seed(seed), simulations, further, rough
     model: Stage = Stage(settings.dtype, _seeded, *arguments, repeats=further)
 
@@ -111,7 +111,7 @@ def indirect_inference(
     if about.whole is not None:  # the variance was that at the start, before some of it was fixed
         model = Stage(settings.dtype, _measured_at, model, None, rough, repeats=further)
     first = _first_stage(Specification.of(model, about, replace(settings, estimator="one_step")), rough, labels)
-    model = Stage(settings.dtype, _measured_at_first, model, first, weight, repeats=further)
+    model = Stage(settings.dtype, _measured_at_first, model, first, chosen, repeats=further)
     is_singular = _check_variance(model, labels, about.names, kind, "first estimate")
     about = replace(about, notes=[*user.notes, NO_J_TEST] if is_singular else user.notes)
     return IndirectResult(fit_checked(Specification.of(model, about, settings, first)))
@@ -213,7 +213,9 @@ def _check_variance(model: Stage, labels: Sequence[Hashable], names: Sequence[st
     gaps, covariance = to_host(model.dtype, _at_start, model.value)
     where = f"at the {where} {show_values(names, model.value.start)}"
     if not np.isfinite(gaps).all() or not np.isfinite(covariance).all():
-        which = "A statistic" if np.isfinite(gaps).all() else f"The statistic {labels[np.isfinite(gaps).argmin()]!r}"
+        which = (
+            "A statistic" if np.isfinite(gaps).all() else f"The statistic {labels[int(np.isfinite(gaps).argmin())]!r}"
+        )
         raise EstimationError(
             f"{which} is not finite in the data, or in a sample simulated {where}. Choose statistics that every "
             "sample has, or other starting values."

@@ -78,6 +78,8 @@ class DistanceResult(OwnResult):
 
     def _advice(self) -> list[str]:
         rejected = "The J test rejects at 5%. If the model is false, only misspecified=True gives valid errors."
+        if self._fitted.settings.is_numerical:
+            rejected = "The J test rejects at 5%. If the model is false, these standard errors are not valid."
         return [rejected] * (self.j_stat.pval < 0.05 and self._fit.covariance != "doubly_corrected")
 
 
