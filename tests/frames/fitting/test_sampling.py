@@ -122,11 +122,12 @@ def test_driscoll_kraay_withholds_the_errors_of_period_dummies(weights):
     ("rare", "options", "message"),
     [
         ("(h == 3) * (id % 2)", {"hac": jg.HAC("bartlett", 3, period="h")}, "23 periods carry rare"),
-        ("(h == 3) * (id % 2)", {"cluster": ["id", "h"]}, "23 clusters of 'h' carry rare"),
+        ("(h == 3) * (id % 2)", {"cluster": ["id", "h"]}, "That of rare is negative"),
+        ("z", {"cluster": ["id", "h"], "weights": "heavy"}, "23 clusters of 'h' carry"),
         ("(h != 3) * (t > 2)", {"cluster": "h", "absorb": ["h", "t"]}, "23 clusters carry rare"),
         ("z", {"cluster": "h", "weights": "heavy"}, "23 clusters carry .*rare"),
     ],
-    ids=["periods", "two-way", "absorbed", "weighted"],
+    ids=["periods", "two-way", "two-way-weighted", "absorbed", "weighted"],
 )
 def test_a_coefficient_that_one_group_carries(rare, options, message):
     data = DATA.assign(rare=DATA.eval(rare, engine="python"), heavy=np.where(DATA["h"] == 3, 1000, 1))
