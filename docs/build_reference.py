@@ -88,7 +88,7 @@ UNLISTED = (  # for use within jaxgmm
         "repaired",
         "robust",
     ),
-    *("covariance_times", "tilted_total", "weight_status"),
+    *("error_weights", "reabsorbed", "in_each_way", "captured", "covariance_times", "tilted_total", "weight_status"),
     *("variance_from_levels", "variance_shares", "white_noise_covariances"),
 )
 
