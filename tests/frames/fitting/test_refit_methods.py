@@ -118,7 +118,7 @@ def test_every_number_of_a_result_is_that_of_its_refit(case):
     template, data, kept = CASES[case](OLD), NEW, None
     rows = OLD["t"].to_numpy() < (3 if case == "moving" else 5)
     if case not in ("moving", "absorbed_poisson", "distance"):
-        is_panel = "unit" in inspect.signature(getattr(jg, template._origin.calls[0][0])).parameters
+        is_panel = template._fitted.settings.front_end.is_panel
         data, kept = NEW.query("id < 90"), 90 if is_panel else NEW["id"].to_numpy() < 90
     expected = CASES[case](data)
     new = {column: NEW[column].to_numpy(float)[rows] for column in "yxzn"}
