@@ -137,7 +137,7 @@ def list_item(call: str, text: str) -> str:
 
 def entry(name: str, value: Any, described: list[type]) -> Iterator[str]:
     yield f"### `{name}`"
-    if value not in NOT_CONSTRUCTED and not (inspect.isclass(value) and issubclass(value, Exception)):
+    if value not in NOT_CONSTRUCTED and not (inspect.isclass(value) and issubclass(value, Exception | str)):
         yield textwrap.fill(f"`{name}{signature(value)}`", 120)
     yield markdown(value)
     if inspect.isclass(value):

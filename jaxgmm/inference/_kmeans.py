@@ -52,8 +52,8 @@ def kmeans_groups(
         if count is not None and count < 1:
             raise ValueError(f"{name} must be at least 1, not {count}.")
     limit = max_size or block_limit(fit.model.sizes.size)
-    count: int = min(n_groups or -(-fit.model.width // limit), fit.model.width)
-    return group_moments(fit, key, count, limit, distance, restarts, init, objective)
+    wanted = -(-fit.model.width // limit) if n_groups is None else n_groups
+    return group_moments(fit, key, min(wanted, fit.model.width), limit, distance, restarts, init, objective)
 
 
 def group_moments(

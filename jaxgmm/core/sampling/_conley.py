@@ -113,7 +113,9 @@ class Conley(Dependence):
             (i, j), k = chunk[0], chunk[1][:, None]
             return total.at[i].add(k * own[j]).at[j].add(k * own[i]), None
 
-        return jax.lax.scan(add_neighbours, own, (self._pairs, jnp.asarray(self._weights, values.dtype)))[0].T
+        return jax.lax.scan(add_neighbours, own, (jnp.asarray(self._pairs), jnp.asarray(self._weights, values.dtype)))[
+            0
+        ].T
 
     def describe(self) -> str:
         """Name the kernel and the cutoff, and count the neighbours."""

@@ -174,7 +174,7 @@ def read_rows(rows: Any, table: Table, index: PanelIndex | None) -> Any:
     values = rows if is_traced else np.asarray(rows)
     if values.ndim or values.dtype.kind not in "iuf":
         return _read_mask("rows", values, total, f"{what}, or a count of the leading ones")
-    if not is_traced and not (0 <= values <= total and values % 1 == 0):
+    if not is_traced and not (0 <= values.item() <= total and values.item() % 1 == 0):
         raise ValueError(
             f"rows must be a whole number of at most {total:,}, the {what}, not {rows}. Fit a larger sample."
         )

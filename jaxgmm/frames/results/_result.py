@@ -165,7 +165,7 @@ class Result(Estimates):
         return self._fitted.about.rows.report()
 
     @cached_property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleMethodOverride]
         """What was dropped, every warning given, and which tests may over-reject."""
         return self._fitted.all_notes()
 

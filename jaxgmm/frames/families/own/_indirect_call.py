@@ -228,7 +228,7 @@ def _check_variance(model: Stage, labels: Sequence[Hashable], names: Sequence[st
         )
     if weight in ("efficient", "diagonal") and not variances.all():
         raise EstimationError(
-            f"The statistic {labels[variances.argmin()]!r} is the same in every sample simulated {where}, so its "
+            f"The statistic {labels[int(variances.argmin())]!r} is the same in every sample simulated {where}, so its "
             "weight is infinite. Leave it out if it reads no simulated column, or else start elsewhere."
         )
     is_singular = read_symmetric("covariance", covariance)[1] <= SINGULAR
