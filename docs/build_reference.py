@@ -97,7 +97,10 @@ def signature(value: Any) -> str:
     """Return the public parameters with their defaults, and without annotations."""
     parameters = []
     for name, parameter in inspect.signature(value).parameters.items():
-        if name not in ("self", "repair", "fingerprint") and not name.startswith("_"):
+        is_inherited = (
+            inspect.isclass(value) and issubclass(value, jg.Dependence) and parameter.kind.name == "KEYWORD_ONLY"
+        )
+        if name != "self" and not is_inherited and not name.startswith("_"):
             parameters.append(parameter.replace(annotation=parameter.empty))
     text = str(inspect.Signature(parameters)).replace("<class 'float'>", "float")
     return re.sub(r"=[A-Z]\w*\(.*?\)", "=...", text)

@@ -211,7 +211,7 @@ def test_gmm_keeps_the_structure_and_order_of_start():
     assert_allclose(fit.tidy(), expected.tidy().iloc[[1, 2, 0]], rtol=1e-6)
     assert fit.wald(lambda theta: theta["slopes"].sum()).stat == pytest.approx(expected.wald("w + x").stat)
     assert fit.wald("slopes[0] = a").stat == pytest.approx(expected.wald("w = Intercept").stat)
-    with pytest.raises(jg.EstimationError, match="by long blocks"):
+    with pytest.raises(jg.EstimationError, match="method='block'"):
         fit.bootstrap()
 
 
@@ -251,7 +251,7 @@ def test_collinear_columns_are_dropped_aloud():
     [
         (lambda: jg.iv(FORMULA, FRAME, clusters="g"), "no option 'clusters'. Did you mean 'cluster'"),
         (lambda: jg.iv(FORMULA, FRAME, cluster="G"), "no column 'G'. Did you mean 'g'"),
-        (lambda: jg.iv(FORMULA, FRAME, cluster=FRAME.g), "name of one column"),
+        (lambda: jg.iv(FORMULA, FRAME, cluster=FRAME.g), "name of a column"),
         (lambda: jg.iv(FORMULA, FRAME.assign(g=1), cluster="g"), "1 independent group"),
         (lambda: jg.iv(FORMULA, FRAME.assign(g=FRAME.g % 5), cluster="g"), "5 moments from 5 clusters.*at least 6"),
         (lambda: jg.iv(FORMULA, FRAME, cluster="g", hac_lags=2), "Give one of them"),
@@ -262,7 +262,7 @@ def test_collinear_columns_are_dropped_aloud():
         (lambda: jg.iv(FORMULA, FRAME, dtype="float16"), "dtype must be"),
         (lambda: jg.iv(FORMULA, FRAME.to_numpy()), "data must be"),
         (lambda: jg.iv(FORMULA, {"y": [1, 2], "x": [1]}), "differ in length"),
-        (lambda: jg.iv("y ~ lag(x, 1)", FRAME), "need a panel"),
+        (lambda: jg.iv("y ~ lag(x, 1)", FRAME), "need a calendar"),
         (lambda: jg.iv("y + w ~ x", FRAME), "one outcome"),
         (lambda: jg.iv("y ~ x | z1", FRAME), "In iv write"),
         (lambda: jg.iv("y ~ x + [x ~ z1]", FRAME), "x is both"),

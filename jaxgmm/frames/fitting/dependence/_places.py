@@ -35,6 +35,9 @@ class ByPlace(Indefinite):
     def conflicts(self, inference: str, is_panel: bool, has_copies: bool) -> dict[str, bool]:
         return {
             f"The fixed-G laws do not hold for {self.title}. Use inference='large_g'.": inference != "large_g",
+            f"Give center to the call, not to {self.title}. It takes no generalised inverse.": (
+                self.given.center or self.given.generalized_inverse
+            ),
             f"{self.title} names no columns, so it cannot place the copies that frequency weights stand for. Repeat "
             "the rows instead.": has_copies and not self.columns,
         }

@@ -49,7 +49,9 @@ def test_a_variance_option_changes_only_the_variance(two_way):
     assert_allclose(two_way.cov, sandwich(DENSE, shares_a_label(USED, "id", "t"))[1], rtol=1e-6)
     assert type(two_way) is type(plain)
     for method in ("fitted_values", "residuals", "predict", "log_effects"):
-        pd.testing.assert_series_equal(getattr(two_way, method)(), getattr(plain, method)(), atol=1e-6)
+        pd.testing.assert_series_equal(*(getattr(each, method)().sort_index() for each in (two_way, plain)), atol=1e-6)
+    in_data_order = pd.MultiIndex.from_frame(FRAME.loc[two_way.sample["used"], ["id", "t"]])
+    assert two_way.residuals().index.equals(in_data_order)
 
 
 def test_the_tests_that_fit_again_use_the_dependence(two_way):
