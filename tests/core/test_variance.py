@@ -80,7 +80,9 @@ def test_nonlinear_corrections_equal_finite_differences():
 def test_double_correction_is_the_sum_of_squared_derivatives_in_the_weights(estimator, center):
     def run(model):
         fit = core.estimate(model, estimator=estimator, center=center, covariance="doubly_corrected")
-        return fit.cov, exact_influence(fit.moments, fit.first, fit.final, estimator)
+        return fit.cov, exact_influence(
+            fit.moments, fit.method.decisive_steps(fit.first, fit.final), fit.method.criteria
+        )
 
     cov, effects = jit(run, iv_model(DATA))
     slopes = finite_differences(
