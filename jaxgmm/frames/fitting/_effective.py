@@ -48,6 +48,10 @@ def estimates_concentration(fit: Fit) -> Concentration:
     return concentration_of_estimates(fit.model, fit.moments.dependence, fit.final)
 
 
+def _concentration_in_first_step(fit: Fit) -> Concentration:
+    return concentration_of_estimates(fit.model, fit.moments.dependence, fit.first)
+
+
 def persistence(fit: Fit) -> tuple[Float[Array, " d"], Float[Array, " d"]] | None:
     """Return the first autocorrelation ρ of each row of P s_t, and the share of such an AR(1)'s variance that Ω has."""
     scores = fit.moments.contributions(fit.final.params) @ fit.final.projection.T
@@ -95,7 +99,13 @@ class Judgement:
         return [*(self._very_few() or self._few()), *self._persistent()]
 
     def _very_few(self) -> list[str]:
-        if not (unsafe := is_unsafe(self.specification, self._effective)).any():
+        unsafe = is_unsafe(self.specification, self._effective)
+        if unsafe.any() and self.fit.method.updates_weight:
+            # An estimated weight favours the clusters with small errors, for which the count does not allow. So only
+            # what the first step shows too is grave.
+            first = to_host(self.specification.settings.dtype, _concentration_in_first_step, self.fit)
+            unsafe &= is_unsafe(self.specification, first.effective)
+        if not unsafe.any():
             return []
         title, count = self._worst()
         risk = (

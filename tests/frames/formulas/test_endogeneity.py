@@ -45,7 +45,6 @@ def test_stored_lags_are_recognised_by_their_values(outcome, term, found):
     assert {name: (lag.form, lag.lag) for name, lag in stored.items()} == ({term: found} if found else {})
 
 
-@pytest.mark.filterwarnings("ignore:Very few of the 140 units carry w")
 def test_stored_lags_are_instrumented_as_lags_are():
     right = jg.dynamic_panel("n ~ lag(n, 1) + w + lag(w, 1)", STORED, **KEYS, endogenous="w")
     with pytest.warns(jg.EstimationWarning, match=r"(nL1 holds lag\(n|wL1 holds lag\(w), 1\)"):
