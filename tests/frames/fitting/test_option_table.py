@@ -129,6 +129,11 @@ TOGETHER = {
         for name in ("derivatives", "jackknife", "several clusters", "hac=HAC", "hac_lags", "hac=Dependence")
     },
 }
+NEEDS = {  # for want of which a call refuses these options together, or on these data
+    ("iv with absorb", "jackknife"): {"cluster": "g"},
+    ("count_panel", "several clusters"): {"estimator": "one_step"},
+    ("moving_clusters", "classical"): {"inference": "large_g"},
+}
 CHANGES = {
     "refit rows": {"rows": 100},
     "refit moments": {"moments": [True]},
@@ -203,6 +208,7 @@ def test_what_is_listed_has_an_effect_that_the_order_of_rows_has_not(name, group
         pytest.skip("all are refused")
     if front_end.is_linear and "optimizer" in options:
         options["estimator"] = "cue"
+    options |= NEEDS.get((name, group), {})
     fit, backwards = call(DATA, **options), call(DATA[::-1], **options)
     assert fit.converged
     assert_allclose(fit.tidy().iloc[:, :2], backwards.tidy().iloc[:, :2], rtol=1e-3 if "dtype" in options else 1e-5)
