@@ -1,46 +1,66 @@
-"""Every Python example in the README and the manual runs, and every link between the pages resolves."""
+"""Every Python example in the README and the manual runs and prints what is shown, and every link between the pages resolves."""
 
 import re
 import runpy
 from pathlib import Path
 
-import jax
 import pytest
 
+import jaxgmm as jg
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+OUTPUTS = runpy.run_path(str(ROOT / "docs" / "build_outputs.py"))
 
 
-def examples(page):
-    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
-    # Launch scripts would go looking for a cluster. tests/batch/test_processes.py runs their like on loopback.
-    return [block for block in blocks if "jax.distributed" not in block]
+@pytest.mark.parametrize("page", [page for page in PAGES if OUTPUTS["examples"](page)], ids=lambda page: page.stem)
+def test_examples_run_without_warnings(page):
+    """And they print what the page shows."""
+    for example, printed in OUTPUTS["run"](page):
+        if example["shown"] is not None:
+            advice = f"Check this output, and run python docs/build_outputs.py {page.relative_to(ROOT)}\n{printed}"
+            assert OUTPUTS["agree"](example["shown"], printed), advice
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
-def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    with jax.enable_x64(False):  # as in a user's session
-        for example in examples(page):
-            exec(compile(example, page.name, "exec"), namespace)
-    assert "jg" in namespace
+@pytest.mark.parametrize(
+    ("printed", "expected"),
+    [
+        ("x  0.124 n = 50 1.3e-08", True),
+        ("x 0.125 n = 50 1.2e-08", False),
+        ("x -0.123 n = 50 1.2e-08", False),
+        ("x 0.123 n = 51 1.2e-08", False),
+        ("x 0.123 n = 50 1.2e-09", False),
+        ("y 0.123 n = 50 1.2e-08", False),
+        ("x 0.123 n = 50", False),
+    ],
+)
+def test_an_output_may_differ_only_in_spacing_and_last_digits(printed, expected):
+    assert OUTPUTS["agree"]("x 0.123 n = 50 1.2e-08", printed) == expected
 
 
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings} | described(page)
+
+
+def described(page):
+    return set(re.findall(r"^::: (\S+)", page.read_text(encoding="utf-8"), re.MULTILINE))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_resolve(page):
-    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w.-]+))?\)", page.read_text(encoding="utf-8")):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
-@pytest.mark.parametrize("script", ["build_reference.py", "build_options.py"])
-def test_generated_pages_are_up_to_date(script):
-    builder = runpy.run_path(str(ROOT / "docs" / script))
-    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), f"Run python docs/{script}"
+def test_the_reference_has_every_public_name():
+    modules = (jg, jg.plots, jg.random, jg.core, jg.models, jg.inference)
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert not public - set().union(*map(described, PAGES))
+
+
+def test_the_page_of_options_is_up_to_date():
+    builder = runpy.run_path(str(ROOT / "docs" / "build_options.py"))
+    assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), "Run python docs/build_options.py"

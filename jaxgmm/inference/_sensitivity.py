@@ -9,7 +9,7 @@ from jaxgmm.core import Fit
 def sensitivity(
     fit: Fit, *, standardized: bool = False, _basis: Float[Array, "m m"] | None = None
 ) -> Float[Array, "d m"]:
-    """Return Λ = −(G'W G)⁻¹G'W: if the moments' mean at the true θ is η rather than 0, the estimate is off by Λη.
+    """Return Λ = −n (Γ'W Γ)⁻¹Γ'W: if the moments' mean at the true θ is η rather than 0, the estimate is off by Λη.
 
     With `standardized`, each moment's mean and each estimate is measured in its own standard error.
     """
