@@ -1,4 +1,4 @@
-"""Every Python example in the README and the manual runs and prints what is shown, and every link between the pages resolves."""
+"""The examples in the manual run and print what is shown, links resolve, and the reference is complete."""
 
 import re
 import runpy

@@ -15,7 +15,8 @@ LISTED = {
 }
 # These have no underscore because other folders of jaxgmm use them, but they are not public.
 INTERNAL = """
-aggregate after captured cell_sizes cell_sums cell_total changed check_resampling cov_given_bounds covariance_times
+added_covariance added_rows added_sums after aggregate captured cell_sizes cell_sums cell_total changed
+check_resampling clipped cov_given_bounds covariance_times in_use
 efficient error_transform error_weights in_each_way is_negligible limits method quasi_deviance reabsorbed surplus
 tilted_total undefined variance_from_levels variance_shares weight_status white_noise_covariances
 """
