@@ -5,7 +5,7 @@ use_directory_urls: false  # so that the pages open from a folder too
 strict: true
 exclude_docs: "*.py"
 hooks: [docs/site/hooks.py]
-watch: [README.md, jaxgmm, notebooks]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, jaxgmm, notebooks]
 not_in_nav: /source/
 validation:
   omitted_files: warn
@@ -17,9 +17,11 @@ nav:
   - Start:
       - Overview: index.md
       - Choosing a method: choosing.md
+      - Notation: notation.md
       - What each call takes: options.md
       - Coming from other software: other-software.md
       - Limits: limits.md
+      - Changelog: changelog.md
   - Models:
       - Your own moments and linear IV: estimation.md
       - Structural models: structural.md
@@ -52,8 +54,12 @@ nav:
       - Calls: reference.md
       - Results: reference/results.md
       - Pure JAX: reference/pure.md
+      - Bibliography: bibliography.md
   - Contributing:
+      - How to contribute: contributing.md
       - Architecture: architecture.md
+      - Tracing and compiling: compiling.md
+      - Stored formats: formats.md
 
 theme:
   name: material
@@ -65,7 +71,7 @@ theme:
 extra_css: [site/style.css]
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.inlinehilite
   - pymdownx.superfences
   - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
@@ -79,13 +85,13 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/site/members.py]
+            extensions: [dataclasses, docs/site/members.py]  # in this order
             docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
             filters: ["!^_"]
             group_by_category: false
             heading_level: 3
-            line_length: 88
+            line_length: 110
             members_order: source
             merge_init_into_class: true
             separate_signature: true

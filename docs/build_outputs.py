@@ -13,8 +13,10 @@ from decimal import Decimal
 from pathlib import Path
 
 import jax
+import pandas as pd
 
 EXAMPLE = re.compile(r"^```python\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```)?", re.MULTILINE | re.DOTALL)
+ITERATIONS = re.compile(r"\d+ iterations")
 DECIMAL = re.compile(r"(-?\d+\.\d+(?:e[-+]?\d+)?)")
 
 
@@ -27,7 +29,7 @@ def examples(page: Path) -> list[re.Match[str]]:
 def run(page: Path) -> Iterator[tuple[re.Match[str], str]]:
     """Run a page's examples in order, as in a user's session, and yield each with what it printed."""
     namespace: dict[str, object] = {}
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, pd.option_context("display.width", 120, "display.max_columns", 20):
         for example in examples(page):
             with chdir(folder), jax.enable_x64(False), redirect_stdout(io.StringIO()) as printed:
                 exec(compile(example["code"], page.name, "exec"), namespace)
@@ -35,8 +37,8 @@ def run(page: Path) -> Iterator[tuple[re.Match[str], str]]:
 
 
 def agree(shown: str, printed: str) -> bool:
-    """Spacing may differ, and each decimal by one in its last digit, since rounding differs between machines."""
-    old, new = DECIMAL.split(shown), DECIMAL.split(printed)
+    """Machines round differently, so counts of iterations may differ, and each decimal by one in its last digit."""
+    old, new = (DECIMAL.split(ITERATIONS.sub("iterations", text)) for text in (shown, printed))
     if [text.split() for text in old[::2]] != [text.split() for text in new[::2]]:
         return False
     pairs = zip(map(Decimal, old[1::2]), map(Decimal, new[1::2]), strict=True)

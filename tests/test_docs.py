@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -64,3 +65,9 @@ def test_the_reference_has_every_public_name():
 def test_the_page_of_options_is_up_to_date():
     builder = runpy.run_path(str(ROOT / "docs" / "build_options.py"))
     assert builder["PAGE"].read_text(encoding="utf-8") == builder["page"](), "Run python docs/build_options.py"
+
+
+def test_the_release_has_one_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\n## {version}\n" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")

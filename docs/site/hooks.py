@@ -16,7 +16,7 @@ from nbconvert import MarkdownExporter
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = {f"notebooks/{path.name}": f"notebooks/{path.stem}.md" for path in sorted(ROOT.glob("notebooks/*.ipynb"))}
 # Pages outside docs/: the path in the repository, and that on the site.
-OUTSIDE = {"README.md": "index.md"} | NOTEBOOKS
+OUTSIDE = {"README.md": "index.md", "CHANGELOG.md": "changelog.md", "CONTRIBUTING.md": "contributing.md"} | NOTEBOOKS
 LINK = re.compile(r"(?<=\]\()[\w./-]+(?=[#)])")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
@@ -85,12 +85,16 @@ def with_dollars(text: str) -> str:
 
 
 def on_page_content(content: str, page: Page, **_: Any) -> str:
-    """Typeset formulas as MathML, which browsers show without a script."""
+    """Typeset formulas as MathML, which browsers show without a script, and link the pages that docstrings name."""
 
     def typeset(formula: re.Match[str]) -> str:
         mathml = convert(html.unescape(formula[2]), display="block" if formula[1] == "div" else "inline")
         if "\\" in mathml:
             raise ValueError(f"{page.file.src_uri} has a formula with an unknown command: {formula[2]}")
+        mathml = re.sub("<mi>([Α-Ω])</mi>", r'<mi mathvariant="normal">\1</mi>', mathml)
         return f'<{formula[1]} class="formula">{mathml}</{formula[1]}>'
 
+    if page.file.src_uri.startswith("reference"):
+        up = "../" * page.file.src_uri.count("/")
+        content = re.sub(r"\bdocs/([\w-]+)\.md", rf'<a href="{up}\1.html">\g<0></a>', content)
     return FORMULA.sub(typeset, content)

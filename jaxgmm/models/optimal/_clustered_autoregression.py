@@ -85,7 +85,7 @@ class ClusteredAutoregression(FixedClusters):
         }
 
     def instruments(self, nuisance: Mapping[str, ArrayLike]) -> Float[Array, "N T 1"]:
-        """Return Σ_u⁻¹ E(x* | the cluster's past), where E(x*_t | ·) = b_t ((1 − ρ) y_{t−1} − ĉ_t)."""
+        """Return Σ_u⁻¹ E(x* | the cluster's past), where `E(x*_t | ·) = b_t ((1 − ρ) y_{t−1} − ĉ_t)`."""
         rho, mu, var_u, tau_u, var_c, tau_c = read_nuisance(nuisance, _NAMES, self._outcome)
         shocks, effects = Covariances.equicorrelated(var_u, tau_u), Covariances.equicorrelated(var_c, tau_c)
         distance = (1 - rho) * self._levels.regressors[..., 0] - self._predict_effect(rho, mu, shocks, effects)
