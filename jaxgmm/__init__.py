@@ -9,7 +9,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from jaxgmm import core, former, inference, models, random
-from jaxgmm.batch import Simulation, read_checkpoint, simulate, simulate_grid
+from jaxgmm.batch import Simulation, compile_for, read_checkpoint, simulate, simulate_grid
 from jaxgmm.core import HAC, Dependence, EstimationError, EstimationWarning
 from jaxgmm.core.sampling import Conley
 from jaxgmm.runtime import cache_compilations, describe_devices
@@ -71,6 +71,7 @@ __all__ = [
     "cache_compilations",
     "clustered_panel",
     "compare",
+    "compile_for",
     "core",
     "count_panel",
     "describe_devices",

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 import jaxgmm as jg
+from jaxgmm.runtime import TARGETS, keep_to_cpu, target_named
 
 
 def _example(_: argparse.Namespace) -> None:
@@ -75,7 +76,29 @@ def _monte_carlo() -> jg.Simulation:
     return jg.simulate(replicate, replications=500, seed=0)
 
 
+def _compile(device: str, only: Sequence[str], units: int) -> int:
+    from jaxgmm._device_check import compile_cases
+
+    keep_to_cpu()
+    target = target_named(device)
+    cases = compile_cases(target, only, units)
+    print(f"{target.title} in {target.dtype}, with {target.memory / 1e6:,.0f} MB. Nothing is run on it.")
+    print(f"{'':<27}{'programs':>8}{'largest, MB':>13}{'batch':>8}", flush=True)
+    outcomes = []
+    for name, needs, batch_size, error in cases:
+        outcomes.append(not error and max(needs) <= target.memory)
+        verdict = "ok" if outcomes[-1] else f"FAILED {textwrap.shorten(error, 200) or 'for want of memory'}"
+        print(
+            f"{name:<27}{len(needs):>8}{max(needs, default=0) / 1e6:>13,.1f}{batch_size or '':>8}  {verdict}",
+            flush=True,
+        )
+    print(f"\n{sum(outcomes)} of {len(outcomes)} compile and fit.")
+    return int(not all(outcomes))
+
+
 def _devices(args: argparse.Namespace) -> int:
+    if args.compile:
+        return _compile(args.compile[0], args.compile[1:], args.units)
     double, single = jg.describe_devices(), jg.describe_devices(dtype="float32")
     print(double if double == single else f"float64: {double}\nfloat32: {single}")
     if args.check is None:
@@ -107,7 +130,15 @@ def _run_table(args: argparse.Namespace) -> None:
     if args.csv and (args.csv.is_dir() or not args.csv.parent.is_dir()):  # before the work, not after it
         raise ValueError(f"Cannot write {args.csv}: give the name of a file in a folder that exists.")
     published = published_cells(args.study, args.table, as_text=True)
-    cells = replicate_table(args.study, args.table, args.replications, args.seed, args.checkpoint)
+    cells = replicate_table(
+        args.study,
+        args.table,
+        args.replications,
+        args.seed,
+        args.checkpoint,
+        device=args.device,
+        dtype=args.dtype or "float64",
+    )
     if args.csv:
         published.join(cells[["simulated", "simulated_se"]]).to_csv(args.csv, index=False)
     shown = published.drop(columns=["table", "replications", "note"], errors="ignore").fillna("")
@@ -122,7 +153,15 @@ def _list_tables(args: argparse.Namespace) -> None:
     from jaxgmm.studies import catalogue
 
     listed, usage = list(catalogue(args.study)), f"jaxgmm replicate {args.study or 'STUDY'} --table T"
-    if args.table or args.seed or args.csv or args.checkpoint or args.replications is not None:
+    if (
+        args.table
+        or args.seed
+        or args.csv
+        or args.checkpoint
+        or args.dtype
+        or args.device
+        or args.replications is not None
+    ):
         raise ValueError(f"Name a study and a table, as in: {usage}. Without options, the command lists them.")
     for name, subject, tables in listed:
         print(textwrap.fill(subject, 100, initial_indent=f"{name:<14}", subsequent_indent=" " * 14))
@@ -136,12 +175,21 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
     example = commands.add_parser("example", help="fit nonlinear moments; fit, bootstrap and simulate a panel")
     example.set_defaults(run=_example)
-    devices = commands.add_parser("devices", help="show the hardware that a simulation will use, or check it")
+    devices = commands.add_parser(
+        "devices", help="show the hardware that a simulation will use, check it, or compile for other"
+    )
     devices.set_defaults(run=_devices)
-    devices.add_argument(
+    task = devices.add_mutually_exclusive_group()
+    task.add_argument(
+        "--compile",
+        nargs="+",
+        metavar=("DEVICE", "NAME"),
+        help=f"compile every estimator, or these, for a device that need not be here: {', '.join(TARGETS)}",
+    )
+    task.add_argument(
         "--check", nargs="*", metavar="NAME", help="compare every estimator, or these, with the CPU, and time both"
     )
-    devices.add_argument("--units", type=int, default=5000, metavar="N", help="the size of the check; default: 5000")
+    devices.add_argument("--units", type=int, default=5000, metavar="N", help="the size of the panel; default: 5000")
     replicate = commands.add_parser("replicate", help="simulate a published table, and print both side by side")
     replicate.set_defaults(run=_replicate)
     replicate.add_argument("study", nargs="?", help="the paper, such as hwang; without it, list them all")
@@ -150,6 +198,8 @@ def _parser() -> argparse.ArgumentParser:
     replicate.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
     replicate.add_argument("--csv", type=Path, metavar="FILE", help="also write the table to this file")
     replicate.add_argument("--checkpoint", type=Path, metavar="DIR", help="keep finished work here, and resume it")
+    replicate.add_argument("--dtype", choices=["float64", "float32"], help="default: float64. A TPU needs float32")
+    replicate.add_argument("--device", choices=["cpu", "gpu", "tpu"], help="default: an accelerator, if there is one")
     return parser
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import jaxgmm as jg
 from jaxgmm import _device_check
 from jaxgmm.cli import main
 from jaxgmm.runtime import stand_in
@@ -58,3 +59,19 @@ def test_the_device_check_compares_and_times_both_precisions(capsys, monkeypatch
         assert main(check) == 1
     assert "FAILED" in capsys.readouterr().out
     assert main(["devices", "--check", "ols"]) == 2
+
+
+def test_the_device_check_has_a_case_for_every_front_end():
+    """`from_stata` only writes a call of `dynamic_panel`."""
+    families = {name for name, home in jg._FRONT_END.items() if home.startswith("families")}
+    assert families - {name.split()[0] for name in _device_check._cases(100)} == {"from_stata", "stata_if"}
+
+
+def test_replicate_passes_on_the_precision_and_the_device(capsys, monkeypatch):
+    def simulate(*_, device, dtype, **__):
+        raise ValueError(f"{device} {dtype}")
+
+    monkeypatch.setattr(jg, "simulate", simulate)
+    assert main(["replicate", "hwang", "--table", "1", "--dtype", "float32", "--device", "tpu"]) == 2
+    assert "tpu float32" in capsys.readouterr().err
+    assert main(["replicate", "--dtype", "float32"]) == 2

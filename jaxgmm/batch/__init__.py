@@ -1,6 +1,7 @@
 """Whole replications in batches: checkpoints, random draws and Monte Carlo summaries."""
 
 from jaxgmm.batch._checkpoint import read_checkpoint
+from jaxgmm.batch._compile import Compilation, compile_for
 from jaxgmm.batch._draws import normal, poisson, uniform
 from jaxgmm.batch._frozen import watch_numpy
 from jaxgmm.batch._grid import SimulationGrid

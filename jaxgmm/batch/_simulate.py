@@ -55,7 +55,7 @@ def simulate(
         checkpoint: A folder that keeps finished replications. The same call resumes from it.
         progress: Whether to show a bar. By default on long runs, in a terminal or a notebook.
     """
-    settings = together(lambda: _settings(replications, seed, batch_size, device, dtype, progress))
+    settings = together(lambda: read_settings(replications, seed, batch_size, device, dtype, progress))
     return _run_points(replicate, [check_design(design)], [_folder(checkpoint)], settings)[0]
 
 
@@ -78,7 +78,7 @@ def simulate_grid(
     `design` holds the arguments that do not vary. Points that differ only in traced values share one
     compiled program. Each point has its own folder inside `checkpoint`.
     """
-    settings = together(lambda: _settings(replications, seed, batch_size, device, dtype, progress))
+    settings = together(lambda: read_settings(replications, seed, batch_size, device, dtype, progress))
     points = grid_points(grid, check_design(design))
     root = _folder(checkpoint)
     if root is None:
@@ -106,7 +106,7 @@ def simulate_unchanging(
 
     The design is taken to be computed, so a checkpoint knows it by the replications that it gives.
     """
-    settings = together(lambda: _settings(replications, seed, batch_size, None, dtype, None))
+    settings = together(lambda: read_settings(replications, seed, batch_size, None, dtype, None))
     with precision(dtype), settings.hardware.as_default():
         arguments = Design(design, computed=True)
         traces = kept_traces(replicate, dtype, settings.hardware.platform, arguments.signature)
@@ -121,8 +121,7 @@ def _run_points(
     folders: list[Path | None],
     settings: Settings,
 ) -> SimulationGrid:
-    if not callable(replicate):
-        raise TypeError(f"replicate must be a function of a random key, not {type(replicate).__name__}.")
+    check_replicate(replicate)
     if settings.hardware.left_tpu:
         warn(TPU_ADVICE)
     runs, ignores_key = SimulationGrid(), False
@@ -152,7 +151,12 @@ def _warn_of_failures(runs: list[Simulation]) -> None:
         )
 
 
-def _settings(
+def check_replicate(replicate: Any) -> None:
+    if not callable(replicate):
+        raise TypeError(f"replicate must be a function of a random key, not {type(replicate).__name__}.")
+
+
+def read_settings(
     replications: int,
     seed: int,
     batch_size: int | None,

@@ -38,7 +38,19 @@ from jaxgmm.core._steps import first_step, solve
 from jaxgmm.core._subsample import Subsample
 from jaxgmm.core._tabulated import Tabulated, reweighable
 from jaxgmm.core._weighted_chi2 import WeightedChi2
-from jaxgmm.core.batching import LANES, fold_in, in_lanes, key_words, random_bits, remainder, split_words, threefry
+from jaxgmm.core.batching import (
+    LANES,
+    STAND_INS,
+    fold_in,
+    for_platform,
+    in_lanes,
+    is_for_cpu,
+    key_words,
+    random_bits,
+    remainder,
+    split_words,
+    threefry,
+)
 from jaxgmm.core.influence import MOST_REFITS, Concentration, concentration, concentration_of_estimates, has_instruments
 from jaxgmm.core.likelihood import Tilt
 from jaxgmm.core.limits import LIMITS, check_limit, listed_within, read_count

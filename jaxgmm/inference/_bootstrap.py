@@ -26,13 +26,13 @@ from jaxgmm.core import (
     fit_moments,
     fold_in,
     in_lanes,
+    is_for_cpu,
     random_bits,
     read_count,
     remainder,
     reweighable,
     stored,
 )
-from jaxgmm.core.tracing import internals
 from jaxgmm.inference._blocks import blocks_of
 from jaxgmm.inference._reference import Test, simulated_pvalue
 from jaxgmm.inference._wild import Flipped, Patterns
@@ -105,7 +105,7 @@ def map_numbers(
 
 def draws_at_once(footprint: int) -> int:
     """Size a batch for the device that the program is traced for, which need not be the host's best."""
-    if internals.get_default_device().platform != "cpu":
+    if not is_for_cpu():
         return max(1, _ACCELERATOR_BATCH_SIZE // footprint)
     count = min(max(1, _CPU_BATCH_SIZE // footprint), _CPU_DRAWS)
     return count - count % LANES or 1

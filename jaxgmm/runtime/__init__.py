@@ -13,6 +13,7 @@ from jaxgmm.runtime._devices import (
     leaves_tpu,
     select_hardware,
     stand_in,
+    stand_in_of,
 )
 from jaxgmm.runtime._disk import cache_compilations
 from jaxgmm.runtime._fingerprint import calls_python, fingerprint, trace_afresh
@@ -21,5 +22,6 @@ from jaxgmm.runtime._kernel import build_kernel
 from jaxgmm.runtime._limits import core_count, host_memory
 from jaxgmm.runtime._settings import float_name, jax_settings, key_of, precision, seeded_key
 from jaxgmm.runtime._sizes import in_class, padded, row_by_row, size_class, standard_size
+from jaxgmm.runtime._targets import TARGETS, Target, keep_to_cpu, target_named
 from jaxgmm.runtime._trace import Columns, Trace
 from jaxgmm.runtime._workers import Workers

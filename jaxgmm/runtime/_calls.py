@@ -12,12 +12,14 @@ import numpy as np
 from jax.stages import Traced
 from jaxtyping import Array
 
-from jaxgmm.core.tracing import ClosedJaxpr, internals, is_traced, primitives
+from jaxgmm.core import for_platform
+from jaxgmm.core.tracing import ClosedJaxpr, Program, internals, is_traced, primitives
 from jaxgmm.runtime._background import POLL_SECONDS, awaited, in_background
 from jaxgmm.runtime._compiler import Effort
 from jaxgmm.runtime._cpu import core_devices, single_threaded_blas
-from jaxgmm.runtime._devices import accelerator
+from jaxgmm.runtime._devices import accelerator, platform_of
 from jaxgmm.runtime._programs import Executable, kept
+from jaxgmm.runtime._resident import passed_through, run_resident
 from jaxgmm.runtime._settings import precision
 from jaxgmm.runtime._trace import factorises_in_batches
 
@@ -63,8 +65,9 @@ class _Call:
             return _Skeleton.split(function(*args, **kwargs))
 
         program.__name__ = function.__name__
+        platform = platform_of(self.accelerator) if self.accelerator else "cpu"
         with jax.default_device(self.accelerator or "cpu"):
-            return jax.jit(program).trace(*self.arrays)
+            return jax.jit(for_platform(platform, program)).trace(*self.arrays)
 
     def target(self, repeats: int, briefly: bool) -> tuple[Effort | None, Any]:
         """Return the compiler's effort, and the device."""
@@ -82,6 +85,13 @@ class _Call:
         traced = self.traced
         with jax.default_device(device):
             return awaited(in_background(lambda: Executable(traced, effort, device), self.dtype))
+
+    def run(self, program: Executable) -> tuple[Any, list[np.ndarray]]:
+        if self.accelerator:
+            passed = kept((self.key, "passed"), lambda: passed_through(Program(self.traced.jaxpr)))
+            return run_resident(program.compiled, passed, self.arrays, self.dtype, self.accelerator)
+        skeleton, arrays = program.compiled(*self.arrays)
+        return skeleton, list(map(np.asarray, arrays))
 
 
 def on_device(
@@ -102,8 +112,7 @@ def on_device(
         def run() -> Output:
             began, program.is_brief = time.perf_counter(), False
             with single_threaded_blas():
-                skeleton, arrays = program.compiled(*call.arrays)
-                outputs = list(map(np.asarray, arrays))
+                skeleton, outputs = call.run(program)
             program.is_brief = time.perf_counter() - began < POLL_SECONDS
             return skeleton.fill(outputs)
 

@@ -1,4 +1,4 @@
-"""How hard XLA works when it compiles for a CPU."""
+"""XLA's options: how hard it works for a CPU, and what it must avoid on an accelerator."""
 
 import functools
 from typing import Any, Literal
@@ -25,6 +25,9 @@ _OPTIONS["moderate"] = _OPTIONS["thorough"] | {
     "xla_llvm_disable_expensive_passes": True,
 }
 _OPTIONS["lean"] = _OPTIONS["moderate"] | {"xla_cpu_use_fusion_emitters": False}  # for want of such concatenations
+
+# Products go to cuBLAS. XLA's own kernels for them fail to compile at some thin shapes in float64.
+ACCELERATOR_OPTIONS: dict[str, dict[str, Any]] = {"gpu": {"xla_gpu_enable_triton_gemm": False}}
 
 
 @functools.cache

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 from jax.typing import DTypeLike
 
+from jaxgmm.core import STAND_INS
 from jaxgmm.runtime._cpu import core_devices, new_runtime
 from jaxgmm.runtime._limits import core_count, host_memory
 from jaxgmm.runtime._settings import float_name
+from jaxgmm.runtime._targets import INSTALL, Target
 
 DeviceChoice = str | Any | Sequence[Any] | None  # a platform's name, or one or more `jax.Device`
 
-_INSTALL = {"gpu": 'pip install "jax[cuda13]"', "tpu": 'pip install "jax[tpu]"'}
 TPU_ADVICE = "A TPU has no float64, so this runs on the CPU. Pass dtype='float32' to use the TPU."
 
 
@@ -22,34 +23,51 @@ class _StandIn(NamedTuple):
     platform: str
     devices: list[Any]
     memory: int
+    target: Target | None
+    runs: bool
+    needs: list[int]
+    """The bytes that each program so far would need on the target."""
 
 
 _stand_ins: list[_StandIn] = []
 
 
 @contextmanager
-def stand_in(platform: str, count: int = 1, memory: int = 16 << 30) -> Iterator[list[Any]]:
-    """Have `count` new CPU devices pass for this machine's accelerators, so that tests can take their path."""
-    _stand_ins.append(_StandIn(platform, new_runtime(count), memory))
+def stand_in(kind: str | Target, count: int = 1, memory: int = 16 << 30, runs: bool = True) -> Iterator[list[Any]]:
+    """Have `count` new CPU devices pass for this machine's accelerators, and so be sent the programs for those.
+
+    `kind` is a platform, or a target whose compiler then compiles each program too. Unless it `runs` them, a stand-in
+    has that compiler's programs alone, and is used only where it is asked for.
+    """
+    platform, memory, target = (kind, memory, None) if isinstance(kind, str) else (kind.platform, kind.memory, kind)
+    one = _StandIn(platform, new_runtime(count), memory, target, runs, [])
+    _stand_ins.append(one)
+    STAND_INS.update(one.devices)
     try:
-        yield _stand_ins[-1].devices
+        yield one.devices
     finally:
-        _stand_ins.pop()
+        STAND_INS.difference_update(one.devices)
+        _stand_ins.remove(one)
+
+
+def stand_in_of(device: Any) -> _StandIn | None:
+    return next((one for one in _stand_ins if device in one.devices), None)
 
 
 def platform_of(device: Any) -> str:
-    return next((one.platform for one in _stand_ins if device in one.devices), device.platform)
+    return (stand_in_of(device) or device).platform
 
 
 def _local_devices(platform: str | None) -> list[Any]:
-    standing = (one.devices for one in _stand_ins if platform in (None, one.platform))
+    standing = (one.devices for one in _stand_ins if platform in (None, one.platform) and one.runs)
     return next(standing, None) or jax.local_devices(backend=platform)
 
 
 def _free_memory(device: Any) -> int:
+    if standing := stand_in_of(device):
+        return standing.memory
     report = device.memory_stats() or {}
-    free = report.get("bytes_limit", 4 << 30) - report.get("bytes_in_use", 0)
-    return next((one.memory for one in _stand_ins if device in one.devices), free)
+    return report.get("bytes_limit", 4 << 30) - report.get("bytes_in_use", 0)
 
 
 @dataclass(frozen=True)
@@ -143,11 +161,11 @@ def _platform_devices(platform: Any) -> list[Any]:
     try:
         return _local_devices(platform)
     except RuntimeError as error:
-        if platform not in _INSTALL:
+        if platform not in INSTALL:
             raise
         raise ValueError(
             f"device={platform!r}, but JAX finds no {platform.upper()}. Install its plugin "
-            f"({_INSTALL[platform]}), or leave `device` out to use what is there."
+            f"({INSTALL[platform]}), or leave `device` out to use what is there."
         ) from error
 
 
@@ -155,6 +173,7 @@ def _listed_devices(choice: Any) -> list[Any]:
     devices = list(choice) if isinstance(choice, Sequence) else [choice]
     if not devices or not all(isinstance(device, jax.Device) for device in devices):
         raise TypeError(f"device must be 'cpu', 'gpu', 'tpu', None or JAX devices, not {choice!r}.")
-    if not set(devices) <= set(_local_devices(platform_of(devices[0]))):
+    standing = stand_in_of(devices[0])
+    if not set(devices) <= set(standing.devices if standing else _local_devices(devices[0].platform)):
         raise ValueError("The devices must be of one kind and in this process: see jax.local_devices().")
     return list(dict.fromkeys(devices))

@@ -1,6 +1,5 @@
 """Compile a traced replication into a loop over batches, at a batch size that suits the device."""
 
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,10 +8,11 @@ import numpy as np
 from jax.stages import Compiled
 from jaxtyping import Array, UInt32
 
+from jaxgmm.core import for_platform
 from jaxgmm.core.tracing import ClosedJaxpr, Program, equations
 from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._compiler import Effort
-from jaxgmm.runtime._devices import Hardware
+from jaxgmm.runtime._devices import Hardware, platform_of
 from jaxgmm.runtime._programs import Executable, kept
 from jaxgmm.runtime._trace import Trace
 
@@ -42,12 +42,9 @@ class Kernel:
     def length(self) -> int:
         return self._first.length * len(self._loaded)
 
-    @cached_property
+    @property
     def memory(self) -> int:
-        """Bytes that one dispatch needs, according to the compiler."""
-        analysis = self._first.compiled.memory_analysis()
-        parts = ("temp", "argument", "output")
-        return sum(getattr(analysis, f"{part}_size_in_bytes", 0) for part in parts)
+        return self._first.memory
 
     def on(self, device: Any, trace: Trace) -> Compiled:
         """Return the program for a device. CPU runtimes load the machine code of the first."""
@@ -80,7 +77,9 @@ class Kernel:
         inputs: list[Any] = trace.program.in_avals
         seed, index, *design = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=here) for x in inputs)
         with collector_paused():
-            traced = jax.jit(run_batches, out_shardings=here).trace(seed, index, index, *design)
+            traced = jax.jit(for_platform(platform_of(device), run_batches), out_shardings=here).trace(
+                seed, index, index, *design
+            )
             return Executable(traced, _effort(traced.jaxpr) if device.platform == "cpu" else None, device)
 
 
@@ -102,7 +101,13 @@ def build_kernel(
     Without `batch_size`, start from that of an `earlier` run or from a guess, and compile again only if it does not
     fit in memory.
     """
-    kernel = _cached_kernel(trace, batch_size or earlier or _guess_batch_size(trace, hardware, replications), hardware)
+    size = batch_size or earlier or _guess_batch_size(trace, hardware, replications)
+    try:
+        kernel = _cached_kernel(trace, size, hardware)
+    except jax.errors.JaxRuntimeError as error:  # a TPU's compiler refuses a program that does not fit
+        if batch_size or size == 1 or "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return build_kernel(trace, hardware, None, replications, _power_of_two(size // 4))
     memory = hardware.memory // len(hardware.devices) if hardware.is_cpu else hardware.memory
     while batch_size is None and kernel.batch_size > 1 and kernel.memory > memory:
         kernel = _cached_kernel(trace, _power_of_two(kernel.batch_size * memory // kernel.memory), hardware)

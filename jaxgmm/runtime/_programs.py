@@ -9,13 +9,15 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, TypeVar
 
 from jax.stages import Compiled, Traced
 
 from jaxgmm.core.tracing import internals
-from jaxgmm.runtime._compiler import Effort, cpu_options
+from jaxgmm.runtime._compiler import ACCELERATOR_OPTIONS, Effort, cpu_options
 from jaxgmm.runtime._cpu import has_one_thread
+from jaxgmm.runtime._devices import stand_in_of
 from jaxgmm.runtime._disk import entry_for, jax_has_a_cache, read_entry, write_entry
 from jaxgmm.runtime._fingerprint import calls_python
 
@@ -36,9 +38,17 @@ class Executable:
     """Whether its last run ended too soon for anyone to want to interrupt it."""
 
     def __init__(self, traced: Traced, effort: Effort | None, device: Any) -> None:
-        lowered, options = traced.lower(), effort and cpu_options(effort)
+        self.length, self.code, self._on_target = 0, None, None
+        standing = stand_in_of(device)
+        if standing and standing.target:
+            self.compiled = self._on_target = standing.target.compile(traced.jaxpr)
+            standing.needs.append(self.memory)
+            if not standing.runs:
+                return
+            effort = "hasty"  # its results only steer the host to the next program
+        lowered, options = traced.lower(), cpu_options(effort) if effort else ACCELERATOR_OPTIONS.get(device.platform)
         text, self._trees = lowered.as_text(), (lowered.in_tree, lowered.out_tree)
-        self.length, self.code = len(text), None
+        self.length = len(text)
         if calls_python(traced.jaxpr, depth=0) or jax_has_a_cache():
             self.compiled = lowered.compile(options)
             return
@@ -53,6 +63,12 @@ class Executable:
         self.code = internals.machine_code(self.compiled)  # at once, since XLA cannot once the program has run a sort
         if entry and self.code:
             write_entry(entry, self.code)
+
+    @cached_property
+    def memory(self) -> int:
+        """Bytes that one run needs, according to the compiler."""
+        analysis = (self._on_target or self.compiled).memory_analysis()
+        return sum(getattr(analysis, f"{part}_size_in_bytes", 0) for part in ("temp", "argument", "output"))
 
     def load(self, device: Any) -> Compiled:
         """Load the `code` into a runtime whose device has the same number."""

@@ -45,11 +45,18 @@ def published_cells(study: str, table: str, *, as_text: bool = False) -> pd.Data
 
 
 def replicate_table(
-    study: str, table: str, replications: int | None = None, seed: int = 0, checkpoint: Path | None = None
+    study: str,
+    table: str,
+    replications: int | None = None,
+    seed: int = 0,
+    checkpoint: Path | None = None,
+    *,
+    device: str | None = None,
+    dtype: str = "float64",
 ) -> pd.DataFrame:
     """Return a table's published rows, with `simulated`, `simulated_se`, and `z` for the difference.
 
-    By default the study's published number of replications is run.
+    By default the study's published number of replications is run. `device` and `dtype` go to `simulate`.
     """
     cells = published_cells(study, table)
     module = import_module(f"jaxgmm.studies.{study}")
@@ -57,7 +64,7 @@ def replicate_table(
 
     def simulate(replicate: Callable[..., Any], **design: Any) -> jg.Simulation:
         folder = None if checkpoint is None else checkpoint / _folder_name(study, replicate, design)
-        return jg.simulate(replicate, count, seed, design=design, checkpoint=folder)
+        return jg.simulate(replicate, count, seed, design=design, device=device, dtype=dtype, checkpoint=folder)
 
     results = dict(module.simulate_cells(cells, simulate))
     cells = cells.assign(

@@ -32,6 +32,7 @@ PRIVATE = [
     "jax.experimental.compilation_cache.compilation_cache:set_cache_dir",
     "jax.experimental.serialize_executable:deserialize_and_load",
     "jax.experimental.serialize_executable:serialize",
+    "jax.experimental.topologies:get_topology_desc",
     "jax.extend.backend:get_default_device",
     "jax.extend.core:ClosedJaxpr.pretty_print",
     "jax.extend.core:jaxpr_as_fun",

@@ -1,12 +1,14 @@
 """The paths that GPUs and TPUs take, run on CPU devices that stand in for them."""
 
+import gc
+
 import jax
 import numpy as np
 import pytest
 from pandas.testing import assert_frame_equal
 
 import jaxgmm as jg
-from jaxgmm.runtime import on_device, stand_in
+from jaxgmm.runtime import _calls, _kernel, _resident, on_device, stand_in
 
 from support import iv_data
 
@@ -102,3 +104,59 @@ def test_a_trace_is_made_for_the_device_asked_for():
     with stand_in("gpu") as (gpu,), jax.default_device(gpu):
         jg.simulate(lambda key: seen.append(jax.extend.backend.get_default_device()) or mean(key), 9, device="cpu")
     assert seen == jax.devices("cpu")[:1]
+
+
+def test_a_long_bootstrap_takes_batches_of_the_accelerators_size(tmp_path):
+    with stand_in("gpu"):
+        fit().bootstrap(4999, checkpoint=tmp_path)
+    assert jg.read_checkpoint(tmp_path).batch_size == 512
+
+
+def test_results_stay_on_the_device_while_the_host_holds_them():
+    def stage(x):
+        return x, x + 1
+
+    with stand_in("gpu", memory=40_000):
+        _, first = on_device("float64", stage, np.zeros(500))
+        same, second = on_device("float64", stage, first)
+        assert same is first
+        assert (second == 2).all()
+        assert not second.flags.writeable
+        assert on_device("float32", stage, first)[0].dtype == np.float32
+        later = on_device("float64", stage, np.zeros(500))
+        assert id(first) not in _resident._twins  # only a quarter of the memory is for them
+        key = id(later[1])
+        assert key in _resident._twins
+        del later
+        gc.collect()
+        assert key not in _resident._twins
+        assert (on_device("float64", stage, first)[1] == 2).all()
+
+
+def test_a_fit_sends_its_data_once(monkeypatch):
+    def counting(compiled, *others):
+        def run(*arrays):
+            sent.extend(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+            return compiled(*arrays)
+
+        return _resident.run_resident(run, *others)
+
+    sent, rng = [], np.random.default_rng(0)
+    data = dict(zip(["y", "x", "z1", "z2"], rng.normal(size=(4, 5000)) + rng.normal(size=5000), strict=True))
+    monkeypatch.setattr(_calls, "run_resident", counting)
+    with stand_in("gpu"):
+        jg.iv("y ~ 1 + [x ~ z1 + z2]", data)
+    assert 1 <= sum(sent) / (6 * 5000 * 8) < 1.5  # y, two regressors and three instruments
+
+
+def test_a_batch_that_the_compiler_refuses_for_its_size_is_cut(monkeypatch):
+    def refusing(trace, batch_size, device, build=_kernel.Kernel):
+        if batch_size > 100:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Ran out of memory on HBM")
+        return build(trace, batch_size, device)
+
+    monkeypatch.setattr(_kernel, "Kernel", refusing)
+    with stand_in("tpu"):
+        assert jg.simulate(mean, 10_000, dtype="float32").batch_size == 64
+        with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
+            jg.simulate(mean, 10_000, dtype="float32", batch_size=128)

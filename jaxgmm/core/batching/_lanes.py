@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgmm.core.batching._algebra import SHORT, cholesky, solve_lower, sum_of_products, thin_qr
+from jaxgmm.core.batching._device import is_for_cpu
 from jaxgmm.core.tracing import Operation, Program, for_any, internals, is_traced, stored
 
 Output = TypeVar("Output")
@@ -36,7 +37,7 @@ def in_lanes(function: Callable[[Array], Output]) -> Callable[[Array], Output]:
 
     def batched(members: Array) -> Output:
         # An accelerator has a thread for each element, and batched routines.
-        if len(members) < LANES or internals.get_default_device().platform != "cpu":
+        if len(members) < LANES or not is_for_cpu():
             return jax.vmap(function)(members)
         program = Program.of(function, jax.ShapeDtypeStruct(members.shape[1:], members.dtype))
         closure = {value: x for value, x in program.constants.items() if is_traced(x)}

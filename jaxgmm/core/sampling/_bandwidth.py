@@ -10,6 +10,15 @@ from jaxgmm.core._linalg import reciprocal
 
 Lags = Float[Array, " T"]
 
+_BLOCK = 128  # a TPU splits a Fourier transform into blocks of this length, or else takes it as one dense product
+
+
+def circle_for(periods: int) -> int:
+    """Return a length for the FFT at which the ends of a series do not meet. A long one is whole blocks."""
+    if periods <= 2 * _BLOCK:
+        return 2 * periods
+    return min(odd << (-(-2 * periods // odd) - 1).bit_length() for odd in (1, 3, 5))
+
 
 def _bartlett(x: Lags) -> Lags:
     return jnp.maximum(1 - x, 0)
@@ -58,7 +67,7 @@ def _andrews(shape: Shape, series: Float[Array, "m T"], shares: Float[Array, " m
 def _newey_west(shape: Shape, series: Float[Array, "m T"], shares: Float[Array, " m"], periods: Array) -> Array:
     """Newey and West (1994), from the first autocovariances of the moments' sum."""
     length = series.shape[1]
-    products = jnp.fft.irfft(jnp.abs(jnp.fft.rfft(shares @ series, 2 * length)) ** 2)[:length]
+    products = jnp.fft.irfft(jnp.abs(jnp.fft.rfft(shares @ series, circle_for(length))) ** 2)[:length]
     lags = jnp.arange(length, dtype=series.dtype)
     later = jnp.where((lags > 0) & (lags <= 4 * (periods / 100) ** shape.pilot_rate), products, 0)
     return (2 * lags**shape.order @ later / (products[0] + 2 * later.sum())) ** 2

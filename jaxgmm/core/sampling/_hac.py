@@ -17,7 +17,7 @@ from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
 from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core.sampling._autoregression import LARGEST_ROOT, Autoregression
-from jaxgmm.core.sampling._bandwidth import KERNELS, RULES, automatic_bandwidth
+from jaxgmm.core.sampling._bandwidth import KERNELS, RULES, automatic_bandwidth, circle_for
 from jaxgmm.former import keeps_stored_name
 
 if TYPE_CHECKING:
@@ -72,11 +72,12 @@ def _span(model: Model) -> tuple[Int[Array, ""], Int[Array, ""]]:
 
 
 def _convolved(values: Float[Array, "b T"], weight: Callable[[Array], Array]) -> Float[Array, "b T"]:
-    """Return Σ_u weight(|t − u|) v_u, by the FFT on a circle so long that the ends do not meet."""
+    """Return Σ_u weight(|t − u|) v_u, by the FFT."""
     length = values.shape[1]
-    steps = jnp.arange(2 * length, dtype=values.dtype)
-    window = jnp.fft.rfft(weight(jnp.minimum(steps, 2 * length - steps)))
-    return jnp.fft.irfft(jnp.fft.rfft(values, 2 * length) * window)[:, :length]
+    circle = circle_for(length)
+    steps = jnp.arange(circle, dtype=values.dtype)
+    window = jnp.fft.rfft(weight(jnp.minimum(steps, circle - steps)))
+    return jnp.fft.irfft(jnp.fft.rfft(values, circle) * window)[:, :length]
 
 
 class Kernel(Dependence):

@@ -127,6 +127,10 @@ def new_cpu_devices(count: int) -> list[Any]:
     return _find("jaxlib.xla_client:make_cpu_client")(asynchronous=False, num_devices=count).devices()
 
 
+def absent_device(name: str, platform: str, **description: str) -> Any:
+    return _find("jax.experimental.topologies:get_topology_desc")(name, platform, **description).devices[0]
+
+
 def coordination_service() -> Any:
     """Return the client through which the processes of a `jax.distributed` job exchange messages."""
     return _find("jax._src.distributed:global_state.client")

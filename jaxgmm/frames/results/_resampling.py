@@ -90,8 +90,9 @@ class Resampling(eqx.Module):
             )
         population = fitted.run(Resampling.population, self, fit, among, repeats=self.draws // 10)
         design = {"population": population, "statistic": statistic, "args": list(args)}
+        is_on_accelerator = accelerator(dtype) is not None
         with jax.default_device("cpu"):
-            batch_size = None if accelerator(dtype) else draws_at_once(footprint)
+            batch_size = None if is_on_accelerator else draws_at_once(footprint)
         seed = int(np.asarray(self.key)[1])
         return simulate_unchanging(_one_draw, self.draws, seed, design, batch_size, dtype, checkpoint).values
 

@@ -81,7 +81,9 @@ class CountPanel(DynamicPanel):
         w = jnp.where(complete, 1 if _weights is None else _weights.T, 0).astype(x.dtype)
         self._centre = (w * x).sum(axis=(1, 2)) / w.sum()
         # Empty cells copy a real one: a zero might lie outside the domain of h0 or h1, and spoil the derivatives.
-        self._regressors = jnp.where(complete, x, x.reshape(count, -1)[:, complete.argmax(), None, None])
+        # A sum picks it out, since for a gather a TPU would copy x with its short axis padded to 128.
+        is_first = jnp.arange(complete.size).reshape(complete.shape) == complete.argmax()
+        self._regressors = jnp.where(complete, x, jnp.where(is_first, x, 0).sum(axis=(1, 2), keepdims=True))
         if start is not None:
             self.start = jnp.asarray(start, x.dtype)
             if self.start.ndim != 1 or not (self._own_parts or self.start.size == count):
