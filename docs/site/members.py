@@ -53,6 +53,7 @@ def choose_members(kind: griffe.Class, parents: list[griffe.Class]) -> None:
     for base in kind.mro():
         if base.path in described:
             continue
+        base.members.pop("__init__", None)  # or it would be shown as inherited
         for name, member in base.members.items():
             if name not in kind.members:
                 kind.set_member(name, copy.copy(member))

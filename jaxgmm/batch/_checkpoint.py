@@ -1,6 +1,6 @@
 """A folder of finished replications. Files are added atomically and never changed.
 
-The format is described in docs/simulation.md. Every later release must read version 1.
+The format is described in docs/formats.md. Every later release must read version 1.
 """
 
 import hashlib

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,11 @@ class Table:
             data = {name: _unwrapped(values) for name, values in data.items()}
             matrices = {name: np.array(values) for name, values in data.items() if np.ndim(values) > 1}
             data = _from_mapping({**data, **{name: np.zeros(len(values)) for name, values in matrices.items()}})
+        if isinstance(data, str | PathLike):
+            raise TypeError(
+                f"data must be a frame, not the text or path {str(data)[:60]!r}. The formula comes first and the data "
+                "second. Read a file yourself, as with pandas.read_csv."
+            )
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas or Polars frame or a dict of arrays, not {type(data).__name__}.")
         if not len(data):

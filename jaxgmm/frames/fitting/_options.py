@@ -55,6 +55,12 @@ _ELSEWHERE = {
     **dict.fromkeys(("kernel", "bandwidth", "bw", "dkraay"), "Use hac=HAC(kernel, bandwidth)."),
     "absorb": "Only iv and poisson_fe absorb effects.",
 }
+_ESTIMATORS_ELSEWHERE = {
+    "ols": "estimator='one_step', with no instruments in the formula",
+    "2sls": "estimator='one_step'",
+    "liml": "estimator='cue', covariance='homoskedastic'",
+    "3sls": "covariance='homoskedastic' in nonlinear_iv",
+}
 
 
 class CommonOptions(TypedDict, total=False):
@@ -261,6 +267,8 @@ def _check_values(options: Mapping[str, Any]) -> None:
         if name not in known:
             hint = _ELSEWHERE.get(name) or suggestion(name, known, "options")
             raise TypeError(f"There is no option {name!r}. {hint}")
+        if name == "estimator" and (own := _ESTIMATORS_ELSEWHERE.get(str(value).lower())):
+            raise ValueError(f"estimator must be one of jaxgmm's own names. For {value!r} write {own}.")
         if name in _CHOICES:
             check_choice(name, value, _CHOICES[name])
         if name in ("max_iterations", "max_rounds") and value is not None:

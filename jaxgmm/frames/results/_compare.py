@@ -37,6 +37,8 @@ def compare(
         criteria: add Andrews and Lu's selection criteria, for fits to one sample.
         rows: your own, by label: a value for each fit, or a dict by the columns' names. True is "yes".
     """
+    if isinstance(terms, Estimates):
+        raise TypeError("Give the fits in one list or dict, as in compare([first, second]).")
     named, levels = by_name(fits), _read_levels(stars)
     read_count("digits", digits, 1)
     check_switches(criteria=criteria)

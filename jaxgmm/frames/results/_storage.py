@@ -1,4 +1,4 @@
-"""Pickles of results that every later release opens. The format is described in docs/results.md.
+"""Pickles of results that every later release opens. The format is described in docs/formats.md.
 
 A result's insides are private and free to change, but the public call that made it keeps working. A pickle holds that
 call and what the result shows. The call is repeated only when a method needs the insides.

@@ -1,4 +1,4 @@
-"""What a pickled result holds, and how it is read. The format is described in docs/results.md."""
+"""What a pickled result holds, and how it is read. The format is described in docs/formats.md."""
 
 from jaxgmm.frames.storage._plain import dump, load, rebuild
 from jaxgmm.frames.storage._remains import Remains, read_remains

@@ -49,3 +49,15 @@ def test_lookalikes(terms, count):
 def test_foreign_options(option, remedy):
     with pytest.raises(TypeError, match=remedy):
         jg.static_panel("n ~ w", FIRMS, **KEYS, **option)
+
+
+@pytest.mark.parametrize(("name", "remedy"), [("2SLS", "'one_step'"), ("liml", "'cue', covariance='homoskedastic'")])
+def test_foreign_estimators(name, remedy):
+    with pytest.raises(ValueError, match=f"write estimator={remedy}"):
+        jg.iv("n ~ [w ~ k]", FIRMS, estimator=name)
+
+
+@pytest.mark.parametrize("arguments", [(FIRMS, "n ~ w"), ("n ~ w", "firms.csv")])
+def test_text_in_place_of_the_data(arguments):
+    with pytest.raises(TypeError, match=r"formula comes first.*read_csv"):
+        jg.iv(*arguments)

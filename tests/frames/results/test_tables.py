@@ -156,3 +156,8 @@ def test_maketables_reads_results(fits):
 def test_bad_arguments(fits, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jg.compare(**{"fits": fits} | arguments)
+
+
+def test_fits_as_separate_arguments(fits):
+    with pytest.raises(TypeError, match="one list"):
+        jg.compare(*fits.values())
