@@ -15,7 +15,7 @@ from jaxgmm.frames.data import Table
 from jaxgmm.frames.families.stata._dataset import Dataset
 from jaxgmm.frames.families.stata._xtabond2 import translate
 
-CASES = json.loads((Path(__file__).parents[3] / "data" / "reference.json").read_text())
+CASES = json.loads((Path(__file__).parents[3] / "data" / "reference.json").read_text(encoding="utf-8"))
 FIRMS = jg.load_arellano_bond()
 FIRMS = FIRMS.join(pd.get_dummies(FIRMS["year"], prefix="yr", prefix_sep="", dtype=float))
 WIDER = FIRMS.assign(g=FIRMS["id"] % 3, d=FIRMS["id"] % 2, region=FIRMS["ind"].map(lambda ind: "NS"[ind > 4]))
