@@ -1,11 +1,15 @@
+from functools import cache
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.studies import verdier_ch2
-from jaxgmm.studies._tables import published_cells
+from jaxgmm.studies._tables import published_cells, standardised_difference
+
+REPLICATIONS = 100
 
 
 def test_each_set_has_the_published_moments_and_they_hold_at_the_truth():
@@ -23,18 +27,18 @@ def test_each_set_has_the_published_moments_and_they_hold_at_the_truth():
     assert np.abs(np.asarray(z)[np.asarray(active)]).max() < 3.5
 
 
-@pytest.fixture(scope="module")
-def run():
-    design = {"units": 500, "periods": 4, "estimators": ("two_step",)}
-    return jg.simulate(verdier_ch2.experiment, 12, design=design, device=jax.devices("cpu")[0], batch_size=1)
+@cache
+def simulate(replicate, **design):
+    return jg.simulate(replicate, REPLICATIONS, design=design, batch_size=1)
 
 
 @pytest.mark.parametrize("table", ["2.1", "2.2", "2.3", "2.4", "2.5", "2.6"])
-def test_every_table_asks_for_figures_that_the_experiment_gives(run, table):
-    cells = published_cells("verdier_ch2", table).query("estimator == 'two_step'")
-    results = dict(verdier_ch2.simulate_cells(cells, lambda *_, **design: run))
-    assert set(results) == set(cells.index)
-    assert np.isfinite(list(results.values())).all()
-    if table == "2.1":
-        same = cells.query("N == 500")
-        assert_allclose([results[row][0] for row in same.index], same["value"], atol=0.1)
+def test_the_smallest_sample_agrees_with_the_published_table(table):
+    """Bias, RMSE, error over sd and coverage, for eight sets of moments. Of 80 cells, chance may put one past 3."""
+    cells = published_cells("verdier_ch2", table).query("N == 100")
+    found = pd.DataFrame(
+        dict(verdier_ch2.simulate_cells(cells, simulate)), ["simulated", "simulated_se"], dtype=float
+    ).T
+    z = standardised_difference(cells.join(found), REPLICATIONS)
+    assert len(z) >= 8
+    assert (z.abs() < 4).all(), cells.join(found).assign(z=z).to_string()
