@@ -1,47 +1,107 @@
+"""Which tests run, and how they compile."""
+
+import gc
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
-# Compiling takes most of the tests' time, and these flags cut it severalfold. Subprocesses do not inherit them.
-FLAGS = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):  # later releases abort on it
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ["XLA_FLAGS"] = os.environ["TEST_XLA_FLAGS"] = FLAGS
-# With one thread in its pool, JAX's CPU runtime cannot deadlock in batched factorisations.
-os.environ["PJRT_NPROC"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Subprocesses inherit this, so no test touches the user's cache. Those of the cache name a folder of their own.
-os.environ["JAXGMM_CACHE"] = "off"
 
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import jax
+import pytest
 
-jax.devices()
-del os.environ["XLA_FLAGS"], os.environ["PJRT_NPROC"]
+from jaxgmm.core.tracing import internals
 
-# Starts of test ids. Mostly whole files, since the tests of a file share compiled programs.
-SLOW = """
-batch/test_draws batch/test_processes batch/test_stored
-core/test_implicit core/test_weighted_chi2
-inference/test_bootstrap inference/test_diagnostics inference/test_diagonal_j inference/test_weak
-inference/test_misleading_defaults frames/results/test_weak
-models/counts/test_coverage models/optimal/test_coverage
-frames/families/counts/ frames/families/dynamic/test_ahn_schmidt frames/families/optimal/ frames/families/own/
-frames/families/poisson/ frames/families/static/ frames/fitting/
-frames/formulas/test_endogeneity frames/formulas/test_identification frames/functions/test_user_functions
-frames/results/test_derived frames/results/test_nested
-frames/results/test_prediction frames/results/test_results frames/results/test_storage frames/test_pitfalls
-runtime/test_environment runtime/test_stand_in
-studies/ test_accelerators test_cli.py::test_example test_docs.py::test_examples test_notebooks test_plots
+# Starts of test ids. The quick tests call something in every folder of the package.
+QUICK = """
+batch/test_checkpoint.py::test_another_study batch/test_simulate batch/test_stored.py::test_a_stored_simulation
+core/test_batching core/test_implicit.py::test_a_second_derivative core/test_linalg
+core/test_estimate.py::test_the_optimiser_finds
+frames/data/ frames/formulas/test_dialects frames/functions/test_frozen.py::test_the_same_function
+frames/families/counts/test_count_panel.py::test_each_label
+frames/families/dynamic/test_ahn_schmidt.py::test_two_steps
+frames/families/optimal/test_clustered_panel.py::test_the_result_is_labelled
+frames/families/own/test_numerical.py::test_the_errors_of_an_iv_median
+frames/families/stata/test_from_stata.py::test_reference_values
+frames/fitting/test_jackknife.py::test_every_step_is_repeated[one_step]
+frames/fitting/test_refit.py::test_a_refit_equals_the_labelled_call[own]
+frames/results/test_derived.py::test_derived_quantities frames/results/test_nested.py::test_a_restricted_fit_keeps
+frames/results/test_tables.py::test_names_stay_text
+frames/results/test_storage.py::test_format_2 frames/results/test_wild_bootstrap.py::test_least_squares
+frames/test_reference.py::test_fit[ab_sys_fod_collapse] frames/test_reference.py::test_fit[absorb_cigarettes
+frames/test_reference.py::test_fit[gel_mroz_el] frames/test_reference.py::test_fit[hac_panel
+frames/test_reference.py::test_fit[iv_mroz_cue_robust] frames/test_reference.py::test_fit[poisson_fe
+frames/test_reference.py::test_fit[weak_mroz_classical] frames/test_reference.py::test_the_readme
+runtime/test_collector runtime/test_devices runtime/test_fingerprint runtime/test_private_functions
+runtime/test_programs.py::test_a_program_is_found_again studies/test_su_zhang_wei.py::test_the_design
+test_cli.py::test_replicate test_docs.py::test_links test_layers test_plots.py::test_size
 """
+AS_USERS = """
+test_cli.py::test_example test_docs.py::test_examples_run_without_warnings[README]
+studies/test_su_zhang_wei.py::test_size_and_power studies/test_verdier_ch3.py::test_a_published_design
+frames/fitting/test_compilation.py::test_sharing_a_large_fit
+frames/fitting/test_refit.py::test_a_refit_equals_the_labelled_call[dynamic]
+"""
+JAX_CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 
 def pytest_addoption(parser):
-    parser.addoption("--every-cell", action="store_true", help="also run the slowest cells of the table of options")
+    parser.addoption("--full", action="store_true", help="run every test, not only the quick ones")
+    parser.addoption("--every-cell", action="store_true", help="also cross every method and option with every model")
+    parser.addoption("--as-users", action="store_true", help="compile with XLA's default flags, as users do")
+
+
+def pytest_configure(config):
+    option = config.option
+    if not (option.full or option.markexpr or option.keyword or option.file_or_dir):
+        option.markexpr = "as_users" if option.as_users else "quick"
+    os.environ["JAXGMM_CACHE"] = "off"  # the user's. Its tests name a folder of their own
+    if option.as_users:
+        use_jaxs_cache(None)
+    else:
+        compile_quickly(config)
+
+
+def compile_quickly(config):
+    """Compiling takes most of the tests' time. Workers and subprocesses inherit the variables."""
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+    if version("jaxlib").startswith("0.10."):  # later releases abort on it
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    if JAX_CACHE not in os.environ:
+        folder = tempfile.mkdtemp(prefix="jaxgmm-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        use_jaxs_cache(folder)
+    for name, value in {"jax_persistent_cache_min_compile_time_secs": 0, "jax_traceback_in_locations_limit": 0}.items():
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+
+
+def use_jaxs_cache(folder):
+    internals.move_jaxs_cache(folder)
+    if folder:
+        os.environ[JAX_CACHE] = folder
+    else:
+        os.environ.pop(JAX_CACHE, None)
 
 
 def pytest_itemcollected(item):
-    if item.nodeid.removeprefix("tests/").startswith(tuple(SLOW.split())):
-        item.add_marker("slow")
+    for marker, starts in (("quick", QUICK), ("as_users", AS_USERS)):
+        if item.nodeid.removeprefix("tests/").startswith(tuple(starts.split())):
+            item.add_marker(marker)
+
+
+def pytest_sessionstart():
+    """With one thread in its pool, JAX's CPU runtime cannot deadlock in batched factorisations."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PJRT_NPROC", "1")
+        jax.devices()
+
+
+def pytest_collection_finish():
+    """Tracing makes so many objects that the collector would search the imported modules again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
@@ -52,6 +112,12 @@ def float64(request):
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _release_compiled_programs():
+def _compiled_programs(request):
+    """JAX's cache replaces jaxgmm's own handling of machine code, so the folders that test that go without it."""
+    folder = os.environ.get(JAX_CACHE)
+    if request.path.parent.name in ("batch", "runtime"):
+        use_jaxs_cache(None)
     yield
-    jax.clear_caches()
+    use_jaxs_cache(folder)
+    jax.clear_caches()  # each program holds memory maps, of which a process may have only so many
+    gc.collect()

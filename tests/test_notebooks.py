@@ -1,6 +1,5 @@
 """Every notebook runs, at small sizes, without a warning and with a plot."""
 
-import os
 from pathlib import Path
 
 import nbformat
@@ -28,7 +27,6 @@ def test_notebook(path, tmp_path, monkeypatch):
     for cell in notebook.cells:
         if "parameters" in cell.metadata.get("tags", ()):
             cell.source = SMALL
-    monkeypatch.setenv("XLA_FLAGS", os.environ["TEST_XLA_FLAGS"])
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND", raising=False)
     manager = AsyncKernelManager(ip="127.0.0.1")

@@ -24,7 +24,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals"
 def launch(tmp_path):
     started = []
     environment = {name: value for name, value in os.environ.items() if "_proxy" not in name.lower()}
-    environment |= {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": os.environ["TEST_XLA_FLAGS"]}  # to round as this process does
+    environment["JAX_PLATFORMS"] = "cpu"
 
     def start(name, *arguments):
         command = [sys.executable, JOB, name, str(tmp_path), *map(str, arguments)]

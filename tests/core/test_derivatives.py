@@ -68,7 +68,6 @@ def results(root, estimator):
     return np.hstack(list(map(np.ravel, run(DATA))))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "roots"),
     [("two_step", [root_by_loop, backward_only(True)]), ("cue", [backward_only(False)])],

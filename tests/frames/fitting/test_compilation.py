@@ -138,7 +138,8 @@ def test_programs_that_could_deadlock_are_recognised(routine):
     assert factorises_in_batches(jax.make_jaxpr(in_a_loop)(np.ones((2, 2, 3, 3))))
 
 
-def test_jaxs_own_cache_can_serve_instead_of_ours(tmp_path):
+def test_jaxs_own_cache_can_serve_instead_of_ours(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     script = """
 import jax, jaxgmm as jg
 events = []

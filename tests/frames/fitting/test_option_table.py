@@ -1,7 +1,7 @@
 """Walk the table of options: each cell is refused by name, or runs and does not depend on the order of the rows.
 
-Compatible options share a fit. test_refit_methods.py holds most front ends' methods to their refits. What it and the
-calls leave to their variants takes minutes more, and runs with --every-cell.
+Compatible options share a fit. An option that needs a fit to itself is tried with every third call that takes it. The
+other cells, the calls' variants and their methods take minutes more, and run with --every-cell.
 """
 
 import ast
@@ -199,13 +199,16 @@ def test_what_is_not_listed_is_refused_by_name(name):
 
 
 @pytest.mark.parametrize("group", TOGETHER)
-def test_what_is_listed_has_an_effect_that_the_order_of_rows_has_not(name, group):
+def test_what_is_listed_has_an_effect_that_the_order_of_rows_has_not(name, group, request):
     front_end, call = TABLE[name], (CALLS | VARIANTS)[name]
     options = {
         key: value for asked in TOGETHER[group] if asked in front_end.takes for key, value in ASKS[asked].items()
     }
     if not options:
         pytest.skip("all are refused")
+    takers = [other for other in CALLS if group in TABLE[other].takes]
+    if TOGETHER[group] == (group,) and name not in takers[list(TOGETHER).index(group) % 3 :: 3]:
+        request.getfixturevalue("every_cell")
     if front_end.is_linear and "optimizer" in options:
         options["estimator"] = "cue"
     options |= NEEDS.get((name, group), {})

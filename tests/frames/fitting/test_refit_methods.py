@@ -1,4 +1,8 @@
-"""Every number of every result, against that of a refit which masks a larger sample down to the same one."""
+"""Every number of every result, against that of a refit which masks a larger sample down to the same one.
+
+The methods that all results share and that take seconds to compile are dealt out among the cases. With --every-cell
+each case tries them all.
+"""
 
 import inspect
 import pickle
@@ -42,6 +46,19 @@ CASES = FITS | {
     "absorbed_poisson": lambda data: jg.poisson_fe("n ~ x", data, **KEYS, absorb="t"),
     "distance": distance,
 }
+DEALT = {
+    "own": "lm hansen_jagannathan",
+    "iv": "qlr profile confidence_set c_test restrict",
+    "nonlinear": "robust_test ibragimov_muller",
+    "dynamic": "robust_test diagonal_j ibragimov_muller",
+    "static": "bootstrap clustering_level restrict",
+    "poisson": "profile",
+    "counts": "c_test",
+    "clustered": "lm",
+    "moving": "qlr",
+    "distance": "confidence_set",
+}
+COSTLY = set(" ".join(DEALT.values()).split())
 
 
 def arguments(name, term):
@@ -114,7 +131,7 @@ def outcome(result, name, term):
 
 @pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
 @pytest.mark.parametrize("case", CASES)
-def test_every_number_of_a_result_is_that_of_its_refit(case):
+def test_every_number_of_a_result_is_that_of_its_refit(case, request):
     template, data, kept = CASES[case](OLD), NEW, None
     rows = OLD["t"].to_numpy() < (3 if case == "moving" else 5)
     if case not in ("moving", "absorbed_poisson", "distance"):
@@ -129,9 +146,11 @@ def test_every_number_of_a_result_is_that_of_its_refit(case):
         new = {name: np.asarray(values) for name, values in new.items()}
 
     term = "x" if "x" in template.params else "b"
-    names = [name for name in members(template) if name not in ALSO_ON_THE_HOST.get(case, ())]
+    dealt = set(DEALT.get(case, "").split())
+    left_out = ALSO_ON_THE_HOST.get(case, set()) | (set() if request.config.option.every_cell else COSTLY - dealt)
+    names = [name for name in members(template) if name not in left_out]
     wanted = {name: found for name in names if (found := outcome(expected, name, term)) is not None}
-    assert {"params", "tidy", "wald", "n_clusters"} <= wanted.keys()
+    assert {"params", "tidy", "wald", "n_clusters", *dealt} <= wanted.keys()
 
     def refit(new, kept):
         draw = template.refit(new, rows=kept)
@@ -182,25 +201,38 @@ def formula(count):
     return f"y ~ w + [x ~ {' + '.join(f'z{k}' for k in range(count))}]"
 
 
-def iv_numbers(fit):
-    tests = fit.j_stat, fit.robust_test({"x": 0.8}), fit.c_test("z1"), fit.endogeneity_test(), fit.underidentification
-    strength = fit.first_stage()["f"]["x"], fit.instrument_strength()["effective_f_critical"]
-    table = fit.params["x"], fit.std_errors["x"], fit.pvalues["w"], fit.n_clusters, fit.n_moments
-    return [*table, *strength, fit.diagonal_j(max_size=2).pval, *(test.pval for test in tests)]
+IV_TESTS = {
+    "robust": lambda fit: fit.robust_test({"x": 0.8}).pval,
+    "c": lambda fit: fit.c_test("z1").pval,
+    "endogeneity": lambda fit: fit.endogeneity_test().pval,
+    "rank": lambda fit: fit.underidentification.pval,
+    "first_stage": lambda fit: fit.first_stage()["f"]["x"],
+    "strength": lambda fit: fit.instrument_strength()["effective_f_critical"],
+    "diagonal": lambda fit: fit.diagonal_j(max_size=2).pval,
+}
 
 
 @pytest.mark.filterwarnings("ignore::jaxgmm.EstimationWarning")
 @pytest.mark.parametrize(
-    ("given", "changes"),
+    ("given", "changes", "dealt"),
     [
-        ({}, {"estimator": "cue", "covariance": "uncorrected", "small_sample": True}),
-        ({"cluster": "g"}, {"estimator": "one_step"}),
-        ({"weights": "f", "weight_type": "frequency"}, {"covariance": "homoskedastic", "small_sample": True}),
-        ({"hac": jg.HAC("qs")}, {"center": True}),
+        ({}, {"estimator": "cue", "covariance": "uncorrected", "small_sample": True}, "c"),
+        ({"cluster": "g"}, {"estimator": "one_step"}, "robust diagonal"),
+        (
+            {"weights": "f", "weight_type": "frequency"},
+            {"covariance": "homoskedastic", "small_sample": True},
+            "first_stage strength endogeneity",
+        ),
+        ({"hac": jg.HAC("qs")}, {"center": True}, "rank"),
     ],
 )
-def test_one_program_serves_a_grid_of_sizes_and_instruments(given, changes):
+def test_one_program_serves_a_grid_of_sizes_and_instruments(given, changes, dealt, request):
     template, new = jg.iv(formula(5), instruments(0), **given), instruments(1)
+    tests = IV_TESTS if request.config.option.every_cell else dealt.split()
+
+    def iv_numbers(fit):
+        table = fit.params["x"], fit.std_errors["x"], fit.pvalues["w"], fit.n_clusters, fit.n_moments
+        return [*table, fit.j_stat.pval, *(IV_TESTS[name](fit) for name in tests)]
 
     def draw(rows, count):
         spoilt = {
