@@ -20,7 +20,18 @@ from benchmarks.case import Case, Contender
 from benchmarks.cases import CASES
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("jaxgmm", "jax", "numpy", "scipy", "pandas", "statsmodels", "linearmodels", "pyfixest", "optimistix")
+PACKAGES = (
+    "jaxgmm",
+    "jax",
+    "numpy",
+    "scipy",
+    "pandas",
+    "statsmodels",
+    "linearmodels",
+    "pyfixest",
+    "optimistix",
+    "numba",
+)
 SAME_LAW = 1e-4  # the Kolmogorov-Smirnov p-value below which two sets of draws disagree
 
 Row = dict[str, Any]

@@ -7,6 +7,7 @@ from benchmarks.cases import (
     feedback,
     hwang,
     iv,
+    no_product,
     own_moments,
     poisson,
     refit,
@@ -14,5 +15,18 @@ from benchmarks.cases import (
     startup,
 )
 
-MODULES = (own_moments, hwang, bootstrap, feedback, cue, refit, dynamic_panels, poisson, iv, startup, scaling)
+MODULES = (
+    own_moments,
+    no_product,
+    hwang,
+    bootstrap,
+    feedback,
+    cue,
+    refit,
+    dynamic_panels,
+    poisson,
+    iv,
+    startup,
+    scaling,
+)
 CASES = {case.name: case for module in MODULES for case in module.CASES}

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from benchmarks.by_hand import TOLERANCE, in_numba
 from benchmarks.case import Case, Contender, Job
-from benchmarks.cases.feedback import TOLERANCE
 from benchmarks.monte_carlo import batched, draws_alone, looped
 
 ROWS, MOMENTS = 500, 10
@@ -82,6 +82,7 @@ CASES = [
         "Monte Carlo of CU-GMM (n = 500, m = 10, 3 parameters)",
         [
             Contender("jaxgmm", with_jaxgmm),
+            in_numba("cue", 20_000, fixed_sample),
             Contender("SciPy BFGS loop", partial(with_peer, analyse_with_scipy, 2000), target=20),
             Contender("statsmodels loop", partial(with_peer, analyse_with_statsmodels, 600), "statsmodels", 20),
             draws_alone(draw_with_jax, 100_000),

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
+from benchmarks.by_hand import TOLERANCE, in_numba
 from benchmarks.case import Case, Contender, Job
 from benchmarks.monte_carlo import batched, draws_alone, looped
 
 UNITS, PERIODS, MOMENTS = 500, 4, 12
-TOLERANCE = 1e-4  # for jaxgmm, in standard errors. The peers' settings give about the same accuracy
 EQUATION = np.repeat([0, 1, 2], [2, 4, 6])  # of each moment
 
 
@@ -105,6 +105,7 @@ CASES = [
         "Monte Carlo of the linear feedback model (N = 500, T = 4, two steps)",
         [
             Contender("jaxgmm", with_jaxgmm),
+            in_numba("feedback", 10_000, fixed_sample),
             Contender("SciPy least_squares loop", partial(with_peer, analyse_with_scipy, 2000), target=20),
             Contender("statsmodels loop", partial(with_peer, analyse_with_statsmodels, 400), "statsmodels", 20),
             draws_alone(draw_with_jax, 40_000),

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
+from benchmarks.by_hand import TOLERANCE, in_c, in_numba
 from benchmarks.case import Case, Contender, Job, Outcome
-from benchmarks.cases.feedback import TOLERANCE
 from benchmarks.monte_carlo import batched, draws_alone, looped
 
 ROWS, MOMENTS = 1000, 6
@@ -119,6 +119,8 @@ CASES = [
         "Monte Carlo of a user's nonlinear moments (n = 1,000, m = 6, 3 parameters, two steps)",
         [
             Contender("jaxgmm", with_jaxgmm),
+            in_c(40_000, fixed_sample),
+            in_numba("own_moments", 20_000, fixed_sample),
             Contender("Optimistix", with_optimistix, "optimistix"),
             Contender(
                 "SciPy least_squares loop", lambda: looped(draw_with_numpy, analyse_with_scipy, 3000, fixed_sample())
