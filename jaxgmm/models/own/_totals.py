@@ -14,12 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxgmm.core import Program, Value
+from jaxgmm.core.tracing import Operation, Program, Value
 
 # Operations that only move numbers about. A sum over observations commutes with additions too, but Σy − nθ has lost the
 # digits that Σ(y − θ) keeps.
 _REARRANGING = {"concatenate", "stack", "reshape", "squeeze", "transpose", "broadcast_in_dim", "copy", "neg"}
 _MOST_FACTORS = 8  # repeated squaring would otherwise double them without end
+_SHORT_INDEX = 8  # terms
+_SLICES = 8  # more would not be unrolled, and so not vectorised
 
 Factors = tuple[tuple[Value, int], ...]
 """Values with their powers, 1 or −1."""
@@ -45,10 +47,21 @@ def weighted_total(
     wanted = [value for product in products.values() for value, _ in (*product.moving, *product.fixed)]
 
     def one_row(*row: Array) -> list[Array]:
-        return program.compute(wanted, dict(zip(program.arguments, (theta, *row), strict=True)))
+        return program.compute(wanted, dict(zip(program.arguments, (theta, *row), strict=True)), _write_out)
 
     rows = dict(zip(wanted, jax.vmap(one_row)(*columns), strict=True))
     return program.compute(program.results, _sum_products(products, rows, weights))[0]
+
+
+def _write_out(operation: Operation, *inputs: Array) -> list[Array]:
+    """Add a short x′θ term by term. That fuses with what follows, and reads each column of x in one run."""
+    values = (*operation.inputs, *operation.outputs)
+    if operation.name != "dot_general" or len({value.dtype for value in values}) > 1:
+        return operation.run(*inputs)
+    if [len(value.shape) for value in values] != [1, 1, 0] or not 0 < values[0].shape[0] <= _SHORT_INDEX:
+        return operation.run(*inputs)
+    left, right = map(jnp.asarray, inputs)
+    return [reduce(jnp.add, (left[k] * right[k] for k in range(len(left))))]
 
 
 def _terms(program: Program) -> list[Value]:
@@ -98,10 +111,18 @@ def _sum_products(
         totals[term] = _contract(left, _multiply(tuple(widest), rows, len(term.shape), jnp.ones_like(weights)))
     for moving, group in shared.items():
         scalars = {value: rows[value].reshape(-1) for value, _ in moving}
-        sums = _multiply(moving, scalars, 0, weights) @ jnp.hstack(list(group.values()))
+        residuals, instruments = _multiply(moving, scalars, 0, weights), jnp.hstack(list(group.values()))
+        sums = residuals @ instruments if instruments.shape[1] > 1 else _folded_sum(residuals * instruments[:, 0])[None]
         parts = jnp.split(sums, np.cumsum([matrix.shape[1] for matrix in group.values()])[:-1])
         totals |= {term: part.reshape(term.shape) for term, part in zip(group, parts, strict=True)}
     return totals
+
+
+def _folded_sum(terms: Float[Array, " n"]) -> Float[Array, ""]:
+    """Add slices of the terms first. XLA does that as it computes them, and would store them all for a long sum."""
+    width, spare = divmod(len(terms), _SLICES)
+    partial_sums = terms[spare:].reshape(_SLICES, width).sum(axis=0)
+    return partial_sums @ jnp.ones(width, terms.dtype) + terms[:spare].sum()
 
 
 def _multiply(factors: Factors, rows: dict[Value, Array], rank: int, first: Float[Array, " n"]) -> Array:

@@ -44,6 +44,7 @@ OTHERS = {
     "single precision": lambda t, o: (o["x"] * t).astype(jnp.float32) * np.float32(2),
     "only data": lambda t, o: o["z"],
     "only parameters": lambda t, o: t,
+    "a fixed combination": lambda t, o: (np.linspace(1, 2, len(t)) @ t - o["y"]) ** jnp.array([1, 3]),
     "a scalar product": lambda t, o: o["x"] @ t,
 }
 
