@@ -115,13 +115,15 @@ def _reject_poisson(words: UInt32[Array, " 2"], rates: Float[Array, "..."], need
 
 def _invert_poisson(level: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """Count the k at which the distribution function is still below `level`."""
-    negligible = float(jnp.finfo(rate.dtype).eps) / 16  # ends the search should the sum's rounding fall short
+    # The sum's rounding may leave it below the level for ever, but not in float64, where that is at most 1 − 2⁻³².
+    negligible, may_fall_short = float(jnp.finfo(rate.dtype).eps) / 16, rate.dtype != np.float64
 
     def add_terms(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, mass, remaining, count = state
         for reciprocal in 1 / (k + jnp.arange(1, _TERMS_AT_ONCE + 1, dtype=k.dtype)):
             remaining, k = remaining - mass, k + 1
-            count += ((remaining > 0) & ((mass > negligible) | (k < rate))).astype(count.dtype)
+            is_below = (remaining > 0) & ((mass > negligible) | (k < rate)) if may_fall_short else remaining > 0
+            count = jnp.where(is_below, k, count)
             mass *= rate * reciprocal
         return k, mass, remaining, count
 

@@ -14,6 +14,7 @@ from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._compiler import Effort
 from jaxgmm.runtime._devices import Hardware, platform_of
 from jaxgmm.runtime._programs import Executable, kept
+from jaxgmm.runtime._shorter import shortened
 from jaxgmm.runtime._trace import Trace
 
 _CPU_BATCH_BYTES = 1280 << 10  # about a core's cache; more only makes fits wait for each other
@@ -54,7 +55,8 @@ class Kernel:
         return self._loaded[device]
 
     def _compile(self, trace: Trace, device: Any) -> Executable:
-        size, replication = self.batch_size, Program(trace.program, inline=False).run  # which skips dead code
+        program = shortened(trace.program) if device.platform == "cpu" else Program(trace.program, inline=False)
+        size, replication = self.batch_size, program.run  # which skips dead code
 
         def run_batches(
             seed: UInt32[Array, ""], first: UInt32[Array, ""], count: UInt32[Array, ""], *traced: Array
@@ -116,7 +118,11 @@ def build_kernel(
 
 def _guess_batch_size(trace: Trace, hardware: Hardware, replications: int) -> int:
     if hardware.is_cpu:  # the same for any count and any CPU, so that rounding is too
-        return _power_of_two(min(_CPU_BATCH_BYTES // trace.working_bytes, _CPU_BATCH))
+        size = _power_of_two(min(_CPU_BATCH_BYTES // trace.working_bytes, _CPU_BATCH))
+        if size != 2:
+            return size
+        # Two save too few launches to repay the batching of a long program. A short one is faster with four.
+        return 1 if len(list(equations(trace.program))) > _MANY_OPERATIONS else 4
     share = replications // (len(hardware.devices) * jax.process_count() * _BATCHES_PER_ACCELERATOR)
     room = min(hardware.memory // 4, _ACCELERATOR_BATCH_BYTES)  # several operations' operands are alive at once
     return _power_of_two(min(room // trace.working_bytes, share, _ACCELERATOR_BATCH))

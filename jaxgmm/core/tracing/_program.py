@@ -77,6 +77,10 @@ Rule = Callable[..., Sequence[Any]]
 """From an operation and what stands for each input, what stands for each output. `Operation.run` computes them."""
 
 
+def _run(operation: Operation, *inputs: Any) -> list[Any]:
+    return operation.run(*inputs)
+
+
 class Program:
     """The operations of a traced function as a flat list, which can be run in parts, or by another `Rule`.
 
@@ -140,12 +144,12 @@ class Program:
                 missing.update(set(operation.inputs) - known)
         return operations[::-1]
 
-    def compute(self, wanted: Sequence[Value], known: dict[Value, Any], rule: Rule = Operation.run) -> list[Any]:
+    def compute(self, wanted: Sequence[Value], known: dict[Value, Any], rule: Rule = _run) -> list[Any]:
         """Run no more than is needed for the `wanted` values."""
         return _interpret(self.needed_for(wanted, known), wanted, self.constants | known, rule)
 
     def run(
-        self, arguments: Sequence[Any], rule: Rule = Operation.run, constant: Callable[[Any], Any] = lambda x: x
+        self, arguments: Sequence[Any], rule: Rule = _run, constant: Callable[[Any], Any] = lambda x: x
     ) -> list[Any]:
         """Return the results, and have any side effects. `constant` gives what stands for each constant."""
         known = {value: constant(content) for value, content in self.constants.items()}
