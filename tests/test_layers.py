@@ -30,7 +30,7 @@ RANKS = {
         "cli",
     ],
     ("models",): ["shared", "linear", FAMILIES],
-    ("frames",): ["data", "storage", "formulas functions", "fitting", "results", "panels", "families"],
+    ("frames",): ["data", "storage", "formulas functions", "fitting", "chunks", "results", "panels", "families"],
     ("frames", "families"): [FAMILIES, "stata"],
 }
 

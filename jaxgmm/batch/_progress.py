@@ -36,16 +36,17 @@ class Bar:
 
 
 @contextmanager
-def progress_bar(show: bool | None, total: int, label: str) -> Iterator[Bar]:
+def progress_bar(
+    show: bool | None, total: int, label: str, unit: str = "rep", delay: float | None = None
+) -> Iterator[Bar]:
     """By default it appears on long runs that someone is watching."""
     if jax.process_index() > 0 or not (_is_watched() if show is None else show):
         yield Bar()
         return
     from tqdm import tqdm
 
-    with tqdm(
-        desc=label, total=total, unit="rep", delay=0 if show else DELAY_SECONDS, leave=bool(show), miniters=0
-    ) as bar:
+    delay = 0 if show else delay or DELAY_SECONDS
+    with tqdm(desc=label, total=total, unit=unit, delay=delay, leave=bool(show), miniters=0) as bar:
         yield Bar(bar)
 
 

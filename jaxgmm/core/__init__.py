@@ -51,7 +51,32 @@ from jaxgmm.core.batching import (
     split_words,
     threefry,
 )
-from jaxgmm.core.influence import MOST_REFITS, Concentration, concentration, concentration_of_estimates, has_instruments
+from jaxgmm.core.chunks import (
+    ByCluster,
+    Chunked,
+    ChunkedClusters,
+    Handle,
+    Largest,
+    Pooled,
+    Task,
+    changed_rows,
+    chunks_of,
+    example_of,
+    from_words,
+    is_marked,
+    over_chunks,
+    register,
+    sources_in,
+    to_words,
+)
+from jaxgmm.core.influence import (
+    MOST_REFITS,
+    Concentration,
+    concentration,
+    concentration_of_estimates,
+    has_instruments,
+    score_products,
+)
 from jaxgmm.core.likelihood import Tilt
 from jaxgmm.core.limits import LIMITS, check_limit, listed_within, read_count
 from jaxgmm.core.sampling import (

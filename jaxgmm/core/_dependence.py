@@ -13,6 +13,7 @@ from jaxgmm.core._errors import EstimationError
 from jaxgmm.core._linalg import Repair, Weight, reciprocal, semidefinite
 from jaxgmm.core._model import Model, Summarised
 from jaxgmm.core._status import Status, failure, first_failure
+from jaxgmm.core.chunks import lacks_terms
 
 if TYPE_CHECKING:
     from jaxgmm.core._moments import Moments
@@ -196,6 +197,8 @@ class Independent(Dependence):
 
     def suited(self, model: Model) -> Dependence:
         flags: dict[str, Any] = {"center": self.center, "generalized_inverse": self.generalized_inverse}
+        if lacks_terms(model):
+            return Summed(**flags)
         return Independent(**flags) if model.copies is None else Replicated(model.copies, **flags)
 
 
@@ -228,6 +231,25 @@ class WholeMatrix(Dependence):
 
     def sandwich(self, sample: "Moments", theta: Float[Array, " d"], bread: Array) -> Float[Array, "a a"]:
         return bread @ self.covariance(sample, theta) @ bread.T
+
+
+class Summed(WholeMatrix, Independent):
+    """Independent rows in chunks, each of which adds its own Ω."""
+
+    def n_clusters(self, sample: "Moments") -> Float[Array, ""]:
+        return sample.size
+
+    def covariance(self, sample: "Moments", theta: Float[Array, " d"]) -> Float[Array, "m m"]:
+        return sample.with_covariance(_total_and_covariance, theta)[1]
+
+    def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
+        too_few = (sample.size < sample.active.sum() + self.center) & (not self.generalized_inverse)
+        return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())
+
+
+def _total_and_covariance(sample: "Moments", theta: Float[Array, " d"]) -> tuple[Array, Array]:
+    rows = sample.contributions(theta)
+    return sample.weights @ rows, sample.long_run(rows, rows)
 
 
 class Homoskedastic(WholeMatrix, Independent):

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parents[1])
-_MUTED = ContextVar("muted", default=False)
+_MUTED: ContextVar[list[str] | None] = ContextVar("muted", default=None)
 
 
 class EstimationError(ValueError):
@@ -21,7 +21,8 @@ class EstimationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `EstimationWarning` that points at the user's line."""
-    if _MUTED.get():
+    if (held := _MUTED.get()) is not None:
+        held.append(message)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -30,10 +31,10 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Silence `warn` in this context alone. Python's filters belong to all threads, so they are never changed."""
-    token = _MUTED.set(True)
+def muted() -> Iterator[list[str]]:
+    """Hold back what `warn` says in this context. Python's filters belong to all threads, so they are never changed."""
+    token = _MUTED.set(held := [])
     try:
-        yield
+        yield held
     finally:
         _MUTED.reset(token)

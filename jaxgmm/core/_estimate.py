@@ -20,6 +20,7 @@ from jaxgmm.core._status import Status, failure, first_failure
 from jaxgmm.core._steps import Step, first_step, two_steps
 from jaxgmm.core._tabulated import Tabulated
 from jaxgmm.core._variance import exact_influence, k_class
+from jaxgmm.core.chunks import example_of
 from jaxgmm.core.influence import Deletions, jackknife
 from jaxgmm.core.numerical import uses_secants, with_secants
 from jaxgmm.core.sampling import HAC, Kernel, serial_dependence
@@ -116,7 +117,7 @@ class Fit(eqx.Module):
     def is_liml(self) -> bool:
         """Whether this is CU-GMM under homoskedasticity, with one residual in each row."""
         is_classical_cue = self.method.searches and self.moments.dependence.scales_first_weight
-        return is_classical_cue and eqx.filter_eval_shape(lambda model: model.row_instruments, self.model) is not None
+        return is_classical_cue and eqx.filter_eval_shape(_row_instruments, self.model) is not None
 
     @property
     def undefined(self) -> Bool[Array, " d"] | None:
@@ -137,6 +138,10 @@ class Fit(eqx.Module):
         """The number of overidentifying restrictions, q = m − d. A parameter on its bound does not count in d."""
         held = self.final.held
         return self.moments.active.sum() - (self.final.params.size if held is None else (~held).sum())
+
+
+def _row_instruments(model: Model) -> Array | None:
+    return example_of(model).row_instruments
 
 
 def estimate(

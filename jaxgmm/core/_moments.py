@@ -5,15 +5,17 @@ transposes, with clusters last, because that is how panel models compute their s
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core._dependence import Dependence
+from jaxgmm.core._dependence import Dependence, Independent
 from jaxgmm.core._linalg import Weight
 from jaxgmm.core._model import Model
+from jaxgmm.core.chunks import lacks_terms, over_chunks
 from jaxgmm.core.tracing import jacobian
 
 
@@ -74,6 +76,19 @@ class Moments(eqx.Module):
         """Return Σ l_g r_h' over the pairs of clusters that may be correlated."""
         return self.dependence.long_run(self, left, right)
 
+    def summed(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Return function(self, *args), a sum over the `contributions`. Rows in chunks are not centred for it."""
+        if lacks_terms(self.model):
+            return over_chunks(_on_own_rows, self.model, function, *args)
+        return function(self, *args)
+
+    def with_covariance(self, function: Callable[..., Any], *args: Any) -> tuple[Float[Array, " a"], Array]:
+        """The same for a function that returns some totals and their `long_run` covariance, which is then centred."""
+        totals, covariance = self.summed(function, *args)
+        if lacks_terms(self.model) and self.dependence.center:
+            covariance -= jnp.outer(totals, totals) / self.size
+        return totals, covariance
+
     def covariance(self, theta: Float[Array, " d"]) -> Float[Array, "m m"]:
         """Return Ω(θ)."""
         return self.dependence.covariance(self, theta)
@@ -103,3 +118,7 @@ class Moments(eqx.Module):
     def centred(self, center: bool = True) -> "Moments":
         """Return the same sample, with or without centring in Ω."""
         return dataclasses.replace(self, dependence=self.dependence.changed(center=center))
+
+
+def _on_own_rows(model: Model, function: Callable[..., Any], *args: Any) -> Any:
+    return function(Moments(model, Independent().suited(model)), *args)

@@ -41,11 +41,18 @@ def k_class(moments: Moments, step: Step) -> Float[Array, "d d"]:
     With λ = 1 − 1/κ = u'P_Z u / u'u, that is (1 − λ) σ² (X'P_Z X − λ X'X)⁻¹. In the step's coordinates X'P_Z X = σ² I.
     """
     model, theta, root = moments.model, step.params, step.factors.root
-    errors, slopes = value_and_slopes(model.residuals, theta, model.footprint)
-    x, variance = root.T @ slopes, model.error_variance(theta, moments.weights)
-    share = step.criterion * variance / (moments.weights @ errors**2)
-    curvature = jnp.eye(theta.size, dtype=theta.dtype) - share / variance * (x * moments.weights) @ x.T
+    squares, products = moments.summed(_squares_and_products, theta, root)
+    variance = model.error_variance(theta, moments.weights)
+    share = step.criterion * variance / squares
+    curvature = jnp.eye(theta.size, dtype=theta.dtype) - share / variance * products
     return (1 - share) * root @ jnp.linalg.solve(curvature, root.T)
+
+
+def _squares_and_products(moments: Moments, theta: Float[Array, " d"], root: Array) -> tuple[Array, Array]:
+    """Return u'u, and X'X in the coordinates of `root`."""
+    errors, slopes = value_and_slopes(moments.model.residuals, theta, moments.model.footprint)
+    x = root.T @ slopes
+    return moments.weights @ errors**2, (x * moments.weights) @ x.T
 
 
 def exact_influence(

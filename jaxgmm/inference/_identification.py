@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxgmm.core import Fit, Model, Status, Weight, check_choice, jacobian, without_bounds
+from jaxgmm.core import Fit, Model, Status, Weight, check_choice, jacobian, over_chunks, without_bounds
 from jaxgmm.inference._reference import Inference, Test, centred_j_test, check_fixed_g, chi2_test, uncentred_j_test
 
 
@@ -17,6 +17,10 @@ class _Relevance(Model):
     inner: Model
     start: Float[Array, " d"]
     sizes: Float[Array, " G"]
+
+    @property
+    def copies(self) -> Float[Array, " G"] | None:
+        return self.inner.copies
 
     def cluster_sums(self, theta: Float[Array, " d"]) -> Float[Array, "G m"]:
         return jax.jvp(self.inner.cluster_sums, (self.inner.start,), (theta,))[1]
@@ -31,6 +35,15 @@ class _Relevance(Model):
         return jax.grad(jax.grad(along))(jnp.zeros((), theta.dtype)) / 2
 
 
+def _regressor_products(model: Model, axes: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Return X'X for combinations of the regressors, without forming X."""
+
+    def sum_of_squares(u: Float[Array, " d"]) -> Float[Array, ""]:
+        return jnp.sum(jax.jvp(model.residuals, (model.start,), (axes @ u,))[1] ** 2) / 2
+
+    return jacobian(jax.grad(sum_of_squares), jnp.zeros_like(model.start), model.footprint)
+
+
 def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
     """Kleibergen and Paap's (2006) rank LM test that Γ has rank d − 1. Rejection is the good outcome.
 
@@ -42,17 +55,12 @@ def underidentification(fit: Fit, *, inference: Inference = "large_g") -> Test:
         raise ValueError("The under-identification test is for linear models.")
     fit = without_bounds(fit)
     moments, model, factors = fit.moments, fit.model, fit.first.factors
-    origin = jnp.zeros_like(model.start)
-
-    def sum_of_squares(u: Float[Array, " d"]) -> Float[Array, ""]:
-        return jnp.sum(jax.jvp(model.residuals, (model.start,), (factors.root @ u,))[1] ** 2) / 2
-
     # Here Γ'WΓ is the identity, so the longest combination has the least canonical correlation.
-    _, combinations = jnp.linalg.eigh(jacobian(jax.grad(sum_of_squares), origin, model.footprint))
+    _, combinations = jnp.linalg.eigh(over_chunks(_regressor_products, model, factors.root))
     worst, others = combinations[:, -1], factors.basis @ combinations[:, :-1]
     delta = factors.root @ worst
 
-    identity = jnp.eye(model.width, dtype=origin.dtype)
+    identity = jnp.eye(model.width, dtype=delta.dtype)
     whiten = fit.first.weight.whiten(identity)
     relevance = dataclasses.replace(moments, model=_Relevance(inner=model, start=model.start, sizes=model.sizes))
     variance = whiten @ relevance.centred(False).covariance(delta) @ whiten.T

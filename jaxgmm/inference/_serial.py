@@ -1,12 +1,22 @@
 """Arellano and Bond's (1991) test for serial correlation in the differenced errors."""
 
-from typing import Protocol, cast, get_args, runtime_checkable
+from typing import Any, Protocol, cast, get_args, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxgmm.core import Fit, check_choice, reciprocal, sum_by_cluster, unclustered
+from jaxgmm.core import (
+    ByCluster,
+    Fit,
+    Model,
+    check_choice,
+    example_of,
+    over_chunks,
+    reciprocal,
+    sum_by_cluster,
+    unclustered,
+)
 from jaxgmm.inference._reference import FixedG, Inference, LargeG, Test, reference, two_sided
 
 
@@ -57,32 +67,44 @@ def serial_test(
     model q = −Σ ΔX_i'w_i and P = −(X'ZWZ'X)⁻¹X'ZW, which gives the paper's m₂ statistic.
     """
     check_choice("inference", inference, get_args(Inference))
-    model, panel, theta = fit.model, unclustered(fit.model), fit.params
-    if not isinstance(panel, Panel) or fit.moments.shift is not None:
+    model, theta, dependence = fit.model, fit.params, fit.moments.dependence
+    if not isinstance(unclustered(example_of(model)), Panel) or fit.moments.shift is not None:
         raise TypeError("The serial correlation test is for dynamic panels, and not for bootstrap draws.")
     if isinstance(order, int) and order < 1:
         raise ValueError(f"order must be at least 1, not {order}.")
-    v, pull_back = jax.vjp(lambda theta: panel.differenced_residuals(theta).T, theta)
-    periods, is_classical = jnp.arange(len(v)), fit.moments.dependence.scales_first_weight
-    earlier = panel.unweighted_differences(theta).T if isinstance(panel, WeightedOnce) else v
-    w = (periods[:, None] - order == periods).astype(v.dtype) @ earlier  # by a matrix, since `order` may be traced
-    if is_classical:
-        w = jnp.where(cast(HomoskedasticPanel, panel).used.T[: len(v)], w, 0)
-    c, (q,) = jnp.sum(w * v, axis=0), pull_back(w)
+    terms = "expected" if dependence.scales_first_weight else "units" if inference == "large_g" else "clusters"
+    sum_c, q, sums = over_chunks(_sums, model, theta, jnp.asarray(order), terms)
     cov, law = variance_scale * fit.cov_given_bounds, LargeG()
 
-    if is_classical:  # the two sums are replaced by their expectations under white noise
+    if terms == "expected":  # the two sums are replaced by their expectations under white noise
         sigma2 = error_scale * model.error_variance(theta, fit.moments.weights)
-        sum_cc, sum_sc = (sigma2 * part for part in cast(HomoskedasticPanel, panel).white_noise_covariances(w.T))
-    elif inference == "large_g":
-        of_one_copy = c if model.copies is None else c * reciprocal(model.copies)  # in a cluster they are dependent
-        sum_cc, sum_sc = c @ of_one_copy, panel.total(theta, of_one_copy)
+        sum_cc, sum_sc = (sigma2 * part for part in sums)
+    elif terms == "units":
+        sum_cc, sum_sc = sums
     else:  # the sums run over clusters, with c centred
-        centred = sum_by_cluster(model, c) - model.sizes * c.sum() / model.sizes.sum()
-        paired = fit.moments.dependence.paired(centred[None], fit.moments.weights)[0]
+        centred = sums - model.sizes * sum_c / model.sizes.sum()
+        paired = dependence.paired(centred[None], fit.moments.weights)[0]
         sum_cc, sum_sc = paired @ centred, paired @ fit.moments.contributions(theta)
         clusters = fit.moments.n_clusters
         law = FixedG(clusters, jnp.zeros_like(clusters), jnp.zeros_like(clusters))
         cov = cov * reference(fit, "fixed_g").variance_factor / law.variance_factor
     variance = sum_cc - 2 * q @ fit.final.projection @ sum_sc + q @ cov @ q
-    return two_sided(law.test(jnp.where(variance > 0, c.sum() ** 2 / variance, jnp.nan), 1), c.sum())
+    return two_sided(law.test(jnp.where(variance > 0, sum_c**2 / variance, jnp.nan), 1), sum_c)
+
+
+def _sums(model: Model, theta: Float[Array, " d"], order: Array, terms: str) -> tuple[Array, Float[Array, " d"], Any]:
+    """Return Σ c_i, q, and what the variance needs: Σ c_i² and Σ s_i c_i, their expectations, or c by cluster."""
+    panel: Any = unclustered(model)
+    v, pull_back = jax.vjp(lambda theta: panel.differenced_residuals(theta).T, theta)
+    earlier = panel.unweighted_differences(theta).T if isinstance(panel, WeightedOnce) else v
+    periods = jnp.arange(len(v))
+    w = (periods[:, None] - order == periods).astype(v.dtype) @ earlier  # by a matrix, since `order` may be traced
+    if terms == "expected":
+        w = jnp.where(cast(HomoskedasticPanel, panel).used.T[: len(v)], w, 0)
+    c, (q,) = jnp.sum(w * v, axis=0), pull_back(w)
+    if terms == "expected":
+        return c.sum(), q, cast(HomoskedasticPanel, panel).white_noise_covariances(w.T)
+    if terms == "clusters":
+        return c.sum(), q, ByCluster(sum_by_cluster(model, c))
+    of_one_copy = c if model.copies is None else c * reciprocal(model.copies)  # in a cluster they are dependent
+    return c.sum(), q, (c @ of_one_copy, panel.total(theta, of_one_copy))

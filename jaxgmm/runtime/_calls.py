@@ -1,8 +1,9 @@
 """The one door from the front end into JAX."""
 
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 from jax.stages import Traced
 from jaxtyping import Array
 
-from jaxgmm.core import for_platform
+from jaxgmm.core import for_platform, sources_in
 from jaxgmm.core.tracing import ClosedJaxpr, Program, internals, is_traced, primitives
 from jaxgmm.runtime._background import POLL_SECONDS, awaited, in_background
 from jaxgmm.runtime._compiler import Effort
@@ -22,26 +23,28 @@ from jaxgmm.runtime._programs import Executable, kept
 from jaxgmm.runtime._resident import passed_through, run_resident
 from jaxgmm.runtime._settings import precision
 from jaxgmm.runtime._trace import factorises_in_batches
+from jaxgmm.runtime._waiting import waiting_device, waiting_for
 
 Output = TypeVar("Output")
 
 _SMALL = 1_000_000  # array elements, below which compiling takes far longer than running
 _MANY_PASSES = 10  # over the data, from which a search repays the best code
+_PINNED: ContextVar[Any] = ContextVar("pinned", default=None)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Skeleton:
+class Skeleton:
     """A pytree without its arrays."""
 
     structure: Any
     others: tuple[tuple[type, Any] | None, ...]
 
     @staticmethod
-    def split(tree: Any) -> tuple["_Skeleton", list[Any]]:
+    def split(tree: Any) -> tuple["Skeleton", list[Any]]:
         leaves, structure = jax.tree.flatten(tree)
         others = tuple(None if isinstance(x, np.ndarray | np.generic | jax.Array) else (type(x), x) for x in leaves)
-        return _Skeleton(structure, others), [x for x, other in zip(leaves, others, strict=True) if other is None]
+        return Skeleton(structure, others), [x for x, other in zip(leaves, others, strict=True) if other is None]
 
     def fill(self, arrays: Any) -> Any:
         arrays = iter(arrays)
@@ -49,20 +52,31 @@ class _Skeleton:
 
 
 class _Call:
-    """A function on arguments of one structure, with these shapes and types."""
+    """A function on arguments of one structure, with these shapes and types.
 
-    def __init__(self, function: Callable[..., Any], skeleton: _Skeleton, arrays: list[np.ndarray], dtype: str) -> None:
+    One that `waits` for sums over chunks has a runtime of its own, since theirs must be free meanwhile.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        skeleton: Skeleton,
+        arrays: list[np.ndarray],
+        dtype: str,
+        waits: bool = False,
+    ) -> None:
         self.function, self.skeleton, self.arrays, self.dtype = function, skeleton, arrays, dtype
-        self.accelerator = accelerator(dtype)
+        self.accelerator = None if waits else accelerator(dtype)
+        self.core = waiting_device() if waits else _PINNED.get()
         self.key = function, skeleton, dtype, self.accelerator, *((array.shape, array.dtype) for array in arrays)
 
     @cached_property
     def traced(self) -> Traced:
         function, skeleton = self.function, self.skeleton
 
-        def program(*arrays: Array) -> tuple[_Skeleton, list[Array]]:
+        def program(*arrays: Array) -> tuple[Skeleton, list[Array]]:
             args, kwargs = skeleton.fill(arrays)
-            return _Skeleton.split(function(*args, **kwargs))
+            return Skeleton.split(function(*args, **kwargs))
 
         program.__name__ = function.__name__
         platform = platform_of(self.accelerator) if self.accelerator else "cpu"
@@ -74,12 +88,12 @@ class _Call:
         if self.accelerator:
             return None, self.accelerator
         shared = jax.local_devices(backend="cpu")[0]
-        size, one_core = sum(array.size for array in self.arrays), next(iter(core_devices(1)), shared)
+        size, one_core = sum(array.size for array in self.arrays), self.core or next(iter(core_devices(1)), shared)
         if size * repeats < _SMALL:
             return "hasty", one_core
         effort, may_share = kept((self.key, repeats), lambda: _plan(self.traced.jaxpr, repeats))
         effort = "brisk" if briefly and effort == "thorough" else effort
-        return effort, shared if may_share and size >= _SMALL else one_core
+        return effort, shared if may_share and size >= _SMALL and not self.core else one_core
 
     def compile(self, effort: Effort | None, device: Any) -> Executable:
         traced = self.traced
@@ -103,9 +117,10 @@ def on_device(
     `repeats` is roughly how often it passes over its arguments, which decides how hard the compiler should work.
     A program that runs only `briefly` never gets the most.
     """
-    skeleton, arrays = _Skeleton.split((args, kwargs))
-    with precision(dtype):
-        call = _Call(function, skeleton, list(map(np.asarray, arrays)), dtype)  # NumPy suits any runtime
+    skeleton, arrays = Skeleton.split((args, kwargs))
+    sources = sources_in((args, kwargs))
+    with precision(dtype), waiting_for(sources):
+        call = _Call(function, skeleton, list(map(np.asarray, arrays)), dtype, bool(sources))  # NumPy suits any runtime
         target = call.target(repeats, briefly)
         program = kept((call.key, *target), lambda: call.compile(*target))
 
@@ -116,7 +131,21 @@ def on_device(
             program.is_brief = time.perf_counter() - began < POLL_SECONDS
             return skeleton.fill(outputs)
 
-        return run() if program.is_brief else awaited(in_background(run, dtype, daemon=True))
+        return (
+            run()
+            if (program.is_brief and not sources) or _PINNED.get()
+            else awaited(in_background(run, dtype, daemon=True))
+        )
+
+
+@contextmanager
+def pinned(core: Any) -> Iterator[None]:
+    """Have a worker thread run its programs itself, on the runtime of one core."""
+    token = _PINNED.set(core)
+    try:
+        yield
+    finally:
+        _PINNED.reset(token)
 
 
 def is_tracing(tree: Any = None) -> bool:
@@ -135,7 +164,7 @@ def in_callers_trace(
     """Call a pure function in the trace that is running. If none is, run it by `on_device`, to JAX arrays."""
     if is_tracing((args, kwargs)):
         return function(*args, **kwargs)
-    skeleton, arrays = _Skeleton.split(on_device(dtype, function, *args, repeats=repeats, briefly=briefly, **kwargs))
+    skeleton, arrays = Skeleton.split(on_device(dtype, function, *args, repeats=repeats, briefly=briefly, **kwargs))
     with precision(dtype):
         return skeleton.fill(map(jax.device_put, arrays))
 

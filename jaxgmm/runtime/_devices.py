@@ -63,7 +63,7 @@ def _local_devices(platform: str | None) -> list[Any]:
     return next(standing, None) or jax.local_devices(backend=platform)
 
 
-def _free_memory(device: Any) -> int:
+def free_memory(device: Any) -> int:
     if standing := stand_in_of(device):
         return standing.memory
     report = device.memory_stats() or {}
@@ -89,7 +89,7 @@ class Hardware:
     @property
     def memory(self) -> int:
         """Bytes that one device may fill: half of what there is. CPU cores share theirs."""
-        return (host_memory() if self.is_cpu else min(map(_free_memory, self.devices))) // 2
+        return (host_memory() if self.is_cpu else min(map(free_memory, self.devices))) // 2
 
     def as_default(self) -> AbstractContextManager[Any]:
         """Make this kind of device JAX's default, so that a trace is made for it and not for the host's."""
@@ -127,6 +127,16 @@ def select_hardware(choice: DeviceChoice, dtype: str) -> Hardware:
         return Hardware(tuple(devices), fell_back=False)
     count = core_count() if by_platform and len(devices) == 1 else len(devices)
     return Hardware(tuple(core_devices(count) or devices), choice is None and not left_tpu, left_tpu)
+
+
+def sharding_devices(choice: DeviceChoice, dtype: str) -> list[Any]:
+    """Resolve the `device` argument of a fit. Of a list that spans processes, each takes its own."""
+    if isinstance(choice, Sequence) and all(isinstance(device, jax.Device) for device in choice):
+        choice = [device for device in choice if device.process_index == jax.process_index()] or choice
+    devices = _platform_devices(choice) if isinstance(choice, str) else _listed_devices(choice)
+    if _lacks(devices[0], dtype):
+        raise ValueError("A TPU has no float64. Pass dtype='float32', or leave `device` out.")
+    return devices
 
 
 def accelerator(dtype: str) -> Any:

@@ -1,7 +1,7 @@
 """Where each row of the data lies on the grid of units and calendar periods."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +36,8 @@ class PanelIndex:
     """The user's unit, time and time_step."""
     irregularity: str = ""
     """Why there are no lags, if `period` only ranks the times."""
+    positions: Int[np.ndarray, " times"] | None = None
+    """The period of each of `times`, if some of those lie in other chunks."""
 
     @staticmethod
     def read(table: Table, unit: Hashable, time: Hashable, step: TimeStep, consecutive: bool = True) -> "PanelIndex":
@@ -44,12 +46,17 @@ class PanelIndex:
         An estimator that needs no `consecutive` periods can have times at any distance.
         """
         unit_codes, units, time_codes, times = _identifiers(table, unit, time)
+        if table.is_chunk:
+            own, times = times, table.settle("times", times.copy, _union)
+            table.wait()
+            time_codes = times.get_indexer(own)[time_codes]
         calendar = (read_calendar if consecutive else read_any_spacing)(times, step, (unit_codes, time_codes))
         described = f"{calendar.step} ({'inferred' if step is None else 'given'})"
         periods, keys = calendar.positions[time_codes], (unit, time, step)
         index = PanelIndex(unit_codes, periods, units, time_codes, times, described, keys, calendar.irregularity)
+        index = replace(index, positions=calendar.positions) if table.is_chunk else index
         index._check(table)
-        if consecutive:
+        if consecutive and not table.is_chunk:
             index._check_step()
         noted(*calendar.cautions)
         warn_of_spellings(units, "units", (unit_codes, periods))
@@ -148,7 +155,12 @@ class PanelIndex:
 
     @cached_property
     def n_periods(self) -> int:
-        return int(self.period.max()) + 1
+        return int((self.period if self.positions is None else self.positions).max()) + 1
+
+    @cached_property
+    def filled_periods(self) -> Int[np.ndarray, " k"]:
+        """Those that have rows."""
+        return np.flatnonzero(np.bincount(self.period if self.positions is None else self.positions))
 
     @cached_property
     def rows(self) -> Int[np.ndarray, "N T"]:
@@ -164,7 +176,8 @@ class PanelIndex:
     def period_name(self, period: int) -> str:
         """Name a period that has rows, as in `year[1980]`."""
         rows = self.rows[:, period]
-        label = self.times[self.time[rows[rows >= 0]].min()]
+        first = self.time[rows[rows >= 0]].min() if self.positions is None else (self.positions == period).argmax()
+        label = self.times[first]
         label = int(label) if isinstance(label, float) and label.is_integer() else label
         return f"{self.times.name}[{label if isinstance(label, str) else show(label)}]"
 
@@ -208,3 +221,7 @@ def _identifiers(table: Table, unit: Hashable, time: Hashable) -> tuple[np.ndarr
     if unit == ONE_SERIES:
         return np.zeros(len(table), int), pd.Index([0]), *table.codes(time)
     return *table.codes(unit), *table.codes(time)
+
+
+def _union(first: pd.Index, second: pd.Index) -> pd.Index:
+    return first.union(second)

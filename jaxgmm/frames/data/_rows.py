@@ -1,5 +1,7 @@
 """Which rows of the data a fit used, why it left the others out, and how they group."""
 
+import operator
+from collections import Counter
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 
@@ -31,8 +33,9 @@ class Rows:
 
     @property
     def account(self) -> str:
-        left_out = "" if self.used.all() else f"; the others: {tally(self.reasons)}"
-        return f"{self.used.sum():,} of {len(self.table):,} used{left_out}"
+        counts = count_all(self.table, "rows", self.reasons)
+        left_out = "" if counts[None] == counts.total() else f"; the others: {tally(counts)}"
+        return f"{counts[None]:,} of {counts.total():,} used{left_out}"
 
     def trim_to_used(self, values: ArrayLike) -> np.ndarray:
         """Drop the padding from a model's values for the rows used."""
@@ -71,8 +74,24 @@ def first_reason(exclusions: Iterable[Exclusion], length: int) -> pd.Categorical
     return pd.Categorical.from_codes(codes, pd.Index(list(reasons), dtype=str))  # pyright: ignore
 
 
-def tally(reasons: pd.Categorical) -> str:
-    return "; ".join(f"{reason} ({count:,})" for reason, count in reasons.value_counts().items() if count)
+def count_reasons(reasons: pd.Categorical) -> Counter[str | None]:
+    counts = np.bincount(reasons.codes + 1, minlength=1 + len(reasons.categories))
+    return Counter(dict(zip([None, *reasons.categories], counts.tolist(), strict=True)))
+
+
+def count_all(table: Table, key: Hashable, reasons: pd.Categorical) -> Counter[str | None]:
+    """Count the rows of all the data by their reason, or under None."""
+    return table.settle(("count", key), lambda: count_reasons(reasons), operator.add, binding=False)
+
+
+def tally(reasons: pd.Categorical | Counter[str | None]) -> str:
+    counts = reasons if isinstance(reasons, Counter) else count_reasons(reasons)
+    return "; ".join(f"{reason} ({count:,})" for reason, count in counts.items() if reason and count)
+
+
+def no_row_left(table: Table) -> str:
+    """For data whose every chunk was skipped."""
+    return f"No row gives an equation: {tally(count_all(table, 'rows', first_reason([], 0)))}."
 
 
 def observations(
@@ -87,15 +106,19 @@ def observations(
     reasons = first_reason([*unwanted, *exclusions], len(table))
     used = reasons.codes < 0
     faulty = ~used & (first_reason(unwanted, len(table)).codes < 0)
-    if not used.any():
+    counts, is_refused = count_all(table, "rows", reasons), missing == "raise" and faulty.any()
+    is_any_faulty = table.settle("incomplete", faulty.any, operator.or_, binding=False)
+    if not (used.any() or (is_refused and table.is_chunk)):
+        table.skip()
         raise EstimationError(f"No row is complete: {tally(reasons)}.")
-    if faulty.any() or (hac and not used.all()):
-        if missing == "raise" and faulty.any():
-            raise ValueError(
-                f"The data are not finite: {reasons[int(faulty.argmax())]} (NaN) in {table.row(faulty)}, and "
-                f"{faulty.sum():,} of {len(table):,} rows are incomplete. Pass missing='drop' to leave them out."
-            )
+    if is_refused:
+        raise ValueError(
+            f"The data are not finite: {reasons[int(faulty.argmax())]} (NaN) in {table.row(faulty)}, and "
+            f"{faulty.sum():,} of {len(table):,} rows{' around it' * table.is_chunk} are incomplete. Pass "
+            "missing='drop' to leave them out."
+        )
+    if is_any_faulty or (hac and not used.all()):
         inner_gap = hac and np.ptp(np.flatnonzero(used)) >= used.sum()
         closed_up = " The HAC covariance treats the remaining rows as consecutive." if inner_gap else ""
-        warn(f"Dropped {(~used).sum():,} of {len(table):,} rows: {tally(reasons)}.{closed_up}")
+        warn(f"Dropped {counts.total() - counts[None]:,} of {counts.total():,} rows: {tally(counts)}.{closed_up}")
     return Rows(table, reasons, np.where(used, np.cumsum(used) - 1, -1))

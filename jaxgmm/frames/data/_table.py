@@ -1,9 +1,9 @@
 """The user's data as one pandas frame, and the checks on its columns."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,26 @@ from jaxtyping import Bool, Int
 from pandas.api import types
 
 from jaxgmm.frames.data._messages import show, suggestion
+
+Found = TypeVar("Found")
+Merge = Callable[[Any, Any], Any]
+"""From what two parts of the data show, what both together do. It is pickled, so it must be at module level."""
+
+
+class Totals(NamedTuple):
+    """The counts of a sample in chunks. Frequency weights count their copies."""
+
+    nobs: int
+    rows: int
+    """The model's: observations, or units."""
+    distinct_rows: int
+    variance_rows: int
+    clusters: pd.Series | None
+    """The rows in each, by its label."""
+
+    def merged(self, other: "Totals") -> "Totals":
+        sizes = None if self.clusters is None else pd.concat([self.clusters, other.clusters]).groupby(level=0).sum()  # pyright: ignore
+        return Totals(*(a + b for a, b in zip(self[:-1], other[:-1], strict=True)), sizes)  # pyright: ignore
 
 
 @dataclass(frozen=True)
@@ -23,6 +43,7 @@ class Table:
     """The entries of a dict that have several numbers in a row. Zeros stand for them in `frame`."""
     index: Any = None
     """A `PanelIndex`, if the model is one of observations and these follow a calendar."""
+    is_chunk: ClassVar[bool] = False
 
     @staticmethod
     def of(data: Any) -> "Table":
@@ -65,10 +86,13 @@ class Table:
             raise ValueError(f"The data have no column {name!r}. {hint}")
         if name in self.matrices:
             raise ValueError(f"Column {name!r} must be one-dimensional, but has shape {self.matrices[name].shape}.")
-        column = self.frame[name]
+        column = self._values(name)
         if not isinstance(column, pd.Series):
             raise ValueError(f"The data have {column.shape[1]} columns named {name!r}. Rename or drop all but one.")
         return column
+
+    def _values(self, name: Hashable) -> Any:
+        return self.frame[name]
 
     def numbers(self, name: Hashable) -> np.ndarray:
         """Return a numeric column or matrix. Integers stay so, since they can index, and are widened."""
@@ -106,6 +130,49 @@ class Table:
                     "Spell them alike if they are the same, or rename one."
                 )
         return codes, labels
+
+    # A chunk (frames/chunks) overrides the rest. A whole table has nothing to agree on.
+
+    def settle(self, key: Hashable, find: Callable[[], Found], merge: Merge, binding: bool = True) -> Found:
+        """Return what all the data show. Until a `wait` it may be this chunk's own finding.
+
+        One that is not `binding` goes only into messages.
+        """
+        return find()
+
+    def wait(self) -> None:
+        """Go on only if all that was asked for is settled."""
+
+    def skip(self) -> None:
+        """Leave out a chunk that has no row to use."""
+
+    def once(self, key: Hashable, find: Callable[[], Found]) -> Found:
+        """Return what the first chunk shows."""
+        return find()
+
+    def gathered(self, model: Any, *about: Any) -> Any:
+        """Return the stage of the model on all the data."""
+        return model
+
+    def inspect(self) -> None:
+        """Read the chunks again, so that each `checks_rows`."""
+
+    def prefer_whole(self) -> None:
+        """Give up chunks that nobody asked for."""
+
+    @property
+    def totals(self) -> Totals | None:
+        return None
+
+    @property
+    def has_whole(self) -> bool:
+        """Whether all the rows are in memory."""
+        return True
+
+    @property
+    def checks_rows(self) -> bool:
+        """Whether to make the checks that take a program's pass over the rows."""
+        return True
 
 
 def _unwrapped(values: Any) -> Any:

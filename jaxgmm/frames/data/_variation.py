@@ -1,5 +1,6 @@
 """The part of a column that an estimator uses, for checks on the host."""
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ class Variation(NamedTuple):
     period: Int[np.ndarray, " r"] | None
     kind: str
     """One of "within", "fod" (of the same rank), "first_difference", "fd" and "between". Others keep the levels."""
+    equation: Hashable = None
+    """Of a system, whose equations have different rows."""
 
     @staticmethod
     def of(rows: Rows, kind: str = "levels", period: Int[np.ndarray, " n"] | None = None) -> "Variation":

@@ -34,6 +34,7 @@ class Counts(NamedTuple):
         behind = (
             about.nobs if about.variance_rows is None else count_rows(about.weights, about.rows, about.variance_rows)
         )
+        behind = totals.variance_rows if (totals := about.rows.table.totals) else behind
         counts = about.nobs, behind - about.effects, about.n_rows, specification.groups.count, about.n_moments
         return Counts(*map(np.int64, counts))
 

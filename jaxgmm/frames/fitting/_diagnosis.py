@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import chdtri
 
-from jaxgmm.core import Fit, Moments, Status, unclustered
+from jaxgmm.core import Fit, Model, Moments, Status, over_chunks, unclustered
 from jaxgmm.frames.data import first_few, show, show_values
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting.dependence import Groups
@@ -38,18 +38,24 @@ _FAILED_SEARCHES = (Status.NOT_CONVERGED, Status.NONFINITE, Status.UNIDENTIFIED,
 
 def _correlation_with_first_step(fit: Fit) -> Float[Array, ""]:
     """Return the mean correlation of each moment at the estimate with itself at the first step's."""
-    first, final = (fit.moments.contributions(step.params) for step in (fit.first, fit.final))
-    lengths = jnp.linalg.norm(first, axis=0) * jnp.linalg.norm(final, axis=0)
-    return jnp.nanmean(jnp.where(fit.model.active, (first * final).sum(axis=0) / lengths, jnp.nan))
+    first, cross, final = fit.moments.summed(_products_at, fit.first.params, fit.final.params)
+    return jnp.nanmean(jnp.where(fit.model.active, cross / jnp.sqrt(first) / jnp.sqrt(final), jnp.nan))
+
+
+def _products_at(moments: Moments, *thetas: Float[Array, " d"]) -> list[Float[Array, " m"]]:
+    first, final = map(moments.contributions, thetas)
+    return [products.sum(axis=0) for products in (first**2, first * final, final**2)]
 
 
 def _design_effect(fit: Fit) -> Float[Array, ""]:
     """Return Σ_g s_g² / Σ_i g_i², both centred: how many times clustering raises a moment's variance, on average."""
-    theta, variances = fit.first.params, []
-    for model in (fit.model, unclustered(fit.model)):
-        sums = model.cluster_sums(theta)
-        variances.append(((sums - jnp.outer(model.sizes, sums.sum(axis=0) / model.sizes.sum())) ** 2).sum(axis=0))
-    return jnp.nanmean(jnp.where(fit.model.active, variances[0] / variances[1], jnp.nan))
+    theta, mean = fit.first.params, fit.first.total / fit.moments.size
+    clustered, apart = _squares(fit.model, theta, mean), over_chunks(_squares, unclustered(fit.model), theta, mean)
+    return jnp.nanmean(jnp.where(fit.model.active, clustered / apart, jnp.nan))
+
+
+def _squares(model: Model, theta: Float[Array, " d"], mean: Float[Array, " m"]) -> Float[Array, " m"]:
+    return ((model.cluster_sums(theta) - jnp.outer(model.sizes, mean)) ** 2).sum(axis=0)
 
 
 @dataclass(frozen=True)

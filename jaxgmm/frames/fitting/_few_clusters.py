@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxgmm.core import Fit, unclustered
+from jaxgmm.core import Fit, over_chunks, score_products, unclustered
 from jaxgmm.frames.data import Columns, first_few, noted
 from jaxgmm.frames.fitting._absorbed import Absorbed
 from jaxgmm.frames.fitting._effective import Judgement, estimates_concentration
@@ -35,7 +35,7 @@ def check_clusters(
     about, settings = specification.about, specification.settings
     ways = list(settings.dependence.ways(specification.model, about.rows, specification.groups))
     terms = _regressors(specification, dummies) if about.unravel is None else None
-    leverage = Leverage.of(terms, about, absorbed) if terms and ways else None
+    leverage = Leverage.of(terms, about, absorbed) if terms and ways and not about.rows.table.is_chunk else None
     names, withheld, notes = np.array(about.names, object), np.zeros(len(about.names), bool), []
     controls = set(about.names).difference(compress(terms.names, terms.variables)) if terms else set()
     remarks = []  # too routine for a warning
@@ -74,6 +74,8 @@ def check_clusters(
     # Plain rows are judged only when the notes are read, which spares the simplest fits a program.
     if ways or (about.weights and settings.dependence.is_robust):
         notes += Judgement(specification, fit, spared).warnings()
+    if terms and notes:  # only the regressors can tell which of these are the clusters' own effects
+        about.rows.table.prefer_whole()
     return Checked(fit, [*noted(*notes), *remarks], spared)
 
 
@@ -98,5 +100,8 @@ def _is_zero(fit: Fit, dtype: str) -> Bool[np.ndarray, " d"]:
 
 def _scores_vanish(fit: Fit) -> Bool[Array, " d"]:
     model, theta, projection = fit.model, fit.final.params, fit.final.projection
-    clustered, apart = (((sums.cluster_sums(theta) @ projection.T) ** 2).sum(0) for sums in (model, unclustered(model)))
-    return clustered < jnp.finfo(theta.dtype).eps ** 0.6 * apart
+    clustered, apart = (
+        score_products(model, theta, projection),
+        over_chunks(score_products, unclustered(model), theta, projection),
+    )
+    return jnp.diag(clustered) < jnp.finfo(theta.dtype).eps ** 0.6 * jnp.diag(apart)

@@ -211,4 +211,38 @@ def by_secants(front_end: FrontEnd) -> FrontEnd:
     return front_end.without({"jackknife"}, "the jackknife fails for moments that jump, so use bootstrap()")
 
 
+# What a fit in chunks lacks, because it is no sum over independent rows or clusters.
+_IN_MEMORY = "so fit the data in memory, on one device"
+OPTIONS_ON_ROWS = {
+    "estimator='el', 'et' or 'etel'": "they give each row a probability, so use estimator='cue'",
+    "covariance='doubly_corrected'": f"it differentiates in each row's weight, {_IN_MEMORY}",
+    "jackknife": f"it leaves out rows or clusters one by one, {_IN_MEMORY}",
+    "several clusters": "it keeps the sums of one way only, so name one column",
+    **dict.fromkeys(("hac", "hac_lags"), "it pairs rows of different chunks, so cluster by long blocks instead"),
+    "a fixed-G law without cluster": "it counts clusters, so name them, or use inference='large_g'",
+    "derivatives='numerical'": f"its search reads each row, {_IN_MEMORY}",
+    "vectorized": "the function would see a chunk and not the sample, so write it for one observation",
+    "time": "a lag may lie in another chunk, so build its column first",
+    "absorb": "the effects are estimated from all rows at once, so take them out first",
+    **dict.fromkeys(("subset", "xtabond2", "ahn_schmidt"), f"its sample is chosen from all rows, {_IN_MEMORY}"),
+}
+METHODS_ON_ROWS = {
+    **dict.fromkeys(sorted({"refit", "first_stage_fit", *_RESAMPLING}), f"it fits again on other rows, {_IN_MEMORY}"),
+    "average": "it needs each row, so use derive()",
+    **dict.fromkeys(
+        ("sample", "residuals", "fitted_values", "implied_probabilities", "predict"),
+        "it has a value for each row, so give predict() the rows that you want, without unit_effects",
+    ),
+}
+
+
+def _in_chunks(front_end: FrontEnd) -> FrontEnd:
+    lacking = OPTIONS_ON_ROWS | METHODS_ON_ROWS
+    reasons = {**front_end.reasons, **lacking}
+    return replace(
+        front_end, name=f"{front_end.name} in chunks", takes=front_end.takes - lacking.keys(), reasons=reasons
+    )
+
+
+IN_CHUNKS = {front_end.name: _in_chunks(front_end) for front_end in (GMM, NONLINEAR_IV, IV, DYNAMIC_PANEL)}
 FRONT_ENDS = [value for value in list(globals().values()) if isinstance(value, FrontEnd)]

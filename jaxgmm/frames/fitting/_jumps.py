@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgmm.core import EstimationError, Fit, Model, unclustered
+from jaxgmm.core import EstimationError, Fit, Model, over_chunks, unclustered
 from jaxgmm.frames.fitting._sharpness import find_sharpness
 from jaxgmm.frames.fitting._specification import Specification
 from jaxgmm.frames.fitting._stages import Stage, arguments_of
@@ -121,7 +121,11 @@ class _Axis(NamedTuple):
 
 
 def _spreads(model: Model, theta: Float[Array, " d"]) -> Float[Array, " m"]:
-    return jnp.linalg.norm(model.cluster_sums(theta), axis=0)
+    return jnp.sqrt(over_chunks(_squares, model, theta))
+
+
+def _squares(model: Model, theta: Float[Array, " d"]) -> Float[Array, " m"]:
+    return (model.cluster_sums(theta) ** 2).sum(axis=0)
 
 
 def _along(model: Model, theta: Array, at: Array, nodes: Array) -> tuple[Float[Array, "k m"], Float[Array, "k m"]]:

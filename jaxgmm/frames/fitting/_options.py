@@ -53,6 +53,7 @@ _ELSEWHERE = {
     "weight": "For a column of weights on the rows, write weights=. Only gmm takes weight=, the first step's matrix.",
     **dict.fromkeys(("aweight", "pweight", "fweight", "weights_type"), "Use weights= and weight_type=."),
     **dict.fromkeys(("kernel", "bandwidth", "bw", "dkraay"), "Use hac=HAC(kernel, bandwidth)."),
+    "device": "Only gmm, nonlinear_iv, iv and dynamic_panel take it. For the others use jax.default_device.",
     "absorb": "Only iv and poisson_fe absorb effects.",
 }
 _ESTIMATORS_ELSEWHERE = {

@@ -11,7 +11,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from jaxgmm.core import Independent, Model, Moments, Solver, check_limit, first_step, read_count, suggestion
+from jaxgmm.core import (
+    Independent,
+    Model,
+    Moments,
+    Solver,
+    check_limit,
+    first_step,
+    over_chunks,
+    read_count,
+    suggestion,
+)
 from jaxgmm.frames.fitting._arguments import read_seed
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._stages import Stage
@@ -127,11 +137,14 @@ def _natural_scales(model: Model, theta: Float[Array, " d"]) -> Float[Array, " d
     """
 
     def scale(direction: Float[Array, " d"]) -> Float[Array, ""]:
-        sums, slopes = jax.jvp(model.cluster_sums, (theta,), (direction,))
-        ratios = jnp.linalg.norm(sums, axis=0) / jnp.linalg.norm(slopes, axis=0)
+        ratios = jnp.sqrt(jnp.divide(*over_chunks(_squares, model, theta, direction)))
         return jnp.nanmedian(jnp.where((ratios > 0) & (ratios < jnp.inf), ratios, jnp.nan))
 
     return jnp.nan_to_num(jax.lax.map(scale, jnp.eye(theta.size, dtype=theta.dtype)), nan=1)
+
+
+def _squares(model: Model, theta: Float[Array, " d"], direction: Float[Array, " d"]) -> list[Float[Array, " m"]]:
+    return [(rows**2).sum(axis=0) for rows in jax.jvp(model.cluster_sums, (theta,), (direction,))]
 
 
 def _draw(rng: np.random.Generator, count: int, first: Vector, scales: Vector, lower: Vector, upper: Vector) -> Points:

@@ -24,6 +24,7 @@ from jaxgmm.core import (
 )
 from jaxgmm.core.restricted import Subspace
 from jaxgmm.frames.data import Rows
+from jaxgmm.frames.fitting._front_ends import IN_CHUNKS
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._replacement import Replacement
 from jaxgmm.frames.fitting._search import with_search
@@ -78,7 +79,8 @@ class Description:
 
     @cached_property
     def nobs(self) -> int:
-        return count_rows(self.weights, self.rows, self.observations)
+        totals = self.rows.table.totals
+        return totals.nobs if totals else count_rows(self.weights, self.rows, self.observations)
 
     @property
     def observations(self) -> Int[np.ndarray, " N"]:
@@ -91,12 +93,14 @@ class Description:
     @cached_property
     def n_rows(self) -> int:
         """The model's rows, observations or units, with the copies that frequency weights stand for."""
-        return count_rows(self.weights, self.rows, np.ones(self.rows.owner.max() + 1, int))
+        totals = self.rows.table.totals
+        return totals.rows if totals else count_rows(self.weights, self.rows, np.ones(self.rows.owner.max() + 1, int))
 
     @property
     def independent_rows(self) -> Groups:
         noun = "observations" if self.n_units is None else "units"
-        return Groups(self.n_rows, noun, repeated=self.n_rows > self.rows.owner.max() + 1)
+        distinct = totals.distinct_rows if (totals := self.rows.table.totals) else self.rows.owner.max() + 1
+        return Groups(self.n_rows, noun, repeated=self.n_rows > distinct)
 
     @property
     def instruments(self) -> list[str]:
@@ -131,6 +135,8 @@ class Specification(NamedTuple):
     ) -> "Specification":
         """Cluster `model` and choose its estimator, as the settings ask. `cells` let dependence cross units."""
         check_order(about.n_moments, len(about.names))
+        if not about.rows.table.has_whole:
+            settings = dataclasses.replace(settings, front_end=IN_CHUNKS[settings.front_end.name])
         if about.whole is None:  # or they were read for all the parameters
             settings = with_search(settings, model, about.names, about.start)
         named = about.instruments if model.value.linear else ()

@@ -12,6 +12,7 @@ from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, as_float, is_num
 from jaxgmm.frames.fitting._options import Settings
 from jaxgmm.frames.fitting._stages import Sized, Stage
 from jaxgmm.frames.formulas import out_of_reach
+from jaxgmm.runtime import size_class
 
 
 class Weights(NamedTuple):
@@ -40,7 +41,7 @@ class Weights(NamedTuple):
                     f"The weights in column {name!r} {rule}, but the one in {table.row(broken)} is "
                     f"{values[broken.argmax()]:g}. {remedy}."
                 )
-        if not (values > 0).any():
+        if not ((values > 0).any() or table.is_chunk):
             raise ValueError(f"The weights in column {name!r} are all zero or missing, so no row is left to fit.")
         return Weights(name, values, settings.weight_type)
 
@@ -70,7 +71,9 @@ class Weights(NamedTuple):
                 "to zero to leave the row out."
             )
         if not self.frequency:
-            return self._replace(values=self.values / self.values[rows.used].mean())
+            used = self.values[rows.used]
+            total, count = rows.table.settle("weights", lambda: np.array([used.sum(), len(used)]), np.add)
+            return self._replace(values=self.values / (total / count))
         if (differs := enter & (self.by_owner(rows)[rows.owner] != self.values)).any():
             raise ValueError(
                 f"Frequency weights count copies of a unit, but column {self.name!r} changes within the unit of "
@@ -90,6 +93,7 @@ class Weights(NamedTuple):
     def apply(self, model: Stage, rows: Rows, height: int | None = None) -> Stage:
         """Weight the model's rows. It has `height` of them with padding, which is found out if not given."""
         values = self.by_owner(rows)
+        height = size_class(len(values)) if rows.table.is_chunk else height
         padded = np.pad(values, (0, (height or model.value.sizes.size) - len(values)))
         return model.then(_weighted, Sized(values, padded), self.frequency)
 

@@ -83,24 +83,86 @@ class Identified(NamedTuple):
         return any(variables[at] & variables[other] for other in np.flatnonzero(self.partners[at]))
 
 
-def identify(terms: Columns, variation: Variation, table: Table, preferred: Collection[str] = ()) -> Identified:
+class _Spread(NamedTuple):
+    """All that `identify` needs of the columns' values, each of which is multiplied by its `scale`."""
+
+    scale: Float[np.ndarray, " k"]
+    triangle: Float[np.ndarray, "k k"]
+    """Of the transformed columns. The rest is of their levels."""
+    rows: int
+    means: Float[np.ndarray, " k"]
+    squares: Float[np.ndarray, " k"]
+    """Around the means."""
+    is_whole: Bool[np.ndarray, " k"]
+    marks_a_period: Bool[np.ndarray, " k"]
+
+    @staticmethod
+    def of(terms: Columns, variation: Variation) -> "_Spread":
+        levels = variation.levels(terms.values)
+        peaks = np.maximum(levels.max(axis=1, initial=0), -levels.min(axis=1, initial=0))
+        marks = variation.marks_a_period(levels) | ((peaks == 0) & (variation.period is not None))
+        is_whole = np.array([not own[0] % 1 and (np.floor(own) == own).all() for own in levels], bool)
+        scale = 0.5 ** np.frexp(peaks)[1]  # exact, and no square overflows
+        levels *= scale[:, None]
+        triangle, means = _triangle(variation.transformed(levels)), levels.mean(axis=1)
+        levels -= means[:, None]
+        return _Spread(scale, triangle, levels.shape[1], means, np.einsum("kr,kr->k", levels, levels), is_whole, marks)
+
+    def merged(self, other: "_Spread") -> "_Spread":
+        scale = np.minimum(*(np.where(own.sizes > 0, own.scale, np.inf) for own in (self, other)))
+        scale = np.where(np.isinf(scale), 1, scale)
+        (a, b), rows = (own._rescaled(scale) for own in (self, other)), self.rows + other.rows
+        squares = a.squares + b.squares + (a.means - b.means) ** 2 * (a.rows * b.rows / rows)
+        both = a.is_whole & b.is_whole, a.marks_a_period & b.marks_a_period
+        triangle = _triangle(np.vstack([a.triangle, b.triangle]).T)
+        return _Spread(scale, triangle, rows, (a.rows * a.means + b.rows * b.means) / rows, squares, *both)
+
+    def take(self, at: Sequence[int]) -> "_Spread":
+        others = (part[at] for part in (self.means, self.squares, self.is_whole, self.marks_a_period))
+        return _Spread(self.scale[at], _triangle(self.triangle[:, at].T), self.rows, *others)
+
+    @property
+    def sizes(self) -> Float[np.ndarray, " k"]:
+        return np.sqrt(self.squares + self.rows * self.means**2)
+
+    def _rescaled(self, scale: Float[np.ndarray, " k"]) -> "_Spread":
+        by = np.where(self.sizes > 0, scale / self.scale, 1)
+        return self._replace(
+            scale=scale, triangle=self.triangle * by, means=self.means * by, squares=self.squares * by**2
+        )
+
+
+def identify(
+    terms: Columns, variation: Variation, table: Table, preferred: Collection[str] = (), among: Columns | None = None
+) -> Identified:
     """Of collinear terms keep the intercept, then time effects, the `preferred`, dummies of categories and the rest.
 
     So a regressor that effects span goes, and does not take a dummy's place. The earliest time effect goes first.
+    In chunks, one pass serves all calls on terms `among` the same wider set.
     """
+    names, measured = terms.names, among or terms
+    table.wait()
+    key = variation.equation, measured.names
+    spread = table.settle(("spread", key), lambda: _Spread.of(measured, variation), _Spread.merged)
+    table.wait()
+
+    def own() -> _Spread:
+        return spread if among is None else spread.take(list(map(among.names.index, names)))
+
+    found = table.once((key, names, frozenset(preferred)), lambda: _identify(terms, own(), table, preferred))
+    return found._replace(terms=terms)
+
+
+def _identify(terms: Columns, spread: _Spread, table: Table, preferred: Collection[str]) -> Identified:
     names, variables, count = terms.names, terms.variables, len(terms.names)
-    levels = variation.levels(terms.values)
-    is_dummy = variation.marks_a_period(levels) | np.array([bool(_CATEGORY.fullmatch(name)) for name in names], bool)
+    scale, triangle, sizes = spread.scale, spread.triangle, spread.sizes
+    is_dummy = spread.marks_a_period | np.array([bool(_CATEGORY.fullmatch(name)) for name in names], bool)
 
     def priority(at: int) -> tuple:
         if not variables[at]:
             return 0, names[at] != INTERCEPT, -at
         return 1, names[at] not in preferred, not is_dummy[at], at
 
-    peaks = np.maximum(levels.max(axis=1, initial=0), -levels.min(axis=1, initial=0))
-    scale = 0.5 ** np.frexp(peaks)[1]  # exact, and no square overflows
-    levels *= scale[:, None]
-    triangle, sizes = _triangle(variation.transformed(levels)), np.sqrt(np.einsum("kr,kr->k", levels, levels))
     errors, lengths = np.array([rounding(table, used) for used in variables]), np.linalg.norm(triangle, axis=0)
     flags, squares = np.zeros((2, count), bool), np.zeros((count, count))
     found = Identified(terms, flags[0], squares.astype(bool), np.zeros(count), flags[1], squares)
@@ -114,8 +176,8 @@ def identify(terms: Columns, variation: Variation, table: Table, preferred: Coll
         found.margins[at] = left / (lengths[at] or 1)
         is_power = found._is_power(at)  # of the same rounded values, and so exact
         keep = left > np.linalg.norm(weights * sizes * (DOUBLE if is_power else errors))
-        if keep and left < _NARROW * sizes[at] and not (is_power or (levels[at] / scale[at] % 1 == 0).all()):
-            is_faint = left < _LAST_DIGITS * levels[at].std() * levels.shape[1] ** 0.5
+        if keep and left < _NARROW * sizes[at] and not (is_power or spread.is_whole[at]):
+            is_faint = left < _LAST_DIGITS * spread.squares[at] ** 0.5
             keep = not (is_faint and found.margins[at] < _NARROW)  # as when shares in a text file add up to one
             found.doubtful[at] = is_faint and keep
         if keep:

@@ -41,6 +41,11 @@ class StoredLag(NamedTuple):
 
 def stored_lags(regressors: Columns, variable: Columns, table: Table, index: PanelIndex) -> dict[str, StoredLag]:
     """Find, by name, the regressors that hold or use the past of `variable` under another name, on any scale."""
+    key = "stored lags", regressors.names, variable.names
+    return table.once(key, lambda: _stored_lags(regressors, variable, table, index))
+
+
+def _stored_lags(regressors: Columns, variable: Columns, table: Table, index: PanelIndex) -> dict[str, StoredLag]:
     regressors = regressors.select(
         ~regressors.built_from(variable) & np.fromiter(map(bool, regressors.variables), bool)
     )

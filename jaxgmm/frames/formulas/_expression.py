@@ -7,7 +7,7 @@ import ast
 import copy
 import math
 import sys
-from collections.abc import Mapping, MutableMapping, Sequence, Sized
+from collections.abc import Callable, Mapping, MutableMapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -56,6 +56,8 @@ class Interpreter:
     """What transformations such as center() learnt from the data of the fit."""
     rounding: float
     """The relative error of the columns."""
+    known_state: Callable[[str, str, list[Value]], dict[str, Any]] = lambda *_: {}
+    """From a call's code, function and arguments, what it need not learn from these rows."""
 
     def run(self, code: str) -> Value:
         try:
@@ -152,7 +154,7 @@ class Interpreter:
             title, callee = f".{method.attr}", partial(_call_method, method.attr)
             inputs.insert(0, self._visit(method.value))
         name, is_stateful = title.rpartition(".")[2], getattr(callee, "__is_stateful_transform__", False)
-        state = {"_state": self.state.setdefault(ast.unparse(node), {})} if is_stateful else {}
+        state = {"_state": self._state_of(ast.unparse(node), name, inputs)} if is_stateful else {}
 
         def call(arguments: Sequence[Any]) -> Any:
             count = len(arguments) - len(keywords)
@@ -178,6 +180,11 @@ class Interpreter:
             data = on_known_rows(call, inputs, self.length)  # such as np.median(x)
         result = self._record(node, title, data, inputs, keywords, () if name in _SELF_REPORTING else None)
         return cancelled(result, inputs[0], self.rounding) if name == "diff" else result
+
+    def _state_of(self, code: str, function: str, inputs: list[Value]) -> dict[str, Any]:
+        if code not in self.state:
+            self.state[code] = self.known_state(code, function, inputs)
+        return self.state[code]
 
     def _column(self, name: str) -> Value:
         return Value.of(self.columns[name], (), self.length)._replace(step=Operation(COLUMN, [unalias(name)]))

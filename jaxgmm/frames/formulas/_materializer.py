@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ from jaxgmm.frames.data import (
 from jaxgmm.frames.formulas._arithmetic import check_arithmetic
 from jaxgmm.frames.formulas._expression import Interpreter
 from jaxgmm.frames.formulas._functions import columns_in, formula_functions
+from jaxgmm.frames.formulas._pooling import categories, check_by_row, pooled_state
 from jaxgmm.frames.formulas._row_order import Order, RowOrder
 from jaxgmm.frames.formulas._size import check_columns, check_formula
 from jaxgmm.frames.formulas._syntax import alias, unalias
@@ -43,6 +44,8 @@ _OBJECT = np.dtype(object)  # given a mere type or name, pandas' astype silences
 
 class _Encoder(PandasMaterializer):
     """Finds the Python code of a formula already evaluated, in its context. Records how it encodes that."""
+
+    table: Table
 
     @PandasMaterializer.override
     def _init(self) -> None:
@@ -66,7 +69,7 @@ class _Encoder(PandasMaterializer):
         if levels is not None and (not encoder or encoder.__qualname__.startswith("C.")):
             given = inspect.getclosurevars(encoder).nonlocals["levels"] if encoder else None  # C()'s argument
             known = _categories(spec, factor) if given is None else list(given)
-            known = known or list(pd.Categorical(levels).categories) or [0]  # if all are missing
+            known = known or categories(self.table, factor.expr, levels) or [0]  # if all are missing
             spec.encoder_state.setdefault(factor.expr, (Factor.Kind.CATEGORICAL, {"categories": known}))
             if not (found := levels.isin(known)).all():
                 filled = levels.astype(_OBJECT).where(found, known[0])
@@ -121,6 +124,7 @@ class Materializer:
             looked_up = {code: data[code] for code in needs if code in data}
             check_columns(formula, looked_up | {code: value.data for code, value in evaluated.items()}, len(self.table))
         encoder = _Encoder(pd.DataFrame(data, index=self.table.frame.index, copy=False), context=evaluated)
+        encoder.table = self.table
         try:
             with np.errstate(all="ignore"):
                 matrix: Any = encoder.get_model_matrix(spec or formula, na_action="ignore", output="numpy")
@@ -147,7 +151,9 @@ class Materializer:
     def _run(self, code: str, needs: frozenset[str], state: dict[str, Any]) -> Value:
         columns = {alias(name): self._clean(name, as_levels=code.startswith("C(")) for name in needs}
         error = rounding(self.table, needs)
-        value = Interpreter(columns, self._functions, len(self.table), state, error).run(code)
+        pooled = partial(pooled_state, self.table)
+        value = Interpreter(columns, self._functions, len(self.table), state, error, pooled).run(code)
+        check_by_row(self.table, code, value)
         data = getattr(value.data, "__wrapped__", value.data)
         if not isinstance(data, dict) and np.shape(data)[:1] != (len(self.table),):
             raise ValueError(
@@ -168,8 +174,9 @@ class Materializer:
         return value
 
     def _check_levels(self, factor: Factor, levels: pd.Series, spec: ModelSpec) -> None:
-        warn_of_spellings(pd.Index(levels.dropna().unique(), name=unalias(factor.expr)), "categories")
         known = _categories(spec, factor)
+        seen = known if self.table.is_chunk and known else levels.dropna().unique()
+        warn_of_spellings(pd.Index(seen, name=unalias(factor.expr)), "categories")
         unseen = (levels.notna() & ~levels.isin(known or ())).to_numpy()
         if known is not None and unseen.any():
             raise ValueError(
@@ -205,7 +212,7 @@ class Materializer:
                 raise not_a_number(name, column)
             column = column.astype(pd.CategoricalDtype())
         if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.remove_unused_categories()
+            return column if self.table.is_chunk else column.cat.remove_unused_categories()
         if not is_numeric(column):
             return column.astype(_OBJECT) if column.dtype.kind == "O" else column
         values = as_float(column)

@@ -141,11 +141,12 @@ def _is_by_row(step: Operation) -> bool:
     return is_known and not looks_up and {"method", "limit"}.isdisjoint(step.keywords)  # as in a forward fill
 
 
-def crosses_rows(step: Any) -> bool:
-    """Whether a step, or one before it, may read other rows than by a lag on the calendar."""
+def crosses_rows(step: Any, besides: Collection[str] = ()) -> bool:
+    """Whether a step, or one before it, may read other rows than by a lag on the calendar or these functions."""
     if not isinstance(step, Operation) or step.name == COLUMN:
         return False
-    return not (_is_by_row(step) or step.name in _ON_CALENDAR) or any(map(crosses_rows, step.arguments))
+    stays = _is_by_row(step) or step.name in (*_ON_CALENDAR, *besides)
+    return not stays or any(crosses_rows(earlier, besides) for earlier in step.arguments)
 
 
 class Untraceable(Exception):

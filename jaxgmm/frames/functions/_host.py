@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgmm.core import from_words, to_words
 from jaxgmm.frames.data import Table
 from jaxgmm.frames.functions._start import read_start
 from jaxgmm.frames.functions._traced import explore
@@ -160,12 +161,12 @@ class Hosted:
         )
 
         def callback(*words: Any) -> np.ndarray:
-            given = [_from_words(np.asarray(part), kind) for part, (_, kind) in zip(words, types, strict=True)]
+            given = [from_words(np.asarray(part), kind) for part, (_, kind) in zip(words, types, strict=True)]
             values = self._on_batch(given, [ndim for ndim, _ in types], rebuild, int(ends[-1])).astype(dtype)
-            return values[..., None].view(np.uint32) if dtype.itemsize == 8 else values
+            return to_words(values)
 
-        shape = jax.eval_shape(_to_words, jax.ShapeDtypeStruct((int(ends[-1]),), dtype))
-        words = jax.pure_callback(callback, shape, *map(_to_words, leaves), vmap_method="expand_dims")
+        shape = jax.eval_shape(to_words, jax.ShapeDtypeStruct((int(ends[-1]),), dtype))
+        words = jax.pure_callback(callback, shape, *map(to_words, leaves), vmap_method="expand_dims")
         parts = jnp.split(jax.lax.bitcast_convert_type(words, dtype), ends[:-1])
         result = self.structure.unflatten(map(jnp.reshape, parts, shapes))
         return result if self.names is None else dict(result)
@@ -211,12 +212,3 @@ def _as_read(values: np.ndarray, kind: np.dtype | None) -> np.ndarray:
     if kind is not None and kind.kind != "f" and np.isfinite(values).all() and (values.astype(kind) == values).all():
         return values.astype(kind)
     return values.astype(float) if values.dtype.kind == "f" else values
-
-
-def _to_words(array: jax.Array) -> jax.Array:
-    """A callback runs in a thread where JAX would round 64 bits to 32, so they travel as pairs of words."""
-    return jax.lax.bitcast_convert_type(array, np.uint32) if array.dtype.itemsize == 8 else array
-
-
-def _from_words(words: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return np.ascontiguousarray(words).view(dtype)[..., 0] if dtype.itemsize == 8 else words

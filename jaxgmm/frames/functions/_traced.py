@@ -2,7 +2,7 @@
 
 import re
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,6 +41,8 @@ class Traced:
     may_be_sharp: bool = False
     """Whether it takes a sigmoid, or the like, of something that does."""
     calls_python: bool = False
+    is_at_risk: bool = False
+    """Whether it indexes or computes with integers, so that the data need checking."""
 
     def __call__(self, *arguments: Any) -> Any:
         """The last argument is the observation."""
@@ -91,8 +93,7 @@ def trace_on_table(
     free, fixed = eqx.partition(start, eqx.is_array)
 
     def stored(types: Types) -> Data:
-        kept = {name for name in types if not is_exact_as_float(probe.columns[name])}
-        return {name: own if name in kept else own.astype(float, copy=False) for name, own in probe.columns.items()}
+        return _stored(probe.columns, types)
 
     def trace(types: Types, function: Function = function) -> ClosedJaxpr:
         example = {name: values[probe.rows] for name, values in stored(types).items()}
@@ -109,7 +110,7 @@ def trace_on_table(
             else f"{fingerprint(program)} {frozen.structures}"
         )
         count = len(jax.tree.leaves(free))
-        traits = may_be_sharp(program, count), calls_python(program, depth=0)
+        traits = may_be_sharp(program, count), calls_python(program, depth=0), is_at_risk(program)
         traced = Traced(frozen, identity, tuple(types.items()), may_jump(program, count), (), *traits)
         if not reads_tracers:
             _check_ranges(f"The {role} function", traced, program, start, data, table, whole)
@@ -144,6 +145,29 @@ def trace_on_table(
         raise
 
 
+def _stored(columns: Data, types: Types) -> Data:
+    kept = {name for name in types if not is_exact_as_float(columns[name])}
+    return {name: own if name in kept else own.astype(float, copy=False) for name, own in columns.items()}
+
+
+def read_again(role: str, traced: Traced, start: Any, names: Iterable[Hashable], table: Table) -> Data:
+    """Read and check the columns of another chunk, for a function that was traced on the first."""
+    data = _stored({name: table.numbers(name) for name in names}, dict(traced.types))
+    for name, kind in traced.types:
+        known = np.nan_to_num(data[name])
+        if (differs := (known.astype(kind) != known).reshape(len(table), -1).any(axis=1)).any():
+            raise ValueError(
+                f"The {role} function takes column {name!r} as {kind.__name__}, which suits its first rows but not "
+                f"{table.row(differs)}. Correct the value, or convert it in the function."
+            )
+    if traced.is_at_risk:
+        free, fixed = eqx.partition(start, eqx.is_array)
+        trace = jax.make_jaxpr(lambda theta, obs: traced(eqx.combine(theta, fixed), obs))
+        program = table.once("program", lambda: trace(free, {name: values[0] for name, values in data.items()}))
+        _check_ranges(f"The {role} function", traced, program, start, data, table, whole=False)
+    return data
+
+
 def explore(function: Function, start: Any, table: Table, whole: bool, sees_missing: bool) -> _Probe:
     """Find types with which the function runs. If none will do, raise the error with the columns' own."""
 
@@ -166,7 +190,7 @@ def _check_ranges(
     subject: str, traced: Traced, program: ClosedJaxpr, start: Any, data: Data, table: Table, whole: bool
 ) -> None:
     """Refuse a function whose result in a complete row rests on an index past the end, or on an integer that wraps."""
-    if not is_at_risk(program):
+    if not traced.is_at_risk:
         return
     complete = ~np.any([np.isnan(values).reshape(len(table), -1).any(axis=1) for values in data.values()], axis=0)
     rows = np.where(complete, np.arange(len(table)), complete.argmax())

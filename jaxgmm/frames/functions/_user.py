@@ -9,7 +9,7 @@ from jaxgmm.frames.data import Table, noted
 from jaxgmm.frames.functions._frozen import Frozen
 from jaxgmm.frames.functions._habits import habit_notes
 from jaxgmm.frames.functions._start import read_start
-from jaxgmm.frames.functions._traced import Data, Function, Traced, trace_on_table
+from jaxgmm.frames.functions._traced import Data, Function, Traced, read_again, trace_on_table
 from jaxgmm.runtime import precision
 
 
@@ -48,6 +48,13 @@ class UserFunction:
             traced, columns = trace_on_table(role, function, start, table, vectorized, sees_missing)
             notes = noted(*habit_notes(role, traced, start, columns, vectorized, has_drawn()))
         return UserFunction(traced, start, names, table, columns, vectorized, notes)
+
+    def on(self, role: str, table: Table, dtype: str) -> "UserFunction":
+        """Return it with the columns of another chunk."""
+        if table is self.table:
+            return self
+        with precision(dtype):
+            return replace(self, table=table, columns=read_again(role, self.traced, self.start, self.columns, table))
 
     @property
     def on_row(self) -> Traced:

@@ -1,13 +1,13 @@
 """A panel's model and its extensions, and which moments belong to which group."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
-from jaxgmm.core import EstimationError
+from jaxgmm.core import Chunked, EstimationError
 from jaxgmm.frames.data import PanelIndex
 from jaxgmm.frames.fitting import Input, Stage
 from jaxgmm.models.counts import StationaryInstruments
@@ -33,9 +33,10 @@ class MomentSet(NamedTuple):
     @staticmethod
     def of(stage: Stage, blocks: Mapping[str, Sequence[str]], declared: int, notes: list[str]) -> "MomentSet":
         """Name a panel's blocks and their variables. Note what is in vain in the first `declared`, the user's own."""
-        names, periods = list(blocks.values()), stage.value.complete.shape[1]
-        labels = [_label(column, names, periods) for column in stage.value.columns]
-        owners, active = np.array([column.block for column in stage.value.columns]), np.asarray(stage.value.active)
+        panel: Any = stage.value.example if isinstance(stage.value, Chunked) else stage.value
+        names, periods = list(blocks.values()), panel.complete.shape[1]
+        labels = [_label(column, names, periods) for column in panel.columns]
+        owners, active = np.array([column.block for column in panel.columns]), np.asarray(stage.value.active)
         members = {label: owners == number for number, label in enumerate(blocks)}
         idle = {label: (mask & ~active).sum() for label, mask in list(members.items())[:declared]}
         counts = ", ".join(f"{count} of {label}" for label, count in idle.items() if count)
@@ -59,7 +60,7 @@ class MomentSet(NamedTuple):
 
     def table(self, index: PanelIndex) -> pd.DataFrame:
         """Return each moment's label and period."""
-        names = {period: index.period_name(period) for period in np.flatnonzero(np.bincount(index.period)).tolist()}
+        names = {period: index.period_name(period) for period in index.filled_periods.tolist()}
 
         def period_name(row: int) -> str:
             return names.get(row % index.n_periods, f"gap {row % index.n_periods}") if row >= 0 else "all"

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgmm.core import Fit, check_choice, reciprocal, unclustered
+from jaxgmm.core import Fit, Model, check_choice, over_chunks, reciprocal, unclustered
 from jaxgmm.frames.results import LinearRefit, Refit
 from jaxgmm.inference import Test, Tidy, difference_in_hansen
 from jaxgmm.models.linear import base_panel
@@ -62,7 +62,13 @@ def _in_cells(fit: Fit, level: bool, fitted: bool) -> Float[Array, " N*T"]:
 
 def _equations(fit: Fit, nobs: Array) -> Float[Array, ""]:
     """A system's `nobs` counts only those in levels."""
-    panel, nobs = base_panel(unclustered(fit.model)), jnp.asarray(nobs, fit.params.dtype)
-    return (
-        nobs * panel.used.sum().astype(nobs.dtype) / panel.complete.sum().astype(nobs.dtype) if panel.system else nobs
-    )
+    nobs = jnp.asarray(nobs, fit.params.dtype)
+    if not base_panel(unclustered(fit.model)).system:
+        return nobs
+    used, complete = over_chunks(_count_rows, fit.model)
+    return nobs * used / complete
+
+
+def _count_rows(model: Model) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    panel = base_panel(unclustered(model))
+    return panel.used.sum().astype(model.start.dtype), panel.complete.sum().astype(model.start.dtype)

@@ -1,5 +1,6 @@
 """The labelled results of panels that remove a unit's effect and instrument what is left."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,6 +40,8 @@ class PanelResult(Result):
         """
         test = self._numbers.serial_correlation(order)
         complete = np.asarray(self._panel.complete)
+        if self._fitted.about.rows.table.is_chunk:  # only the periods are known
+            complete = np.isin(np.arange(self._index.n_periods), self._periods)[None]
         differenced = complete[:, 1:] & complete[:, :-1]
         has_pairs = (differenced[:, order:] & differenced[:, :-order]).any()
         why = f"no unit has differenced residuals {order} period{'s' * (order > 1)} apart: the panel is too short"
@@ -81,6 +84,8 @@ class PanelResult(Result):
     @property
     def _periods(self) -> Int[np.ndarray, " k"]:
         """The periods in which some unit is complete."""
+        if (table := self._fitted.about.rows.table).is_chunk:
+            return np.flatnonzero(table.settle("periods", list, operator.or_))
         return np.unique(self._index.period[self._cells[self._exists("level")]])
 
     @property
@@ -134,6 +139,8 @@ class DynamicPanelResult(PanelResult, LinearResult):
         without which a model that has no intercept is right only up to a constant.
         """
         check_switches(unit_effects=unit_effects)
+        if (data is None or unit_effects) and (whole := self._with_rows("predict")) is not self:
+            return whole.predict(data, unit_effects=unit_effects)
         rows = NewPanelRows.of_panel(self._origin, self._index, data)
         values = rows.with_time_effects(self.params, self._periods)
         return rows.labelled(values + rows.unit_effects(mean_by_unit(self.residuals())) if unit_effects else values)

@@ -10,19 +10,22 @@ import inspect
 import pickle
 from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
-from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
+from typing import Any, NamedTuple, ParamSpec, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxgmm.core import warn
 from jaxgmm.former import keeps_stored_name
-from jaxgmm.frames.data import Table
+from jaxgmm.frames.chunks import NEED_ROWS, fit_in_chunks, whole_of
+from jaxgmm.frames.data import Files, Table, is_dataset
+from jaxgmm.frames.fitting import front_ends
 from jaxgmm.frames.results._format1 import stored_values
-from jaxgmm.frames.storage import PYTHON, Saved, capture, dump, figures_agree, read_remains, repeat
-from jaxgmm.runtime import TPU_ADVICE, float_name, is_tracing, leaves_tpu
+from jaxgmm.frames.storage import PYTHON, Saved, call_again, capture, dump, figures_agree, read_remains, repeat
+from jaxgmm.runtime import TPU_ADVICE, float_name, is_tracing, leaves_tpu, outside_traces
 
-FORMAT = 2
+FORMAT = 3
+"""The newest. It differs from 2 only for a result from files, and others are still written as 2."""
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound="Stored")
@@ -50,22 +53,39 @@ class Stored:
 
     def __getattribute__(self, name: str) -> Any:
         saved = object.__getattribute__(self, "__dict__").get("_saved")
-        if saved is None or name.startswith("__"):
-            return object.__getattribute__(self, name)
-        return saved.attribute(type(self), name)
+        if saved is not None and not name.startswith("__"):
+            return saved.attribute(type(self), name)
+        if name in NEED_ROWS and hasattr(type(self), name) and _is_in_chunks(self):
+            member = getattr(type(self), name)
+            if isinstance(member, property):
+                return getattr(self._with_rows(name), name)
+            call = functools.wraps(member.__get__(self))
+            return call(lambda *args, **kwargs: getattr(self._with_rows(name), name)(*args, **kwargs))
+        return object.__getattribute__(self, name)
+
+    def _with_rows(self, method: str) -> Any:
+        """Return this result, or if it was fitted in chunks the same from the whole table, if there is one."""
+        if not _is_in_chunks(self):
+            return self
+        table, calls = self._origin
+        if not isinstance(whole := whole_of(table), Table):
+            front_ends.IN_CHUNKS[calls[0][0]].check(method)
+        if "_whole" not in vars(self):
+            with outside_traces():  # `refit` may be the first to ask, inside a replication
+                vars(self)["_whole"] = call_again(calls, _Whole(whole))
+        return vars(self)["_whole"]
 
     def __reduce__(self) -> tuple[Any, ...]:
         if saved := vars(self).get("_saved"):
             return restore, (saved.record,)
-        table, calls = self._origin
+        data, calls = whole_of(self._origin.table), self._origin.calls
         stored_calls, holds_code = dump(calls)
         shown, refusals = capture(self, Stored)
         record = {
-            "format": FORMAT,
             "kinds": [kind.__name__ for kind in type(self).__mro__],
             "shown": shown,
             "refusals": refusals,
-            "data": dump((table.frame.set_axis(table.labels), dict(table.matrices)))[0],
+            **_stored_data(data),
             "calls": stored_calls,
             "python": PYTHON if holds_code else None,
             "figures": self._key_figures(),
@@ -77,6 +97,23 @@ class Stored:
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
+
+
+class _Whole(NamedTuple):
+    """Data that are not to be cut into chunks."""
+
+    table: Any
+
+
+def _is_in_chunks(result: Stored) -> bool:
+    origin = vars(result).get("_origin")
+    return origin is not None and origin.table.is_chunk
+
+
+def _stored_data(data: Table | Files) -> dict[str, Any]:
+    if isinstance(data, Files):
+        return {"format": 3, "data": dump((data.dataset, {}))[0], "stamps": data.stamps}
+    return {"format": 2, "data": dump((data.frame.set_axis(data.labels), dict(data.matrices)))[0]}
 
 
 def was_stored_without(result: Stored, name: str) -> bool:
@@ -111,14 +148,28 @@ def recorded(
                 f"{front_end.__name__} reads and checks its data on the host, so it cannot run inside jit, vmap or "
                 "simulate. Call it once outside, and inside call that result's refit({'y': y}) with the new columns."
             )
-        table = Table.of(arguments.pop("data")) if tabulate is None else tabulate(**arguments)
+        given, device = None if tabulate else arguments.pop("data"), None
+        if "device" in signature.parameters:
+            device = arguments.pop("device", None)
+        data = _read_data(given) if tabulate is None else tabulate(**arguments)
         arguments = {name: _snapshot(value) for name, value in arguments.items()}
-        result = front_end(**arguments, **{} if tabulate else {"data": table})  # pyright: ignore[reportCallIssue]
+
+        def read(table: Any) -> Made:
+            return front_end(**arguments, **{} if tabulate else {"data": table})  # pyright: ignore[reportCallIssue]
+
+        found = None if isinstance(given, _Whole) else fit_in_chunks(front_end.__name__, read, data, arguments, device)
+        result, table = found or (read(data), cast(Table, data))
         if leaves_tpu(float_name(arguments.get("dtype", "float64"))):
             warn(TPU_ADVICE)
         return with_origin(result, Origin(table, ((front_end.__name__, arguments),)))
 
     return record
+
+
+def _read_data(data: Any) -> Table | Files:
+    if isinstance(data, _Whole | Files):
+        return data.table if isinstance(data, _Whole) else data
+    return Files(data) if is_dataset(data) else Table.of(data)
 
 
 def _snapshot(value: Any) -> Any:
@@ -174,7 +225,7 @@ def _restore_format_1(record: dict[str, Any]) -> Stored:
     remains = read_remains(record["state"])
     values = stored_values(remains, record["figures"][0], note)
     upgraded = {name: record[name] for name in ("calls", "python", "figures")} | {
-        "format": FORMAT,
+        "format": 2,
         "kinds": [remains.kind, "Result"],
         "shown": {key: dump(value)[0] for key, value in values.items()},
         "refusals": {},

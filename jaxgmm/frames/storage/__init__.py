@@ -2,5 +2,5 @@
 
 from jaxgmm.frames.storage._plain import dump, load, rebuild
 from jaxgmm.frames.storage._remains import Remains, read_remains
-from jaxgmm.frames.storage._saved import PYTHON, Saved, figures_agree, repeat
+from jaxgmm.frames.storage._saved import PYTHON, Saved, call_again, figures_agree, repeat
 from jaxgmm.frames.storage._shown import capture

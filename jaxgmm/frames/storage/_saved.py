@@ -15,7 +15,7 @@ import numpy as np
 from jaxgmm.batch import Summary
 from jaxgmm.core import EstimationError, muted, warn
 from jaxgmm.former import upgrade_arguments
-from jaxgmm.frames.data import Table
+from jaxgmm.frames.data import Files, Table
 from jaxgmm.frames.storage._plain import load
 from jaxgmm.frames.storage._shown import call_text
 from jaxgmm.runtime import outside_traces
@@ -84,11 +84,16 @@ def repeat(record: dict[str, Any], frame: Any, matrices: dict[Any, np.ndarray]) 
             f"The result holds code, such as a moment function, that only Python {record['python']} can read. Open it "
             "there. A function that is imported from a module is stored by name, and has no such limit."
         )
-    table = replace(Table.of(frame), matrices=matrices)
-    (name, arguments), *methods = load(record["calls"], table)
+    data = Files(frame, record["stamps"]) if "stamps" in record else replace(Table.of(frame), matrices=matrices)
+    return call_again(load(record["calls"], data), data)
+
+
+def call_again(calls: Any, data: Any) -> Any:
+    """Call a front end by its name, and then each method on the last one's result."""
+    (name, arguments), *methods = calls
     with muted():  # given once already, and in `notes`
         front_end = getattr(import_module("jaxgmm"), name)
-        result = front_end(**arguments, **{"data": table} if "data" in inspect.signature(front_end).parameters else {})
+        result = front_end(**arguments, **{"data": data} if "data" in inspect.signature(front_end).parameters else {})
         for name, arguments in methods:
             result = getattr(result, name)(**upgrade_arguments(name, arguments))
     return result

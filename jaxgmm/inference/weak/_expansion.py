@@ -45,17 +45,9 @@ class Expansion(NamedTuple):
         active: Bool[Array, " l"],
     ) -> "Expansion":
         """Expand `mixture` times the moments along `axes`."""
-
-        def mixed(step: Float[Array, " e"]) -> Float[Array, "l 1+G"]:
-            point = theta + axes @ step
-            return mixture @ jnp.column_stack([moments.total(point), moments.contributions(point).T])
-
-        value, slopes = value_and_slopes(mixed, jnp.zeros_like(axes[0]), moments.model.footprint)
-        table = jnp.concatenate([value[None], slopes])
-        rows = table[..., 1:].reshape(-1, table.shape[2] - 1).T
-        return Expansion(
-            table[..., 0], moments.long_run(rows, rows).reshape(2 * table.shape[:2]).swapaxes(1, 2), active
-        )
+        totals, covariance = moments.with_covariance(_mixed, theta, axes, mixture)
+        shape = 1 + axes.shape[1], len(mixture)
+        return Expansion(totals.reshape(shape), covariance.reshape(2 * shape).swapaxes(1, 2), active)
 
     def along(self, directions: Float[Array, "j k"]) -> "Expansion":
         covariance = jnp.einsum("ia,jb,abmn->ijmn", directions, directions, self.covariance)
@@ -127,6 +119,16 @@ class Expansion(NamedTuple):
 
         starts = jnp.vstack([homoskedastic, candidates[order[: min(count, _MOST_SEARCHES) - 1]]])
         return lowest(*jax.lax.map(search, starts))
+
+
+def _mixed(moments: Moments, theta: Array, axes: Array, mixture: Array) -> tuple[Float[Array, " k*l"], Array]:
+    def mixed(step: Float[Array, " e"]) -> Float[Array, "l 1+G"]:
+        point = theta + axes @ step
+        return mixture @ jnp.column_stack([moments.total(point), moments.contributions(point).T])
+
+    value, slopes = value_and_slopes(mixed, jnp.zeros_like(axes[0]), moments.model.footprint)
+    table = jnp.concatenate([value[None], slopes]).reshape(-1, value.shape[1])
+    return table[:, 0], moments.long_run(table[:, 1:].T, table[:, 1:].T)
 
 
 def lowest(

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Fit, Model, Weight, jacobian
+from jaxgmm.core import Fit, Model, Weight, changed_rows, jacobian, over_chunks
 from jaxgmm.inference.weak._expansion import Expansion
 from jaxgmm.inference.weak._hypotheses import Partialled, robust_moments
 
@@ -43,6 +44,10 @@ class _Regression(Model):
         return self.inner.instrument_products(weights)
 
     @property
+    def copies(self) -> Float[Array, " n"] | None:
+        return self.inner.copies
+
+    @property
     def width(self) -> int:
         return self.inner.width
 
@@ -69,15 +74,25 @@ def has_first_stage(model: Model) -> bool:
 def first_stage(fit: Fit, endogenous: Int[Array, " e"], exogenous: Int[Array, " k"]) -> FirstStage:
     """Regress within the model's own clusters, weights and rows."""
     model, slope = fit.model, fit.first.jacobian
-    regression = jax.tree.map(
-        lambda node: _Regression(inner=node, start=node.start, sizes=node.sizes) if _is_instrumented(node) else node,
-        model,
-        is_leaf=_is_instrumented,
-    )
+    regression = changed_rows(model, Partial(_as_regression))
     weight = Weight(regression.sample_covariance, fit.moments.active)
     axes, mixture, active = Partialled.of(slope, weight, fit.moments.active, endogenous, exogenous)
     least_squares = jnp.vstack([axes, -weight.times(slope @ axes)])
     sample = robust_moments(fit, regression).centred(False)
     table = Expansion.of(sample, jnp.zeros_like(least_squares[:, 0]), least_squares, mixture, active)
+    products = over_chunks(_regressor_products, model, axes)
+    return FirstStage(-(mixture @ slope @ axes).T, table.covariance[1:, 1:], active, products)
+
+
+def _regressor_products(model: Model, axes: Float[Array, "d e"]) -> Float[Array, "e e"]:
+    """Return X'X for combinations of a linear model's regressors."""
     regressors = jacobian(lambda step: model.residuals(axes @ step).ravel(), jnp.zeros_like(axes[0]), model.footprint)
-    return FirstStage(-(mixture @ slope @ axes).T, table.covariance[1:, 1:], active, regressors.T @ regressors)
+    return regressors.T @ regressors
+
+
+def _as_regression(model: Model) -> Model:
+    return jax.tree.map(
+        lambda node: _Regression(inner=node, start=node.start, sizes=node.sizes) if _is_instrumented(node) else node,
+        model,
+        is_leaf=_is_instrumented,
+    )

@@ -18,6 +18,7 @@ from jaxgmm.core import (
     Status,
     Summarised,
     Weight,
+    example_of,
     orthogonal_complement,
     reciprocal,
     solve,
@@ -151,7 +152,7 @@ def is_classical(fit: Fit) -> bool:
     model = fit.model
     if not (fit.moments.dependence.scales_first_weight and model.linear):
         return False
-    return eqx.filter_eval_shape(model.residuals, model.start).ndim == 1
+    return eqx.filter_eval_shape(lambda model: example_of(model).residuals(model.start), model).ndim == 1
 
 
 def hypotheses(

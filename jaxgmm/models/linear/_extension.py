@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxgmm.core import Model
+from jaxgmm.core import Chunked, Model
 from jaxgmm.models.linear._dynamic_panel import DynamicPanel
 from jaxgmm.models.linear._periods import moment_periods
 
@@ -79,7 +79,8 @@ class Extension(Model):
 
 
 def base_panel(model: Model) -> DynamicPanel:
-    """Return the panel that `model` is, or extends."""
+    """Return the panel that `model` is, or extends. Of one in chunks, that has a unit or two."""
+    model = model.example if isinstance(model, Chunked) else model
     if isinstance(model, Extension):
         return model.panel
     if not isinstance(model, DynamicPanel):

@@ -5,7 +5,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from jaxtyping import Int
 
-from jaxgmm.core import Model, unclustered
+from jaxgmm.core import Chunked, Model, unclustered
 from jaxgmm.models.linear._dynamic_panel import DynamicPanel
 
 
@@ -22,6 +22,7 @@ class Sequential(Protocol):
 def moment_periods(model: Model) -> Int[np.ndarray, " m"] | None:
     """Return `Sequential.moment_periods`, or None if the model has no periods."""
     model = unclustered(model)
+    model = model.example if isinstance(model, Chunked) else model
     if isinstance(model, Sequential):
         return np.asarray(model.moment_periods)
     if isinstance(model, DynamicPanel):

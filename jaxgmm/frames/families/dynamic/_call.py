@@ -1,5 +1,6 @@
 """Difference and system GMM from a formula."""
 
+import operator
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, Unpack, get_args
 
@@ -16,6 +17,7 @@ from jaxgmm.frames.panels import DynamicPanelResult, GMMStyle, InstrumentChoice,
 from jaxgmm.frames.results import recorded
 from jaxgmm.models.linear import Equation, FirstWeight
 from jaxgmm.models.shared import Transform
+from jaxgmm.runtime import DeviceChoice
 
 
 @recorded
@@ -38,6 +40,7 @@ def dynamic_panel(
     time_step: TimeStep = None,
     subset: Any = None,
     xtabond2: bool = False,
+    device: DeviceChoice = None,
     **options: Unpack[Options],
 ) -> DynamicPanelResult:
     """Fit a dynamic panel by difference or system GMM. The defaults are xtabond2's `noleveleq twostep robust`.
@@ -45,7 +48,8 @@ def dynamic_panel(
     Args:
         formula: such as "n ~ lag(n, 1:2) + lag(w, 0:1) + k". `lag` and `diff` follow the calendar within a unit.
             There is an intercept only in the system.
-        data: a pandas or Polars frame, or a dict of arrays, in any row order. NaN marks a missing value.
+        data: a pandas or Polars frame, or a dict of arrays, in any row order. NaN marks a missing value. Or a
+            `pyarrow.dataset` that has each unit's rows together; see docs/size.md.
         unit, time: the index columns; by default the two levels of the frame's index.
         instruments: `GMMStyle` and `IVStyle` groups. Without them, the next four arguments build the groups:
             lags of the outcome are GMM-style, and regressors that are not named are strictly exogenous.
@@ -65,6 +69,7 @@ def dynamic_panel(
             supply lags and differences, as under Stata's `if`. It implies the next.
         xtabond2: follow that program where a weight is zero or missing, or an instrument of one equation is missing,
             and in weighted AR tests; see docs/dynamic-panels.md.
+        device: JAX devices, such as `jax.devices()`, among which the units are sharded.
         **options: estimator, covariance, weights, weight_type, cluster, inference, center, small_sample, optimizer,
             tolerance, max_iterations, max_rounds, bounds, starts, seed and dtype; see docs/estimation.md.
     """
@@ -95,7 +100,8 @@ def dynamic_panel(
     sample.notes.extend(notes)
     weights = weights and weights.on(sample.rows)
     if max_lags == "sargan":
-        groups = limit_by_sargan(groups, count_rows(weights, sample.rows, np.ones(len(sample.complete), int)))
+        units = count_rows(weights, sample.rows, np.ones(len(sample.complete), int))
+        groups = limit_by_sargan(groups, table.settle("units", lambda: units, operator.add))
     dummies = time_effects if isinstance(time_effects, str) else "both" if time_effects else None
     parts = index, sample, outcome, regressors, groups, intercept, dummies, transform, system
     design = RowwiseDesign(*parts, selection) if selection else DynamicDesign(*parts)

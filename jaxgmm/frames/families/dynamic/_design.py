@@ -9,7 +9,7 @@ from jaxtyping import Bool
 from jaxgmm.frames.data import INTERCEPT, Columns
 from jaxgmm.frames.fitting import Description, Settings, Specification, Stage, Weights, check_order
 from jaxgmm.frames.panels import TRANSFORMS, GMMStyle, Group, IVStyle, MomentSet, PanelDesign
-from jaxgmm.models.linear import DynamicPanel, WeightedDynamicPanel, sargan_lags
+from jaxgmm.models.linear import DynamicPanel, WeightedDynamicPanel, base_panel, sargan_lags
 
 _FIRST_WEIGHTS = {
     "full": "full, xtabond2's h(3)",
@@ -42,12 +42,14 @@ class DynamicDesign(PanelDesign):
         choices = {"transform": self.transform, "system": self.system, "first_weight": first_weight}
         weighting = (weights.in_cells(self.sample.cells), weights.frequency) if weights else ()
         panel = self._panel(settings.dtype, arrays, weighting, presample=int(self.sample.periods[0]), **choices)
+        of_variance = self.sample.complete if self.system and first_weight == "identity" else self.sample.transformed
+        panel = self.sample.rows.table.gathered(panel, self.sample.rows, weights, settings, of_variance)
         variables = {label: group.columns.names for label, group in groups.items()}
         moments = MomentSet.of(panel, variables, declared, [*self.sample.notes, *notes])
         if ahn_schmidt:  # a system's residuals are centred by its intercept
             moments = moments.with_ahn_schmidt(demean=not self.system, collapse=self.all_collapsed)
 
-        model, listed, sample = panel.value, list(groups.values()), self.sample
+        model, listed, sample = base_panel(panel.value), list(groups.values()), self.sample
         tested = {label: mask for label, mask in moments.members.items() if label != INTERCEPT}
         is_gmm = np.array([isinstance(listed[column.block].style, GMMStyle) for column in model.columns])
         if (levels := is_gmm & [column.rows.start >= self.index.n_periods for column in model.columns]).any():

@@ -37,10 +37,12 @@ class IVDesign:
     rows: Rows
     weights: Weights | None
     absorbed: Absorbed | None
+    terms: Columns | None = None
+    """In chunks, the distinct regressors and instruments."""
 
     def identify(self, terms: Columns, preferred: Collection[str]) -> Identified:
         net = self.absorbed.net(terms) if self.absorbed else terms
-        return identify(net, Variation.of(self.rows), self.rows.table, preferred)
+        return identify(net, Variation.of(self.rows), self.rows.table, preferred, self.terms)
 
     def specify(self, found: Identified, settings: Settings, notes: Sequence[str] = ()) -> Specification:
         """`found` judges the instruments, which are those that it keeps."""
@@ -69,7 +71,8 @@ class IVDesign:
             arguments = self.absorbed.stage, *places, basis, np.asarray(inflation), shared
             model = Stage(settings.dtype, _net_model, *arguments)
         model = on_rows(model, rows.used)
-        return Specification.of(self.weights.apply(model, rows) if self.weights else model, about, settings)
+        model = self.weights.apply(model, rows) if self.weights else model
+        return Specification.of(rows.table.gathered(model, rows, self.weights, settings), about, settings)
 
 
 def specify(
@@ -91,7 +94,9 @@ def specify(
         regressors, instruments, dropped = unabsorbed(absorbed, outcome, regressors, instruments)
         rows, notes = absorbed.rows, notes + dropped
 
-    design = IVDesign(outcome, regressors, instruments, rows, weights, absorbed)
+    excluded = [name not in regressors.names for name in instruments.names]
+    distinct = regressors.join(instruments.select(excluded)) if table.is_chunk else None
+    design = IVDesign(outcome, regressors, instruments, rows, weights, absorbed, distinct)
     exogenous, effects = set(regressors.names) & set(instruments.names), " and the effects" if absorb else ""
     found = design.identify(regressors, exogenous)
     notes, regressors = notes + found.notes(f"regressors{effects}"), regressors.select(found.keep)
@@ -100,8 +105,10 @@ def specify(
     found = design.identify(instruments, exogenous)
     notes += found.notes(f"instruments{effects}", besides=exogenous)
     outside = np.array([name in exogenous for name in regressors.names], bool)
-    notes += note_endogenous_parts(regressors.select(outside), regressors.select(~outside), rows.used)
-    design = IVDesign(outcome, regressors, instruments.select(found.keep), rows, weights, absorbed)
+    notes += table.once(
+        "made from", lambda: note_endogenous_parts(regressors.select(outside), regressors.select(~outside), rows.used)
+    )
+    design = IVDesign(outcome, regressors, instruments.select(found.keep), rows, weights, absorbed, distinct)
     return design.specify(found, settings, notes), design
 
 

@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxgmm import inference
-from jaxgmm.core import Dependence, Fit, Moments, Selection, fit_moments
+from jaxgmm.core import Dependence, Fit, Model, Moments, Selection, changed_rows, chunks_of, fit_moments
 from jaxgmm.frames.data import suggestion
 from jaxgmm.frames.fitting import Fitted, Suspects, as_list, read_suspects, row_residuals
 from jaxgmm.frames.results import LinearRefit, endogenous
@@ -64,13 +65,8 @@ def _c_test(
     **law: Any,
 ) -> Test:
     """Test after mixing the instruments, and adding some regressors to them."""
-    moments, is_iv = fit.moments, lambda node: isinstance(node, LinearIV)
-
-    def widened(model: LinearIV) -> LinearIV:
-        x, rest = model.unpredicted(added, moments.active)  # the latter spans the same, and is better conditioned
-        return model.with_instruments(jnp.asarray(mixture, x.dtype), rest if untuned is None else x + 0 * rest)
-
-    model = jax.tree.map(lambda node: widened(node) if is_iv(node) else node, fit.model, is_leaf=is_iv)
+    moments, form = fit.moments, "plain" if chunks_of(fit.model) else "rest" if untuned is None else "checked"
+    model = changed_rows(fit.model, _Widening(mixture, added, moments.active, form))
     dependence = moments.dependence if untuned is None else untuned.changed(center=moments.dependence.center)
     selection = moments.selection and Selection(*(jnp.append(mask, added >= 0) for mask in moments.selection))
     wider = fit_moments(
@@ -80,3 +76,28 @@ def _c_test(
     return dataclasses.replace(
         test, stat=jnp.where(fit.ok, test.stat, jnp.nan), pval=jnp.where(fit.ok, test.pval, jnp.nan)
     )
+
+
+class _Widening(eqx.Module):
+    """Mixes a model's instruments, and adds some regressors to them.
+
+    The "rest" that the instruments leave of those spans the same, and is better conditioned. It is NaN if there is
+    none, and so are they when "checked". A chunk cannot tell it, and takes them "plain".
+    """
+
+    mixture: Float[Array, "m m"]
+    added: Int[Array, " k"]
+    active: Array
+    form: str = eqx.field(static=True)
+
+    def __call__(self, model: Model) -> Model:
+        return jax.tree.map(lambda node: self._of_rows(node) if _is_iv(node) else node, model, is_leaf=_is_iv)
+
+    def _of_rows(self, rows: LinearIV) -> LinearIV:
+        x, rest = rows.unpredicted(self.added, self.active)
+        added = {"rest": rest, "checked": x + 0 * rest, "plain": x}[self.form]
+        return rows.with_instruments(jnp.asarray(self.mixture, x.dtype), added)
+
+
+def _is_iv(node: object) -> bool:
+    return isinstance(node, LinearIV)

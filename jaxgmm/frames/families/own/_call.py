@@ -13,6 +13,7 @@ from jaxgmm.frames.fitting import Bounds, CommonOptions, Fixed, Settings, Stage,
 from jaxgmm.frames.formulas import Timing
 from jaxgmm.frames.results import recorded
 from jaxgmm.models import MomentFunction
+from jaxgmm.runtime import DeviceChoice
 
 
 @recorded
@@ -28,6 +29,7 @@ def gmm(
     bounds: Bounds = None,
     starts: Starts = None,
     seed: int = 0,
+    device: DeviceChoice = None,
     **options: Unpack[CommonOptions],
 ) -> OwnResult:
     """Fit E[moments(theta, obs)] = 0. Derivatives come from autodiff.
@@ -38,7 +40,8 @@ def gmm(
     Args:
         moments: a JAX function that returns one observation's moments as a vector. `theta` has the structure
             of `start`, and `obs[name]` is that observation's value in a column.
-        data: a pandas or Polars frame, or a dict of arrays with a row an observation (matrices too).
+        data: a pandas or Polars frame, or a dict of arrays with a row an observation (matrices too). Or a
+            `pyarrow.dataset`, which is read in chunks; see docs/size.md.
         start: the starting values: a dict, an array, or any pytree of them, such as an equinox module. Leaves
             other than numbers and arrays stay fixed.
         weight: the first-step W in g'W g, symmetric and positive definite. Default: the identity.
@@ -49,6 +52,7 @@ def gmm(
         bounds: a (lower, upper) pair by parameter name, with None for no bound. An array's name covers its entries.
         starts: how many starts each step searches from, `start` included, or a list of further ones.
         seed: for drawing `starts`.
+        device: JAX devices, such as `jax.devices()`, among which the rows are sharded.
         **options: estimator, covariance, weights, weight_type, cluster, hac, hac_lags, inference, center,
             small_sample, derivatives, optimizer, tolerance, max_iterations, max_rounds and dtype; see
             docs/estimation.md.
@@ -78,6 +82,7 @@ def nonlinear_iv(
     bounds: Bounds = None,
     starts: Starts = None,
     seed: int = 0,
+    device: DeviceChoice = None,
     **options: Unpack[CommonOptions],
 ) -> NonlinearIVResult:
     """Fit E[z residual(theta, obs)] = 0, with nonlinear two-stage least squares as the first step.
@@ -89,7 +94,7 @@ def nonlinear_iv(
         time, unit, time_step: as in `iv`. The instruments then have lag(), lead() and diff(), and the residual
             function can read any such term, as in obs["lead(c, 1)"].
         missing: with "drop", each equation keeps the rows that are complete in its own columns and instruments.
-        data, start, vectorized, fixed, bounds, starts, seed, **options: as in `gmm`.
+        data, start, vectorized, fixed, bounds, starts, seed, device, **options: as in `gmm`.
     """
     timing = Timing(unit, time, time_step)
     settings = Settings.read(

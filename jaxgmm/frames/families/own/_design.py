@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxgmm.core import EstimationError, Independent, Model, Moments, Status, check_choice, check_limit
+from jaxgmm.core import (
+    EstimationError,
+    Independent,
+    Model,
+    Moments,
+    Status,
+    check_choice,
+    check_limit,
+    value_and_slopes,
+)
 from jaxgmm.frames.data import Columns, Exclusion, Rows, Table, noted, show_values
 from jaxgmm.frames.fitting import (
     Description,
@@ -58,8 +67,8 @@ class OwnDesign(UserFunction):
         table, subject, is_kept = Table.of(data), name_of(function, f"{role}s"), missing == "keep"
         if may_host:
             function = runnable(role, function, start, table, whole=bool(vectorized), sees_missing=is_kept)
-        user = UserFunction.read(role, function, start, table, dtype, bool(vectorized), is_kept)
-        return OwnDesign(**vars(user), subject=subject, missing=missing)
+        read = partial(UserFunction.read, role, function, start, table, dtype, bool(vectorized), is_kept)
+        return OwnDesign(**vars(table.once("function", read).on(role, table, dtype)), subject=subject, missing=missing)
 
     def exclusions(self, names: Iterable[Hashable] | None = None) -> Iterator[Exclusion]:
         """Mark the rows that lack one of these columns, by default any that the function reads."""
@@ -101,21 +110,29 @@ class OwnDesign(UserFunction):
         **described: Any,
     ) -> Fitted:
         """Check the model at its start, and fit it. `described` are further fields of its `Description`."""
-        with precision(settings.dtype):
-            width = stage.value.width
+        table, run = self.table, partial(to_host, settings.dtype)
+        width, unravel = table.once("model", partial(_width_and_unravel, stage))
         check_limit("moments", width, "The number of moments")
-        unravel = partial(FunctionModel.unravel, stage.value)  # equinox's bound methods do not pickle by name
         described |= {"unravel": unravel, "start": values_by_name(self.start)}
         about = Description(method, self.subject, self.names, rows, width, conventions, **described)
         stage, about, settings = hold_fixed(stage, about, settings)
-        finite_values, finite_slopes = to_host(settings.dtype, _finite_at_start, stage.value, settings.is_numerical)
+        finite = run(_finite_at_start, stage.value, settings.is_numerical) if table.checks_rows else None
         check_order(width, len(about.names))
-        _check_start(finite_values, finite_slopes, show_values(about.names, stage.value.start), rows, self.missing)
+        if finite:
+            _check_start(*finite, show_values(about.names, stage.value.start), rows, self.missing)
         stage = stage if self.vectorized else on_rows(stage, rows.used)
-        if weights := Weights.read(self.table, settings):
+        if weights := Weights.read(table, settings):
             about, stage = replace(about, weights=weights.on(rows)), weights.on(rows).apply(stage, rows)
+        stage = table.gathered(stage, rows, about.weights, settings)
+        if not (finite or run(_sums_are_finite, stage.value)):
+            table.inspect()
         fitted = fit_checked(Specification.of(stage, about, settings))
         return fitted._replace(notes=(*self.notes, *fitted.notes, *noted(*_collapse(fitted))))
+
+
+def _width_and_unravel(model: Stage) -> tuple[int, Callable[[Array], Any]]:
+    with precision(model.dtype):
+        return model.value.width, partial(FunctionModel.unravel, model.value)  # bound methods do not pickle by name
 
 
 def name_of(function: Callable[..., Any], anonymous: str) -> str:
@@ -171,6 +188,10 @@ def _is_regular_at_start(moments: Moments) -> Bool[Array, ""]:
 
 def _finite_at_start(model: Model, is_numerical: bool) -> tuple[Bool[Array, "n m"], Bool[Array, " m"]]:
     return jnp.isfinite(model.cluster_sums(model.start)), has_slopes(model, is_numerical)
+
+
+def _sums_are_finite(model: Model) -> Bool[Array, ""]:
+    return jnp.isfinite(jnp.vstack(value_and_slopes(Moments(model, Independent()).total, model.start, 1))).all()
 
 
 def has_slopes(model: Model, is_numerical: bool) -> Bool[Array, " m"]:

@@ -12,7 +12,7 @@ from jaxtyping import Bool
 from scipy.linalg import block_diag
 
 from jaxgmm.core import EstimationError, Program
-from jaxgmm.frames.data import Columns, Exclusion, Rows, Variation, first_reason, noted, tally
+from jaxgmm.frames.data import Columns, Exclusion, Rows, Variation, count_all, first_reason, noted, tally
 from jaxgmm.frames.families.own._design import OwnDesign
 from jaxgmm.frames.fitting import Flags, Settings, Stage
 from jaxgmm.frames.formulas import Evaluator, identify
@@ -32,7 +32,7 @@ class Equations(NamedTuple):
 def read_equations(user: OwnDesign, instruments: Any, settings: Settings) -> Equations:
     """A lone equation has the name None."""
     with precision(settings.dtype):
-        origins, reads = _columns_read(user)
+        origins, reads = user.table.once("equations", lambda: _columns_read(user))
     is_system = None not in reads
     evaluator = Evaluator.of(user.table, settings.cluster)
     formulas = _formulas(instruments, list(dict.fromkeys(origins.values())))
@@ -43,7 +43,7 @@ def read_equations(user: OwnDesign, instruments: Any, settings: Settings) -> Equ
     inputs, bases = OrderedDict(), {}
     for name, z in terms.items():
         own = np.flatnonzero(present[name] & rows.used)
-        found = identify(z, Variation(own, own, None, "levels"), user.table)
+        found = identify(z, Variation(own, own, None, "levels", name), user.table)
         notes += found.notes("instruments", f" of {name}" if is_system else "")
         terms[name] = z if found.keep.all() else z.select(found.keep)
         inputs[name] = user.input(terms[name], rows)
@@ -109,14 +109,15 @@ def _select_rows(
     present = {name: np.asarray(found.codes < 0) for name, found in reasons.items()}
     for name, mask in present.items():
         if name is not None and not mask.any():
-            raise EstimationError(f"No row is complete in the equation {name!r}: {tally(reasons[name])}.")
+            where = f" in the chunk from {user.table.row(~mask)}" * user.table.is_chunk
+            raise EstimationError(f"No row is complete in the equation {name!r}{where}: {tally(reasons[name])}.")
     kept = np.any(list(present.values()), axis=0) & (user.missing == "drop")
     rows = user.rows([(why, where & ~kept) for found in exclusions.values() for why, where in found], settings, terms)
+    counts = {name: count_all(user.table, ("equation", name), own[rows.used]) for name, own in reasons.items()}  # pyright: ignore
     notes = [
-        f"The equation {name!r} has {mask.sum():,} of the {rows.used.sum():,} rows used: "
-        f"{tally(reasons[name][rows.used])}."  # pyright: ignore[reportArgumentType]
-        for name, mask in present.items()
-        if not mask[rows.used].all()
+        f"The equation {name!r} has {own[None]:,} of the {own.total():,} rows used: {tally(own)}."
+        for name, own in counts.items()
+        if own[None] < own.total()
     ]
     return rows, present, noted(*notes)
 

@@ -6,12 +6,12 @@ from typing import cast
 
 import numpy as np
 
-from jaxgmm.core import Fit, MultiWay, two_way
-from jaxgmm.frames.data import Rows
+from jaxgmm.core import ChunkedClusters, Fit, MultiWay, two_way
+from jaxgmm.frames.data import Rows, warn_of_spellings
 from jaxgmm.frames.fitting._stages import Sized, Stage
 from jaxgmm.frames.fitting.dependence._indefinite import Indefinite
 from jaxgmm.frames.fitting.dependence._kind import Groups, Kind, Sample, Way
-from jaxgmm.runtime import size_class, standard_size
+from jaxgmm.runtime import in_class, size_class, standard_size
 
 _FEW_CLUSTERS = 20  # below which the normal law is noticeably too narrow: t(19) has 6.5% beyond ±1.96
 
@@ -41,12 +41,17 @@ class ByCluster(Kind):
         return {}
 
     def read(self, sample: Sample) -> tuple[Stage, Groups]:
+        if (totals := sample.rows.table.totals) and (sizes := totals.clusters) is not None:
+            warn_of_spellings(sizes.index, "clusters")
+            model = sample.model.then(ChunkedClusters, in_class(sizes.to_numpy(sample.model.dtype)))
+            return model, Groups(len(sizes), "clusters", sizes.index)
         index, labels = sample.rows.groups(self.column)
         model = sample.summed(index, Sized.count(len(labels)), standard_size(np.bincount(index).max(), 8))
         return model, Groups(len(labels), "clusters", labels)
 
     def ways(self, model: Stage, rows: Rows, groups: Groups) -> Iterator[Way]:
-        yield Way(str(groups), np.asarray(model.value.index)[rows.owner], groups.labels)
+        codes = np.empty(0, int) if rows.table.is_chunk else np.asarray(model.value.index)[rows.owner]
+        yield Way(str(groups), codes, groups.labels)
 
     def describe(self, fit: Fit, groups: Groups) -> str:
         return f"clustered by {self.column}"
