@@ -242,6 +242,12 @@ class Summed(WholeMatrix, Independent):
     def covariance(self, sample: "Moments", theta: Float[Array, " d"]) -> Float[Array, "m m"]:
         return sample.with_covariance(_total_and_covariance, theta)[1]
 
+    def covariance_times(self, sample: "Moments", theta: Float[Array, " d"], vector: Array) -> Float[Array, " m"]:
+        product = sample.summed(type(sample).covariance_times, theta, vector)
+        if not self.center:
+            return product
+        return product - sample.total(theta) * (sample.total(theta) @ vector) / sample.size
+
     def weight_status(self, sample: "Moments", weight: Weight) -> Int[Array, ""]:
         too_few = (sample.size < sample.active.sum() + self.center) & (not self.generalized_inverse)
         return first_failure(failure(too_few, Status.SINGULAR_WEIGHT), weight.status())

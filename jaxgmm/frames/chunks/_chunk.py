@@ -15,10 +15,9 @@ from jaxtyping import Bool, Int
 
 from jaxgmm.core import muted, warn
 from jaxgmm.frames.chunks._layout import Layout, Stretch
-from jaxgmm.frames.chunks._recipe import recipe_of
+from jaxgmm.frames.chunks._recipe import Packed
 from jaxgmm.frames.data import Merge, Rows, Table, Totals
 from jaxgmm.frames.fitting import Settings, Stage, Weights, count_rows
-from jaxgmm.runtime import in_class, size_class
 
 
 class Stopped(BaseException):
@@ -48,7 +47,7 @@ class Visit:
     findings: dict[Hashable, Finding] = field(default_factory=dict)
     is_provisional: bool = False
     is_empty: bool = False
-    model: tuple[Tag, Any] | None = None
+    model: tuple[Tag, Packed] | None = None
 
 
 @dataclass(frozen=True)
@@ -153,8 +152,7 @@ class Chunk(Table):
         if self.is_first:
             self.wait()
             return self.agreement.model_of_all(model, found)
-        clusters = (None, 0) if index is None or labels is None else (in_class(index), size_class(len(labels)))
-        self.visit.model = Tag(self.stretch.number, variance_rows, labels), (recipe_of(model, self), *clusters)
+        self.visit.model = Tag(self.stretch.number, variance_rows, labels), Packed.of(model, self, len(each), index)
         raise Stopped
 
 

@@ -1,7 +1,7 @@
 """Where the data are cut into chunks, and each chunk's columns."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from jaxgmm.frames.data import Files, Table, plain, show
 
-ROWS, UNITS = 50_000, 5_000
+ROWS, UNITS = 100_000, 10_000
 """In a chunk. Both are size classes, so a complete chunk needs no padding."""
 
 
@@ -27,6 +27,7 @@ class InMemory:
     bounds: Int[np.ndarray, " chunks+1"]
     order: Int[np.ndarray, " n"] | None = None
     """Of the rows, if it takes another to bring each unit's together."""
+    _columns: dict[Hashable, pd.Series] = field(default_factory=dict)
 
     @property
     def names(self) -> pd.Index:
@@ -36,7 +37,8 @@ class InMemory:
         return (Stretch(number, {}) for number in numbers)
 
     def column(self, number: int, name: Hashable) -> pd.Series:
-        whole = self.data.column(name)
+        if (whole := self._columns.get(name)) is None:
+            whole = self._columns[name] = self.data.column(name)
         return pd.Series(whole.array[self._rows(number)], dtype=whole.dtype, name=name, copy=False)
 
     def labels(self, number: int) -> pd.Index:
@@ -105,7 +107,7 @@ def _cut(count: int, most: int, least: int) -> Int[np.ndarray, " chunks+1"]:
 def _starts_of_units(data: Files, unit: Hashable) -> Int[np.ndarray, " units+1"]:
     if unit not in data.names:
         raise ValueError(f"A panel in files needs unit= to name one of its columns, not {unit!r}.")
-    bounds: Sequence[int] = _cut(len(data), 10 * ROWS, 1).tolist()
+    bounds: Sequence[int] = _cut(len(data), 5 * ROWS, 1).tolist()
     runs = []
     for start, columns in zip(bounds, data.read(bounds, [unit]), strict=False):
         units = plain(columns[unit]).set_axis(pd.RangeIndex(start, start + len(columns[unit])))

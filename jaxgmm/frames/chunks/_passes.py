@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from jaxgmm.batch import DELAY_SECONDS, progress_bar
-from jaxgmm.core import ByCluster, Largest, Pooled, Task, is_marked, muted
+from jaxgmm.core import ByCluster, Pooled, Task, is_marked, muted
 from jaxgmm.frames.chunks._chunk import Agreement, Chunk, Finding, Stopped, Tag, Visit
+from jaxgmm.frames.chunks._recipe import combined, run_task
 from jaxgmm.frames.data import Table, Totals
 from jaxgmm.runtime import Cores, Held, Waited, exchange, in_turn
 
@@ -75,7 +76,7 @@ class Passes(Waited):
         with self.answering():
             if key not in self._sums:
                 shares = self._from_all(digest, lambda: self._sum_own(task, arrays, shapes))
-                total = reduce(lambda a, b: jax.tree.map(_add, a, b, is_leaf=is_marked), shares)
+                total = reduce(combined, shares)
                 self._sums[key] = jax.tree.map(lambda x, shape: np.asarray(x, shape.dtype), total, shapes)
                 while sum(x.nbytes for x in jax.tree.leaves(list(self._sums.values())[:-1])) > _REMEMBERED:
                     self._sums.popitem(last=False)
@@ -94,13 +95,13 @@ class Passes(Waited):
                 return total
             if isinstance(total, Pooled):
                 own = Pooled(tag.variance_rows / totals.variance_rows * own.value if tag.variance_rows else 0)
-            return _add(total, own)
+            return combined(total, own)
 
         unkept = range(self._own.start if self._kept_until is None else self._kept_until, self._own.stop)
         later = self.runner.hold(_model_of(visit) for visit in self._visits(unkept) if not visit.is_empty)
         total = jax.tree.map(lambda shape: np.zeros(shape.shape), shapes)
         with self._progress() as advance, np.errstate(all="ignore"):
-            for tag, own in map(advance, self.runner.run(_on_chunk, itertools.chain(self._kept, later), task, *arrays)):
+            for tag, own in map(advance, self.runner.run(run_task, itertools.chain(self._kept, later), task, *arrays)):
                 total = jax.tree.map(lambda total, own, tag=tag: add(total, own, tag), total, own, is_leaf=is_marked)
                 self.check_wanted()
         return total
@@ -188,16 +189,7 @@ def _model_of(visit: Visit) -> tuple[Tag, Any]:
     return visit.model
 
 
-def _add(total: Any, own: Any) -> Any:
-    return jax.tree.map(np.maximum if isinstance(total, Largest) else np.add, total, own)
-
-
 def _is_view(array: Any) -> bool:
     """Whether an array is a small part of another, as a stretch of the user's column is."""
     base = getattr(array, "base", None)
     return isinstance(base, np.ndarray) and (base.nbytes > 4 * array.nbytes or _is_view(base))
-
-
-def _on_chunk(chunk: tuple[Any, ...], task: Task, *arrays: Any) -> Any:
-    recipe, index, clusters = chunk
-    return task((recipe(), index, clusters), *arrays)
