@@ -39,6 +39,7 @@ nav:
       - Results, tables and plots: results.md
   - Computing:
       - Simulation: simulation.md
+      - Large data: size.md
       - Several machines: clusters.md
       - Accelerators: accelerators.md
       - Performance: performance.md

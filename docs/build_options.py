@@ -1,6 +1,8 @@
 """Write options.md from the package's table: python docs/build_options.py"""
 
 from collections.abc import Iterable, Iterator
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 from jaxgmm.frames.fitting import front_ends
@@ -38,9 +40,17 @@ def variants() -> Iterator[str]:
             yield f"| `{call.name}` | {front_end.name} | {', '.join(map(spelled, lacks))} |"
 
 
+def in_chunks() -> Iterator[str]:
+    calls = ", ".join(f"`{name}`" for name in front_ends.IN_CHUNKS)
+    yield f"\n## In chunks\n\nThese calls can [work in chunks](size.md): {calls}. From files they refuse:\n"
+    yield "| Option or method | Because |\n|---|---|"
+    for why, alike in groupby((front_ends.OPTIONS_ON_ROWS | front_ends.METHODS_ON_ROWS).items(), itemgetter(1)):
+        yield f"| {', '.join(spelled(feature) for feature, _ in alike)} | {why} |"
+
+
 def page() -> str:
     parts = {"Options": front_ends.OPTIONS, "Methods": front_ends.METHODS, "Changes in a refit": front_ends.REFITS}
-    lines = [INTRODUCTION, *(line for part in parts.items() for line in matrix(*part)), *variants()]
+    lines = [INTRODUCTION, *(line for part in parts.items() for line in matrix(*part)), *variants(), *in_chunks()]
     return "\n".join(lines) + "\n"
 
 

@@ -18,6 +18,7 @@ QUICK = """
 batch/test_checkpoint.py::test_another_study batch/test_simulate batch/test_stored.py::test_a_stored_simulation
 core/test_batching core/test_implicit.py::test_a_second_derivative core/test_linalg
 core/test_estimate.py::test_the_optimiser_finds
+frames/chunks/test_files.py::test_only_the_columns
 frames/data/ frames/formulas/test_dialects frames/functions/test_frozen.py::test_the_same_function
 frames/families/counts/test_count_panel.py::test_each_label
 frames/families/dynamic/test_ahn_schmidt.py::test_two_steps

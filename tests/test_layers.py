@@ -97,7 +97,7 @@ def test_other_folders_use_only_a_folders_interface():
         private = [i for i, name in enumerate(used) if name.startswith("_")]
         parent = (
             user[:-2]
-            if user[:-2] in (("core",), ("inference",), ("frames", "fitting"), ("frames", "results"))
+            if user[:-2] in (("core",), ("inference",), ("runtime",), ("frames", "fitting"), ("frames", "results"))
             else None
         )
         if private and used[: private[0]] not in (user[:-1], parent):

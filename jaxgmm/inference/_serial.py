@@ -107,4 +107,4 @@ def _sums(model: Model, theta: Float[Array, " d"], order: Array, terms: str) -> 
     if terms == "clusters":
         return c.sum(), q, ByCluster(sum_by_cluster(model, c))
     of_one_copy = c if model.copies is None else c * reciprocal(model.copies)  # in a cluster they are dependent
-    return c.sum(), q, (c @ of_one_copy, panel.total(theta, of_one_copy))
+    return c.sum(), q, (c @ of_one_copy, cast(Panel, panel).total(theta, of_one_copy))

@@ -1,8 +1,7 @@
 """All that knows devices, threads, compiler options, caches and JAX's settings."""
 
-from jaxgmm.runtime._background import awaited, in_background, side_by_side
+from jaxgmm.runtime._background import Waited, awaited, in_background, side_by_side
 from jaxgmm.runtime._calls import in_callers_trace, is_tracing, on_device, outside_traces, to_host
-from jaxgmm.runtime._chunks import Cores, Held, Shards, chunk_runner, in_turn
 from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._cpu import single_threaded_blas
 from jaxgmm.runtime._devices import (
@@ -25,5 +24,5 @@ from jaxgmm.runtime._settings import float_name, jax_settings, key_of, precision
 from jaxgmm.runtime._sizes import in_class, padded, row_by_row, size_class, standard_size
 from jaxgmm.runtime._targets import TARGETS, Target, keep_to_cpu, target_named
 from jaxgmm.runtime._trace import Columns, Trace
-from jaxgmm.runtime._waiting import Waited
 from jaxgmm.runtime._workers import Workers
+from jaxgmm.runtime.chunks import Cores, Held, Shards, chunk_runner, in_turn

@@ -3,8 +3,9 @@
 import contextvars
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -71,3 +72,40 @@ def side_by_side(*calls: Callable[[], Any]) -> list[Any]:
         done.set()
         if not isinstance(sys.exception(), KeyboardInterrupt):  # its call may last long
             helper.join()
+
+
+class Waited:
+    """What answers programs that call back, one at a time. XLA would turn an error there into one of its own."""
+
+    def __init__(self) -> None:
+        self._lock, self.failure, self.interrupts, self._heard = threading.Lock(), None, 0, 0
+
+    @contextmanager
+    def answering(self) -> Iterator[None]:
+        """Keep an error for the program's caller. The block is then left, and must answer with anything."""
+        with self._lock:
+            self._heard = self.interrupts
+            try:
+                yield
+            except Exception as error:
+                self.failure = self.failure or error
+
+    def check_wanted(self) -> None:
+        """End a long answer that has failed before, or for which nobody waits any more."""
+        if self.failure:
+            raise self.failure
+        if self._heard != self.interrupts:
+            raise KeyboardInterrupt
+
+
+@contextmanager
+def waiting_for(sources: Sequence[Waited]) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        for source in sources:
+            source.interrupts += 1
+        raise
+    for source in sources:
+        if source.failure:
+            raise source.failure

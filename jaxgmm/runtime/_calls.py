@@ -15,15 +15,14 @@ from jaxtyping import Array
 
 from jaxgmm.core import for_platform, sources_in
 from jaxgmm.core.tracing import ClosedJaxpr, Program, internals, is_traced, primitives
-from jaxgmm.runtime._background import POLL_SECONDS, awaited, in_background
+from jaxgmm.runtime._background import POLL_SECONDS, awaited, in_background, waiting_for
 from jaxgmm.runtime._compiler import Effort
-from jaxgmm.runtime._cpu import core_devices, single_threaded_blas
+from jaxgmm.runtime._cpu import core_devices, single_threaded_blas, waiting_device
 from jaxgmm.runtime._devices import accelerator, platform_of
 from jaxgmm.runtime._programs import Executable, kept
 from jaxgmm.runtime._resident import passed_through, run_resident
 from jaxgmm.runtime._settings import precision
 from jaxgmm.runtime._trace import factorises_in_batches
-from jaxgmm.runtime._waiting import waiting_device, waiting_for
 
 Output = TypeVar("Output")
 
@@ -131,11 +130,8 @@ def on_device(
             program.is_brief = time.perf_counter() - began < POLL_SECONDS
             return skeleton.fill(outputs)
 
-        return (
-            run()
-            if (program.is_brief and not sources) or _PINNED.get()
-            else awaited(in_background(run, dtype, daemon=True))
-        )
+        in_this_thread = (program.is_brief and not sources) or _PINNED.get()
+        return run() if in_this_thread else awaited(in_background(run, dtype, daemon=True))
 
 
 @contextmanager

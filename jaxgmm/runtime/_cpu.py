@@ -32,6 +32,14 @@ def core_devices(count: int) -> list[Any]:
         return _devices[:count]
 
 
+@cache
+def waiting_device() -> Any:
+    """Return a device for programs that wait for those of the cores."""
+    with suppress(AttributeError, ImportError, TypeError):
+        return new_runtime(1)[0]
+    return None
+
+
 def has_one_thread(device: Any) -> bool:
     return device in _devices
 

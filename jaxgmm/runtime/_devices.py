@@ -131,7 +131,7 @@ def select_hardware(choice: DeviceChoice, dtype: str) -> Hardware:
 
 def sharding_devices(choice: DeviceChoice, dtype: str) -> list[Any]:
     """Resolve the `device` argument of a fit. Of a list that spans processes, each takes its own."""
-    if isinstance(choice, Sequence) and all(isinstance(device, jax.Device) for device in choice):
+    if isinstance(choice, list | tuple) and all(isinstance(device, jax.Device) for device in choice):
         choice = [device for device in choice if device.process_index == jax.process_index()] or choice
     devices = _platform_devices(choice) if isinstance(choice, str) else _listed_devices(choice)
     if _lacks(devices[0], dtype):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -83,7 +84,7 @@ def _fit(
         else:
             passes.settle()
     passes.settle()
-    raise EstimationError(no_row_left(chunk))
+    raise EstimationError(no_row_left(passes.agreement.chunk(Stretch(0, {}))))
 
 
 def _needing_all_rows(front_end: front_ends.FrontEnd, arguments: Mapping[str, Any]) -> Iterator[str]:
@@ -91,13 +92,13 @@ def _needing_all_rows(front_end: front_ends.FrontEnd, arguments: Mapping[str, An
     get, covariance = arguments.get, arguments.get("covariance")
     method = ESTIMATORS.get(get("estimator")) if isinstance(get("estimator"), str) else None  # pyright: ignore
     asked = {
-        "estimator='el', 'et' or 'etel'": method and method.likelihood,
+        "empirical likelihood": method and method.likelihood,
         "covariance='doubly_corrected'": covariance == "doubly_corrected",
         "jackknife": covariance == "jackknife",
         "several clusters": isinstance(get("cluster"), list) and len(arguments["cluster"]) > 1,
         "hac": get("hac") is not None,
         "hac_lags": get("hac_lags"),
-        "a fixed-G law without cluster": get("inference") in ("fixed_g", "simulated") and get("cluster") is None,
+        "inference without cluster": get("inference") in ("fixed_g", "simulated") and get("cluster") is None,
         "derivatives='numerical'": get("derivatives") == "numerical",
         "time": get("time") is not None and not front_end.is_panel,
         **{name: get(name) is not None for name in ("absorb", "subset")},
@@ -109,9 +110,9 @@ def _needing_all_rows(front_end: front_ends.FrontEnd, arguments: Mapping[str, An
 def _chunked(first: Model, handle: Handle, size: int) -> Chunked:
     dtype = first.start.dtype
     example = to_host(dtype.name, _two_rows, first)
-    model = Chunked(handle, example, first.start, np.array([size], dtype))
-    in_use = to_host(dtype.name, _independent, model) if isinstance(first, DynamicPanel) else None
-    return Chunked(handle, example, model.start, model.sizes, in_use)
+    sizes: Any = np.array([size], dtype)
+    model = Chunked(handle=handle, example=example, start=first.start, sizes=sizes)
+    return replace(model, in_use=to_host(dtype.name, _independent, model)) if isinstance(first, DynamicPanel) else model
 
 
 def _two_rows(model: Model) -> Model | None:

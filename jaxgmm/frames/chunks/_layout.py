@@ -1,8 +1,8 @@
 """Where the data are cut into chunks, and each chunk's columns."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -107,8 +107,7 @@ def _cut(count: int, most: int, least: int) -> Int[np.ndarray, " chunks+1"]:
 def _starts_of_units(data: Files, unit: Hashable) -> Int[np.ndarray, " units+1"]:
     if unit not in data.names:
         raise ValueError(f"A panel in files needs unit= to name one of its columns, not {unit!r}.")
-    bounds: Sequence[int] = _cut(len(data), 5 * ROWS, 1).tolist()
-    runs = []
+    bounds, runs = _cut(len(data), 5 * ROWS, 1), []
     for start, columns in zip(bounds, data.read(bounds, [unit]), strict=False):
         units = plain(columns[unit]).set_axis(pd.RangeIndex(start, start + len(columns[unit])))
         if units.hasnans:
@@ -123,6 +122,6 @@ def _starts_of_units(data: Files, unit: Hashable) -> Int[np.ndarray, " units+1"]
     return np.append(firsts.index, len(data))
 
 
-def _firsts(units: pd.Series) -> pd.Series:
+def _firsts(units: Any) -> pd.Series:
     values = units.to_numpy()
-    return units[np.append(True, values[1:] != values[:-1])]  # pyright: ignore[reportReturnType]
+    return units[np.append(True, values[1:] != values[:-1])]

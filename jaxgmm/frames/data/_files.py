@@ -33,11 +33,11 @@ class Files:
             if stamp != self.stamps[path]:
                 raise ValueError(f"The file {path} has changed since the fit read it. Fit again.")
 
-    def read(self, bounds: Sequence[int], names: Sequence[Hashable]) -> Iterator[dict[Hashable, pd.Series]]:
+    def read(self, bounds: np.ndarray, names: Sequence[Hashable]) -> Iterator[dict[Hashable, pd.Series]]:
         """Yield these columns for the rows from each bound to the next."""
         import pyarrow
 
-        batches, rest = self._batches(bounds[0], list(names)), []
+        batches, rest = self._batches(int(bounds[0]), list(names)), []
         for length in np.diff(bounds).tolist():
             while sum(map(len, rest)) < length:
                 rest.append(next(batches))

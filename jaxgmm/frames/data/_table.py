@@ -150,8 +150,8 @@ class Table:
         """Return what the first chunk shows."""
         return find()
 
-    def gathered(self, model: Any, *about: Any) -> Any:
-        """Return the stage of the model on all the data."""
+    def gathered(self, model: Any, rows: Any, weights: Any, settings: Any, behind: Any = None) -> Any:
+        """Return the stage of the model on all the data. `behind` marks a panel's rows behind σ²."""
         return model
 
     def inspect(self) -> None:

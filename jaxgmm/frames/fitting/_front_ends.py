@@ -214,12 +214,12 @@ def by_secants(front_end: FrontEnd) -> FrontEnd:
 # What a fit in chunks lacks, because it is no sum over independent rows or clusters.
 _IN_MEMORY = "so fit the data in memory, on one device"
 OPTIONS_ON_ROWS = {
-    "estimator='el', 'et' or 'etel'": "they give each row a probability, so use estimator='cue'",
+    "empirical likelihood": "it gives each row a probability, so use estimator='cue'",
     "covariance='doubly_corrected'": f"it differentiates in each row's weight, {_IN_MEMORY}",
     "jackknife": f"it leaves out rows or clusters one by one, {_IN_MEMORY}",
     "several clusters": "it keeps the sums of one way only, so name one column",
     **dict.fromkeys(("hac", "hac_lags"), "it pairs rows of different chunks, so cluster by long blocks instead"),
-    "a fixed-G law without cluster": "it counts clusters, so name them, or use inference='large_g'",
+    "inference without cluster": "the fixed-G laws count clusters, so name them, or use inference='large_g'",
     "derivatives='numerical'": f"its search reads each row, {_IN_MEMORY}",
     "vectorized": "the function would see a chunk and not the sample, so write it for one observation",
     "time": "a lag may lie in another chunk, so build its column first",

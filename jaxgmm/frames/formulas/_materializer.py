@@ -71,7 +71,8 @@ class _Encoder(PandasMaterializer):
             known = _categories(spec, factor) if given is None else list(given)
             known = known or categories(self.table, factor.expr, levels) or [0]  # if all are missing
             spec.encoder_state.setdefault(factor.expr, (Factor.Kind.CATEGORICAL, {"categories": known}))
-            if not (found := levels.isin(known)).all():
+            has_unused = self.table.is_chunk and isinstance(levels.dtype, pd.CategoricalDtype)
+            if not (found := levels.isin(known)).all() or has_unused:
                 filled = levels.astype(_OBJECT).where(found, known[0])
                 factor = factor.replace(values=FactorValues(filled, factor.metadata))
         encoded = super()._encode_evaled_factor(factor, spec, drop_rows, reduced_rank)

@@ -10,7 +10,7 @@ from in_files import START, assert_same_fit, cross_section, moments, panel, resi
 from numpy.testing import assert_allclose
 
 import jaxgmm as jg
-from jaxgmm.runtime import _chunks
+from jaxgmm.runtime.chunks import _runners
 
 ROWS, PANEL = cross_section(), panel()
 GAPS = ROWS.assign(w=ROWS["w"].mask((ROWS.index < 200) | (ROWS.index % 17 == 0)), twice=2 * ROWS["z1"] - ROWS["z2"])
@@ -104,5 +104,5 @@ def test_the_methods_give_the_same(case, tmp_path):
 
 @pytest.mark.parametrize("room", [0, 30_000])
 def test_chunks_that_are_not_kept_are_read_again(room, tmp_path, monkeypatch):
-    monkeypatch.setattr(_chunks, "_HOST_BYTES", room)
+    monkeypatch.setattr(_runners, "_HOST_BYTES", room)
     assert_same_fit(iv(written(ROWS, tmp_path), small_sample=True), iv(ROWS, small_sample=True))

@@ -6,6 +6,7 @@ import pickle
 import sys
 import time
 from functools import partial
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ import jaxgmm as jg
 from jaxgmm.frames.chunks import _passes
 from jaxgmm.frames.data import Files
 from jaxgmm.frames.fitting import front_ends
-from jaxgmm.runtime import _chunks
+from jaxgmm.runtime.chunks import _runners
 
 ROWS, PANEL = cross_section(), panel()
 iv = partial(jg.iv, "y ~ w + [x ~ z1 + z2 + z3]")
@@ -116,13 +117,13 @@ def test_a_term_that_reads_other_rows_is_refused(term, files):
 
 
 ASKS = {
-    "estimator='el', 'et' or 'etel'": partial(gmm, estimator="et"),
+    "empirical likelihood": partial(gmm, estimator="et"),
     "covariance='doubly_corrected'": partial(gmm, covariance="doubly_corrected"),
     "jackknife": partial(iv, covariance="jackknife"),
     "several clusters": partial(iv, cluster=["g", "f"]),
     "hac": partial(iv, hac=jg.HAC("bartlett", 3)),
     "hac_lags": partial(iv, hac_lags=3),
-    "a fixed-G law without cluster": partial(iv, inference="fixed_g"),
+    "inference without cluster": partial(iv, inference="fixed_g"),
     "derivatives='numerical'": partial(gmm, derivatives="numerical"),
     "vectorized": partial(gmm, vectorized=True),
     "time": partial(iv, time="g"),
@@ -163,7 +164,7 @@ def test_a_pickle_holds_no_data_and_notices_a_change(tmp_path):
 
 
 def test_a_file_that_goes_during_the_fit_ends_it(files, tmp_path, monkeypatch):
-    monkeypatch.setattr(_chunks, "_HOST_BYTES", 0)
+    monkeypatch.setattr(_runners, "_HOST_BYTES", 0)
     sum_own = _passes.Passes._sum_own
 
     def removing(*args):
@@ -186,3 +187,13 @@ def test_a_long_fit_shows_its_progress(files, monkeypatch):
     monkeypatch.setattr(_passes.Passes, "check_wanted", lambda _: time.sleep(0.06))
     iv(files)
     assert "over the data" in sys.stderr.getvalue()
+
+
+def test_format_3_shows_its_numbers_without_its_files(tmp_path, monkeypatch):
+    """The sample is `iv` on the files of ROWS, in a folder "rows". It is never rewritten."""
+    opened = pickle.loads((Path(__file__).parents[2] / "data" / "results_v3.pickle").read_bytes())
+    assert_same_fit(opened, iv(ROWS))
+    assert "Observations" in str(opened.summary())
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match=r"rows/0\.parquet no longer exists"):
+        opened.wald("x = 0")

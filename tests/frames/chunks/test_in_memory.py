@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxgmm as jg
 from jaxgmm.frames.chunks import _fit, _layout
-from jaxgmm.runtime import _chunks, stand_in
+from jaxgmm.runtime import stand_in
+from jaxgmm.runtime.chunks import _runners
 
 ROWS, PANEL = cross_section(), panel()
 iv = partial(jg.iv, "y ~ w + [x ~ z1 + z2 + z3]")
@@ -88,8 +89,8 @@ def test_float32_is_as_accurate_as_in_one_piece(monkeypatch):
     [(gmm, ROWS), (partial(iv, cluster="g"), ROWS[:500]), (partial(dynamic, unit="id", time="t"), PANEL)],
 )
 def test_devices_hold_a_shard_each_and_return_only_sums(call, data, monkeypatch):
-    hold, held, get, sizes = _chunks.Shards.hold, [], jax.device_get, []
-    monkeypatch.setattr(_chunks.Shards, "hold", lambda *args: (held.append(one) or one for one in hold(*args)))
+    hold, held, get, sizes = _runners.Shards.hold, [], jax.device_get, []
+    monkeypatch.setattr(_runners.Shards, "hold", lambda *args: (held.append(one) or one for one in hold(*args)))
     monkeypatch.setattr(
         jax, "device_get", lambda tree: sizes.extend(x.shape for x in jax.tree.leaves(tree)) or get(tree)
     )

@@ -119,7 +119,7 @@ class OwnDesign(UserFunction):
         finite = run(_finite_at_start, stage.value, settings.is_numerical) if table.checks_rows else None
         check_order(width, len(about.names))
         if finite:
-            _check_start(*finite, show_values(about.names, stage.value.start), rows, self.missing)
+            _check_start(finite[0], finite[1], show_values(about.names, stage.value.start), rows, self.missing)
         stage = stage if self.vectorized else on_rows(stage, rows.used)
         if weights := Weights.read(table, settings):
             about, stage = replace(about, weights=weights.on(rows)), weights.on(rows).apply(stage, rows)

@@ -1,4 +1,4 @@
-"""Run one program on many chunks of data: on the cores in turn, or sharded among devices."""
+"""Where chunks run: on the cores in turn, or sharded among devices."""
 
 import contextvars
 import itertools
@@ -13,14 +13,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxgmm.core import for_platform
 from jaxgmm.runtime._calls import Skeleton, on_device, pinned
 from jaxgmm.runtime._cpu import core_devices
-from jaxgmm.runtime._devices import DeviceChoice, accelerator, free_memory, sharding_devices
+from jaxgmm.runtime._devices import DeviceChoice, accelerator, free_memory, platform_of, sharding_devices
 from jaxgmm.runtime._limits import core_count
 from jaxgmm.runtime._programs import kept
 from jaxgmm.runtime._settings import precision
 
-Item, Output = TypeVar("Item"), TypeVar("Output")
+Item = TypeVar("Item")
+Output = TypeVar("Output")
 
 _MOST_THREADS = 8  # Python's lock leaves no work for more
 _HOST_BYTES = 500_000_000  # of chunks that are kept between passes
@@ -114,7 +116,8 @@ class Shards(Cores):
             return jax.tree.map(lambda array: array[None], found)
 
         each, same = PartitionSpec("chunks"), PartitionSpec()
-        return jax.jit(jax.shard_map(on_one, mesh=self.mesh, in_specs=(each, same), out_specs=each, check_vma=False))
+        suited = for_platform(platform_of(self.mesh.devices[0]), on_one)
+        return jax.jit(jax.shard_map(suited, mesh=self.mesh, in_specs=(each, same), out_specs=each, check_vma=False))
 
 
 def chunk_runner(choice: DeviceChoice, dtype: str) -> Cores:
