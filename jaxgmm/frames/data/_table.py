@@ -47,13 +47,15 @@ class Table:
 
     @staticmethod
     def of(data: Any) -> "Table":
-        """Accept a pandas or Polars frame, or a dict of arrays. Named index levels become columns too."""
+        """Accept a pandas, Polars or Arrow frame, or a dict of arrays. Named index levels become columns too."""
         if isinstance(data, Table):
             return data
         matrices = {}
         if type(data).__module__.startswith("polars"):
             data = data.collect() if hasattr(data, "collect") else data
             data = {column.name: column for column in data.get_columns()}
+        if type(data).__module__.startswith("pyarrow") and hasattr(data, "to_pandas"):
+            data = data.to_pandas()
         if isinstance(data, Mapping):
             data = {name: _unwrapped(values) for name, values in data.items()}
             matrices = {name: np.array(values) for name, values in data.items() if np.ndim(values) > 1}
@@ -61,7 +63,7 @@ class Table:
         if isinstance(data, str | PathLike):
             raise TypeError(
                 f"data must be a frame, not the text or path {str(data)[:60]!r}. The formula comes first and the data "
-                "second. Read a file yourself, as with pandas.read_csv."
+                "second. Read a file yourself, as with pandas.read_csv, or pass a pyarrow dataset."
             )
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a pandas or Polars frame or a dict of arrays, not {type(data).__name__}.")

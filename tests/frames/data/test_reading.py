@@ -6,6 +6,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow
 import pytest
 
 import jaxgmm as jg
@@ -141,3 +142,8 @@ def test_masks_and_nan_among_text_are_missing():
     table = Table.of(masked | {"text": ["a", np.nan, "c"]})
     assert (mask == table.frame.drop(columns="m").isna().T).all(axis=None)
     assert (mask == np.isnan(table.numbers("m")).T).all()
+
+
+def test_an_arrow_table_is_read_with_its_nulls():
+    table = Table.of(pyarrow.table({"x": [1, None, 3]}))
+    np.testing.assert_array_equal(table.numbers("x"), [1, np.nan, 3])
