@@ -16,6 +16,7 @@ from jaxtyping import Array
 from jaxgmm.core import for_platform, sources_in
 from jaxgmm.core.tracing import ClosedJaxpr, Program, internals, is_traced, primitives
 from jaxgmm.runtime._background import POLL_SECONDS, awaited, in_background, waiting_for
+from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._compiler import Effort
 from jaxgmm.runtime._cpu import core_devices, single_threaded_blas, waiting_device
 from jaxgmm.runtime._devices import accelerator, platform_of
@@ -79,7 +80,7 @@ class _Call:
 
         program.__name__ = function.__name__
         platform = platform_of(self.accelerator) if self.accelerator else "cpu"
-        with jax.default_device(self.accelerator or "cpu"):
+        with jax.default_device(self.accelerator or "cpu"), collector_paused():
             return jax.jit(for_platform(platform, program)).trace(*self.arrays)
 
     def target(self, repeats: int, briefly: bool) -> tuple[Effort | None, Any]:

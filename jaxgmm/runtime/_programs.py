@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from jax.stages import Compiled, Traced
 
 from jaxgmm.core.tracing import internals
+from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._compiler import ACCELERATOR_OPTIONS, Effort, cpu_options
 from jaxgmm.runtime._cpu import has_one_thread
 from jaxgmm.runtime._devices import stand_in_of
@@ -37,6 +38,7 @@ class Executable:
     is_brief = False
     """Whether its last run ended too soon for anyone to want to interrupt it."""
 
+    @collector_paused()
     def __init__(self, traced: Traced, effort: Effort | None, device: Any) -> None:
         self.length, self.code, self._on_target = 0, None, None
         standing = stand_in_of(device)
