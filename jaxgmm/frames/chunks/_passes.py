@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import pickle
 import time
+import weakref
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from jaxgmm.runtime import Cores, Held, Waited, exchange, in_turn
 
 _REMEMBERED = 200_000_000  # bytes of sums, which several tests ask for again
 _UNLIKE = "The chunks of the data give different terms. Give each column in use one type throughout."
+_keeping: weakref.WeakSet["Passes"] = weakref.WeakSet()
 
 
 class Passes(Waited):
@@ -33,19 +35,20 @@ class Passes(Waited):
         super().__init__()
         self.read, self.runner, self.is_shared = read, runner, is_shared
         self._kept: list[Held] = []
-        self._kept_until: int | None = None
         self._sums: OrderedDict[Hashable, Any] = OrderedDict()
         self._passes, self._began = itertools.count(1), time.perf_counter()
 
     def work_alone(self) -> None:
         """From now on read every chunk here, so that a method needs no other process to call it too."""
         if self.is_shared:
-            self.is_shared, self._kept, self._kept_until = False, [], None
+            self.is_shared, self._kept = False, []
 
     def settle(self) -> None:
         """Read every chunk as far as it goes, and settle what all of them have found."""
         merged, votes = _Merged(), Counter()
-        self._kept, self._kept_until = [], None
+        for earlier in [self, *_keeping]:  # so that many results take no more memory than one
+            earlier._kept = []
+        _keeping.add(self)
 
         def models(visits: Iterable[Visit]) -> Iterator[tuple[Tag, Any]]:
             for visit in visits:
@@ -97,11 +100,12 @@ class Passes(Waited):
                 own = Pooled(tag.variance_rows / totals.variance_rows * own.value if tag.variance_rows else 0)
             return combined(total, own)
 
-        unkept = range(self._own.start if self._kept_until is None else self._kept_until, self._own.stop)
+        kept = self._kept
+        unkept = range(kept[-1].tags[-1].number + 1 if kept else self._own.start, self._own.stop)
         later = self.runner.hold(_model_of(visit) for visit in self._visits(unkept) if not visit.is_empty)
         total = jax.tree.map(lambda shape: np.zeros(shape.shape), shapes)
         with self._progress() as advance, np.errstate(all="ignore"):
-            for tag, own in map(advance, self.runner.run(run_task, itertools.chain(self._kept, later), task, *arrays)):
+            for tag, own in map(advance, self.runner.run(run_task, itertools.chain(kept, later), task, *arrays)):
                 total = jax.tree.map(lambda total, own, tag=tag: add(total, own, tag), total, own, is_leaf=is_marked)
                 self.check_wanted()
         return total
@@ -124,13 +128,13 @@ class Passes(Waited):
 
     def _keep(self, chunks: Iterable[Held]) -> None:
         """Keep the leading chunks for later passes, while there is room."""
-        room, is_resident = self.runner.room, isinstance(self.agreement.layout.data, Table)
+        kept, room, is_resident = [], self.runner.room, isinstance(self.agreement.layout.data, Table)
         for held in chunks:
             arrays = {id(x): x for x in jax.tree.leaves(held.arrays) if hasattr(x, "nbytes")}.values()
             room -= sum(x.nbytes for x in arrays if not (is_resident and _is_view(x)))
             if room >= 0:
-                self._kept.append(held)
-                self._kept_until = held.tags[-1].number + 1
+                kept.append(held)
+        self._kept = kept
 
     def _from_all(self, subject: str, work: Callable[[], Any]) -> list[Any]:
         if not self.is_shared:

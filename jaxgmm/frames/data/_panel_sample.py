@@ -65,6 +65,7 @@ class PanelSample(NamedTuple):
         transform: str,
     ) -> "PanelSample":
         """The cells `counted` are the observations. Those `in_use` belong to the model, with their units."""
+        table.wait()  # which terms there are decides what is missing
         cells = index.unit, index.period
         reasons = first_reason([*exclusions, (_NO_PARTNER[transform], ~counted[cells])], len(table))
         units, counts = np.asarray(in_use.any(axis=1)), count_all(table, "rows", reasons)

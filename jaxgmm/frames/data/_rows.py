@@ -91,7 +91,7 @@ def tally(reasons: pd.Categorical | Counter[str | None]) -> str:
 
 def no_row_left(table: Table) -> str:
     """For data whose every chunk was skipped."""
-    return f"No row gives an equation: {tally(count_all(table, 'rows', first_reason([], 0)))}."
+    return f"No row gives an equation: {tally(count_all(table, 'rows', first_reason([], 0)))}. Use fewer terms or lags."
 
 
 def observations(
@@ -102,6 +102,7 @@ def observations(
     `unwanted` rows, such as those of zero weight, are left out by the user's choice.
     """
     check_choice("missing", missing, ("raise", "drop"))
+    table.wait()  # which terms there are decides what is missing
     unwanted = list(unwanted)
     reasons = first_reason([*unwanted, *exclusions], len(table))
     used = reasons.codes < 0

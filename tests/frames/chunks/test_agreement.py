@@ -43,6 +43,11 @@ CASES = {
     ),
     "iv": (iv, ROWS, {"small_sample": True}),
     "iv with a formula and gaps": (partial(jg.iv, formula), GAPS, {"missing": "drop"}),
+    "iv with no category in a chunk": (
+        partial(jg.iv, "y ~ x + kind", missing="drop", weights="v"),
+        ROWS.assign(kind=ROWS["kind"].mask(ROWS.index // 200 == 1)),
+        {},
+    ),
     "iv, copies": (iv, ROWS, {"weights": "f", "weight_type": "frequency", "center": True}),
     "iv, clustered": (iv, ROWS, {"cluster": "g", "weights": "v"}),
     "liml": (iv, ROWS, {"estimator": "cue", "covariance": "homoskedastic", "weights": "v"}),
