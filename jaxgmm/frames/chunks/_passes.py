@@ -105,7 +105,8 @@ class Passes(Waited):
         later = self.runner.hold(_model_of(visit) for visit in self._visits(unkept) if not visit.is_empty)
         total = jax.tree.map(lambda shape: np.zeros(shape.shape), shapes)
         with self._progress() as advance, np.errstate(all="ignore"):
-            for tag, own in map(advance, self.runner.run(run_task, itertools.chain(kept, later), task, *arrays)):
+            results = self.runner.run(run_task, itertools.chain(kept, later), self.runner.platform, task, *arrays)
+            for tag, own in map(advance, results):
                 total = jax.tree.map(lambda total, own, tag=tag: add(total, own, tag), total, own, is_leaf=is_marked)
                 self.check_wanted()
         return total

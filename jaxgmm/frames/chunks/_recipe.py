@@ -79,8 +79,8 @@ class Packed(eqx.Module):
         )
 
 
-def run_task(chunk: Packed, task: Task, *arrays: Array) -> Any:
-    """Go through the rows in pieces that stay in the cache."""
+def run_task(chunk: Packed, platform: str, task: Task, *arrays: Array) -> Any:
+    """On a CPU, go through the rows in pieces that stay in the cache."""
 
     def on(part: Packed) -> Any:
         return task((part.recipe(), part.index, part.clusters), *arrays)
@@ -96,7 +96,7 @@ def run_task(chunk: Packed, task: Task, *arrays: Array) -> Any:
     def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
         return state[0] + _PIECE, combined(state[1], on_piece(state[0]), jnp)
 
-    if not chunk.rows:
+    if not chunk.rows or platform != "cpu":
         return on(chunk)
     zeros = jax.tree.map(jnp.zeros_like, on_piece.eval_shape(jnp.int32(0)))
     if any(isinstance(node, Pooled) for node in jax.tree.leaves(zeros, is_leaf=is_marked)):  # pieces have no counts

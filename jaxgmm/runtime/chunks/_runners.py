@@ -64,6 +64,10 @@ class Cores:
     dtype: str
 
     @property
+    def platform(self) -> str:
+        return "cpu"
+
+    @property
     def room(self) -> int:
         """How many bytes of chunks may be kept."""
         return _HOST_BYTES
@@ -85,6 +89,10 @@ class Shards(Cores):
     """Chunks of one shape are stacked, and sharded so that each device has one. Only their results leave it."""
 
     mesh: Mesh
+
+    @property
+    def platform(self) -> str:
+        return platform_of(self.mesh.devices[0])
 
     @property
     def room(self) -> int:
@@ -112,12 +120,14 @@ class Shards(Cores):
 
     def _program(self, function: Callable[..., Any], own: Skeleton, skeleton: Skeleton) -> Callable[..., Any]:
         def on_one(sharded: Sequence[jax.Array], shared: Sequence[jax.Array]) -> Any:
-            found = function(own.fill(array[0] for array in sharded), *skeleton.fill(shared))
+            def of_arrays(*arrays: jax.Array) -> Any:
+                return function(own.fill(arrays[: len(sharded)]), *skeleton.fill(arrays[len(sharded) :]))
+
+            found = for_platform(self.platform, of_arrays)(*(array[0] for array in sharded), *shared)
             return jax.tree.map(lambda array: array[None], found)
 
         each, same = PartitionSpec("chunks"), PartitionSpec()
-        suited = for_platform(platform_of(self.mesh.devices[0]), on_one)
-        return jax.jit(jax.shard_map(suited, mesh=self.mesh, in_specs=(each, same), out_specs=each, check_vma=False))
+        return jax.jit(jax.shard_map(on_one, mesh=self.mesh, in_specs=(each, same), out_specs=each, check_vma=False))
 
 
 def chunk_runner(choice: DeviceChoice, dtype: str) -> Cores:
