@@ -67,7 +67,7 @@ def read_dates(dates: pd.Series, step: TimeStep, times: pd.Index, visits: Visits
 def _trading_days(days: Counts, longest: int) -> Calendar:
     """Skip weekends, and as holidays up to `longest` weekdays in a row that have no data. More stay a gap."""
     dates, which = np.unique(days.astype("datetime64[D]"), return_inverse=True)
-    closed = np.busday_count(dates[:-1] + 1, dates[1:])
+    closed = np.busday_count(dates[:-1] + np.timedelta64(1, "D"), dates[1:])
     gaps = np.where(closed > longest, closed, 0)
     holidays = (closed - gaps).sum()
     step = f"1 trading day, skipping {quantity(holidays, 'holiday')}" if holidays else "1 business day"
