@@ -15,16 +15,15 @@ from jaxgmm.core.tracing import internals
 
 # Starts of test ids. The quick tests call something in every folder of the package.
 QUICK = """
-batch/test_checkpoint.py::test_another_study batch/test_simulate batch/test_stored.py::test_a_stored_simulation
+batch/test_checkpoint.py::test_another_study batch/test_simulate
 core/test_batching core/test_implicit.py::test_a_second_derivative core/test_linalg
-core/test_estimate.py::test_the_optimiser_finds
 frames/chunks/test_files.py::test_only_the_columns
 frames/data/ frames/formulas/test_dialects frames/functions/test_frozen.py::test_the_same_function
 frames/families/counts/test_count_panel.py::test_each_label
 frames/families/dynamic/test_ahn_schmidt.py::test_two_steps
 frames/families/optimal/test_clustered_panel.py::test_the_result_is_labelled
 frames/families/own/test_numerical.py::test_the_errors_of_an_iv_median
-frames/families/stata/test_from_stata.py::test_reference_values
+frames/families/stata/test_from_stata.py::test_reference_values_and_the_printed_call[ab_diff_1step
 frames/fitting/test_jackknife.py::test_every_step_is_repeated[one_step]
 frames/fitting/test_refit.py::test_a_refit_equals_the_labelled_call[own]
 frames/results/test_derived.py::test_derived_quantities frames/results/test_nested.py::test_a_restricted_fit_keeps
@@ -33,7 +32,7 @@ frames/results/test_storage.py::test_format_2 frames/results/test_wild_bootstrap
 frames/test_reference.py::test_fit[ab_sys_fod_collapse] frames/test_reference.py::test_fit[absorb_cigarettes
 frames/test_reference.py::test_fit[gel_mroz_el] frames/test_reference.py::test_fit[hac_panel
 frames/test_reference.py::test_fit[iv_mroz_cue_robust] frames/test_reference.py::test_fit[poisson_fe
-frames/test_reference.py::test_fit[weak_mroz_classical] frames/test_reference.py::test_the_readme
+frames/test_reference.py::test_fit[weak_patents frames/test_reference.py::test_the_readme
 runtime/test_collector runtime/test_devices runtime/test_fingerprint runtime/test_private_functions
 runtime/test_programs.py::test_a_program_is_found_again studies/test_su_zhang_wei.py::test_the_design
 test_cli.py::test_replicate test_docs.py::test_links test_layers test_plots.py::test_size
@@ -44,6 +43,15 @@ studies/test_su_zhang_wei.py::test_size_and_power studies/test_verdier_ch3.py::t
 frames/fitting/test_compilation.py::test_sharing_a_large_fit
 frames/fitting/test_refit.py::test_a_refit_equals_the_labelled_call[dynamic]
 """
+# What CI has no time for: most notebooks, simulated coverage, and the dearest fits on data that a clone lacks.
+LONG = """
+test_notebooks.py::test_it_runs[2 test_notebooks.py::test_it_runs[3 test_notebooks.py::test_it_runs[5
+test_notebooks.py::test_it_runs[6 test_notebooks.py::test_it_runs[7 test_notebooks.py::test_it_runs[8
+test_notebooks.py::test_it_runs[9
+models/counts/test_coverage models/optimal/test_coverage.py::test_recovery
+frames/test_reference.py::test_fit[weak_euler frames/test_reference.py::test_fit[weak_hall
+"""
+MARKERS = {"quick": QUICK, "as_users": AS_USERS, "long": LONG}
 JAX_CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 
@@ -87,7 +95,7 @@ def use_jaxs_cache(folder):
 
 
 def pytest_itemcollected(item):
-    for marker, starts in (("quick", QUICK), ("as_users", AS_USERS)):
+    for marker, starts in MARKERS.items():
         if item.nodeid.removeprefix("tests/").startswith(tuple(starts.split())):
             item.add_marker(marker)
 
