@@ -115,6 +115,26 @@ class Chunk(Table):
             warn(message)
         return value
 
+    def decide(
+        self,
+        question: Hashable,
+        judge: Callable[[Any], tuple[Any, bool]],
+        key: Hashable,
+        find: Callable[[], Any],
+        merge: Merge,
+    ) -> Any:
+        """Most often nothing changes. If the first chunk suggests so, read on, and spare a pass unless it was wrong."""
+        self.wait()
+        settled, guess = self.agreement.settled, ("guess", key, question)
+        evidence = self.settle(key, find, merge, binding=False)
+        answer, is_plain = self.once((key, question) if key in settled else guess, lambda: judge(evidence))
+        if not (is_plain or key in settled):
+            self.visit.is_provisional = True
+            raise Stopped
+        if key in settled and settled.pop(guess, None) and not is_plain:
+            settled.pop(Totals, None)
+        return answer
+
     @property
     def totals(self) -> Totals | None:
         return self.agreement.settled.get(Totals)

@@ -152,6 +152,17 @@ class Table:
         """Return what the first chunk shows."""
         return find()
 
+    def decide(
+        self,
+        question: Hashable,
+        judge: Callable[[Any], tuple[Found, bool]],
+        key: Hashable,
+        find: Callable[[], Any],
+        merge: Merge,
+    ) -> Found:
+        """Judge what is to `settle`. `judge` also says whether its answer leaves the model as it is."""
+        return judge(find())[0]
+
     def gathered(self, model: Any, rows: Any, weights: Any, settings: Any, behind: Any = None) -> Any:
         """Return the stage of the model on all the data. `behind` marks a panel's rows behind σ²."""
         return model

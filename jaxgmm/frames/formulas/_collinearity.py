@@ -140,17 +140,15 @@ def identify(
     So a regressor that effects span goes, and does not take a dummy's place. The earliest time effect goes first.
     In chunks, one pass serves all calls on terms `among` the same wider set.
     """
-    names, measured = terms.names, among or terms
-    table.wait()
-    key = variation.equation, measured.names
-    spread = table.settle(("spread", key), lambda: _Spread.of(measured, variation), _Spread.merged)
-    table.wait()
+    measured = among or terms
 
-    def own() -> _Spread:
-        return spread if among is None else spread.take(list(map(among.names.index, names)))
+    def judge(spread: _Spread) -> tuple[Identified, bool]:
+        own = spread if among is None else spread.take(list(map(among.names.index, terms.names)))
+        found = _identify(terms, own, table, preferred)
+        return found, bool(found.keep.all() and (found.margins >= _COSTLY).all())
 
-    found = table.once((key, names, frozenset(preferred)), lambda: _identify(terms, own(), table, preferred))
-    return found._replace(terms=terms)
+    evidence = ("spread", variation.equation, measured.names), lambda: _Spread.of(measured, variation), _Spread.merged
+    return table.decide((terms.names, frozenset(preferred)), judge, *evidence)._replace(terms=terms)
 
 
 def _identify(terms: Columns, spread: _Spread, table: Table, preferred: Collection[str]) -> Identified:

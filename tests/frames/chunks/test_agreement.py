@@ -111,3 +111,13 @@ def test_the_methods_give_the_same(case, tmp_path):
 def test_chunks_that_are_not_kept_are_read_again(room, tmp_path, monkeypatch):
     monkeypatch.setattr(_runners, "_HOST_BYTES", room)
     assert_same_fit(iv(written(ROWS, tmp_path), small_sample=True), iv(ROWS, small_sample=True))
+
+
+@pytest.mark.parametrize("scale", [1e6, 1e14], ids=["nearly", "wholly"])
+def test_instruments_may_be_collinear_although_the_first_chunk_has_them_apart(scale, tmp_path):
+    later = ROWS.index >= 200
+    data = ROWS.assign(z2=ROWS["z2"].mask(later, scale * ROWS["z1"]), z1=ROWS["z1"].mask(later, scale * ROWS["z1"]))
+    (found, _), (expected, _) = (with_warnings(iv, given) for given in (written(data, tmp_path), data))
+    assert expected.conventions["Instruments"] != iv(ROWS).conventions["Instruments"]
+    assert found.conventions == expected.conventions
+    assert_same_fit(found, expected)
