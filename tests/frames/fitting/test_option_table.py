@@ -270,8 +270,10 @@ def test_every_value_of_an_option_that_a_message_names_exists():
         assert Settings.read(TABLE["iv"], {option: value})
 
 
-def test_what_the_notes_on_few_clusters_recommend_is_accepted(name):
+def test_what_the_notes_on_few_clusters_recommend_is_accepted(name, request):
     """Few and unequal clusters, in one way or two, bring out most of the advice that all front ends share."""
+    if name not in ("iv", "static_panel", "poisson_fe"):
+        request.getfixturevalue("every_cell")
     front_end, few = TABLE[name], DATA.assign(g=np.maximum(DATA["id"] // 9, 7), h=DATA["id"] % 13)
     for feature in {"cluster", "several clusters"} & front_end.takes:
         options = ASKS[feature] | ({"estimator": "one_step"} if "refit estimator" in front_end.takes else {})
