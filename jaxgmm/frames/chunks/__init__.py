@@ -1,3 +1,3 @@
 """Fits of any size. A front end reads each chunk as it would a whole table, and the engine takes sums over them."""
 
-from jaxgmm.frames.chunks._fit import NEED_ROWS, fit_in_chunks, whole_of
+from jaxgmm.frames.chunks._fit import Uncut, fit_in_chunks, whole_of

@@ -1,8 +1,8 @@
 """Which calls run in chunks, and the way from there to a result."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -19,7 +19,21 @@ from jaxgmm.runtime import Shards, chunk_runner, float_name, to_host
 
 LEAST_ROWS = 1_000_000
 """From which a table in memory is fitted in chunks."""
-NEED_ROWS = frozenset(front_ends.METHODS_ON_ROWS) - {"predict"}
+
+
+@dataclass(frozen=True)
+class Uncut(Table):
+    """The whole table, for a fit that was made in chunks. It has the user's function as that fit saw it."""
+
+    function: Any = None
+
+    @staticmethod
+    def behind(chunk: Any) -> "Uncut":
+        whole, settled = chunk.agreement.layout.data, chunk.agreement.settled
+        return Uncut(whole.frame, whole.labels, whole.matrices, function=settled.get("function", [None])[0])
+
+    def once(self, key: Hashable, find: Callable[[], Any]) -> Any:
+        return self.function if key == "function" else find()
 
 
 def fit_in_chunks(
@@ -34,7 +48,7 @@ def fit_in_chunks(
                 "chunks. Read the columns in use with dataset.to_table(columns=[...]).to_pandas()."
             )
         return _fit(front_end, read, data, arguments, device, is_optional=False)
-    if front_end is not None and len(data) >= LEAST_ROWS:
+    if front_end is not None and len(data) >= LEAST_ROWS and not isinstance(data, Uncut):
         with suppress(TypeError, ValueError):  # the whole table can do more, or else names the fault best
             return _fit(front_end, read, data, arguments, device, is_optional=True)
     return None

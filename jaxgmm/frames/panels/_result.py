@@ -139,8 +139,6 @@ class DynamicPanelResult(PanelResult, LinearResult):
         without which a model that has no intercept is right only up to a constant.
         """
         check_switches(unit_effects=unit_effects)
-        if (data is None or unit_effects) and (whole := self._with_rows("predict")) is not self:
-            return whole.predict(data, unit_effects=unit_effects)
         rows = NewPanelRows.of_panel(self._origin, self._index, data)
         values = rows.with_time_effects(self.params, self._periods)
         return rows.labelled(values + rows.unit_effects(mean_by_unit(self.residuals())) if unit_effects else values)

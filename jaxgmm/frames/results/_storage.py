@@ -17,7 +17,7 @@ import pandas as pd
 
 from jaxgmm.core import warn
 from jaxgmm.former import keeps_stored_name
-from jaxgmm.frames.chunks import NEED_ROWS, fit_in_chunks, whole_of
+from jaxgmm.frames.chunks import Uncut, fit_in_chunks, whole_of
 from jaxgmm.frames.data import Files, Table, is_dataset
 from jaxgmm.frames.fitting import front_ends
 from jaxgmm.frames.results._format1 import stored_values
@@ -55,25 +55,9 @@ class Stored:
         saved = object.__getattribute__(self, "__dict__").get("_saved")
         if saved is not None and not name.startswith("__"):
             return saved.attribute(type(self), name)
-        if name in NEED_ROWS and hasattr(type(self), name) and _is_in_chunks(self):
-            member = getattr(type(self), name)
-            if isinstance(member, property):
-                return getattr(self._with_rows(name), name)
-            call = functools.wraps(member.__get__(self))
-            return call(lambda *args, **kwargs: getattr(self._with_rows(name), name)(*args, **kwargs))
+        if name in front_ends.METHODS_ON_ROWS and hasattr(type(self), name) and _is_in_chunks(self):
+            return _on_rows(self, name)
         return object.__getattribute__(self, name)
-
-    def _with_rows(self, method: str) -> Any:
-        """Return this result, or if it was fitted in chunks the same from the whole table, if there is one."""
-        if not _is_in_chunks(self):
-            return self
-        table, calls = self._origin
-        if not isinstance(whole := whole_of(table), Table):
-            front_ends.IN_CHUNKS[calls[0][0]].check(method)
-        if "_whole" not in vars(self):
-            with outside_traces():  # `refit` may be the first to ask, inside a replication
-                vars(self)["_whole"] = call_again(calls, _Whole(whole))
-        return vars(self)["_whole"]
 
     def __reduce__(self) -> tuple[Any, ...]:
         if saved := vars(self).get("_saved"):
@@ -99,15 +83,39 @@ class Stored:
         return self
 
 
-class _Whole(NamedTuple):
-    """Data that are not to be cut into chunks."""
-
-    table: Any
-
-
 def _is_in_chunks(result: Stored) -> bool:
     origin = vars(result).get("_origin")
     return origin is not None and origin.table.is_chunk
+
+
+def _on_rows(result: Stored, name: str) -> Any:
+    """Return an attribute that needs all the rows, of a result from chunks."""
+    member = getattr(type(result), name)
+    if isinstance(member, property):
+        return getattr(_from_whole(result, name), name)
+
+    @functools.wraps(member.__get__(result))
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if (
+            name == "predict"
+            and (args[0] if args else kwargs.get("data")) is not None
+            and not kwargs.get("unit_effects")
+        ):
+            return member(result, *args, **kwargs)
+        return getattr(_from_whole(result, name), name)(*args, **kwargs)
+
+    return call
+
+
+def _from_whole(result: Stored, method: str) -> Any:
+    """Repeat a result's calls on the whole table. Files have none, and refuse the method."""
+    table, calls = result._origin
+    if not table.has_whole:
+        front_ends.IN_CHUNKS[calls[0][0]].check(method)
+    if "_whole" not in vars(result):
+        with outside_traces():  # `refit` may be the first to ask, inside a replication
+            vars(result)["_whole"] = call_again(calls, Uncut.behind(table))
+    return vars(result)["_whole"]
 
 
 def _stored_data(data: Table | Files) -> dict[str, Any]:
@@ -157,7 +165,7 @@ def recorded(
         def read(table: Any) -> Made:
             return front_end(**arguments, **{} if tabulate else {"data": table})  # pyright: ignore[reportCallIssue]
 
-        found = None if isinstance(given, _Whole) else fit_in_chunks(front_end.__name__, read, data, arguments, device)
+        found = fit_in_chunks(front_end.__name__, read, data, arguments, device)
         result, table = found or (read(data), cast(Table, data))
         if leaves_tpu(float_name(arguments.get("dtype", "float64"))):
             warn(TPU_ADVICE)
@@ -167,8 +175,8 @@ def recorded(
 
 
 def _read_data(data: Any) -> Table | Files:
-    if isinstance(data, _Whole | Files):
-        return data.table if isinstance(data, _Whole) else data
+    if isinstance(data, Files):
+        return data
     return Files(data) if is_dataset(data) else Table.of(data)
 
 

@@ -40,9 +40,20 @@ def test_methods_on_rows_still_work(monkeypatch):
     assert found.sample.equals(expected.sample)
     assert found.residuals().equals(expected.residuals())
     assert found.predict().equals(expected.predict())
-    assert found.restrict("x = 0.5").fitted_values().equals(expected.restrict("x = 0.5").fitted_values())
+    assert found.restrict("x = 0.5").predict().equals(expected.restrict("x = 0.5").predict())
     assert_allclose(found.refit({"y": 2 * ROWS["y"].to_numpy()}).params["x"], 2 * expected.params["x"])
     assert pickle.loads(pickle.dumps(found)).residuals().equals(expected.residuals())
+
+
+def test_a_later_method_sees_the_function_as_the_fit_did(monkeypatch):
+    shift = [0.0]
+    call = partial(jg.nonlinear_iv, lambda t, obs: obs["y"] - shift[0] - t["a"] ** 3, start={"a": 1.0}, instruments="1")
+    found, expected = both(call, ROWS, monkeypatch)
+    shift[0] = 1.0
+    assert is_in_chunks(found)
+    assert found.params["a"] == pytest.approx(ROWS["y"].mean() ** (1 / 3))
+    assert found.residuals().equals(expected.residuals())
+    assert found.refit({}).params["a"] == pytest.approx(found.params["a"])
 
 
 def test_a_panel_may_come_in_any_order(monkeypatch):

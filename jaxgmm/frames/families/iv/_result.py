@@ -73,8 +73,6 @@ class IVResult(LinearResult):
 
         Lags and leads are taken within `data`.
         """
-        if data is None and (whole := self._with_rows("predict")) is not self:
-            return whole.predict()
         if self._design.absorbed:
             raise ValueError("predict would leave out the absorbed effects, which are not kept. Use fitted_values().")
         index = self._panel_index
