@@ -24,7 +24,7 @@ def rewritten(platform, function, *arrays):
 
 @pytest.mark.parametrize("subscripts", ["ij,jk->ik", "i,i->", "i,j->ij", "ibj,klbj->bikl", "jbki,ijb->bk", "ijb,b->ij"])
 def test_thin_products_are_plain_arithmetic(subscripts):
-    sizes = {"i": 2, "j": 3, "k": 4, "l": 1, "b": 5}
+    sizes = {"i": 2, "j": 3, "k": 4, "l": 1, "b": 9}
     factors = [RNG.normal(size=[sizes[axis] for axis in axes]) for axes in subscripts.split("->")[0].split(",")]
     assert "dot_general" not in primitives(rewritten("gpu", lambda a, b: jnp.einsum(subscripts, a, b), *factors))
 

@@ -7,7 +7,7 @@ Plain arithmetic fuses with its neighbours, and lets the compiler run along the 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from functools import cache, reduce, wraps
 from typing import Any
 
 import jax
@@ -21,6 +21,7 @@ Outputs = Sequence[Array] | None
 """What a rule returns: None if it does not apply."""
 
 _MOST_USES = 4  # multiplications for each number read or written. At 7 a TPU's compiler expects its matrix unit to win
+_FEW_TERMS = 8  # in a sum that is written out
 _UNROLLED = 400  # operations that a loop may have once it is written out
 
 
@@ -77,7 +78,10 @@ def _product(operation: Operation, left: Array, right: Array) -> Outputs:
             jnp.transpose(factor, (*paired[side], *free, *summed[side])), range(first, first + others)
         )
 
-    terms = laid_out(left, 0) * laid_out(right, 1)
+    left, right = laid_out(left, 0), laid_out(right, 1)
+    if len(summed[0]) == 1 and left.shape[-1] <= _FEW_TERMS:  # without a reduction, it fuses with what reads it too
+        return [reduce(jnp.add, (left[..., term] * right[..., term] for term in range(left.shape[-1])))]
+    terms = left * right
     return [terms.sum(axis=tuple(range(len(shape), terms.ndim)))]
 
 
