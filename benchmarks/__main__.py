@@ -32,6 +32,7 @@ PACKAGES = (
     "optimistix",
     "numba",
 )
+PLUGINS = ("jax-cuda12-plugin", "jax-cuda13-plugin", "libtpu")
 SAME_LAW = 1e-4  # the Kolmogorov-Smirnov p-value below which two sets of draws disagree
 
 Row = dict[str, Any]
@@ -105,7 +106,7 @@ def describe_machine() -> Row:
     processor, versions = platform.processor(), {"python": platform.python_version()}
     with suppress(OSError, IndexError):
         processor = Path("/proc/cpuinfo").read_text().split("model name")[1].splitlines()[0].strip(" :\t")
-    for package in PACKAGES:
+    for package in (*PACKAGES, *PLUGINS):
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     device = python(sys.executable, "-m", "jaxgmm", "devices").stdout.strip()  # this process must not claim a GPU

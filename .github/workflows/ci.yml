@@ -26,4 +26,6 @@ jobs:
           python-version: |
             3.13
             3.11
+      # So that .ci/accelerators can make a network namespace without root.
+      - run: sudo sysctl kernel.apparmor_restrict_unprivileged_userns=0
       - run: .ci/run

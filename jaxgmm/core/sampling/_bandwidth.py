@@ -10,7 +10,7 @@ from jaxgmm.core._linalg import reciprocal
 
 Lags = Float[Array, " T"]
 
-_BLOCK = 128  # a TPU splits a Fourier transform into blocks of this length, or else takes it as one dense product
+_BLOCK = 128  # a TPU splits a Fourier transform into blocks of this length
 
 
 def circle_for(periods: int) -> int:
