@@ -142,7 +142,8 @@ def sharding_devices(choice: DeviceChoice, dtype: str) -> list[Any]:
 def accelerator(dtype: str) -> Any:
     """Return the GPU or TPU on which a single fit runs, or None if it runs on the CPU."""
     device = _default_device()
-    return None if platform_of(device) == "cpu" or _lacks(device, dtype) else device
+    only_compiles = any(device in one.devices and not one.runs for one in _stand_ins)
+    return None if platform_of(device) == "cpu" or only_compiles or _lacks(device, dtype) else device
 
 
 def leaves_tpu(dtype: str) -> bool:

@@ -87,6 +87,11 @@ def test_jax_default_device_is_followed():
                 assert jg.describe_devices() == jg.describe_devices("cpu")
 
 
+def test_a_fit_inside_a_study_that_is_only_compiled_runs_on_the_cpu():
+    with stand_in("gpu", runs=False) as (gpu,), jax.default_device(gpu):
+        assert device_used("float64") != gpu
+
+
 def test_a_tpu_takes_float32_only():
     with stand_in("tpu", 2) as tpus:
         assert device_used("float64") not in tpus
