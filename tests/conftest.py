@@ -43,14 +43,27 @@ studies/test_su_zhang_wei.py::test_size_and_power studies/test_verdier_ch3.py::t
 frames/fitting/test_compilation.py::test_sharing_a_large_fit
 frames/fitting/test_refit.py::test_a_refit_equals_the_labelled_call[dynamic]
 """
-# What CI has no time for: most notebooks, simulated coverage, and the dearest fits on data that a clone lacks.
+# What CI has no time for: notebooks, simulated size and coverage, and the dearest cases of some tables.
 LONG = """
-test_notebooks.py::test_it_runs[2 test_notebooks.py::test_it_runs[3 test_notebooks.py::test_it_runs[5
-test_notebooks.py::test_it_runs[6 test_notebooks.py::test_it_runs[7 test_notebooks.py::test_it_runs[8
-test_notebooks.py::test_it_runs[9
-models/counts/test_coverage models/optimal/test_coverage.py::test_recovery
+test_notebooks.py::test_it_runs studies/ models/counts/test_coverage models/optimal/test_coverage.py::test_recovery
+models/poisson/test_poisson.py::test_recovery models/own/test_random_functions
+core/test_variance.py::test_only_the_double core/test_dependence.py::test_cosine_laws
+core/test_derivatives.py::test_moments_with_derivatives_one_way_only_have_every_variance_and_test[cue
+core/test_implicit.py::test_two_steps_with_a_chosen core/test_implicit.py::test_iterated_gmm_with_weights
+inference/test_diagnostics.py::test_rank_test_has inference/test_diagnostics.py::test_serial_correlation_tests_have
+inference/test_restrictions.py::test_fixed_g_tests_have inference/test_restrictions.py::test_simulated_law_restores
+inference/test_bootstrap.py::test_a_bootstrap_nests inference/test_misleading_defaults
+inference/test_diagonal_j.py::test_size_holds inference/test_diagonal_j.py::test_local_power
+frames/families/own/test_numerical.py::test_intervals_cover frames/families/own/test_indirect
 frames/test_reference.py::test_fit[weak_euler frames/test_reference.py::test_fit[weak_hall
+frames/fitting/test_option_table.py::test_what_is_listed frames/fitting/test_refit_methods.py::test_a_bootstrap_in
+frames/fitting/test_refit_methods.py::test_one_program_serves_a_grid_of_sizes_and_instruments[given1
+frames/chunks/test_agreement.py::test_the_methods frames/chunks/test_hosts.py::test_a_process_that_is_lost
 """
+LONG += " ".join(
+    f"frames/fitting/test_refit_methods.py::test_every_number_of_a_result_is_that_of_its_refit[{kind}]"
+    for kind in ("counts", "clustered", "likelihood", "moving", "poisson", "static")
+)
 MARKERS = {"quick": QUICK, "as_users": AS_USERS, "long": LONG}
 JAX_CACHE = "JAX_COMPILATION_CACHE_DIR"
 

@@ -180,7 +180,7 @@ def test_a_call_that_is_now_corrected_or_refused_keeps_its_stored_numbers():
     fit = FITS["lambda"]()
     restore, (record,) = fit.__reduce__()
     with pytest.raises(pickle.UnpicklingError, match="newer jaxgmm"):
-        restore(record | {"format": 3})
+        restore(record | {"format": 4})
 
     corrected = restore(record | {"data": dump((PEOPLE.assign(x=PEOPLE.x + 0.01), {}))[0]})
     with pytest.warns(jg.EstimationWarning, match="its numbers have changed"):
