@@ -49,6 +49,10 @@ test_notebooks.py::test_it_runs studies/ models/counts/test_coverage models/opti
 models/poisson/test_poisson.py::test_recovery models/own/test_random_functions
 core/test_variance.py::test_only_the_double core/test_dependence.py::test_cosine_laws
 core/test_derivatives.py::test_moments_with_derivatives_one_way_only_have_every_variance_and_test[cue
+frames/results/test_wild_bootstrap.py::test_a_refit_on_fewer frames/results/test_wild_bootstrap.py::test_a_nonlinear_re
+frames/results/test_weak.py::test_a_nonlinear_set frames/results/test_results.py::test_a_long_bootstrap
+frames/results/test_nested.py::test_a_bound_that frames/results/test_results.py::test_bootstrap_tests_and_intervals
+frames/families/counts/test_count_panel.py::test_weights_and frames/families/poisson/test_across_units.py::test_the_user
 core/test_implicit.py::test_two_steps_with_a_chosen core/test_implicit.py::test_iterated_gmm_with_weights
 inference/test_diagnostics.py::test_rank_test_has inference/test_diagnostics.py::test_serial_correlation_tests_have
 inference/test_restrictions.py::test_fixed_g_tests_have inference/test_restrictions.py::test_simulated_law_restores
@@ -57,13 +61,26 @@ inference/test_diagonal_j.py::test_size_holds inference/test_diagonal_j.py::test
 frames/families/own/test_numerical.py::test_intervals_cover frames/families/own/test_indirect
 frames/test_reference.py::test_fit[weak_euler frames/test_reference.py::test_fit[weak_hall
 frames/fitting/test_option_table.py::test_what_is_listed frames/fitting/test_refit_methods.py::test_a_bootstrap_in
-frames/fitting/test_refit_methods.py::test_one_program_serves_a_grid_of_sizes_and_instruments[given1
 frames/chunks/test_agreement.py::test_the_methods frames/chunks/test_hosts.py::test_a_process_that_is_lost
 """
-LONG += " ".join(
-    f"frames/fitting/test_refit_methods.py::test_every_number_of_a_result_is_that_of_its_refit[{kind}]"
-    for kind in ("counts", "clustered", "likelihood", "moving", "poisson", "static")
-)
+LONG_CASES = {
+    "frames/chunks/test_agreement.py::test_files_give_the_fit_the_warnings_and_the_summary": (
+        "difference iv, liml gmm,"
+    ),
+    "frames/families/own/test_complex_and_guarded.py::test_a_guard_holds_in_the_double_correction": "by_gmm-options1",
+    "frames/families/own/test_numerical.py::test_smooth_moments_give_what_autodiff_does": "{'estimator' {'cluster'",
+    "frames/fitting/test_compilation.py::test_padding_changes_no_result": "clustered",
+    "frames/fitting/test_option_table.py::test_a_refit_with_all_its_changes_is_the_call_with_them": (
+        "clustered count nonlinear"
+    ),
+    "frames/fitting/test_refit.py::test_a_subsample_or_other_zero_units_compile_nothing": "clustered counts",
+    "frames/fitting/test_refit_methods.py::test_every_number_of_a_result_is_that_of_its_refit": (
+        "absorbed clustered counts distance dynamic likelihood moving nonlinear poisson static"
+    ),
+    "frames/fitting/test_refit_methods.py::test_one_program_serves_a_grid_of_sizes_and_instruments": "given1 given2",
+    "frames/results/test_results.py::test_the_whole_engine_works_on_a_system_panel": "iterated",
+}
+LONG += " ".join(f"{test}[{case}" for test, cases in LONG_CASES.items() for case in cases.split())
 MARKERS = {"quick": QUICK, "as_users": AS_USERS, "long": LONG}
 JAX_CACHE = "JAX_COMPILATION_CACHE_DIR"
 
