@@ -40,6 +40,9 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
             return OUTSIDE[path]
         if path.startswith("docs/") and files.get_file_from_path(path.removeprefix("docs/")):
             return path.removeprefix("docs/")
+        if path.endswith(".png"):
+            add(path, (ROOT / path).read_bytes())
+            return path
         address = f"source/{path.replace('/', '-').lstrip('.')}.md"
         if (ROOT / path).exists():  # otherwise MkDocs reports the link
             add(address, listing(path))
