@@ -3,21 +3,25 @@
 The parts are `coverage` and `speed`. The designs are those of the tests, with more replications.
 """
 
+import runpy
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
 import jaxgmm as jg
-from tests.models.optimal.test_coverage import DESIGNS, all_variants
 
+TESTS = Path(__file__).parents[1] / "tests/models/optimal/test_coverage.py"
 TRUTH = 0.5  # of every coefficient
 
 
 def coverage() -> None:
     """Print ρ's sd and coverage: two steps and iterated, with `cluster_correlation` and then without."""
-    for (name, design), count in zip(DESIGNS.items(), (1000, 500, 1000, 500), strict=True):
-        run = jg.simulate(all_variants, count, design=design | ({"units": 2400} if "moves" in name else {}))
+    tests = runpy.run_path(str(TESTS))
+    for (name, design), count in zip(tests["DESIGNS"].items(), (1000, 500, 1000, 500), strict=True):
+        larger = {"units": 2400} if "moves" in name else {}
+        run = jg.simulate(tests["all_variants"], count, design=design | larger)
         errors, std_errors = (x.reshape(count, 4, -1) for x in (run.values["estimate"] - TRUTH, run.values["error"]))
         covered = (abs(errors) < 1.96 * std_errors).mean(axis=0)
         cells = (f"{sd:.3f}, {share:.3f}" for sd, share in zip(errors[..., 0].std(axis=0), covered[:, 0], strict=True))
