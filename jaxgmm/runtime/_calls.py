@@ -131,7 +131,7 @@ def on_device(
             program.is_brief = time.perf_counter() - began < POLL_SECONDS
             return skeleton.fill(outputs)
 
-        in_this_thread = (program.is_brief and not sources) or _PINNED.get()
+        in_this_thread = (program.is_brief and not program.is_open_ended and not sources) or _PINNED.get()
         return run() if in_this_thread else awaited(in_background(run, dtype, daemon=True))
 
 

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 from jax.stages import Compiled, Traced
 
-from jaxgmm.core.tracing import internals
+from jaxgmm.core.tracing import internals, primitives
 from jaxgmm.runtime._collector import collector_paused
 from jaxgmm.runtime._compiler import ACCELERATOR_OPTIONS, Effort, cpu_options
 from jaxgmm.runtime._cpu import has_one_thread
@@ -41,6 +41,7 @@ class Executable:
     @collector_paused()
     def __init__(self, traced: Traced, effort: Effort | None, device: Any) -> None:
         self.length, self.code, self._on_target = 0, None, None
+        self.is_open_ended = "while" in primitives(traced.jaxpr)  # then a brief run says nothing of the next
         standing = stand_in_of(device)
         if standing and standing.target:
             self.compiled = self._on_target = standing.target.compile(traced.jaxpr)

@@ -120,14 +120,15 @@ def test_a_long_loop_of_different_fits_frees_its_programs(monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
-def test_ctrl_c_ends_a_running_program():
+def test_ctrl_c_ends_a_running_program_however_brief_its_last_run():
     script = """
 import jax, numpy as np, signal
 from jaxgmm.runtime import on_device
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits that it is ignored
 def endless(x):
     return jax.lax.while_loop(lambda y: y > 0, lambda y: y + 1 / y, x)
-on_device("float64", endless, np.zeros(()))
+for _ in range(3):  # the first may be slow, but then it has ended at once
+    on_device("float64", endless, np.zeros(()))
 print("compiled", flush=True)
 on_device("float64", endless, np.ones(()))
 """
