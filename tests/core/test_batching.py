@@ -20,6 +20,7 @@ def halving(x):
 
 FUNCTIONS = {
     "products": lambda x: (x.T @ x, SHARED @ x, x[:3] @ x[0], jnp.einsum("ij,ij->j", x, x), x.T @ SHARED.T),
+    "empty products": lambda x: (SHARED @ x[:, :0], x[:, :0].T @ SHARED.T, SHARED[:0] @ x, SHARED[:, :0] @ x[:0]),
     "factors": lambda x: (
         root := jnp.linalg.cholesky(x.T @ x),
         solve_triangular(root, x[0], lower=True),

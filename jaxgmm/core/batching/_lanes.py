@@ -164,7 +164,7 @@ class _Batch:
             own = int(_varies(factors[1]))
             shared = jnp.transpose(factors[1 - own], (*free[1 - own], *summed[1 - own])).reshape(-1, terms)
             columns = factors[own].array.transpose(*free[own], *summed[own], -1).reshape(-1, terms, self.size)
-            if len(columns) <= _FEW:  # apart, they need not be copied side by side first
+            if 0 < len(columns) <= _FEW:  # apart, they need not be copied side by side first
                 products = jnp.stack([shared @ column for column in columns], axis=own)
             else:
                 products = jax.vmap(jnp.matmul, (None, 0), own)(shared, columns)
