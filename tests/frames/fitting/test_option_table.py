@@ -238,7 +238,7 @@ def test_a_refit_with_all_its_changes_is_the_call_with_them(name):
 def figures(value):
     if isinstance(value, pd.Series | pd.DataFrame):
         return np.asarray(value, float)
-    return value.tstats if hasattr(value, "tstats") else value.length if hasattr(value, "length") else value.stat
+    return next(getattr(value, figure) for figure in ("draws", "tstats", "length", "stat") if hasattr(value, figure))
 
 
 @pytest.mark.usefixtures("every_cell")
@@ -252,6 +252,8 @@ def test_the_methods_do_not_depend_on_the_order_of_rows(name):
             if not re.search("efficient weight|exactly identified|nothing free", str(error)):
                 raise
             continue
+        if method == "bootstrap" and not TABLE[name].is_panel:
+            continue  # with no ids to go by, a row's random weight follows its position
         assert_allclose(*found, rtol=1e-4, atol=1e-7, err_msg=method)
 
 
